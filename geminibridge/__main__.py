@@ -1,0 +1,3 @@
+from geminibridge.commands import main
+
+main()

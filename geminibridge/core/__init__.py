@@ -1,0 +1,1 @@
+"""What every dialect and provider shares. Knows no HTTP and no provider."""

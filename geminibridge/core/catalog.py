@@ -1,0 +1,81 @@
+"""What is known about each model. The facts are data, in models.toml."""
+
+import tomllib
+from collections.abc import Mapping
+from datetime import date
+from fnmatch import fnmatchcase
+from importlib.resources import files
+from typing import get_args
+
+from pydantic import BaseModel, ConfigDict, NonNegativeFloat, PositiveInt
+
+from geminibridge.core.conversation import Effort, Feature, Json
+from geminibridge.core.events import Usage
+
+_EFFORTS: tuple[Effort, ...] = get_args(Effort)
+CHAT_FEATURES: frozenset[Feature] = frozenset(get_args(Feature)) - {"embedding"}
+
+
+class Declared(BaseModel):
+    """Something that a user can write in a file, where a misspelt key is a mistake."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Price(Declared):
+    input: NonNegativeFloat
+    output: NonNegativeFloat
+    cached_input: NonNegativeFloat | None = None
+    since: date = date.min
+    above_tokens: int = -1
+
+
+class ModelFacts(Declared):
+    features: frozenset[Feature] = CHAT_FEATURES
+    context_tokens: PositiveInt = 1_048_576
+    output_tokens: PositiveInt = 65_536
+    dimensions: PositiveInt | None = None
+    thinking: dict[Effort, str | int] = {}
+    penalties: bool = True
+    prices: tuple[Price, ...] = ()
+    retired: bool = False
+
+    def thinking_for(self, effort: Effort) -> str | int | None:
+        """The model's nearest setting; between two, the higher."""
+        wanted = _EFFORTS.index(effort)
+        offered = sorted(map(_EFFORTS.index, self.thinking), reverse=True)
+        if not offered:
+            return None
+        return self.thinking[_EFFORTS[min(offered, key=lambda rank: abs(rank - wanted))]]
+
+    def cost(self, usage: Usage, day: date) -> float | None:
+        for price in reversed(self.prices):
+            if day >= price.since and usage.input > price.above_tokens:
+                cached_price = price.input if price.cached_input is None else price.cached_input
+                return (
+                    (usage.input - usage.cached) * price.input
+                    + usage.cached * cached_price
+                    + usage.output * price.output
+                ) / 1_000_000
+        return None
+
+    def updated(self, changes: "ModelFacts") -> "ModelFacts":
+        stated = changes.model_fields_set & ModelFacts.model_fields.keys()
+        return self.model_copy(update={name: getattr(changes, name) for name in stated})
+
+
+class Catalog:
+    def __init__(self, additions: Mapping[str, ModelFacts] | None = None) -> None:
+        built_in: Json = tomllib.loads(files(__package__).joinpath("models.toml").read_text("utf-8"))
+        self._facts = {name: ModelFacts.model_validate(facts) for name, facts in built_in.items()}
+        for name, changes in (additions or {}).items():
+            self._facts[name] = self.facts(name).updated(changes)
+
+    def listed(self) -> list[str]:
+        return [name for name, facts in self._facts.items() if "*" not in name and not facts.retired]
+
+    def facts(self, model: str) -> ModelFacts:
+        if model in self._facts:
+            return self._facts[model]
+        families = [pattern for pattern in self._facts if fnmatchcase(model, pattern)]
+        return self._facts[max(families, key=len)] if families else ModelFacts()

@@ -1,0 +1,147 @@
+"""Runs one generation in its slot: deadlines, retries, fallback, and what counts as finished."""
+
+import asyncio
+import random
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import aclosing
+from dataclasses import dataclass
+from datetime import date
+from typing import TypeVar
+
+from geminibridge.core.conversation import Conversation, ToolCall
+from geminibridge.core.errors import (
+    BridgeError,
+    InvalidRequest,
+    ModelError,
+    ModelNotFound,
+    TimedOut,
+)
+from geminibridge.core.events import Event, Finish, TextDelta, ThoughtDelta
+from geminibridge.core.infill import FenceRemover
+from geminibridge.core.provider import Attempt, Provider
+from geminibridge.core.queue import SlotQueue
+from geminibridge.core.records import Record
+from geminibridge.core.routing import Route, Target
+
+T = TypeVar("T")
+RETRY_DELAYS = (0.25, 0.75)
+
+
+@dataclass(frozen=True)
+class Deadlines:
+    silence: float | None
+    total: float
+
+
+class Generation:
+    def __init__(self, route: Route, record: Record, deadlines: Deadlines) -> None:
+        self.record = record
+        self._route = route
+        self._deadlines = deadlines
+        self._arrived = time.monotonic()
+        self._silence: asyncio.Timeout | None = None
+        self._target = route.first
+
+    async def run(self, queue: SlotQueue, work: Callable[[Provider, Attempt], Awaitable[T]]) -> T:
+        async with queue.slot():
+            self.record.queue_wait = self._elapsed()
+            try:
+                async with asyncio.timeout(self._deadlines.total):
+                    return await self._with_fallback(work)
+            except TimeoutError:
+                raise TimedOut(
+                    f"The answer took more than {self._deadlines.total:g} seconds. "
+                    "Ask for less, or raise REQUEST_TIMEOUT."
+                ) from None
+
+    def close_record(self, outcome: str) -> None:
+        record = self.record
+        record.outcome = outcome
+        record.duration = self._elapsed()
+        if record.usage.total:
+            record.cost = self._target.facts.cost(record.usage, date.today())  # noqa: DTZ011
+
+    async def relay(
+        self,
+        conversation: Conversation,
+        emit: Callable[[Event], None],
+        provider: Provider,
+        attempt: Attempt,
+    ) -> Finish:
+        """Passes a provider's output on, and returns its Finish once that is shown to be true."""
+        fences = FenceRemover() if conversation.is_infill else None
+        finish, has_text, has_call = None, False, False
+        async with aclosing(provider.generate(conversation, attempt)) as events:
+            async for event in events:
+                if isinstance(event, Finish):
+                    finish = event
+                    self.record.usage += event.usage
+                    continue
+                if event in (TextDelta(""), ThoughtDelta("")):
+                    continue
+                self._note_output()
+                if isinstance(event, ToolCall):
+                    if has_call and not conversation.tool_choice.parallel:
+                        continue
+                    has_call = True
+                elif isinstance(event, TextDelta):
+                    has_text = True
+                    if fences and not (event := TextDelta(fences.feed(event.text))).text:
+                        continue
+                emit(event)
+        if finish is None:
+            raise ModelError("The upstream's answer was cut off. Try again.", passing=True)
+        if fences and (rest := fences.flush()):
+            emit(TextDelta(rest))
+        if finish.reason in ("length", "content_filter"):
+            return finish
+        if not (has_text or has_call or conversation.is_infill):  # a gap may need no filling
+            raise ModelError("The model gave an empty answer. Try again.", passing=True)
+        return Finish("tool_calls" if has_call else "stop", finish.usage)
+
+    async def _with_fallback(self, work: Callable[[Provider, Attempt], Awaitable[T]]) -> T:
+        *preferred, last = self._route.targets
+        for target in preferred:
+            try:
+                return await self._within_silence_limit(target, work)
+            except BridgeError as error:
+                callers_fault = isinstance(error, InvalidRequest) and not isinstance(
+                    error, ModelNotFound
+                )
+                if callers_fault or self.record.first_output is not None:
+                    raise
+        return await self._within_silence_limit(last, work)
+
+    async def _within_silence_limit(
+        self, target: Target, work: Callable[[Provider, Attempt], Awaitable[T]]
+    ) -> T:
+        self._target = target
+        self.record.provider, self.record.model = target.provider.name, target.model
+        attempt = Attempt(target.model, target.facts)
+        try:
+            async with asyncio.timeout(self._deadlines.silence) as self._silence:
+                for delay in RETRY_DELAYS:
+                    try:
+                        return await work(target.provider, attempt)
+                    except ModelError as error:
+                        if not error.passing or self.record.first_output is not None:
+                            raise
+                    await asyncio.sleep(delay * random.uniform(0.8, 1.2))
+                return await work(target.provider, attempt)
+        except TimeoutError:
+            raise TimedOut(
+                f"The model was silent for {self._deadlines.silence:g} seconds. "
+                "Try again, or raise GEMINI_CLI_TIMEOUT."
+            ) from None
+        finally:
+            self.record.key_label = attempt.key_label
+
+    def _note_output(self) -> None:
+        if self.record.first_output is None:
+            self.record.first_output = self._elapsed()
+        if self._silence and self._deadlines.silence and not self._silence.expired():
+            self._silence.reschedule(asyncio.get_running_loop().time() + self._deadlines.silence)
+
+    def _elapsed(self) -> float:
+        return time.monotonic() - self._arrived

@@ -1,0 +1,170 @@
+"""Turns what a client sent into a history that a model accepts: limits, window, tool pairing."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from geminibridge.core.conversation import (
+    Conversation,
+    Message,
+    Part,
+    Text,
+    Tool,
+    ToolCall,
+    ToolResult,
+)
+from geminibridge.core.errors import InvalidRequest
+
+MISSING_RESULT = "(The client sent no result for this call.)"
+
+
+@dataclass(frozen=True)
+class HistoryLimits:
+    window: int
+    max_messages: int
+    max_message_chars: int
+
+
+def prepare(conversation: Conversation, limits: HistoryLimits) -> tuple[Conversation, int]:
+    """Returns the conversation to send, and how many messages the window left out."""
+    messages = _without_empty(conversation.messages)
+    dropped = 0
+    if conversation.is_agent:
+        messages = _pair_results(messages)
+    else:
+        _check_size(conversation.messages, limits)
+        messages, dropped = _window(messages, limits.window)
+    tools = _checked_tools(conversation)
+    return replace(conversation, messages=tuple(messages), tools=tools), dropped
+
+
+def _check_size(messages: Sequence[Message], limits: HistoryLimits) -> None:
+    if len(messages) > limits.max_messages:
+        raise InvalidRequest(
+            f"messages has {len(messages)} entries; the most is {limits.max_messages}. "
+            "Send fewer, or raise MAX_MESSAGES.",
+            param="messages",
+        )
+    for index, message in enumerate(messages):
+        if len(message.text) > limits.max_message_chars:
+            raise InvalidRequest(
+                f"messages[{index}].content has {len(message.text)} characters; the most is "
+                f"{limits.max_message_chars}. Shorten it, or raise MAX_MESSAGE_CHARS.",
+                param=f"messages[{index}].content",
+            )
+
+
+def _without_empty(messages: Iterable[Message]) -> list[Message]:
+    kept = []
+    for index, message in enumerate(messages):
+        parts = tuple(part for part in message.parts if part != Text(""))
+        param = f"messages[{index}].content"
+        if message.role == "system" and not all(isinstance(part, Text) for part in parts):
+            raise InvalidRequest(
+                f"{param}: a system message holds text only. Put media in a user message.",
+                param=param,
+            )
+        if parts:
+            kept.append(Message(message.role, parts))
+        elif message.role == "user":
+            raise InvalidRequest(f"{param} is empty. A user message needs content.", param=param)
+    if not kept:
+        raise InvalidRequest("messages holds no content. Add a user message.", param="messages")
+    return kept
+
+
+def _window(messages: list[Message], size: int) -> tuple[list[Message], int]:
+    turns = [index for index, message in enumerate(messages) if message.role != "system"]
+    dropped = set(turns[:-size]) if size else set()
+    return [message for index, message in enumerate(messages) if index not in dropped], len(dropped)
+
+
+def _checked_tools(conversation: Conversation) -> tuple[Tool, ...]:
+    by_name: dict[str, Tool] = {}
+    for tool in conversation.tools:
+        by_name.setdefault(tool.name, tool)  # upstreams refuse a name that is declared twice
+    choice = conversation.tool_choice
+    if choice.name is not None and choice.name not in by_name:
+        raise InvalidRequest("tool_choice names a tool that is not in tools.", param="tool_choice")
+    if choice.mode == "required" and not by_name:
+        raise InvalidRequest(
+            "tool_choice requires a call, but tools is empty.", param="tool_choice"
+        )
+    return tuple(by_name.values())
+
+
+def _pair_results(messages: list[Message]) -> list[Message]:
+    """Follows each turn that calls tools with one `tool` message: one result a call, in order."""
+    paired = [message for message in messages if message.role == "system"]
+    step: list[Part] = []
+    replies: list[Message] = []
+    for message in messages:
+        if message.role == "assistant":
+            if replies:
+                paired += _close_step(step, replies)
+                step, replies = [], []
+            step += message.parts
+        elif message.role != "system":
+            replies.append(message)
+    return paired + _close_step(step, replies)
+
+
+def _close_step(step: list[Part], replies: list[Message]) -> list[Message]:
+    calls = [part for part in step if isinstance(part, ToolCall)]
+    results = [part for reply in replies for part in reply.parts if isinstance(part, ToolResult)]
+    matched = _match(calls, results)
+    closed = [Message("assistant", tuple(step))] if step else []
+    if calls:
+        answers = (
+            replace(matched[index], call_id=call.id, name=call.name)
+            if index in matched
+            else ToolResult(call.id, call.name, MISSING_RESULT)
+            for index, call in enumerate(calls)
+        )
+        closed.append(Message("tool", tuple(answers)))
+    used = {id(result) for result in matched.values()}
+    for reply in replies:
+        # A result whose call the client has trimmed away is still worth reading, as text.
+        rest = tuple(
+            Text(f"Tool result: {part.text}") if isinstance(part, ToolResult) else part
+            for part in reply.parts
+            if id(part) not in used
+        )
+        if rest:
+            closed.append(Message("user", rest))
+    return closed
+
+
+def _match(calls: list[ToolCall], results: list[ToolResult]) -> dict[int, ToolResult]:
+    """Pairs by id, then name, then order, since Ollama clients strip ids. Keyed by call index."""
+    matched: dict[int, ToolResult] = {}
+    for call_keys, key_of_result in (
+        ([call.id for call in calls], lambda result: result.call_id),
+        ([call.name for call in calls], lambda result: result.name),
+        (["any"] * len(calls), lambda result: "any"),
+    ):
+        open_calls: dict[str, list[int]] = {}
+        for index in reversed(range(len(calls))):
+            if index not in matched and call_keys[index]:
+                open_calls.setdefault(call_keys[index], []).append(index)
+        unmatched = []
+        for result in results:
+            if waiting := open_calls.get(key_of_result(result)):
+                matched[waiting.pop()] = result
+            else:
+                unmatched.append(result)
+        results = unmatched
+    return matched
+
+
+def as_turns(conversation: Conversation) -> tuple[list[str], list[Message]]:
+    """System texts and turns, for upstreams that insist on the user having the last word."""
+    system = [message.text for message in conversation.messages if message.role == "system"]
+    turns = [message for message in conversation.messages if message.role != "system"]
+    if not turns:
+        return [], [Message("user", tuple(Text(text) for text in system))]
+    nudge = Message("user", (Text("Continue."),))
+    if turns[0].calls:
+        turns.insert(0, nudge)
+    if turns[-1].role == "assistant":
+        turns.append(nudge)
+    return system, turns
