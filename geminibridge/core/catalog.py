@@ -48,6 +48,12 @@ class ModelFacts(Declared):
             return None
         return self.thinking[_EFFORTS[min(offered, key=lambda rank: abs(rank - wanted))]]
 
+    def output_cap(self, asked: int | None) -> int | None:
+        """Upstreams refuse a cap above the model's own; a limit that the user stated always holds."""
+        if asked is None:
+            return self.output_tokens if "output_tokens" in self.model_fields_set else None
+        return min(asked, self.output_tokens)
+
     def cost(self, usage: Usage, day: date) -> float | None:
         for price in reversed(self.prices):
             if day >= price.since and usage.input > price.above_tokens:
@@ -74,8 +80,8 @@ class Catalog:
     def listed(self) -> list[str]:
         return [name for name, facts in self._facts.items() if "*" not in name and not facts.retired]
 
-    def facts(self, model: str) -> ModelFacts:
+    def facts(self, model: str, unknown: ModelFacts | None = None) -> ModelFacts:
         if model in self._facts:
             return self._facts[model]
         families = [pattern for pattern in self._facts if fnmatchcase(model, pattern)]
-        return self._facts[max(families, key=len)] if families else ModelFacts()
+        return self._facts[max(families, key=len)] if families else unknown or ModelFacts()

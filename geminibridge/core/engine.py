@@ -116,7 +116,7 @@ class Engine:
     def readiness(self) -> NotReady | None:
         if self._closing:
             return NotReady("shutting_down", "The bridge is shutting down.")
-        problems = [target.provider.readiness() for target in self.router.usual_targets()]
+        problems = [upstream.provider.readiness() for upstream in self.router.chat_upstreams()]
         return problems[0] if all(problems) else None
 
     def generate(self, choices: Sequence[Conversation], caller: Caller, *, streamed: bool) -> Run:
@@ -173,7 +173,7 @@ class Engine:
     ) -> Generation:
         if self._closing:
             raise shutting_down()
-        record = Record(caller, route.name, route.first.provider.name, route.first.model, streamed)
+        record = Record(caller, route.name, route.first.upstream.name, route.first.model, streamed)
         return Generation(route, record, deadlines)
 
     def _launch(

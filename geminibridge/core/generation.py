@@ -5,7 +5,7 @@ import random
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import aclosing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import TypeVar
 
@@ -70,6 +70,8 @@ class Generation:
         attempt: Attempt,
     ) -> Finish:
         """Passes a provider's output on, and returns its Finish once that is shown to be true."""
+        cap = attempt.facts.output_cap(conversation.sampling.max_tokens)
+        conversation = replace(conversation, sampling=replace(conversation.sampling, max_tokens=cap))
         fences = FenceRemover() if conversation.is_infill else None
         finish, has_text, has_call = None, False, False
         async with aclosing(provider.generate(conversation, attempt)) as events:
@@ -117,18 +119,18 @@ class Generation:
         self, target: Target, work: Callable[[Provider, Attempt], Awaitable[T]]
     ) -> T:
         self._target = target
-        self.record.provider, self.record.model = target.provider.name, target.model
+        self.record.provider, self.record.model = target.upstream.name, target.model
         attempt = Attempt(target.model, target.facts)
         try:
             async with asyncio.timeout(self._deadlines.silence) as self._silence:
                 for delay in RETRY_DELAYS:
                     try:
-                        return await work(target.provider, attempt)
+                        return await work(target.upstream.provider, attempt)
                     except ModelError as error:
                         if not error.passing or self.record.first_output is not None:
                             raise
                     await asyncio.sleep(delay * random.uniform(0.8, 1.2))
-                return await work(target.provider, attempt)
+                return await work(target.upstream.provider, attempt)
         except TimeoutError:
             raise TimedOut(
                 f"The model was silent for {self._deadlines.silence:g} seconds. "

@@ -1,10 +1,10 @@
 """What the core asks of a way to a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass
 
-from geminibridge.core.catalog import Catalog, ModelFacts
+from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Feature, Json
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.events import Embeddings, Event
@@ -26,13 +26,6 @@ class NotReady:
 
 
 class Provider(ABC):
-    name: str
-    features: frozenset[Feature]
-
-    def facts_for(self, model: str, catalog: Catalog) -> ModelFacts | None:
-        """None if this provider can have no such model."""
-        return catalog.facts(model)
-
     @abstractmethod
     def generate(self, conversation: Conversation, attempt: Attempt) -> AsyncGenerator[Event, None]:
         """Yields output as it comes and then one Finish, or raises a BridgeError.
@@ -41,7 +34,7 @@ class Provider(ABC):
         """
 
     async def embed(self, request: EmbeddingRequest, attempt: Attempt) -> Embeddings:
-        raise InvalidRequest(f"The provider {self.name} has no embeddings.", param="model")
+        raise InvalidRequest("This provider has no embeddings.", param="model")
 
     @abstractmethod
     def readiness(self) -> NotReady | None:
@@ -58,3 +51,21 @@ class Provider(ABC):
 
     def worker_restarts(self) -> dict[str, int]:
         return {}
+
+
+@dataclass
+class Upstream:
+    """A named provider that is imported and started only when it is first needed."""
+
+    name: str
+    features: frozenset[Feature]
+    serves_gemini: bool
+    build: Callable[[], Provider]
+    built: Provider | None = None
+
+    @property
+    def provider(self) -> Provider:
+        if self.built is None:
+            self.built = self.build()
+            self.built.start()
+        return self.built

@@ -1,18 +1,19 @@
 """From the name that a caller sends to the providers and models that may answer."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 from geminibridge.core.catalog import Catalog, ModelFacts
 from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import InvalidRequest, ModelNotFound
-from geminibridge.core.provider import Provider
+from geminibridge.core.provider import Provider, Upstream
 
 # A model id ends up in a URL, a header and a settings file, so it has no room for tricks.
 GEMINI_ID = re.compile(r"gemini-[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
 MODEL_NAME = re.compile(r"(?=.{1,200}\Z)\w[\w.:@+-]*(/\w[\w.:@+-]*)*", re.ASCII)
 
+_UNKNOWN_MODEL = ModelFacts(context_tokens=32_768)
 _FEATURE_NAMES: dict[Feature, str] = {
     "completion": "chat",
     "vision": "images",
@@ -26,13 +27,13 @@ _FEATURE_NAMES: dict[Feature, str] = {
 
 @dataclass(frozen=True)
 class Target:
-    provider: Provider
+    upstream: Upstream
     model: str
     facts: ModelFacts
 
     @property
     def features(self) -> frozenset[Feature]:
-        return self.facts.features & self.provider.features
+        return self.facts.features & self.upstream.features
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Route:
         if missing := sorted(needs - self.first.features):
             names = ", ".join(_FEATURE_NAMES.get(feature, feature) for feature in missing)
             raise InvalidRequest(
-                f"The model {self.name} (provider {self.first.provider.name}) does not support "
+                f"The model {self.name} (provider {self.first.upstream.name}) does not support "
                 f"{names}. Leave that out, or pick another model.",
                 param="model",
             )
@@ -67,52 +68,69 @@ class Router:
     def __init__(
         self,
         catalog: Catalog,
-        providers: Mapping[str, Provider],
+        upstreams: Mapping[str, Upstream],
         *,
-        default: Provider,
-        embedder: Provider,
+        default: str,
+        embedder: str,
+        can_embed: Callable[[], bool],
         aliases: Mapping[str, Alias],
     ) -> None:
-        self.providers = providers
-        self.default = default
+        self.upstreams = upstreams
+        self._default = upstreams[default]
+        self._embedder = upstreams[embedder]
+        self._can_embed = can_embed
         self._catalog = catalog
-        self._embedder = embedder
         self._aliases = aliases
+        self._catch_all = next((name for name, alias in aliases.items() if alias.catch_all), None)
+        names = dict.fromkeys([*catalog.listed(), *aliases])
+        self._listed = {name: route for name in names if (route := self._route(name))}
 
     def listed(self) -> list[Route]:
-        names = dict.fromkeys([*self._catalog.listed(), *self._aliases])
-        routes = [route for name in names if (route := self._route(name))]
-        return [route for route in routes if self._works(route.first)]
+        """Embedding models are advertised only while there is a way to reach them."""
+        can_embed = self._can_embed()
+        return [
+            route
+            for route in self._listed.values()
+            if can_embed or "completion" in route.first.features or route.name in self._aliases
+        ]
+
+    def chat_upstreams(self) -> list[Upstream]:
+        """Those that a listed chat model can reach, the default first."""
+        named = {
+            target.upstream.name: target.upstream
+            for route in self._listed.values()
+            for target in route.targets
+            if "completion" in target.features
+        }
+        return sorted(named.values(), key=lambda upstream: upstream is not self._default)
+
+    def providers(self) -> dict[str, Provider]:
+        return {name: each.built for name, each in self.upstreams.items() if each.built}
 
     def resolve(self, spelled: str) -> Route:
         name = spelled.removesuffix(":latest")
-        if MODEL_NAME.fullmatch(name):
-            if route := self._route(name):
-                return route
-            for alias_name, alias in self._aliases.items():
-                if alias.catch_all:
-                    return self.resolve(alias_name)
+        is_name = MODEL_NAME.fullmatch(name)
+        if is_name and (route := self._listed.get(name) or self._route(name)):
+            return route
+        if is_name and self._catch_all:
+            return self._listed[self._catch_all]
         known = ", ".join(route.name for route in self.listed())
-        shown = f"'{name}'" if MODEL_NAME.fullmatch(name) else "with that name"
+        shown = f"'{name}'" if is_name else "with that name"
         raise ModelNotFound(f"There is no model {shown}. Use one of: {known}.", param="model")
-
-    def usual_targets(self) -> list[Target]:
-        """Who could answer a chat request for a listed model, the default provider first."""
-        targets = [target for route in self.listed() for target in route.targets]
-        chatting = [target for target in targets if "completion" in target.features]
-        return sorted(chatting, key=lambda target: target.provider is not self.default)
 
     def target(self, name: str) -> Target | None:
         bare = name.removeprefix("gemini/").removeprefix("models/")
         if GEMINI_ID.fullmatch(bare):
             facts = self._catalog.facts(bare)
-            embeds = "embedding" in facts.features
-            return Target(self._embedder if embeds else self.default, bare, facts)
-        provider_name, _, model = name.partition("/")
-        if model and provider_name in self.providers:
-            provider = self.providers[provider_name]
-            if facts_there := provider.facts_for(model, self._catalog):
-                return Target(provider, model, facts_there)
+            return Target(self._embedder if "embedding" in facts.features else self._default, bare, facts)
+        upstream_name, _, model = name.partition("/")
+        upstream = self.upstreams.get(upstream_name)
+        if upstream is None or not MODEL_NAME.fullmatch(model):
+            return None
+        if not upstream.serves_gemini:
+            return Target(upstream, model, self._catalog.facts(model, _UNKNOWN_MODEL))
+        if GEMINI_ID.fullmatch(model):
+            return Target(upstream, model, self._catalog.facts(model))
         return None
 
     def _route(self, name: str) -> Route | None:
@@ -121,13 +139,5 @@ class Router:
         if not targets:
             return None
         if alias.facts is not None:
-            first = targets[0]
-            targets[0] = Target(first.provider, first.model, first.facts.updated(alias.facts))
+            targets[0] = replace(targets[0], facts=targets[0].facts.updated(alias.facts))
         return Route(name, tuple(targets))
-
-    def _works(self, target: Target) -> bool:
-        """Embedding models are advertised only while there is a way to reach them."""
-        if "completion" in target.features:
-            return True
-        problem = target.provider.readiness()
-        return bool(target.features) and not (problem and problem.reason == "no_credentials")

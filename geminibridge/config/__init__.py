@@ -1,0 +1,1 @@
+"""Settings, the state folder, and the files that users write."""

@@ -1,0 +1,61 @@
+"""Parses `.env` as people type it.
+
+python-dotenv is not used because it expands `${X}` even in single quotes and turns the `\\n` of a
+double-quoted Windows path into a newline. Here a value is exactly what stands in the file.
+"""
+
+import re
+from dataclasses import dataclass
+
+_LINE = re.compile(r"\s*(?:export\s+|set\s+|\$env:)?([A-Za-z_][\w.-]*)\s*(=?)(.*)", re.IGNORECASE)
+_CLOSING_QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019"}
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060"))
+
+
+@dataclass(frozen=True, repr=False)
+class Entry:
+    value: str
+    line: int
+    # Other programs share the file, so a fault matters only once we ask for that name.
+    fault: str | None = None
+    overrides_line: int | None = None
+
+
+def parse(text: str) -> dict[str, Entry]:
+    entries: dict[str, Entry] = {}
+    lines = text.translate(_INVISIBLE).split("\n")
+    resume_at = 0
+    for number, line in enumerate(lines, start=1):
+        match = _LINE.fullmatch(line)
+        if number <= resume_at or not match:
+            continue
+        name, equals, rest = match[1].upper(), match[2], match[3]
+        if not equals:
+            if match[1].isupper():
+                entries.setdefault(name, Entry("", number, "has no '='. Write NAME=value"))
+            continue
+        value = _unquoted(rest)
+        if value is None:
+            entries[name] = Entry("", number, "has unbalanced quotes. Quote all of the value")
+            resume_at = _end_of_long_value(lines, number, rest.strip()[0])
+            continue
+        earlier = entries.get(name)
+        differs = earlier is not None and earlier.value not in ("", value)
+        entries[name] = Entry(value, number, None, earlier.line if earlier and differs else None)
+    return entries
+
+
+def _unquoted(rest: str) -> str | None:
+    closing = _CLOSING_QUOTES.get(rest.strip()[:1])
+    if closing is None:
+        return re.split(r"\s#", rest, maxsplit=1)[0].strip()
+    quoted = re.fullmatch(rf".(.*?){closing}\s*(#.*)?", rest.strip())
+    return quoted[1].strip() if quoted else None
+
+
+def _end_of_long_value(lines: list[str], start: int, quote: str) -> int:
+    """The last line of a value that spans lines, such as another program's certificate."""
+    for number, line in enumerate(lines[start:], start=start + 1):
+        if quote in line:
+            return number if line.count(quote) == 1 and line.rstrip().endswith(quote) else start
+    return start

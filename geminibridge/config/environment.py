@@ -1,0 +1,113 @@
+"""Where values come from: flags, the environment, then the `.env` files, in that order."""
+
+import difflib
+import os
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import platformdirs
+
+from geminibridge.config import envfile
+from geminibridge.config.files import Watched
+from geminibridge.core.errors import SetupError
+
+NETWORK_VARIABLES = (
+    "HTTPS_PROXY",
+    "HTTP_PROXY",
+    "NO_PROXY",
+    "NODE_EXTRA_CA_CERTS",
+    "SSL_CERT_FILE",
+    "SSL_CERT_DIR",
+)
+GOOGLE_VARIABLES = (
+    "GEMINI_API_KEY",
+    "GOOGLE_API_KEY",
+    "GOOGLE_GENAI_USE_VERTEXAI",
+    "GOOGLE_CLOUD_PROJECT",
+    "GOOGLE_CLOUD_LOCATION",
+    "GOOGLE_CLOUD_QUOTA_PROJECT",
+    "GOOGLE_APPLICATION_CREDENTIALS",
+    "GOOGLE_GEMINI_BASE_URL",
+    "GOOGLE_VERTEX_BASE_URL",
+)
+UPSTREAM_VARIABLES = (*GOOGLE_VARIABLES, *NETWORK_VARIABLES)
+
+
+@dataclass(frozen=True)
+class Found:
+    value: str = field(repr=False)
+    source: str
+
+
+class Environment:
+    """Files are watched, so a key that is added or corrected needs no restart."""
+
+    def __init__(self, flags: Mapping[str, str] | None = None) -> None:
+        self.flags = dict(flags or {})
+        self._files = [Watched(Path.cwd() / ".env", envfile.parse)]
+        self._gemini_file = Watched(Path.home() / ".gemini" / ".env", envfile.parse)
+        chosen = self.get("GEMINIBRIDGE_HOME")
+        default = platformdirs.user_data_path("geminibridge", appauthor=False)
+        self.home = Path(chosen).expanduser().absolute() if chosen else default
+        if self.home != Path.cwd():
+            self._files.append(Watched(self.home / ".env", envfile.parse))
+
+    def find(self, name: str) -> Found | None:
+        """An empty value counts as unset, so that the next source is asked."""
+        if name in self.flags:
+            flag = "--" + name.lower().replace("_", "-")
+            return Found(self.flags[name], flag) if self.flags[name] else None
+        spellings = (name, name.lower()) if name.endswith("_PROXY") else (name,)
+        for spelling in spellings:
+            if value := os.environ.get(spelling, "").strip():
+                return Found(value, "the environment")
+        shared = [self._gemini_file] if name in UPSTREAM_VARIABLES else []
+        for file in (*self._files, *shared):
+            if entry := file.current().get(name.upper()):
+                source = f"{file.path}, line {entry.line}"
+                if entry.fault:
+                    raise SetupError(f"{name} ({source}) {entry.fault}.")
+                if entry.value:
+                    return Found(entry.value, source)
+        return None
+
+    def get(self, name: str) -> str | None:
+        found = self.find(name)
+        return found.value if found else None
+
+    def values(self, names: Collection[str]) -> dict[str, str]:
+        return {name: value for name in names if (value := self.get(name))}
+
+    @cached_property
+    def uses_vertex(self) -> bool:
+        return (self.get("GOOGLE_GENAI_USE_VERTEXAI") or "").lower() in ("true", "1")
+
+    def env_files(self) -> list[Path]:
+        return [file.path for file in self._files if file.path.is_file()]
+
+    def warnings(self, known: Collection[str]) -> list[str]:
+        warnings = []
+        for file in self._files:
+            for name, entry in file.current().items():
+                where = f"{name} ({file.path}, line {entry.line})"
+                if name in known:
+                    if entry.overrides_line:
+                        warnings.append(
+                            f"{where} is also set on line {entry.overrides_line}. "
+                            "The later one counts; remove the other."
+                        )
+                elif not entry.fault and (meant := _near_miss(name, known)):
+                    warnings.append(f"{where} is not a setting. Did you mean {meant}?")
+        return warnings
+
+
+def _near_miss(name: str, known: Collection[str]) -> str | None:
+    bare = name.removeprefix("GEMINIBRIDGE_")
+    for candidate in known:
+        if sorted(candidate) == sorted(bare):  # swapped letters, in names too short for difflib
+            return candidate
+    if any(name.startswith(f"{candidate}_") for candidate in known if candidate.endswith("KEY")):
+        return None  # GEMINI_API_KEY_2 is a second key
+    return next(iter(difflib.get_close_matches(bare, known, n=1, cutoff=0.85)), None)

@@ -1,0 +1,107 @@
+"""Readable lines on the terminal, and JSON lines in one file a day."""
+
+import json
+import logging
+import os
+import sys
+import traceback
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
+from typing import NoReturn
+
+import structlog
+from structlog.typing import EventDict, WrappedLogger
+
+from geminibridge.config.files import private_folder
+
+_FILES = "geminibridge-????-??-??.jsonl"
+
+
+class DailyFile:
+    """Named by date and never renamed, so that two bridges can append to the same folder."""
+
+    def __init__(self, folder: Path, retention_days: int) -> None:
+        self._folder = folder
+        self._retention = timedelta(days=retention_days)
+        self._day: date | None = None
+        self._failing = False
+
+    def write(self, line: str, day: date) -> None:
+        try:
+            if day != self._day or self._failing:
+                private_folder(self._folder, holding=(_FILES, ".gitkeep"))
+                self._expire(day)
+                self._day = day
+            flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT
+            descriptor = os.open(self._path(day), flags, 0o600)
+            try:
+                os.write(descriptor, line.encode() + b"\n")
+            finally:
+                os.close(descriptor)
+            self._failing = False
+        except OSError as error:
+            if not self._failing:
+                _to_terminal(
+                    f"Cannot write logs to {self._folder}: {error.strerror}. "
+                    "Requests are still served; free some space, or set LOG_DIR."
+                )
+            self._failing = True
+
+    def _path(self, day: date) -> Path:
+        return self._folder / f"geminibridge-{day.isoformat()}.jsonl"
+
+    def _expire(self, today: date) -> None:
+        oldest = self._path(today - self._retention).name
+        for path in self._folder.glob(_FILES):
+            if path.name < oldest:
+                path.unlink(missing_ok=True)
+
+
+def _without_exception_text(_: WrappedLogger, __: str, event: EventDict) -> EventDict:
+    """An exception's message and locals can hold a prompt or a key. Its type and frames cannot."""
+    error = event.pop("exc_info", None)
+    if isinstance(error, BaseException):
+        event["exception_type"] = type(error).__name__
+        event["frames"] = [
+            f"{'/'.join(Path(frame.filename).parts[-2:])}:{frame.lineno}"
+            for frame in traceback.extract_tb(error.__traceback__)
+        ]
+    return event
+
+
+class _LibraryHandler(logging.Handler):
+    """Libraries put URLs and bodies in their messages, so only the place is kept."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        structlog.get_logger().warning(
+            "library_warning",
+            where=f"{record.name} {record.filename}:{record.lineno}",
+            exc_info=record.exc_info[1] if record.exc_info else None,
+        )
+
+
+def _to_terminal(line: str) -> None:
+    with suppress(OSError):  # a closed pipe must not fail a request
+        print(line, file=sys.stderr, flush=True)
+
+
+def configure_logs(level: str, file: DailyFile | None) -> None:
+    readable = structlog.dev.ConsoleRenderer(
+        colors=sys.stderr.isatty() and os.name == "posix", sort_keys=False, pad_event_to=0
+    )
+
+    def deliver(logger: WrappedLogger, method: str, event: EventDict) -> NoReturn:
+        now = datetime.now(UTC)
+        if file:
+            stamp = now.isoformat(timespec="milliseconds")
+            file.write(json.dumps({"timestamp": stamp, **event}, default=str), now.date())
+        shown = {key: value for key, value in event.items() if value is not None}
+        _to_terminal(readable(logger, method, {"timestamp": f"{now.astimezone():%X}", **shown}))
+        raise structlog.DropEvent
+
+    structlog.configure(
+        processors=[structlog.processors.add_log_level, _without_exception_text, deliver],
+        wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level]),
+    )
+    logging.basicConfig(level=logging.WARNING, handlers=[_LibraryHandler()], force=True)

@@ -1,0 +1,207 @@
+"""`geminibridge.toml`: providers, aliases and additions to the model catalog."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
+
+from geminibridge.config.files import read_typed
+from geminibridge.config.settings import UserPath
+from geminibridge.core.catalog import Declared, ModelFacts
+from geminibridge.core.conversation import Feature
+from geminibridge.core.errors import SetupError
+from geminibridge.core.routing import MODEL_NAME
+
+FILE_NAME = "geminibridge.toml"
+_BASIC: frozenset[Feature] = frozenset({"completion", "tools", "vision", "insert", "stop"})
+_GEMINI = _BASIC | {"documents", "audio", "thinking", "json"}
+
+
+def _variable(name: str) -> str:
+    if not re.fullmatch(r"[A-Z_][A-Z0-9_]{0,63}", name):
+        raise ValueError("must be the NAME of an environment variable, never the secret itself")
+    if name in ("BEARER_TOKEN", "URL_KEY"):
+        raise ValueError("must not name one of the bridge's own secrets")
+    return name
+
+
+def _base_url(url: str) -> str:
+    parts = urlsplit(url)
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+        raise ValueError("must be an http:// or https:// address")
+    if parts.username or parts.query:
+        raise ValueError("must hold no password or query. Name the secret in api_key_env")
+    return url.rstrip("/")
+
+
+def _name(name: str) -> str:
+    if not MODEL_NAME.fullmatch(name):
+        raise ValueError("may hold only letters, digits and . : @ + - _ /")
+    return name
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Variables = Annotated[
+    tuple[Annotated[str, AfterValidator(_variable)], ...], BeforeValidator(_listed)
+]
+BaseUrl = Annotated[str, AfterValidator(_base_url)]
+Name = Annotated[str, AfterValidator(_name)]
+
+
+class _ProviderSpec(Declared):
+    able: ClassVar[frozenset[Feature]]
+    features: frozenset[Feature] | None = None  # narrows what the type can do
+
+    @property
+    def offered(self) -> frozenset[Feature]:
+        return self.able if self.features is None else self.able & self.features
+
+    @property
+    def serves_gemini(self) -> bool:
+        return True
+
+
+class CliSpec(_ProviderSpec):
+    able = _GEMINI
+    type: Literal["cli"] = "cli"
+    api_key_env: Variables = ()
+
+
+class GeminiApiSpec(_ProviderSpec):
+    able = _GEMINI | {"embedding"}
+    type: Literal["gemini-api"] = "gemini-api"
+    api_key_env: Variables = ("GEMINI_API_KEY",)
+    base_url: BaseUrl | None = None
+
+
+class VertexSpec(_ProviderSpec):
+    able = _GEMINI | {"embedding"}
+    type: Literal["vertex"] = "vertex"
+    api_key_env: Variables = ("GOOGLE_API_KEY",)
+    base_url: BaseUrl | None = None
+    project: Name | None = None
+    location: Name | None = None
+
+
+class OpenAICompatibleSpec(_ProviderSpec):
+    able = _GEMINI
+    type: Literal["openai-compatible"]
+    base_url: BaseUrl
+    api_key_env: Variables = ()
+    google_auth: bool = False
+    max_tokens_field: Literal["max_tokens", "max_completion_tokens"] = "max_tokens"
+    features: frozenset[Feature] | None = _BASIC | {"json"}
+
+    @property
+    def serves_gemini(self) -> bool:
+        return False
+
+
+class AnthropicSpec(_ProviderSpec):
+    able = _BASIC | {"documents", "json"}
+    type: Literal["anthropic"]
+    base_url: BaseUrl = "https://api.anthropic.com"
+    api_key_env: Variables = ("ANTHROPIC_API_KEY",)
+
+    @property
+    def serves_gemini(self) -> bool:
+        return False
+
+
+class AcpSpec(_ProviderSpec):
+    able = frozenset({"completion", "vision", "insert", "working_directory"})
+    type: Literal["acp"] = "acp"
+    command: tuple[str, ...] = ()  # empty: the Gemini CLI, as `geminibridge login` signed it in
+    env: Variables = ()
+    auth_method: str | None = None
+    roots: Annotated[tuple[UserPath, ...], BeforeValidator(_listed)] = ()
+
+    @property
+    def offered(self) -> frozenset[Feature]:
+        # Whether another agent reads images is for its owner to state.
+        unstated = self.command and self.features is None
+        return self.able - {"vision"} if unstated else super().offered
+
+    @property
+    def serves_gemini(self) -> bool:
+        return not self.command
+
+
+ProviderSpec = CliSpec | GeminiApiSpec | VertexSpec | OpenAICompatibleSpec | AnthropicSpec | AcpSpec
+_BUILT_IN: dict[str, ProviderSpec] = {
+    spec.type: spec for spec in (CliSpec(), GeminiApiSpec(), VertexSpec(), AcpSpec())
+}
+
+
+class AliasSpec(ModelFacts):
+    provider: str | None = None
+    model: Name
+    fallback: Annotated[tuple[Name, ...], BeforeValidator(_listed)] = ()
+    catch_all: bool = False
+
+    @property
+    def target(self) -> str:
+        return f"{self.provider}/{self.model}" if self.provider else self.model
+
+
+class RoutesFile(Declared):
+    providers: dict[
+        Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]*$")],
+        Annotated[ProviderSpec, Field(discriminator="type")],
+    ] = {}
+    aliases: dict[Name, AliasSpec] = {}
+    models: dict[str, ModelFacts] = {}
+
+    @property
+    def all_providers(self) -> dict[str, ProviderSpec]:
+        return {**_BUILT_IN, **self.providers}
+
+
+def find_routes_file(home: Path) -> Path | None:
+    return next((p for p in (Path.cwd() / FILE_NAME, home / FILE_NAME) if p.is_file()), None)
+
+
+def load_routes_file(path: Path | None) -> RoutesFile:
+    if path is None:
+        return RoutesFile()
+    try:
+        document = tomllib.loads(read_typed(path))
+    except tomllib.TOMLDecodeError as error:
+        hint = " Put Windows paths in 'single quotes'." if re.search(r"\\|hex", str(error)) else ""
+        raise SetupError(f"{path} is not valid TOML: {error}.{hint}") from None
+    declared = document.get("providers")
+    for name, table in declared.items() if isinstance(declared, dict) else ():
+        if name in _BUILT_IN and isinstance(table, dict):
+            table.setdefault("type", name)
+    try:
+        return RoutesFile.model_validate(document)
+    except ValidationError as error:
+        raise SetupError(f"{path}: {_describe(error)}.") from None
+
+
+def _describe(error: ValidationError) -> str:
+    """Names the key and the rule, and never the value: someone may have pasted a secret there."""
+    # A misspelt key explains a missing one, so it is told first.
+    first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    steps = [str(step) for step in first["loc"] if step != "[key]"]
+    if steps[0] == "providers":
+        del steps[2:3]  # the type, which pydantic puts in the path
+    key = ".".join(steps)
+    match first["type"]:
+        case "extra_forbidden" if re.search(r"key|token$|secret|password", steps[-1]):
+            return f"{key} is not a known key. Name the secret's variable in api_key_env"
+        case "extra_forbidden":
+            return f"{key} is not a known key. Check its spelling in docs/providers.md"
+        case "missing":
+            return f"{key} is required"
+        case "union_tag_invalid" | "union_tag_not_found":
+            kinds = ", ".join([*_BUILT_IN, "openai-compatible", "anthropic"])
+            return f"{key}.type must be one of {kinds}"
+    rule = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    return f"{key} {rule.replace('tuple', 'list').replace('frozenset', 'list')}"

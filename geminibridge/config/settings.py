@@ -1,0 +1,201 @@
+"""Every setting, declared once."""
+
+import ipaddress
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationError
+from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+
+from geminibridge.config.environment import UPSTREAM_VARIABLES, Environment
+from geminibridge.core.errors import SetupError
+from geminibridge.core.routing import GEMINI_ID
+
+STRONG_SECRET_LENGTH = 32
+URL_KEY_PATTERN = re.compile(r"[A-Za-z0-9_-]{24,}")
+_PLACEHOLDER = re.compile(
+    r"<.*>|x+|(secret|token|password|bearer.?token|secret.?token)"
+    r"|.*(change.?(me|this)|replace.?(me|this)|placeholder|your.{0,20}(token|secret|key)"
+    r"|(token|key).here).*",
+    re.IGNORECASE,
+)
+
+
+def _host(value: str) -> str:
+    host = "127.0.0.1" if value.lower() == "localhost" else value.strip("[]")
+    try:
+        return str(ipaddress.ip_address(host))
+    except ValueError:
+        raise ValueError("must be an IP address, such as 127.0.0.1") from None
+
+
+def _token(value: SecretStr) -> SecretStr:
+    if _PLACEHOLDER.fullmatch(value.get_secret_value()):
+        raise ValueError("is a placeholder. Remove it to have a token generated")
+    if not re.fullmatch(r"[!-~]+", value.get_secret_value()):
+        raise ValueError("must be printable ASCII with no spaces, to fit in a header")
+    return value
+
+
+def _url_key(value: SecretStr) -> SecretStr:
+    if _PLACEHOLDER.fullmatch(value.get_secret_value()):
+        raise ValueError("is a placeholder. Remove it, and `geminibridge connect` makes one")
+    if not URL_KEY_PATTERN.fullmatch(value.get_secret_value()):
+        raise ValueError("must be at least 24 letters, digits, '-' or '_'")
+    return value
+
+
+def _gemini_id(value: str) -> str:
+    if not GEMINI_ID.fullmatch(value):
+        raise ValueError("must be a Gemini model id, such as gemini-3.8-flash")
+    return value
+
+
+def _comma_list(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if re.fullmatch(r"""\[\s*(["'].*)?\]""", value):  # written as a JSON list
+        value = value[1:-1]
+    items = (item.strip().strip("\"'").rstrip("/").lower() for item in value.split(","))
+    return tuple(item for item in items if item)
+
+
+def _origins(origins: tuple[str, ...]) -> tuple[str, ...]:
+    for origin in origins:
+        if not re.fullmatch(r"(?!https?://\*)[a-z][a-z0-9+.-]*://(\*|[^\s/*]+)", origin):
+            raise ValueError(
+                "must list origins such as https://example.com or chrome-extension://ID"
+            )
+    return origins
+
+
+def _hosts(hosts: tuple[str, ...]) -> tuple[str, ...]:
+    if not all(re.fullmatch(r"[\w.:\[\]-]+", host) for host in hosts):
+        raise ValueError("must list host names such as bridge.lan, with no scheme and no '*'")
+    return hosts
+
+
+Seconds = Annotated[float, Field(gt=0, le=1e7, allow_inf_nan=False)]
+Count = Annotated[int, Field(gt=0)]
+UserPath = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())]
+CommaList = Annotated[tuple[str, ...], BeforeValidator(_comma_list)]
+LogLevel = Annotated[
+    Literal["DEBUG", "INFO", "WARNING", "ERROR", "CRITICAL"],
+    BeforeValidator(lambda level: "WARNING" if level.upper() == "WARN" else level.upper()),
+]
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(frozen=True, hide_input_in_errors=True)
+
+    host: Annotated[str, AfterValidator(_host)] = "127.0.0.1"
+    port: Annotated[int, Field(ge=0, le=65535)] = 11434
+    allow_remote: bool = False
+    tls_cert_file: UserPath | None = None
+    tls_key_file: UserPath | None = None
+    bearer_token: Annotated[SecretStr, AfterValidator(_token)] | None = None
+    url_key: Annotated[SecretStr, AfterValidator(_url_key)] | None = None
+    allowed_origins: Annotated[CommaList, AfterValidator(_origins)] = ()
+    allowed_hosts: Annotated[CommaList, AfterValidator(_hosts)] = ()
+
+    rate_limit_max_requests: Count = 100
+    rate_limit_window_seconds: Seconds = 60
+    max_concurrent_requests: Count = 5
+    queue_timeout: Seconds = 30
+    gemini_cli_timeout: Seconds = 30
+    request_timeout: Seconds = 600
+    client_timeout: Seconds = 30
+    shutdown_timeout: Seconds = 10
+    max_history_messages: Annotated[int, Field(ge=0)] = 20
+    max_messages: Count = 100
+    max_message_chars: Count = 100_000
+    max_body_bytes: Count = 32 * 1024 * 1024
+
+    backend: str = "cli"
+    gemini_cli_path: UserPath | None = None
+    worker_max_requests: Count = 100
+    pro_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-3.1-pro-preview"
+    flash_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-3.8-flash"
+    gemini_store_requests: bool = False
+
+    log_level: LogLevel = "INFO"
+    log_dir: UserPath | None = None
+    log_retention_days: Annotated[int, Field(gt=0, le=36_500)] = 7
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return (init_settings,)  # Environment does the looking, because it remembers where
+
+    @property
+    def is_loopback(self) -> bool:
+        return self.host in ("127.0.0.1", "::1")
+
+    @property
+    def url(self) -> str:
+        """Where a client on this machine finds the bridge."""
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
+        scheme = "https" if self.tls_cert_file else "http"
+        return f"{scheme}://{f'[{host}]' if ':' in host else host}:{self.port}"
+
+
+SETTING_NAMES = (*map(str.upper, Settings.model_fields), "GEMINIBRIDGE_HOME")
+
+
+def load_settings(environment: Environment) -> Settings:
+    def mistake(name: str, rule: str) -> SetupError:
+        found = environment.find(name)
+        return SetupError(f"{name} (from {found.source if found else 'its default'}) {rule}.")
+
+    environment.values(UPSTREAM_VARIABLES)  # a fault in one of these shows now, not in a request
+    typed: dict[str, Any] = environment.values([name.upper() for name in Settings.model_fields])
+    try:
+        settings = Settings(**{name.lower(): value for name, value in typed.items()})
+    except ValidationError as error:
+        first = error.errors()[0]
+        rule = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        raise mistake(str(first["loc"][0]).upper(), rule) from None
+
+    if not settings.is_loopback:
+        if not settings.allow_remote:
+            raise mistake(
+                "HOST", "is reachable by other machines. Use 127.0.0.1, or set ALLOW_REMOTE=true"
+            )
+        if settings.bearer_token and not _is_strong(settings.bearer_token):
+            raise mistake(
+                "BEARER_TOKEN",
+                f"is too weak for a remote HOST. Use {STRONG_SECRET_LENGTH} or more random "
+                "characters, or remove it to have one generated",
+            )
+    if settings.url_key and settings.url_key == settings.bearer_token:
+        raise mistake("URL_KEY", "must differ from BEARER_TOKEN, because URLs get saved and shown")
+    if settings.tls_key_file and not settings.tls_cert_file:
+        raise mistake("TLS_KEY_FILE", "needs TLS_CERT_FILE too")
+    return settings
+
+
+def setting_warnings(settings: Settings, environment: Environment) -> list[str]:
+    warnings = environment.warnings((*SETTING_NAMES, *UPSTREAM_VARIABLES))
+    token = settings.bearer_token
+    if token and len(token) < STRONG_SECRET_LENGTH:
+        warnings.append(
+            f"BEARER_TOKEN is under {STRONG_SECRET_LENGTH} characters. "
+            "Lengthen it, or remove it to have one generated."
+        )
+    if not settings.is_loopback and not settings.tls_cert_file:
+        warnings.append(
+            "The token and conversations cross the network unencrypted. "
+            "Set TLS_CERT_FILE and TLS_KEY_FILE."
+        )
+    return warnings
+
+
+def _is_strong(token: SecretStr) -> bool:
+    return len(token) >= STRONG_SECRET_LENGTH and len(set(token.get_secret_value())) >= 8

@@ -1,0 +1,84 @@
+"""The state folder, and the two secrets that callers present."""
+
+import secrets
+from pathlib import Path
+
+from pydantic import SecretStr
+
+from geminibridge.config.files import Watched, private_folder, write_private
+from geminibridge.config.settings import STRONG_SECRET_LENGTH, Settings
+from geminibridge.core.errors import SetupError
+
+_CONTENTS = (
+    "token",
+    "url-key",
+    ".env",
+    ".draft-*",
+    "geminibridge.toml",
+    "usage.*",
+    "logs",
+    "cli",
+    "login",
+)
+
+
+class Secret:
+    """A setting, or else a generated file that is watched, so that a change holds at once."""
+
+    def __init__(self, configured: SecretStr | None, path: Path) -> None:
+        self._configured = configured
+        self._file = Watched(path, str.strip)
+
+    @property
+    def is_configured(self) -> bool:
+        return self._configured is not None
+
+    def current(self) -> str | None:
+        if self._configured:
+            return self._configured.get_secret_value()
+        try:
+            stored = self._file.current()
+        except SetupError:
+            return None
+        return stored if len(stored) >= STRONG_SECRET_LENGTH else None
+
+    def ensure(self) -> str:
+        if self.current() is None and not self._file.path.exists():
+            self._generate(replace=False)  # of two bridges that start together, the first wins
+        if secret := self.current():
+            return secret
+        raise SetupError(
+            f"{self._file.path} is unreadable or too short. Delete it to have a new one made."
+        )
+
+    def rotate(self) -> str:
+        self._generate(replace=True)
+        return self.ensure()
+
+    def _generate(self, *, replace: bool) -> None:
+        try:
+            write_private(self._file.path, secrets.token_hex(24) + "\n", replace=replace)
+        except OSError as error:
+            raise _unwritable(self._file.path.parent, error) from None
+
+
+class State:
+    def __init__(self, home: Path, settings: Settings) -> None:
+        try:
+            self.home = private_folder(home, holding=_CONTENTS)
+        except OSError as error:
+            raise _unwritable(home, error) from None
+        self.token = Secret(settings.bearer_token, home / "token")
+        self.url_key = Secret(settings.url_key, home / "url-key")
+        self.usage_file = home / "usage.sqlite3"
+        self.cli_folder = home / "cli"
+        self.login_folder = home / "login"
+        beside = Path.cwd() / "logs"
+        self.log_folder = settings.log_dir or (beside if beside.is_dir() else home / "logs")
+
+
+def _unwritable(folder: Path, error: OSError) -> SetupError:
+    return SetupError(
+        f"Cannot write to the state folder {folder}: {error.strerror}. "
+        "Mend that, or point GEMINIBRIDGE_HOME elsewhere."
+    )

@@ -1,0 +1,1 @@
+"""An offline stand-in for Google's API, for --demo, the CLI self-test and the tests."""

@@ -1,0 +1,69 @@
+"""What the stand-in says in demo mode. Every answer says that it is a demo."""
+
+import asyncio
+import json
+import re
+from functools import partial
+from typing import Any
+
+from geminibridge.demo.loopback import Received, Reply, Step
+from geminibridge.demo.rules import Json
+from geminibridge.demo.standin import chunk
+
+LABEL = "GeminiBridge demo: this comes from an offline stand-in, not from Gemini."
+
+
+def demo_answer(received: Received) -> Reply:
+    body = received.body
+    config = body.get("generationConfig") or {}
+    if config.get("responseMimeType") == "application/json":
+        schema = config.get("responseJsonSchema")
+        text = json.dumps(_sample(schema, schema) if schema else {"demo": LABEL})
+    else:
+        text = (
+            f"{LABEL} Your client is connected, and sent {len(body['contents'])} message(s). "
+            "For real answers, set GEMINI_API_KEY and start without --demo."
+        )
+    steps: list[Step] = []
+    for words in re.findall(r"(?:\S+\s*){1,3}", text):
+        steps += [chunk({"text": words}), partial(asyncio.sleep, 0.02)]
+    counts = {"promptTokenCount": len(received.raw) // 4, "candidatesTokenCount": len(text) // 4}
+    return Reply([*steps, chunk(*_demanded_call(body), finish="STOP", **counts)])
+
+
+def _demanded_call(body: Json) -> list[Json]:
+    """Only on demand: an agent would run whatever the demo made up."""
+    config = (body.get("toolConfig") or {}).get("functionCallingConfig", {})
+    if config.get("mode") != "ANY":
+        return []
+    declared = {each["name"]: each for each in body["tools"][0]["functionDeclarations"]}
+    name = next(iter(config.get("allowedFunctionNames") or declared))
+    schema = declared[name].get("parametersJsonSchema", {})
+    arguments = _sample({"type": "object", **schema}, schema)
+    return [{"functionCall": {"name": name, "args": arguments}}]
+
+
+def _sample(schema: Any, root: Json, depth: int = 0) -> Any:
+    if not isinstance(schema, dict) or depth > 8:
+        return None
+    if "$ref" in schema:
+        definitions = root.get("$defs") or root.get("definitions") or {}
+        return _sample(definitions.get(schema["$ref"].rsplit("/")[-1], root), root, depth + 1)
+    if options := schema.get("anyOf") or schema.get("oneOf"):
+        return _sample(options[0], root, depth + 1)
+    if "const" in schema or schema.get("enum"):
+        return schema["const"] if "const" in schema else schema["enum"][0]
+    kind = schema.get("type", "string")
+    match kind[0] if isinstance(kind, list) else kind:
+        case "object":
+            properties = schema.get("properties", {})
+            return {name: _sample(each, root, depth + 1) for name, each in properties.items()}
+        case "array":
+            return [_sample(schema.get("items", {}), root, depth + 1)] if depth < 4 else []
+        case "integer" | "number":
+            return schema.get("minimum", 0)
+        case "boolean":
+            return False
+        case "null":
+            return None
+    return LABEL

@@ -1,0 +1,133 @@
+"""A small HTTP server on loopback that can stall, cut a connection and notice a hang-up."""
+
+import asyncio
+import json
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import h11
+
+
+@dataclass
+class Received:
+    method: str
+    target: str
+    headers: dict[str, str]
+    raw: bytes
+    hung_up: bool = False
+
+    @cached_property
+    def body(self) -> Any:
+        return json.loads(self.raw)
+
+
+class Cut:
+    """A step that drops the connection in mid-answer."""
+
+
+Step = bytes | Cut | Callable[[], Awaitable[object]]
+
+
+@dataclass
+class Reply:
+    steps: Sequence[Step]
+    status: int = 200
+    content_type: str = "text/event-stream"
+    headers: dict[str, str] = field(default_factory=dict)
+
+
+def json_reply(document: object, status: int = 200) -> Reply:
+    return Reply([json.dumps(document).encode()], status, "application/json")
+
+
+def sse(document: object) -> bytes:
+    return f"data: {json.dumps(document)}\r\n\r\n".encode()
+
+
+class LoopbackServer:
+    def __init__(self, respond: Callable[[Received], Reply]) -> None:
+        self._respond = respond
+        self._connections: set[asyncio.Task[None]] = set()
+        self.url = ""
+        self.in_flight = 0
+        self.most_in_flight = 0
+
+    async def __aenter__(self) -> "LoopbackServer":
+        self._server = await asyncio.start_server(self._accept, "127.0.0.1", 0)
+        self.url = f"http://127.0.0.1:{self._server.sockets[0].getsockname()[1]}"
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._server.close()
+        for connection in self._connections:
+            connection.cancel()
+        await asyncio.gather(*self._connections, return_exceptions=True)
+
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        task = asyncio.create_task(self._serve(reader, writer))
+        self._connections.add(task)
+        task.add_done_callback(self._connections.discard)
+        task.add_done_callback(lambda _: writer.close())
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        http = h11.Connection(h11.SERVER)
+        with suppress(ConnectionError, h11.ProtocolError):
+            while received := await _read_request(http, reader):
+                self.in_flight += 1
+                self.most_in_flight = max(self.most_in_flight, self.in_flight)
+                try:
+                    if not await _play(self._respond(received), received, http, reader, writer):
+                        return
+                finally:
+                    self.in_flight -= 1
+                http.start_next_cycle()
+
+
+async def _read_request(http: h11.Connection, reader: asyncio.StreamReader) -> Received | None:
+    head, body = None, bytearray()
+    while True:
+        event = http.next_event()
+        if event is h11.NEED_DATA:
+            http.receive_data(await reader.read(1 << 20))
+        elif isinstance(event, h11.Request):
+            head = event
+        elif isinstance(event, h11.Data):
+            body += event.data
+        elif isinstance(event, h11.EndOfMessage) and head:
+            headers = {name.decode(): value.decode("latin-1") for name, value in head.headers}
+            return Received(head.method.decode(), head.target.decode(), headers, bytes(body))
+        else:
+            return None
+
+
+async def _play(
+    reply: Reply,
+    received: Received,
+    http: h11.Connection,
+    reader: asyncio.StreamReader,
+    writer: asyncio.StreamWriter,
+) -> bool:
+    """False if the connection is finished."""
+    headers = [("content-type", reply.content_type), *reply.headers.items()]
+    writer.write(http.send(h11.Response(status_code=reply.status, headers=headers)) or b"")
+    for step in reply.steps:
+        if isinstance(step, bytes):
+            writer.write(http.send(h11.Data(data=step)) or b"")
+        elif isinstance(step, Cut):
+            return False
+        else:
+            pause, hang_up = asyncio.ensure_future(step()), asyncio.create_task(reader.read(1))
+            try:
+                await asyncio.wait([pause, hang_up], return_when=asyncio.FIRST_COMPLETED)
+                received.hung_up = hang_up.done()
+            finally:
+                pause.cancel()
+                hang_up.cancel()
+                await asyncio.gather(pause, hang_up, return_exceptions=True)
+            if received.hung_up:
+                return False
+    writer.write(http.send(h11.EndOfMessage()) or b"")
+    return True

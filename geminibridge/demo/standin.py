@@ -1,0 +1,88 @@
+"""Google's API as far as the bridge uses it: its paths, its refusals and its reply shapes."""
+
+import hashlib
+import re
+from collections.abc import Callable
+
+from geminibridge.demo.loopback import Received, Reply, json_reply, sse
+from geminibridge.demo.rules import Json, objections
+
+_TARGET = re.compile(
+    r"/(?P<version>v1beta|v1beta1|v1)/"
+    r"(?P<vertex>(projects/[^/]+/locations/[^/]+/)?publishers/google/)?"
+    r"models/(?P<model>[\w.-]+):"
+    r"(?P<verb>streamGenerateContent\?alt=sse|batchEmbedContents|embedContent|predict)"
+)
+_STATUS_NAMES = {
+    400: "INVALID_ARGUMENT",
+    401: "UNAUTHENTICATED",
+    403: "PERMISSION_DENIED",
+    404: "NOT_FOUND",
+    429: "RESOURCE_EXHAUSTED",
+    503: "UNAVAILABLE",
+}
+
+
+def chunk(*parts: Json, finish: str | None = None, **token_counts: int) -> bytes:
+    candidate: Json = {"content": {"role": "model", "parts": list(parts) or [{"text": ""}]}}
+    if finish is None:
+        return sse({"candidates": [candidate]})
+    usage = {"promptTokenCount": 7, "candidatesTokenCount": 3, **token_counts}
+    return sse({"candidates": [{**candidate, "finishReason": finish}], "usageMetadata": usage})
+
+
+def refusal(status: int, message: str, *details: Json) -> Reply:
+    error = {"code": status, "message": message, "status": _STATUS_NAMES.get(status, "INTERNAL")}
+    return json_reply({"error": {**error, "details": list(details)}}, status)
+
+
+def strictly(generate: Callable[[Received], Reply]) -> Callable[[Received], Reply]:
+    """Lets through to `generate` only what Google would accept."""
+
+    def respond(received: Received) -> Reply:
+        target = _TARGET.fullmatch(received.target)
+        if not target or received.method != "POST":
+            return refusal(404, "The requested URL was not found.")
+        model, vertex = target["model"], bool(target["vertex"])
+        if vertex == (target["version"] == "v1beta") or re.match(r"gemini-(1\.5|2\.0)", model):
+            return refusal(404, f"models/{model} is not found for this API version.")
+        if not received.headers.keys() & {"x-goog-api-key", "authorization"}:
+            return refusal(403, "Method doesn't allow unregistered callers.")
+        if not target["verb"].startswith("stream"):
+            return _embed(model, target["verb"], received.body, vertex=vertex)
+        for objection in objections(model, received.body, vertex=vertex):
+            return refusal(400, objection)
+        return generate(received)
+
+    return respond
+
+
+def vector_for(text: str, dimensions: int | None = None) -> list[float]:
+    """Stable for a text, exact as 32-bit floats, and with no meaning."""
+    return [byte / 256 for byte in hashlib.shake_128(text.encode()).digest(dimensions or 3072)]
+
+
+def _embed(model: str, verb: str, body: Json, *, vertex: bool) -> Reply:
+    served = ("predict" if model.endswith("001") else "embedContent") if vertex else None
+    if "embedding" not in model or verb != (served or "batchEmbedContents"):
+        return refusal(404, f"models/{model} is not supported for {verb}.")
+    if verb == "predict":
+        if len(body["instances"]) != 1:
+            return refusal(400, "This model takes one instance in a request.")
+        size = body.get("parameters", {}).get("outputDimensionality")
+        values = vector_for(body["instances"][0]["content"], size)
+        embeddings = {"values": values, "statistics": {"token_count": 2}}
+        return json_reply({"predictions": [{"embeddings": embeddings}]})
+    if verb == "embedContent":
+        size = body.get("embedContentConfig", {}).get("outputDimensionality")
+        values = vector_for(body["content"]["parts"][0]["text"], size)
+        return json_reply({"embedding": {"values": values}, "usageMetadata": {"promptTokenCount": 2}})
+    if len(body["requests"]) > 100:
+        return refusal(400, "At most 100 requests can be in one batch.")
+    if any(each.get("model") != f"models/{model}" for each in body["requests"]):
+        return refusal(400, "Each request must name the batch's model.")
+    vectors = [
+        vector_for(each["content"]["parts"][0]["text"], each.get("outputDimensionality"))
+        for each in body["requests"]
+    ]
+    return json_reply({"embeddings": [{"values": values} for values in vectors]})
