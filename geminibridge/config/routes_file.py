@@ -16,7 +16,7 @@ from geminibridge.core.errors import SetupError
 from geminibridge.core.routing import MODEL_NAME
 
 FILE_NAME = "geminibridge.toml"
-_BASIC: frozenset[Feature] = frozenset({"completion", "tools", "vision", "insert", "stop"})
+_BASIC: frozenset[Feature] = frozenset({"completion", "tools", "vision", "insert"})
 _GEMINI = _BASIC | {"documents", "audio", "thinking", "json"}
 
 

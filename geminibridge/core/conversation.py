@@ -16,7 +16,6 @@ Feature = Literal[
     "thinking",
     "json",
     "insert",
-    "stop",
     "embedding",
     "working_directory",
 ]
@@ -132,7 +131,6 @@ class Conversation:
             "tools": self.is_agent,
             "json": self.json_output,
             "insert": self.is_infill,
-            "stop": self.sampling.stop,
             "working_directory": self.working_directory,
         }
         media = {part.feature for part in self.parts() if isinstance(part, Media)}

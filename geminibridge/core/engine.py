@@ -15,7 +15,7 @@ import structlog
 
 from geminibridge.core import history
 from geminibridge.core.conversation import Conversation, EmbeddingRequest
-from geminibridge.core.errors import BridgeError, shutting_down, unexpected
+from geminibridge.core.errors import BridgeError, ModelNotFound, shutting_down, unexpected
 from geminibridge.core.events import Answer, Embeddings, Event, Finish, KeepAlive
 from geminibridge.core.generation import Deadlines, Generation
 from geminibridge.core.provider import Attempt, NotReady, Provider
@@ -192,6 +192,8 @@ class Engine:
                 if not isinstance(error, BridgeError):
                     log.error("bug", id=generation.record.caller.request_id, exc_info=error)
                     error = unexpected()
+                elif isinstance(error, ModelNotFound):
+                    error = self.router.not_found(error.message)
                 outcome = error.code
                 run.fail(error)
             else:

@@ -105,5 +105,9 @@ def shutting_down() -> BridgeError:
     )
 
 
+def cut_off() -> BridgeError:
+    return ModelError("The upstream's answer was cut off. Try again.", passing=True)
+
+
 def unexpected() -> BridgeError:
     return BridgeError("The bridge hit a bug. Its log has the details under this request's id.")

@@ -1,4 +1,4 @@
-"""Runs one generation in its slot: deadlines, retries, fallback, and what counts as finished."""
+"""Runs one generation in its slot: deadlines, retries and fallback."""
 
 import asyncio
 import random
@@ -9,16 +9,17 @@ from dataclasses import dataclass, replace
 from datetime import date
 from typing import TypeVar
 
-from geminibridge.core.conversation import Conversation, ToolCall
+from geminibridge.core.conversation import Conversation
 from geminibridge.core.errors import (
     BridgeError,
     InvalidRequest,
     ModelError,
     ModelNotFound,
     TimedOut,
+    cut_off,
 )
 from geminibridge.core.events import Event, Finish, TextDelta, ThoughtDelta
-from geminibridge.core.infill import FenceRemover
+from geminibridge.core.output import Output
 from geminibridge.core.provider import Attempt, Provider
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Record
@@ -72,35 +73,19 @@ class Generation:
         """Passes a provider's output on, and returns its Finish once that is shown to be true."""
         cap = attempt.facts.output_cap(conversation.sampling.max_tokens)
         conversation = replace(conversation, sampling=replace(conversation.sampling, max_tokens=cap))
-        fences = FenceRemover() if conversation.is_infill else None
-        finish, has_text, has_call = None, False, False
+        output = Output(conversation, emit)
+        finish = None
         async with aclosing(provider.generate(conversation, attempt)) as events:
             async for event in events:
                 if isinstance(event, Finish):
                     finish = event
                     self.record.usage += event.usage
-                    continue
-                if event in (TextDelta(""), ThoughtDelta("")):
-                    continue
-                self._note_output()
-                if isinstance(event, ToolCall):
-                    if has_call and not conversation.tool_choice.parallel:
-                        continue
-                    has_call = True
-                elif isinstance(event, TextDelta):
-                    has_text = True
-                    if fences and not (event := TextDelta(fences.feed(event.text))).text:
-                        continue
-                emit(event)
+                elif event not in (TextDelta(""), ThoughtDelta("")):
+                    self._note_output()
+                    output.add(event)
         if finish is None:
-            raise ModelError("The upstream's answer was cut off. Try again.", passing=True)
-        if fences and (rest := fences.flush()):
-            emit(TextDelta(rest))
-        if finish.reason in ("length", "content_filter"):
-            return finish
-        if not (has_text or has_call or conversation.is_infill):  # a gap may need no filling
-            raise ModelError("The model gave an empty answer. Try again.", passing=True)
-        return Finish("tool_calls" if has_call else "stop", finish.usage)
+            raise cut_off()
+        return output.close(finish)
 
     async def _with_fallback(self, work: Callable[[Provider, Attempt], Awaitable[T]]) -> T:
         *preferred, last = self._route.targets

@@ -19,7 +19,6 @@ _FEATURE_NAMES: dict[Feature, str] = {
     "vision": "images",
     "json": "structured output (response_format)",
     "insert": "fill-in-the-middle (suffix)",
-    "stop": "stop sequences",
     "embedding": "embeddings",
     "working_directory": "the X-Working-Directory header, which is for acp providers",
 }
@@ -114,9 +113,12 @@ class Router:
             return route
         if is_name and self._catch_all:
             return self._listed[self._catch_all]
-        known = ", ".join(route.name for route in self.listed())
         shown = f"'{name}'" if is_name else "with that name"
-        raise ModelNotFound(f"There is no model {shown}. Use one of: {known}.", param="model")
+        raise self.not_found(f"There is no model {shown}.")
+
+    def not_found(self, reason: str) -> ModelNotFound:
+        known = ", ".join(route.name for route in self.listed())
+        return ModelNotFound(f"{reason} Use one of: {known}.", param="model")
 
     def target(self, name: str) -> Target | None:
         bare = name.removeprefix("gemini/").removeprefix("models/")

@@ -11,7 +11,7 @@ _TARGET = re.compile(
     r"/(?P<version>v1beta|v1beta1|v1)/"
     r"(?P<vertex>(projects/[^/]+/locations/[^/]+/)?publishers/google/)?"
     r"models/(?P<model>[\w.-]+):"
-    r"(?P<verb>streamGenerateContent\?alt=sse|batchEmbedContents|embedContent|predict)"
+    r"(?P<verb>streamGenerateContent\?alt=sse|batchEmbedContents|embedContent)"
 )
 _STATUS_NAMES = {
     400: "INVALID_ARGUMENT",
@@ -63,26 +63,18 @@ def vector_for(text: str, dimensions: int | None = None) -> list[float]:
 
 
 def _embed(model: str, verb: str, body: Json, *, vertex: bool) -> Reply:
-    served = ("predict" if model.endswith("001") else "embedContent") if vertex else None
-    if "embedding" not in model or verb != (served or "batchEmbedContents"):
+    if "embedding" not in model:
         return refusal(404, f"models/{model} is not supported for {verb}.")
-    if verb == "predict":
-        if len(body["instances"]) != 1:
-            return refusal(400, "This model takes one instance in a request.")
-        size = body.get("parameters", {}).get("outputDimensionality")
-        values = vector_for(body["instances"][0]["content"], size)
-        embeddings = {"values": values, "statistics": {"token_count": 2}}
-        return json_reply({"predictions": [{"embeddings": embeddings}]})
     if verb == "embedContent":
-        size = body.get("embedContentConfig", {}).get("outputDimensionality")
-        values = vector_for(body["content"]["parts"][0]["text"], size)
-        return json_reply({"embedding": {"values": values}, "usageMetadata": {"promptTokenCount": 2}})
+        counts = {"promptTokenCount": 2}
+        return json_reply({"embedding": _embedding(body, vertex), "usageMetadata": counts})
     if len(body["requests"]) > 100:
         return refusal(400, "At most 100 requests can be in one batch.")
-    if any(each.get("model") != f"models/{model}" for each in body["requests"]):
+    if not vertex and any(each.get("model") != f"models/{model}" for each in body["requests"]):
         return refusal(400, "Each request must name the batch's model.")
-    vectors = [
-        vector_for(each["content"]["parts"][0]["text"], each.get("outputDimensionality"))
-        for each in body["requests"]
-    ]
-    return json_reply({"embeddings": [{"values": values} for values in vectors]})
+    return json_reply({"embeddings": [_embedding(each, vertex) for each in body["requests"]]})
+
+
+def _embedding(request: Json, vertex: bool) -> Json:
+    size = (request.get("embedContentConfig", {}) if vertex else request).get("outputDimensionality")
+    return {"values": vector_for(request["content"]["parts"][0]["text"], size)}

@@ -1,0 +1,57 @@
+"""JSON from outside, made safe to walk and to encode again."""
+
+import json
+import math
+from typing import Any
+
+MAX_DEPTH = 100
+
+
+def parse(raw: bytes | str) -> Any:
+    """Raises a ValueError whose message quotes nothing from the text."""
+    try:
+        text = raw if isinstance(raw, str) else raw.decode("utf-8-sig")
+        document = json.loads(text, parse_constant=_finite, parse_float=_finite, parse_int=_integer)
+    except UnicodeDecodeError as error:
+        raise ValueError(f"byte {error.start} is not UTF-8") from None
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{error.msg} (line {error.lineno}, column {error.colno})") from None
+    except RecursionError:
+        raise _too_deep() from None
+    return _repaired(document, 0)
+
+
+def encode(document: object) -> bytes:
+    """ASCII only: some clients split a stream on U+2028 and its kin."""
+    return json.dumps(document, separators=(",", ":")).encode()
+
+
+def _finite(literal: str) -> float:
+    if not math.isfinite(number := float(literal)):
+        raise ValueError("a number is NaN or infinite")
+    return number
+
+
+def _integer(literal: str) -> int:
+    if len(literal) > 100:
+        raise ValueError("a number has over 100 digits")
+    return int(literal)
+
+
+def _too_deep() -> ValueError:
+    return ValueError(f"it is nested more than {MAX_DEPTH} levels deep")
+
+
+def _repaired(value: Any, depth: int) -> Any:
+    """JavaScript that cuts an emoji in half sends a lone surrogate, which UTF-8 cannot hold."""
+    if isinstance(value, str):
+        if value.isascii():
+            return value
+        return value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    if not isinstance(value, dict | list):
+        return value
+    if depth >= MAX_DEPTH:
+        raise _too_deep()
+    if isinstance(value, list):
+        return [_repaired(item, depth + 1) for item in value]
+    return {_repaired(key, depth): _repaired(item, depth + 1) for key, item in value.items()}

@@ -1,0 +1,1 @@
+"""Ways to a model: each turns a Conversation into events."""

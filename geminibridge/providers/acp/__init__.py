@@ -1,0 +1,1 @@
+"""The Agent Client Protocol: warm child processes that answer prompts."""

@@ -1,0 +1,238 @@
+"""Keeps a worker warm. One serves every request; another exists only to take over from it."""
+
+import asyncio
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+import structlog
+
+from geminibridge.config.settings import Settings
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import BridgeError, ModelError, SetupError, shutting_down
+from geminibridge.core.provider import NotReady, Provider
+from geminibridge.providers.acp import processes
+from geminibridge.providers.acp.connection import AgentError
+from geminibridge.providers.acp.worker import Worker
+from geminibridge.providers.failures import reason_in, redacted
+
+log = structlog.get_logger()
+MEMORY_LIMIT = 600 * 1024 * 1024
+_LONGEST_BACKOFF = 30
+_OVERRUN = 3  # times its share that a worker may serve while no successor comes
+
+
+@dataclass(frozen=True)
+class PoolLimits:
+    requests: int
+    patience: float  # seconds that a healthy worker may take to answer a ping
+
+    @classmethod
+    def of(cls, settings: Settings) -> "PoolLimits":
+        # A third of the silence limit leaves time to run a frozen worker's requests again.
+        return cls(settings.worker_max_requests, min(max(settings.gemini_cli_timeout / 3, 2), 10))
+
+
+class Recipe(ABC):
+    """How to start one kind of agent."""
+
+    name: str
+
+    async def prepare(self) -> None:  # noqa: B027
+        """Finds or installs the program. This alone may take minutes."""
+
+    @abstractmethod
+    def variables(self) -> dict[str, str]:
+        """The user's variables that a worker needs. When they change, it is replaced."""
+
+    @abstractmethod
+    async def launch(self, worker: Worker, variables: dict[str, str]) -> None:
+        """Returns when the worker is warm and known to work."""
+
+
+class Pool:
+    def __init__(self, recipe: Recipe, limits: PoolLimits) -> None:
+        self._recipe = recipe
+        self._limits = limits
+        self._current: Worker | None = None
+        self._variables: dict[str, str] = {}
+        self._workers: dict[Worker, asyncio.Task[None]] = {}
+        self._starter: asyncio.Task[None] | None = None
+        self._attempt_ended = asyncio.Event()
+        self._failures = 0
+        self._last_failure = ""
+        self._resting_until = 0.0
+        self._closed = False
+        self.restarts: Counter[str] = Counter()
+
+    def replenish(self) -> None:
+        if self._starter is None and not self._closed:
+            self._starter = asyncio.create_task(self._start_until_warm())
+
+    def readiness(self) -> NotReady | None:
+        if self._current:
+            return None
+        if self._failures:
+            return NotReady("cli_failing", f"{self._recipe.name} fails. Run `geminibridge doctor`.")
+        return NotReady("starting", f"{self._recipe.name} is starting.")
+
+    def describe(self) -> list[Json]:
+        return [
+            {
+                "pid": worker.pid,
+                "state": self._state(worker),
+                "active": worker.leases,
+                "served": worker.served,
+                "memory_bytes": worker.memory(),
+            }
+            for worker in self._workers
+            if worker.pid and not worker.ended.done()
+        ]
+
+    @asynccontextmanager
+    async def lease(self) -> AsyncIterator[Worker]:
+        while (worker := self._usable()) is None:
+            await self._wait_for_start()
+        worker.leases += 1
+        worker.served += 1
+        if worker.served >= self._limits.requests or worker.memory() > MEMORY_LIMIT:
+            self.replenish()  # sessions are never freed; this one serves until the next is warm
+        try:
+            yield worker
+        except OSError as error:
+            if isinstance(error, FileNotFoundError):
+                worker.kill("swept")
+            raise ModelError(
+                f"Cannot use the temporary folder: {error.strerror}. "
+                "Free some space, or point TMPDIR elsewhere.",
+                passing=isinstance(error, FileNotFoundError),
+            ) from None
+        finally:
+            worker.leases -= 1
+            self._end_if_relieved(worker)
+
+    async def close(self) -> None:
+        self._closed = True
+        if self._starter:
+            self._starter.cancel()
+            await asyncio.wait([self._starter])
+        self._attempt_ended.set()
+        for worker in self._workers:
+            worker.kill("retired")
+        await asyncio.gather(*self._workers.values())
+
+    def _usable(self) -> Worker | None:
+        if worker := self._current:
+            if not worker.is_intact():
+                worker.kill("swept")
+            outworn = worker.served >= _OVERRUN * max(self._limits.requests, 50)
+            if worker.ended.done() or outworn or self._variables != self._recipe.variables():
+                self._hand_over(None)
+        return self._current
+
+    async def _wait_for_start(self) -> None:
+        if self._closed:
+            raise shutting_down()
+        self.replenish()
+        if time.monotonic() >= self._resting_until:
+            await self._attempt_ended.wait()
+        if self._current is None and self._failures:
+            # One failed start can be bad luck, and a request's own retries outlast the next.
+            raise ModelError(self._last_failure, passing=self._failures == 1)
+
+    def _hand_over(self, successor: Worker | None) -> None:
+        retiring, self._current = self._current, successor
+        if retiring:
+            self._end_if_relieved(retiring)
+
+    def _end_if_relieved(self, worker: Worker) -> None:
+        if worker is not self._current and not worker.leases:
+            worker.kill("retired")
+
+    async def _start_until_warm(self) -> None:
+        await asyncio.to_thread(processes.clear_abandoned)
+        while failure := await self._try_start():
+            self._failures += 1
+            self._last_failure = failure
+            pause = min(0.1 * 5 ** min(self._failures - 1, 5), _LONGEST_BACKOFF)
+            self._resting_until = time.monotonic() + pause
+            log.error("worker_failed_to_start", reason=failure, next_try_seconds=pause)
+            self._wake_waiters()
+            await asyncio.sleep(pause)
+        self._failures, self._starter = 0, None
+        self._wake_waiters()
+
+    def _wake_waiters(self) -> None:
+        self._attempt_ended.set()
+        self._attempt_ended = asyncio.Event()
+
+    async def _try_start(self) -> str | None:
+        """Returns why it failed. No caller's text has reached the worker, so that can be logged."""
+        worker, name = None, self._recipe.name
+        variables: dict[str, str] = {}
+        try:
+            await self._recipe.prepare()
+            variables = self._recipe.variables()
+            worker = Worker(name, self._limits.patience)
+            self._workers[worker] = asyncio.create_task(self._bury(worker))
+            async with asyncio.timeout(6 * self._limits.patience + 5):
+                await self._recipe.launch(worker, variables)
+        except TimeoutError:
+            failure = f"{name} did not start in time. Run `geminibridge doctor`."
+        except OSError as error:
+            failure = f"{name} cannot start: {error.strerror}. Run `geminibridge doctor`."
+        except SetupError as error:
+            failure = str(error)
+        except (AgentError, BridgeError) as error:
+            said = worker.last_words.decode(errors="replace")[-400:] if worker else ""
+            crashed = worker is not None and worker.ended.done()
+            reason = reason_in(said if crashed and said else error.message)
+            failure = f"{name} failed to start: {reason} Run `geminibridge doctor`."
+        else:
+            self._variables = variables
+            self._hand_over(worker)
+            log.debug("worker_ready", pid=worker.pid)
+            return None
+        if worker:
+            worker.kill("failed_start")
+        return redacted(failure, variables.values())
+
+    async def _bury(self, worker: Worker) -> None:
+        why = await worker.ended
+        if not self._closed:
+            self.restarts[why] += 1
+            (log.debug if why == "retired" else log.warning)("worker_ended", pid=worker.pid, why=why)
+        if worker is self._current:
+            self._current = None
+            # One that dies unused waits, so that a CLI that crashes when idle is no spawn loop.
+            asyncio.get_running_loop().call_later(0 if worker.served else 2, self._replace_dead)
+        await worker.dispose()
+        del self._workers[worker]
+
+    def _replace_dead(self) -> None:
+        if self._current is None:
+            self.replenish()
+
+    def _state(self, worker: Worker) -> str:
+        if worker is self._current:
+            return "serving"
+        return "retiring" if worker.served else "starting"
+
+
+class PooledProvider(Provider):
+    pool: Pool
+
+    def start(self) -> None:
+        self.pool.replenish()
+
+    async def close(self) -> None:
+        await self.pool.close()
+
+    def workers(self) -> list[Json]:
+        return self.pool.describe()
+
+    def worker_restarts(self) -> dict[str, int]:
+        return self.pool.restarts

@@ -1,0 +1,100 @@
+"""Child processes and their temporary folders, and clearing those that a killed bridge left."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+_PREFIX = "geminibridge-"
+_FOLDER = re.compile(_PREFIX + r"(?P<owner>\d+-\d+)-\w+")
+_CHILD_MARK = re.compile(r"process-(?P<child>\d+-\d+)")
+_HARMLESS_VARIABLES = (
+    "PATH",
+    "LANG",
+    "LC_ALL",
+    "TZ",
+    "LD_LIBRARY_PATH",
+    "SYSTEMROOT",
+    "WINDIR",
+    "COMSPEC",
+    "PATHEXT",
+    "PROGRAMDATA",
+    "APPDATA",
+    "LOCALAPPDATA",
+    "HOME",
+    "USERPROFILE",
+)
+
+
+def base_environment() -> dict[str, str]:
+    """An allow-list, so that no child sees the bridge's secrets or anyone else's."""
+    return {name: os.environ[name] for name in _HARMLESS_VARIABLES if name in os.environ}
+
+
+def own_group() -> dict[str, Any]:
+    """Keeps Ctrl-C from reaching a worker before its requests have drained."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"process_group": 0}
+
+
+def kill_group(pid: int) -> None:
+    with suppress(OSError, psutil.Error):
+        if sys.platform == "win32":
+            leader = psutil.Process(pid)
+            for process in [*leader.children(recursive=True), leader]:
+                process.kill()
+        else:
+            os.killpg(pid, signal.SIGKILL)
+
+
+def make_folder() -> Path:
+    """Owner-only, and named for this process, so that a later one can tell it is abandoned."""
+    return Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{_identity(os.getpid())}-")).resolve()
+
+
+def note_child(folder: Path, pid: int) -> None:
+    with suppress(OSError, psutil.Error):
+        (folder / f"process-{_identity(pid)}").touch()
+
+
+def clear_abandoned() -> None:
+    for folder in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):
+        with suppress(OSError):
+            named = _FOLDER.fullmatch(folder.name)
+            if not named or _is_running(named["owner"]) or not _is_ours(folder):
+                continue
+            for path in folder.iterdir():
+                if (mark := _CHILD_MARK.fullmatch(path.name)) and _is_running(mark["child"]):
+                    kill_group(int(mark["child"].partition("-")[0]))
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _identity(pid: int) -> str:
+    """An id is reused, but not with the same start time."""
+    started = psutil.Process(pid).create_time()
+    if sys.platform == "linux":
+        started -= psutil.boot_time()  # there, both move when the clock is set
+    return f"{pid}-{round(started * 100)}"
+
+
+def _is_running(identity: str) -> bool:
+    pid = int(identity.partition("-")[0])
+    try:
+        return _identity(pid) == identity and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except (psutil.Error, OverflowError):
+        return False
+
+
+def _is_ours(folder: Path) -> bool:
+    return not folder.is_symlink() and (
+        sys.platform == "win32" or folder.stat().st_uid == os.getuid()
+    )

@@ -1,0 +1,207 @@
+"""One agent process: its sessions, its prompts, its pulse and its end."""
+
+import asyncio
+import itertools
+import shutil
+import time
+from collections.abc import AsyncGenerator, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Self
+
+import psutil
+
+from geminibridge import __version__
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import ModelError
+from geminibridge.core.tasks import uninterrupted
+from geminibridge.providers.acp import processes
+from geminibridge.providers.acp.connection import Connection, Garbage
+
+LINE_LIMIT = 64 * 1024 * 1024
+_CANCEL_INTERVAL = 0.05
+_ENDINGS = {
+    "exited": "stopped",
+    "garbage": "printed something that is not part of its protocol",
+    "frozen": "stopped responding",
+}
+
+
+class Prompt:
+    """A running prompt. `result` is there once `updates` has ended."""
+
+    def __init__(self, worker: "Worker", session: str, blocks: list[Json]) -> None:
+        self._worker = worker
+        self._session = session
+        self._blocks = blocks
+        self.result: Json = {}
+
+    async def updates(self) -> AsyncGenerator[Json, None]:
+        connection = self._worker.connection
+        inbox: asyncio.Queue[Json | None] = asyncio.Queue()
+        connection.listeners[self._session] = inbox.put_nowait
+        reply = connection.call("session/prompt", {"sessionId": self._session, "prompt": self._blocks})
+        reply.add_done_callback(lambda _: inbox.put_nowait(None))
+        try:
+            while (update := await inbox.get()) is not None:
+                yield update
+            self.result = reply.result()
+        finally:
+            del connection.listeners[self._session]
+            if not reply.done():
+                # The slot stays taken until the upstream has really been hung up on.
+                await uninterrupted(self._cancel(reply))
+
+    async def _cancel(self, reply: asyncio.Future[Json]) -> None:
+        deadline = time.monotonic() + self._worker.patience
+        while not reply.done():
+            if time.monotonic() > deadline:
+                self._worker.kill("frozen")
+            # Repeated, because a cancel that overtakes its prompt is ignored.
+            self._worker.connection.notify("session/cancel", {"sessionId": self._session})
+            await asyncio.wait([reply], timeout=_CANCEL_INTERVAL)
+
+
+class Worker(asyncio.SubprocessProtocol):
+    def __init__(self, name: str, patience: float) -> None:
+        self.name = name
+        self.patience = patience
+        self.folder = processes.make_folder()
+        self.connection = Connection(self._write)
+        self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
+        self.session_lock = asyncio.Lock()  # parallel session/new calls fight over a lock file
+        self.greeting: Json = {}
+        self.vital_paths = [self.folder / "tmp"]
+        self.leases = 0
+        self.served = 0
+        self.pid = 0
+        self.last_words = b""
+        self._transport: asyncio.SubprocessTransport | None = None
+        self._exited = asyncio.Event()
+        self._unfinished_line = bytearray()
+        self._numbers = itertools.count(1)
+        self._pulse: asyncio.Task[None] | None = None
+
+    async def spawn(self, command: Sequence[str], environment: Mapping[str, str]) -> None:
+        (self.folder / "tmp").mkdir(mode=0o700)
+        temporary = dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(self.folder / "tmp"))
+        await uninterrupted(
+            asyncio.get_running_loop().subprocess_exec(
+                self._as_protocol,
+                *command,
+                cwd=self.folder,
+                env={**processes.base_environment(), **environment, **temporary},
+                umask=0o077,
+                **processes.own_group(),
+            )
+        )
+        client = {"name": "geminibridge", "version": __version__}
+        self.greeting = await self.connection.call(
+            "initialize", {"protocolVersion": 1, "clientCapabilities": {}, "clientInfo": client}
+        )
+        self._pulse = asyncio.create_task(self._take_pulse())
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """An empty folder for one request. Its name is unique, because the CLI files by name."""
+        folder = self.folder / f"r{self.pid}-{next(self._numbers)}"
+        folder.mkdir(mode=0o700)
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    async def open_session(self, folder: Path, **extra: object) -> Json:
+        """Call with `session_lock` held."""
+        params = {"cwd": str(folder), "mcpServers": [], **extra}
+        session = await uninterrupted(self._in_time(self.connection.call("session/new", params)))
+        if not isinstance(session.get("sessionId"), str):
+            self.kill("garbage")
+            raise self._failure("garbage")
+        return session
+
+    def is_intact(self) -> bool:
+        """Systems sweep old temporary files away, and a worker without its settings is unsafe."""
+        return all(path.exists() for path in self.vital_paths)
+
+    def memory(self) -> int:
+        try:
+            return int(psutil.Process(self.pid).memory_info().rss)
+        except psutil.Error:
+            return 0
+
+    def kill(self, why: str) -> None:
+        """Synchronous, and safe to repeat."""
+        if self.ended.done():
+            return
+        self.ended.set_result(why)
+        self.connection.end(self._failure(why))
+        if self._pulse:
+            self._pulse.cancel()
+        if self.pid:
+            processes.kill_group(self.pid)
+
+    async def dispose(self) -> None:
+        self.kill("retired")
+        if self._transport:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(2):
+                    await self._exited.wait()
+            self._transport.close()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        assert isinstance(transport, asyncio.SubprocessTransport)
+        self._transport, self.pid = transport, transport.get_pid()
+        processes.note_child(self.folder, self.pid)
+
+    def pipe_data_received(self, fd: int, data: bytes) -> None:
+        if fd == 2:  # it can quote a conversation, so it is shown only for a failed start
+            self.last_words = (self.last_words + data)[-2000:]
+            return
+        *lines, rest = data.split(b"\n")
+        try:
+            for line in lines:
+                self.connection.receive(bytes(self._unfinished_line) + line)
+                self._unfinished_line.clear()
+        except Garbage:
+            self.kill("garbage")
+        self._unfinished_line += rest
+        if len(self._unfinished_line) > LINE_LIMIT:
+            self._unfinished_line.clear()
+            self.kill("garbage")
+
+    def pipe_connection_lost(self, fd: int, exc: Exception | None) -> None:
+        if fd == 1:
+            self.kill("exited")
+
+    def process_exited(self) -> None:
+        self._exited.set()
+        self.kill("exited")  # a grandchild may be holding the pipes open
+
+    def _as_protocol(self) -> Self:
+        return self
+
+    def _write(self, line: bytes) -> None:
+        stdin = self._transport and self._transport.get_pipe_transport(0)
+        if isinstance(stdin, asyncio.WriteTransport) and not stdin.is_closing():
+            stdin.write(line)
+
+    def _failure(self, why: str) -> ModelError:
+        ending = _ENDINGS.get(why, "had to be restarted")
+        return ModelError(f"{self.name} {ending}. Try again.", passing=True)
+
+    async def _in_time(self, reply: asyncio.Future[Json]) -> Json:
+        await asyncio.wait([reply], timeout=3 * self.patience)
+        if not reply.done():
+            self.kill("frozen")
+        return reply.result()
+
+    async def _take_pulse(self) -> None:
+        """Tells a frozen worker from a slow model: any reply will do, "no such method" too."""
+        while True:
+            await asyncio.sleep(self.patience / 4)
+            reply = self.connection.call("_geminibridge/ping", {})
+            await asyncio.wait([reply], timeout=self.patience)
+            if not reply.done():
+                self.kill("frozen")

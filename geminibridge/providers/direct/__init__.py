@@ -1,0 +1,1 @@
+"""Providers that speak HTTP to their upstream."""

@@ -1,0 +1,1 @@
+"""Gemini's wire format, shared by the CLI route and the direct API."""

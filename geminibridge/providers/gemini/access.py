@@ -1,0 +1,65 @@
+"""Where Google is, and how the bridge signs in there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from geminibridge.config.environment import Environment
+from geminibridge.providers.keys import KeyRing
+
+NO_KEY_ADVICE = (
+    "There are no Gemini credentials. Get a key at https://aistudio.google.com/apikey and put "
+    "GEMINI_API_KEY=... in .env; no restart is needed. To try the bridge without one, use --demo."
+)
+_NO_VERTEX_ADVICE = (
+    "There are no Vertex credentials. Set GOOGLE_API_KEY; or set GOOGLE_CLOUD_PROJECT and run "
+    "`gcloud auth application-default login`."
+)
+
+
+@dataclass(frozen=True)
+class GoogleAccess:
+    """What the provider declares, or else Google's usual variables as they stand now."""
+
+    environment: Environment
+    vertex: bool
+    declared_url: str | None = None
+    declared_project: str | None = None
+    declared_location: str | None = None
+
+    @property
+    def project(self) -> str | None:
+        return self.declared_project or self.environment.get("GOOGLE_CLOUD_PROJECT")
+
+    @property
+    def location(self) -> str:
+        return self.declared_location or self.environment.get("GOOGLE_CLOUD_LOCATION") or "global"
+
+    def key_ring(self, names: Sequence[str]) -> KeyRing:
+        if not self.vertex:
+            usual = not names or list(names) == ["GEMINI_API_KEY"]
+            advice = NO_KEY_ADVICE if usual else None
+            return KeyRing(self.environment, names or ["GEMINI_API_KEY"], advice=advice)
+        return KeyRing(
+            self.environment,
+            names or ["GOOGLE_API_KEY"],
+            keyless=lambda: "application-default credentials" if self.project else None,
+            advice=_NO_VERTEX_ADVICE,
+        )
+
+    def base_url(self, *, with_key: bool) -> str:
+        variable = "GOOGLE_VERTEX_BASE_URL" if self.vertex else "GOOGLE_GEMINI_BASE_URL"
+        if chosen := self.declared_url or self.environment.get(variable):
+            return chosen.rstrip("/")
+        if not self.vertex:
+            return "https://generativelanguage.googleapis.com"
+        if with_key or self.location == "global":
+            return "https://aiplatform.googleapis.com"
+        if self.location in ("us", "eu"):
+            return f"https://aiplatform.{self.location}.rep.googleapis.com"
+        return f"https://{self.location}-aiplatform.googleapis.com"
+
+    def model_path(self, model: str, *, with_key: bool) -> str:
+        if not self.vertex:
+            return f"/v1beta/models/{model}"
+        scope = "" if with_key else f"/projects/{self.project}/locations/{self.location}"
+        return f"/v1beta1{scope}/publishers/google/models/{model}"

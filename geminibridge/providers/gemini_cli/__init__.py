@@ -1,0 +1,1 @@
+"""The Gemini CLI, made to send exactly the caller's request."""

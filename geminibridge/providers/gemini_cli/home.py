@@ -1,0 +1,114 @@
+"""The CLI's home folder and settings files: what goes in, and what must not stay."""
+
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from geminibridge.core.conversation import Json
+from geminibridge.providers.acp.worker import Worker
+
+# Everything that would add to a request, act on the machine, or call Google on its own is off.
+QUIET_SETTINGS: Json = {
+    "privacy": {"usageStatisticsEnabled": False},
+    "general": {
+        "enableAutoUpdate": False,
+        "enableAutoUpdateNotification": False,
+        "maxAttempts": 1,
+        "retryFetchErrors": False,
+        "plan": {"enabled": False},
+        "topicUpdateNarration": False,
+        "sessionRetention": {"enabled": False},
+    },
+    "model": {
+        "maxSessionTurns": 1,
+        "disableLoopDetection": True,
+        "skipNextSpeakerCheck": True,
+        "compressionThreshold": 1.0,
+    },
+    "tools": {"core": [], "useRipgrep": False},
+    "context": {
+        "includeDirectoryTree": False,
+        "memoryBoundaryMarkers": [],
+        "fileFiltering": {
+            "respectGitIgnore": False,
+            "respectGeminiIgnore": False,
+            "enableRecursiveFileSearch": False,
+        },
+    },
+    "experimental": {"enableAgents": False},
+    "skills": {"enabled": False},
+    "hooksConfig": {"enabled": False},
+    "advanced": {"ignoreLocalEnv": True},
+}
+
+
+def literal(value: Any) -> Any:
+    """The CLI expands $NAME in every settings string. This spelling of `$` survives that."""
+    if isinstance(value, str):
+        return value.replace("$", "${GEMINIBRIDGE_UNSET:-$}")
+    if isinstance(value, list):
+        return [literal(item) for item in value]
+    if isinstance(value, dict):
+        return {key: literal(item) for key, item in value.items()}  # keys are not expanded
+    return value
+
+
+def write_settings(folder: Path, settings: Json) -> Path:
+    path = folder / ".gemini" / "settings.json"
+    path.parent.mkdir(mode=0o700, exist_ok=True)
+    path.write_bytes(json.dumps(settings, ensure_ascii=False).encode())
+    return path
+
+
+class CliHome:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._state = folder / ".gemini"
+
+    def set_up(self, auth_type: str) -> dict[str, str]:
+        """Returns the variables that make the CLI live here."""
+        self.folder.mkdir(mode=0o700, exist_ok=True)
+        security = {"auth": {"selectedType": auth_type}, "folderTrust": {"enabled": False}}
+        write_settings(self.folder, {**QUIET_SETTINGS, "security": security})
+        return {"GEMINI_CLI_HOME": str(self.folder), "GEMINI_CLI_NO_RELAUNCH": "1"}
+
+    def house(self, worker: Worker, auth_type: str) -> dict[str, str]:
+        # The CLI looks upward for this file, and must not find a stranger's in the shared folder.
+        stopper = worker.folder / ".gemini" / ".env"
+        stopper.parent.mkdir(mode=0o700)
+        stopper.touch()
+        worker.vital_paths += [stopper, self._state / "settings.json"]
+        return self.set_up(auth_type)
+
+    @contextmanager
+    def scratch(self, worker: Worker) -> Iterator[Path]:
+        """A folder for one request. When it closes, so does all that the CLI kept about it."""
+        with worker.scratch() as folder:
+            try:
+                yield folder
+            finally:
+                for kept in ("tmp", "history"):
+                    shutil.rmtree(self._state / kept / folder.name, ignore_errors=True)
+                for report in (worker.folder / "tmp").glob("gemini-client-error-*"):
+                    with suppress(OSError):
+                        report.unlink()
+
+    async def open_session(self, worker: Worker, folder: Path, settings: Path) -> Json:
+        async with worker.session_lock:
+            # The CLI lists every folder that it has seen, and each one slows the next session.
+            (self._state / "projects.json").write_text('{"projects":{}}')
+            try:
+                return await worker.open_session(folder)
+            finally:
+                settings.unlink(missing_ok=True)
+
+    def recorded_calls(self, folder: Path) -> list[tuple[str, Json]]:
+        """The tool calls in the chat record of this folder's session."""
+        calls = []
+        for record in (self._state / "tmp" / folder.name / "chats").glob("*.jsonl"):
+            for line in record.read_bytes().splitlines():
+                calls = json.loads(line).get("toolCalls") or calls
+        return [(call["name"], call.get("args") or {}) for call in calls]
