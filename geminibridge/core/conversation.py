@@ -1,7 +1,7 @@
 """A request for a generation, in no dialect's and no provider's words."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 Json = dict[str, Any]
@@ -142,3 +142,10 @@ class EmbeddingRequest:
     model: str
     texts: tuple[str, ...]
     dimensions: int | None = None
+
+
+def tool_message(result: ToolResult, content: Sequence[Part]) -> Message:
+    """A result holds text. Media that came with it stays beside it."""
+    text = "\n".join(part.text for part in content if isinstance(part, Text))
+    media = (part for part in content if isinstance(part, Media))
+    return Message("tool", (replace(result, text=text), *media))

@@ -16,7 +16,7 @@ import structlog
 from geminibridge.core import history
 from geminibridge.core.conversation import Conversation, EmbeddingRequest
 from geminibridge.core.errors import BridgeError, ModelNotFound, shutting_down, unexpected
-from geminibridge.core.events import Answer, Embeddings, Event, Finish, KeepAlive
+from geminibridge.core.events import Answer, Embeddings, Event, Finish, KeepAlive, ThoughtDelta
 from geminibridge.core.generation import Deadlines, Generation
 from geminibridge.core.provider import Attempt, NotReady, Provider
 from geminibridge.core.queue import SlotQueue
@@ -57,7 +57,7 @@ class Run:
         if self.failure and not self._has_output:
             raise self.failure
 
-    async def events(self) -> AsyncIterator[tuple[int, Event | KeepAlive]]:
+    async def events(self, *, thoughts: bool = True) -> AsyncIterator[tuple[int, Event | KeepAlive]]:
         """Yields (choice, event) until every choice has finished, or raises the first failure."""
         unfinished = set(range(len(self.records)))
         while unfinished:
@@ -71,9 +71,11 @@ class Run:
                 continue
             if isinstance(item, BridgeError):
                 raise item
-            if isinstance(item[1], Finish):
-                unfinished.remove(item[0])
-            yield item
+            choice, event = item
+            if isinstance(event, Finish):
+                unfinished.remove(choice)
+            is_hidden = isinstance(event, ThoughtDelta) and not thoughts
+            yield choice, KeepAlive() if is_hidden else event
 
     async def answers(self) -> list[Answer]:
         answers = [Answer() for _ in self.records]

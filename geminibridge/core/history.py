@@ -14,7 +14,7 @@ from geminibridge.core.conversation import (
 )
 from geminibridge.core.errors import InvalidRequest
 
-MISSING_RESULT = "(The client sent no result for this call.)"
+MISSING_RESULT = "(No result is attached. The next message may hold it.)"
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from typing import Any
 
 Json = dict[str, Any]
-PLACEHOLDER_SIGNATURE = "skip_thought_signature_validator"
 
 _TOP_FIELDS = {"contents", "systemInstruction", "tools", "toolConfig", "generationConfig"}
 _PART_KINDS = {"text", "inlineData", "functionCall", "functionResponse"}

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from geminibridge.core import jsontext
@@ -14,7 +14,9 @@ from geminibridge.core.errors import (
     ModelError,
     ModelNotFound,
     UpstreamRateLimited,
+    cut_off,
 )
+from geminibridge.core.events import FinishReason
 
 _BAD_KEY = re.compile(r"API_KEY_INVALID|API key (not valid|expired)", re.IGNORECASE)
 _TOO_LONG = re.compile(
@@ -49,6 +51,15 @@ def from_refusal(who: str, status: int, text: str, retry_after: float | None = N
     if status >= 500 or status in (408, 409):
         return ModelError(f"{who} failed: {reason} Try again.", passing=True)
     return ModelError(f"{who} refused: {reason} Check the account and the provider's address.")
+
+
+def finish_reason(who: str, stated: str, known: Mapping[str, FinishReason]) -> FinishReason:
+    """No reason, or one that is not known to be an ending, is a failure."""
+    if not stated:
+        raise cut_off()
+    if stated not in known:
+        raise ModelError(f"{who} gave up with {stated[:60]}. Try again.", passing=True)
+    return known[stated]
 
 
 def reason_in(text: str) -> str:

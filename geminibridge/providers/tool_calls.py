@@ -4,8 +4,15 @@ import hashlib
 import json
 import re
 from collections import OrderedDict
+from dataclasses import dataclass
 
+from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Message, ToolCall
+from geminibridge.core.errors import ModelError
+from geminibridge.core.events import new_id
+
+PLAIN_NAME = r"[A-Za-z0-9_-]{1,64}"
+PLACEHOLDER_SIGNATURE = "skip_thought_signature_validator"
 
 
 class ToolNames:
@@ -68,3 +75,42 @@ def _keys(call: ToolCall, occasion: str) -> list[bytes]:
 
 def _cost(note: str | None) -> int:
     return 0 if note is None else len(note) + 200
+
+
+class CallIds:
+    """Ids for the calls in a history, by position: clients' own may be missing or repeated.
+
+    Nine letters and digits is the one shape that every upstream takes.
+    """
+
+    def __init__(self) -> None:
+        self._calls = self._results = 0
+
+    def for_call(self) -> str:
+        self._calls += 1
+        return f"call{self._calls:05d}"
+
+    def for_result(self) -> str:
+        self._results += 1  # the history holds one result for each call, in order
+        return f"call{self._results:05d}"
+
+
+@dataclass
+class PartialCall:
+    """A call whose arguments arrive as pieces of JSON text."""
+
+    name: str = ""
+    arguments: str = ""
+
+    def whole(self, names: ToolNames) -> ToolCall | None:
+        try:
+            arguments = jsontext.parse(self.arguments.strip() or "{}")
+        except ValueError:
+            return None
+        if not (self.name and isinstance(arguments, dict)):
+            return None
+        return ToolCall(new_id("call_"), names.incoming(self.name), arguments)
+
+
+def broken_call() -> ModelError:
+    return ModelError("The model's tool call is not a JSON object. Try again.", passing=True)

@@ -70,7 +70,7 @@ class Worker(asyncio.SubprocessProtocol):
         self.connection = Connection(self._write)
         self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self.session_lock = asyncio.Lock()  # parallel session/new calls fight over a lock file
-        self.greeting: Json = {}
+        self.capabilities: Json = {}
         self.vital_paths = [self.folder / "tmp"]
         self.leases = 0
         self.served = 0
@@ -96,9 +96,11 @@ class Worker(asyncio.SubprocessProtocol):
             )
         )
         client = {"name": "geminibridge", "version": __version__}
-        self.greeting = await self.connection.call(
+        greeting = await self.connection.call(
             "initialize", {"protocolVersion": 1, "clientCapabilities": {}, "clientInfo": client}
         )
+        if isinstance(capabilities := greeting.get("agentCapabilities"), dict):
+            self.capabilities = capabilities
         self._pulse = asyncio.create_task(self._take_pulse())
 
     @contextmanager
@@ -111,10 +113,18 @@ class Worker(asyncio.SubprocessProtocol):
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
+    async def ask(self, method: str, params: Json) -> Json:
+        """For calls that need no model, and so cannot take long."""
+        reply = self.connection.call(method, params)
+        await asyncio.wait([reply], timeout=3 * self.patience)
+        if not reply.done():
+            self.kill("frozen")
+        return reply.result()
+
     async def open_session(self, folder: Path, **extra: object) -> Json:
         """Call with `session_lock` held."""
         params = {"cwd": str(folder), "mcpServers": [], **extra}
-        session = await uninterrupted(self._in_time(self.connection.call("session/new", params)))
+        session = await uninterrupted(self.ask("session/new", params))
         if not isinstance(session.get("sessionId"), str):
             self.kill("garbage")
             raise self._failure("garbage")
@@ -190,12 +200,6 @@ class Worker(asyncio.SubprocessProtocol):
     def _failure(self, why: str) -> ModelError:
         ending = _ENDINGS.get(why, "had to be restarted")
         return ModelError(f"{self.name} {ending}. Try again.", passing=True)
-
-    async def _in_time(self, reply: asyncio.Future[Json]) -> Json:
-        await asyncio.wait([reply], timeout=3 * self.patience)
-        if not reply.done():
-            self.kill("frozen")
-        return reply.result()
 
     async def _take_pulse(self) -> None:
         """Tells a frozen worker from a slow model: any reply will do, "no such method" too."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from geminibridge.config.environment import Environment
+from geminibridge.config.routes_file import GeminiApiSpec, VertexSpec
 from geminibridge.providers.keys import KeyRing
 
 NO_KEY_ADVICE = (
@@ -25,6 +26,12 @@ class GoogleAccess:
     declared_url: str | None = None
     declared_project: str | None = None
     declared_location: str | None = None
+
+    @classmethod
+    def of(cls, spec: GeminiApiSpec | VertexSpec, environment: Environment) -> "GoogleAccess":
+        if isinstance(spec, VertexSpec):
+            return cls(environment, True, spec.base_url, spec.project, spec.location)
+        return cls(environment, False, spec.base_url)
 
     @property
     def project(self) -> str | None:

@@ -3,7 +3,6 @@
 import json
 
 from geminibridge.core.conversation import Json, ToolCall
-from geminibridge.core.errors import ModelError, cut_off
 from geminibridge.core.events import (
     Event,
     Finish,
@@ -13,7 +12,7 @@ from geminibridge.core.events import (
     Usage,
     new_id,
 )
-from geminibridge.providers.failures import count_of, expecting_shape, from_refusal, text_of
+from geminibridge.providers.failures import count_of, expecting_shape, finish_reason, from_refusal, text_of
 from geminibridge.providers.gemini.request import GeminiRequest
 
 _FILTERED = (
@@ -60,11 +59,7 @@ class GeminiResponse:
             return [self._event(part) for part in parts_of(chunk)]
 
     def finish(self) -> Finish:
-        if not self._reason:
-            raise cut_off()
-        if self._reason not in _REASONS:
-            raise ModelError(f"Gemini gave up with {self._reason[:60]}. Try again.", passing=True)
-        return Finish(_REASONS[self._reason], self._usage)
+        return Finish(finish_reason("Gemini", self._reason, _REASONS), self._usage)
 
     def _event(self, part: Json) -> Event:
         if function := part.get("functionCall"):

@@ -75,6 +75,9 @@ class CliHome:
         write_settings(self.folder, {**QUIET_SETTINGS, "security": security})
         return {"GEMINI_CLI_HOME": str(self.folder), "GEMINI_CLI_NO_RELAUNCH": "1"}
 
+    def is_signed_in(self) -> bool:
+        return (self._state / "oauth_creds.json").exists()  # the bridge never opens this file
+
     def house(self, worker: Worker, auth_type: str) -> dict[str, str]:
         # The CLI looks upward for this file, and must not find a stranger's in the shared folder.
         stopper = worker.folder / ".gemini" / ".env"

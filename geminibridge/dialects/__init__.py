@@ -1,0 +1,1 @@
+"""Wire formats: a request becomes a Conversation, and events become the answer."""

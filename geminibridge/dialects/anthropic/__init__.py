@@ -1,0 +1,14 @@
+"""Anthropic's Messages API."""
+
+from geminibridge.dialects.anthropic import messages
+from geminibridge.dialects.base import Dialect, Endpoint
+
+DIALECT = Dialect(
+    "anthropic",
+    "/v1/messages",
+    [
+        Endpoint("POST", "/v1/messages", messages.create),
+        Endpoint("POST", "/v1/messages/count_tokens", messages.count_tokens, "light"),
+    ],
+    messages.refuse,
+)

@@ -1,0 +1,153 @@
+"""POST /v1/messages and /v1/messages/count_tokens."""
+
+import json
+from collections.abc import AsyncIterator, Iterator
+from typing import assert_never
+
+from geminibridge.core.conversation import Conversation, Json, Media, Text, ToolCall, ToolResult
+from geminibridge.core.engine import Run
+from geminibridge.core.errors import BridgeError
+from geminibridge.core.events import Finish, KeepAlive, TextDelta, ThoughtDelta, new_id
+from geminibridge.dialects.anthropic.request import MessagesRequest
+from geminibridge.dialects.base import Call, Reply, event_stream, json_reply, named_event, status_of
+
+_MEDIA_TOKENS = 1120  # what Gemini 3 counts for an image
+_STOP_REASONS = {
+    "stop": "end_turn",
+    "length": "max_tokens",
+    "tool_calls": "tool_use",
+    "content_filter": "refusal",
+}
+_ERROR_TYPES = {
+    401: "authentication_error",
+    403: "permission_error",
+    404: "not_found_error",
+    413: "request_too_large",
+    429: "rate_limit_error",
+    503: "overloaded_error",
+    504: "timeout_error",
+}
+
+
+def refuse(error: BridgeError) -> Reply:
+    return json_reply(_error_body(error), status_of(error))
+
+
+def _error_body(error: BridgeError) -> Json:
+    status = status_of(error)
+    kind = _ERROR_TYPES.get(status, "invalid_request_error" if status < 500 else "api_error")
+    # Claude Code compacts its history when it reads these words.
+    opening = "prompt is too long. " if error.code == "context_length_exceeded" else ""
+    return {"type": "error", "error": {"type": kind, "message": opening + error.message}}
+
+
+async def create(call: Call) -> Reply:
+    request = await call.read(MessagesRequest.read)
+    run = await call.generate([request.conversation()], streamed=request.stream)
+    writer = _Writer(request)
+    if request.stream:
+        return event_stream(_encoded(writer.events(run)))
+    async for _ in writer.events(run):
+        pass
+    return json_reply(writer.message)
+
+
+async def count_tokens(call: Call) -> Reply:
+    conversation = (await call.read(MessagesRequest.read)).conversation()
+    call.engine.router.resolve(conversation.model)
+    return json_reply({"input_tokens": _estimate(conversation)})
+
+
+def _estimate(conversation: Conversation) -> int:
+    """A token for every four bytes of text."""
+    texts = [f"{tool.name}{tool.description}{tool.parameters}" for tool in conversation.tools]
+    tokens = 0
+    for part in conversation.parts():
+        match part:
+            case Text(text) | ToolResult(text=text):
+                texts.append(text)
+            case ToolCall(_, name, arguments):
+                texts.append(f"{name}{arguments}")
+            case Media():
+                tokens += _MEDIA_TOKENS
+    return tokens + sum(len(text.encode()) // 4 + 1 for text in texts)
+
+
+async def _encoded(events: AsyncIterator[Json]) -> AsyncIterator[bytes]:
+    try:
+        async for event in events:
+            yield named_event(event)
+    except BridgeError as error:
+        yield named_event(_error_body(error))
+
+
+class _Writer:
+    """Builds the message, and tells each step. Events share its objects: encode them at once."""
+
+    def __init__(self, request: MessagesRequest) -> None:
+        self._shows_thoughts = request.shows_thoughts
+        self._blocks: list[Json] = []
+        self.message: Json = {
+            "id": new_id("msg_"),
+            "type": "message",
+            "role": "assistant",
+            "model": request.model,
+            "content": self._blocks,
+            "stop_reason": None,
+            "stop_sequence": None,
+            "usage": {"input_tokens": 0, "output_tokens": 0},  # Gemini counts at the end
+        }
+
+    async def events(self, run: Run) -> AsyncIterator[Json]:
+        yield {"type": "message_start", "message": self.message}
+        async for _, event in run.events(thoughts=self._shows_thoughts):
+            match event:
+                case TextDelta(text):
+                    steps = self._write("text", text)
+                case ThoughtDelta(text):
+                    steps = self._write("thinking", text, signature="")
+                case ToolCall():
+                    steps = self._call(event)
+                case Finish():
+                    steps = self._finish(event)
+                case KeepAlive():
+                    steps = iter([{"type": "ping"}])
+                case _:
+                    assert_never(event)
+            for step in steps:
+                yield step
+
+    def _write(self, kind: str, text: str, **extra: str) -> Iterator[Json]:
+        if not self._blocks or self._blocks[-1]["type"] != kind:
+            yield from self._begin({"type": kind, kind: "", **extra})
+        self._blocks[-1][kind] += text
+        yield self._block_event("delta", delta={"type": f"{kind}_delta", kind: text})
+
+    def _call(self, call: ToolCall) -> Iterator[Json]:
+        yield from self._begin({"type": "tool_use", "id": call.id, "name": call.name, "input": {}})
+        self._blocks[-1]["input"] = call.arguments
+        delta = {"type": "input_json_delta", "partial_json": json.dumps(call.arguments)}
+        yield self._block_event("delta", delta=delta)
+
+    def _finish(self, finish: Finish) -> Iterator[Json]:
+        if self._blocks:
+            yield self._block_event("stop")
+        ending = {"stop_reason": _STOP_REASONS[finish.reason], "stop_sequence": None}
+        usage = {
+            "input_tokens": max(finish.usage.input - finish.usage.cached, 0),
+            "cache_read_input_tokens": finish.usage.cached,
+            "cache_creation_input_tokens": 0,
+            "output_tokens": finish.usage.output,
+        }
+        self.message |= {**ending, "usage": usage}
+        yield {"type": "message_delta", "delta": ending, "usage": usage}
+        yield {"type": "message_stop"}
+
+    def _begin(self, block: Json) -> Iterator[Json]:
+        if self._blocks:
+            yield self._block_event("stop")
+        self._blocks.append(block)
+        yield self._block_event("start", content_block=block)
+
+    def _block_event(self, kind: str, **fields: object) -> Json:
+        return {"type": f"content_block_{kind}", "index": len(self._blocks) - 1, **fields}

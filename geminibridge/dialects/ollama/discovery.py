@@ -1,0 +1,121 @@
+"""What models there are, from the catalog alone."""
+
+import hashlib
+from datetime import timedelta
+
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import InvalidRequest, MissingParameter
+from geminibridge.core.routing import Route
+from geminibridge.dialects import wire
+from geminibridge.dialects.base import Call, Reply, json_reply
+from geminibridge.dialects.ollama.shapes import NDJSON, line, timestamp
+
+API_VERSION = "0.24.0"  # the Ollama release whose API this follows; clients check it
+_MODIFIED = "2026-12-01T00:00:00Z"
+_CAPABILITIES = ("completion", "tools", "vision", "thinking", "insert", "embedding")
+
+
+class ModelRequest(wire.Wire):
+    model: str = ""
+    name: str = ""
+    stream: bool = True
+
+    def route(self, call: Call) -> Route:
+        if not (self.model or self.name):
+            raise MissingParameter("Missing required parameter: model.", param="model")
+        return call.engine.router.resolve(self.model or self.name)
+
+
+async def greet(_: Call) -> Reply:
+    return Reply(b"Ollama is running", "text/plain; charset=utf-8")
+
+
+async def version(_: Call) -> Reply:
+    return json_reply({"version": API_VERSION})
+
+
+async def tags(call: Call) -> Reply:
+    return json_reply({"models": [_summary(route) for route in call.engine.router.listed()]})
+
+
+async def running(call: Call) -> Reply:
+    """Nothing needs loading, so every model counts as loaded."""
+    loaded = {"expires_at": timestamp(timedelta(days=1)), "size_vram": 0}
+    models = [
+        {**_summary(route), **loaded, "context_length": route.first.facts.context_tokens}
+        for route in call.engine.router.listed()
+    ]
+    return json_reply({"models": models})
+
+
+async def show(call: Call) -> Reply:
+    route = (await call.read(ModelRequest.read)).route(call)
+    facts, family, capabilities = route.first.facts, _family(route), _capabilities(route)
+    info: Json = {
+        "general.architecture": family,
+        "general.basename": route.name,
+        f"{family}.context_length": facts.context_tokens,
+    }
+    if facts.dimensions:
+        info[f"{family}.embedding_length"] = facts.dimensions
+    # Never rendered. Clients search it for "tools" and ".Suffix" to learn what a model can do.
+    template = "{{ if .Tools }}tools: {{ .Tools }}{{ end }}" if "tools" in capabilities else ""
+    template += "{{ .Prompt }}{{ .Suffix }}" if "insert" in capabilities else "{{ .Prompt }}"
+    return json_reply(
+        {
+            "modelfile": f"FROM {route.name}\n",
+            "parameters": f"num_ctx {facts.context_tokens}",
+            "template": template,
+            "details": _details(route),
+            "model_info": info,
+            "capabilities": capabilities,
+            "modified_at": _MODIFIED,
+        }
+    )
+
+
+async def pull(call: Call) -> Reply:
+    request = await call.read(ModelRequest.read)
+    request.route(call)
+    return Reply(line({"status": "success"}), NDJSON if request.stream else "application/json")
+
+
+async def no_model_files(_: Call) -> Reply:
+    raise InvalidRequest(
+        "GeminiBridge stores no models, so it cannot create, copy, push or delete one. "
+        "To add a name, declare an alias in geminibridge.toml."
+    )
+
+
+def _summary(route: Route) -> Json:
+    target = route.first
+    identity = [route.name, target.model, target.facts.context_tokens, _capabilities(route)]
+    return {
+        "name": route.name,
+        "model": route.name,
+        "modified_at": _MODIFIED,
+        "size": 0,
+        "digest": hashlib.sha256(jsontext.encode(identity)).hexdigest(),
+        "details": _details(route),
+        "capabilities": _capabilities(route),
+    }
+
+
+def _details(route: Route) -> Json:
+    return {
+        "parent_model": "",
+        "format": "api",
+        "family": _family(route),
+        "families": [_family(route)],
+        "parameter_size": "unknown",
+        "quantization_level": "unknown",
+    }
+
+
+def _family(route: Route) -> str:
+    return "gemini" if route.first.upstream.serves_gemini else "remote"
+
+
+def _capabilities(route: Route) -> list[str]:
+    return [name for name in _CAPABILITIES if name in route.first.features]

@@ -1,0 +1,50 @@
+"""POST /api/embed, and the older /api/embeddings."""
+
+import time
+from typing import Annotated
+
+from pydantic import BeforeValidator
+
+from geminibridge.core.conversation import EmbeddingRequest
+from geminibridge.core.events import Embeddings, Usage
+from geminibridge.dialects import wire
+from geminibridge.dialects.base import Call, Reply, json_reply
+from geminibridge.dialects.ollama.shapes import nanoseconds
+
+
+class EmbedRequest(wire.Wire):
+    model: wire.Name
+    input: Annotated[wire.Inputs, BeforeValidator(lambda texts: [] if texts == "" else texts)] = []
+    dimensions: Annotated[wire.SmallCount | None, BeforeValidator(lambda size: size or None)] = None
+
+
+class EmbedOneRequest(wire.Wire):
+    model: wire.Name
+    prompt: str = ""
+
+
+async def embed(call: Call) -> Reply:
+    request, began = await call.read(EmbedRequest.read), time.monotonic()
+    result = await _vectors(call, EmbeddingRequest(request.model, tuple(request.input), request.dimensions))
+    return json_reply(
+        {
+            "model": request.model,
+            "embeddings": result.vectors,
+            "total_duration": nanoseconds(time.monotonic() - began),
+            "prompt_eval_count": result.usage.input,
+        }
+    )
+
+
+async def embed_one(call: Call) -> Reply:
+    request = await call.read(EmbedOneRequest.read)
+    texts = (request.prompt,) if request.prompt else ()
+    result = await _vectors(call, EmbeddingRequest(request.model, texts))
+    return json_reply({"embedding": result.vectors[0] if texts else []})
+
+
+async def _vectors(call: Call, request: EmbeddingRequest) -> Embeddings:
+    if request.texts:
+        return await call.embed(request)
+    call.engine.router.resolve(request.model)  # with no input, Ollama only loads the model
+    return Embeddings([], Usage())

@@ -1,0 +1,32 @@
+"""What Ollama's routes have in common."""
+
+from datetime import UTC, datetime, timedelta
+
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import BridgeError
+from geminibridge.dialects.base import Reply, json_reply, status_of
+
+NDJSON = "application/x-ndjson"
+_HOW_TO_CONNECT = (
+    ". This is GeminiBridge, which needs a secret. Run `geminibridge connect` for your client's "
+    "settings; a client that cannot send a token gets an address with a key in it."
+)
+
+
+def refuse(error: BridgeError) -> Reply:
+    status = status_of(error)
+    return json_reply({"error": error.message + (_HOW_TO_CONNECT if status == 401 else "")}, status)
+
+
+def line(document: Json) -> bytes:
+    return jsontext.encode(document) + b"\n"
+
+
+def timestamp(ahead: timedelta = timedelta()) -> str:
+    return f"{datetime.now(UTC) + ahead:%Y-%m-%dT%H:%M:%S.%f}Z"
+
+
+def nanoseconds(seconds: float | None) -> int:
+    """Never zero: clients divide by it."""
+    return max(round((seconds or 0) * 1e9), 1)

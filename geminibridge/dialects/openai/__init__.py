@@ -1,0 +1,21 @@
+"""OpenAI's API."""
+
+from geminibridge.dialects.base import Dialect, Endpoint
+from geminibridge.dialects.openai import chat, completions, embeddings, models, responses
+from geminibridge.dialects.openai.shapes import refuse
+
+DIALECT = Dialect(
+    "openai",
+    "/",
+    [
+        Endpoint("GET", "/v1/models", models.list_models),
+        Endpoint("GET", "/v1/models/<path:value>", models.show_model),
+        Endpoint("POST", "/v1/chat/completions", chat.create),
+        Endpoint("POST", "/chat/completions", chat.create),
+        Endpoint("POST", "/v1/completions", completions.create),
+        Endpoint("POST", "/completions", completions.create),
+        Endpoint("POST", "/v1/responses", responses.create),
+        Endpoint("POST", "/v1/embeddings", embeddings.create),
+    ],
+    refuse,
+)

@@ -1,0 +1,43 @@
+"""POST /v1/embeddings."""
+
+import base64
+import struct
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from geminibridge.core.conversation import EmbeddingRequest
+from geminibridge.dialects import wire
+from geminibridge.dialects.base import Call, Reply, json_reply
+
+
+def _no_tokens(value: Any) -> Any:
+    if isinstance(value, list) and value and isinstance(value[0], int | list):
+        raise ValueError(
+            "holds token numbers, which mean nothing to Gemini. Send text (in LangChain, set "
+            "check_embedding_ctx_length=False)"
+        )
+    return value
+
+
+class EmbeddingsRequest(wire.Wire):
+    model: wire.Name
+    input: Annotated[wire.Inputs, Field(min_length=1), BeforeValidator(_no_tokens)]
+    encoding_format: Literal["float", "base64"] = "float"
+    dimensions: wire.SmallCount | None = None
+
+
+async def create(call: Call) -> Reply:
+    request = await call.read(EmbeddingsRequest.read)
+    result = await call.embed(EmbeddingRequest(request.model, tuple(request.input), request.dimensions))
+    encode = _packed if request.encoding_format == "base64" else list
+    data = [
+        {"object": "embedding", "index": index, "embedding": encode(vector)}
+        for index, vector in enumerate(result.vectors)
+    ]
+    usage = {"prompt_tokens": result.usage.input, "total_tokens": result.usage.input}
+    return json_reply({"object": "list", "data": data, "model": request.model, "usage": usage})
+
+
+def _packed(vector: list[float]) -> str:
+    return base64.b64encode(struct.pack(f"<{len(vector)}f", *vector)).decode()

@@ -1,0 +1,27 @@
+"""GET /v1/models."""
+
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import ModelNotFound
+from geminibridge.core.routing import Route
+from geminibridge.dialects.base import Call, Reply, json_reply
+from geminibridge.dialects.openai.shapes import error_body
+
+_CREATED = 1_796_083_200  # clients want a date, and Google gives none: 2026-12-01
+
+
+async def list_models(call: Call) -> Reply:
+    listed = [_model(route.name, route) for route in call.engine.router.listed()]
+    return json_reply({"object": "list", "data": listed})
+
+
+async def show_model(call: Call) -> Reply:
+    try:
+        return json_reply(_model(call.path_value, call.engine.router.resolve(call.path_value)))
+    except ModelNotFound as error:
+        return json_reply(error_body(error), 404)
+
+
+def _model(name: str, route: Route) -> Json:
+    upstream = route.first.upstream
+    owner = "google" if upstream.serves_gemini else upstream.name
+    return {"id": name, "object": "model", "created": _CREATED, "owned_by": owner}

@@ -1,0 +1,127 @@
+"""What OpenAI's routes have in common: errors, usage, sampling and the stream of choices."""
+
+import time
+from collections.abc import AsyncIterator, Callable, Iterable
+from typing import Literal
+
+from geminibridge.core.conversation import Json, JsonOutput, Sampling
+from geminibridge.core.engine import Run
+from geminibridge.core.errors import BridgeError, ModelNotFound
+from geminibridge.core.events import Answer, Event, Finish, KeepAlive, Usage, new_id
+from geminibridge.dialects import wire
+from geminibridge.dialects.base import Reply, data_event, json_reply, status_of
+
+_TYPES = {
+    401: "authentication_error",
+    403: "permission_error",
+    429: "rate_limit_exceeded",
+    504: "timeout_error",
+}
+
+
+def error_body(error: BridgeError) -> Json:
+    status = status_of(error)
+    kind = _TYPES.get(status, "invalid_request_error" if status < 500 else "api_error")
+    return {"error": {"message": error.message, "type": kind, "code": error.code, "param": error.param}}
+
+
+def refuse(error: BridgeError) -> Reply:
+    return json_reply(error_body(error), 400 if isinstance(error, ModelNotFound) else status_of(error))
+
+
+def usage_body(usage: Usage) -> Json:
+    return {
+        "prompt_tokens": usage.input,
+        "completion_tokens": usage.output,
+        "total_tokens": usage.total,
+        "prompt_tokens_details": {"cached_tokens": usage.cached},
+        "completion_tokens_details": {"reasoning_tokens": usage.reasoning},
+    }
+
+
+class OutputFormat(wire.Wire):
+    type: Literal["text", "json_object", "json_schema"] = "text"
+
+    def json_output(self, schema: Json | None) -> JsonOutput | None:
+        if self.type == "text":
+            return None
+        return JsonOutput(schema if self.type == "json_schema" else None)
+
+
+class StreamOptions(wire.Wire):
+    include_usage: bool = False
+
+
+class ChoicesRequest(wire.Wire):
+    model: wire.Name
+    stream: bool = False
+    stream_options: StreamOptions | None = None
+    n: wire.Choices = 1
+    temperature: wire.Temperature | None = None
+    top_p: wire.Fraction | None = None
+    max_tokens: wire.Count | None = None
+    max_completion_tokens: wire.Count | None = None
+    stop: wire.Stops = []
+    seed: wire.Integer | None = None
+    presence_penalty: wire.Penalty | None = None
+    frequency_penalty: wire.Penalty | None = None
+
+    def sampling(self) -> Sampling:
+        return Sampling(
+            temperature=self.temperature,
+            top_p=self.top_p,
+            max_tokens=self.max_completion_tokens or self.max_tokens,
+            stop=wire.stop_sequences(self.stop),
+            seed=self.seed,
+            presence_penalty=self.presence_penalty,
+            frequency_penalty=self.frequency_penalty,
+        )
+
+
+class Envelope:
+    """The fields around the choices, in a whole answer and in each chunk."""
+
+    def __init__(self, id_prefix: str, kind: str, request: ChoicesRequest) -> None:
+        self._usage_apart = bool(request.stream_options and request.stream_options.include_usage)
+        self._fields = {
+            "id": new_id(id_prefix),
+            "object": kind,
+            "created": int(time.time()),
+            "model": request.model,
+        }
+
+    def whole(self, answers: list[Answer], fields: Callable[[int, Answer], Json]) -> Reply:
+        choices = [
+            _choice(index, fields(index, answer), answer.reason) for index, answer in enumerate(answers)
+        ]
+        usage = sum((answer.usage for answer in answers), Usage())
+        return json_reply({**self._fields, "choices": choices, "usage": usage_body(usage)})
+
+    async def stream(
+        self,
+        run: Run,
+        openings: Iterable[Json],
+        fields: Callable[[int, Event | KeepAlive], Json],
+    ) -> AsyncIterator[bytes]:
+        for index, opening in enumerate(openings):
+            yield data_event({**self._fields, "choices": [_choice(index, opening)]})
+        usage, unfinished = Usage(), len(run.records)
+        try:
+            async for index, event in run.events():
+                reason, extra = None, {}
+                if isinstance(event, Finish):
+                    reason, usage, unfinished = event.reason, usage + event.usage, unfinished - 1
+                    if not (unfinished or self._usage_apart):
+                        extra = {"usage": usage_body(usage)}
+                choice = _choice(index, fields(index, event), reason)
+                yield data_event({**self._fields, "choices": [choice], **extra})
+        except BridgeError as error:
+            yield data_event(error_body(error))  # and no [DONE], which would look like an ending
+            return
+        if self._usage_apart:
+            yield data_event({**self._fields, "choices": [], "usage": usage_body(usage)})
+        yield b"data: [DONE]\n\n"
+
+
+def _choice(index: int, fields: Json, reason: str | None = None) -> Json:
+    return {"index": index, **fields, "logprobs": None, "finish_reason": reason}

@@ -1,0 +1,180 @@
+"""Building blocks for reading requests: strict types, and errors that name the field."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
+
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import Json, Part, Text, Tool, ToolCall
+from geminibridge.core.errors import InvalidRequest, MissingParameter
+
+T = TypeVar("T")
+MOST_CHOICES = 32
+
+
+class Wire(BaseModel):
+    model_config = ConfigDict(strict=True, defer_build=True, hide_input_in_errors=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _null_is_absent(cls, value: Any) -> Any:
+        return without_nulls(value) if isinstance(value, dict) else value
+
+    @classmethod
+    def read(cls, body: Json) -> Self:
+        try:
+            return cls.model_validate(body)
+        except ValidationError as error:
+            raise _named(error) from None
+
+    def neutral(self) -> Any:
+        """What this piece means to the core. A ValueError here is told with the piece's path."""
+        raise NotImplementedError
+
+
+def _named(error: ValidationError) -> InvalidRequest:
+    first = error.errors(include_url=False, include_input=False)[0]
+    steps = (f"[{step}]" if isinstance(step, int) else f".{step}" for step in first["loc"])
+    path = "".join(steps).removeprefix(".") or "The body"
+    if first["type"] == "missing":
+        return MissingParameter(f"Missing required parameter: {path}.", param=path)
+    if first["type"] in ("model_type", "dict_type"):
+        rule = "must be an object"
+    elif first["type"] == "too_short" or first["type"] == "string_too_short":
+        rule = "must not be empty"
+    else:
+        rule = first["msg"].removeprefix("Value error, ").replace(" after validation", "")
+        for subject in ("Input", "List", "String"):
+            rule = rule.replace(f"{subject} should", "must")
+    return InvalidRequest(f"{path} {rule}.", param=path)
+
+
+def without_nulls(fields: Json) -> Json:
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def as_neutral(shape: type[Wire]) -> PlainValidator:
+    return PlainValidator(lambda value: shape.model_validate(value).neutral())
+
+
+def by_type(shapes: Mapping[str, type[Wire]], default: str | None = None) -> PlainValidator:
+    """Picks the shape by the `type` field, and converts. A bare string is text."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, str) and "text" in shapes:
+            value = {"type": "text", "text": value}
+        if not isinstance(value, dict):
+            raise ValueError("must be an object")
+        kind = value.get("type") or default
+        if not isinstance(kind, str) or kind not in shapes:
+            stated = f"has the type {kind[:40]!r}" if isinstance(kind, str) else "has no type"
+            raise ValueError(f"{stated}; the bridge supports {', '.join(shapes)}")
+        return shapes[kind].model_validate(value).neutral()
+
+    return PlainValidator(convert)
+
+
+def refused(advice: str, harmless: Callable[[Any], bool] = lambda value: not value) -> PlainValidator:
+    """For a feature whose absence would change what the answer means."""
+
+    def check(value: Any) -> None:
+        if not harmless(value):
+            raise ValueError(f"is not supported. {advice}")
+
+    return PlainValidator(check)
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _string_or_list(value: Any) -> Any:
+    if not isinstance(value, str | list):
+        raise ValueError("must be a string or an array")
+    return [value] if isinstance(value, str) else value
+
+
+def _arguments(value: Any) -> Json:
+    """A history holds whatever a model once wrote, so bad JSON there is kept, not refused."""
+    if isinstance(value, dict):
+        return value
+    if not isinstance(value, str):
+        raise ValueError("must be an object, or one as JSON text")
+    try:
+        parsed = jsontext.parse(value.strip() or "{}")
+    except ValueError:
+        parsed = value
+    return parsed if isinstance(parsed, dict) else {"arguments": parsed}
+
+
+OneOrMany = Annotated[list[T], BeforeValidator(_string_or_list)]
+Integer = Annotated[int, Field(ge=-(2**63), lt=2**64), BeforeValidator(_whole)]
+Count = Annotated[int, Field(ge=1, lt=2**63), BeforeValidator(_whole)]
+SmallCount = Annotated[int, Field(ge=1, lt=2**31), BeforeValidator(_whole)]
+Choices = Annotated[int, Field(ge=1, le=MOST_CHOICES), BeforeValidator(_whole)]
+Name = Annotated[str, Field(min_length=1, max_length=1000)]
+Temperature = Annotated[float, Field(ge=0, le=2)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Penalty = Annotated[float, Field(ge=-2, le=2)]
+Arguments = Annotated[Json, PlainValidator(_arguments)]
+Stops = Annotated[OneOrMany[Annotated[str, Field(max_length=1000)]], Field(max_length=100)]
+Inputs = Annotated[OneOrMany[Annotated[str, Field(min_length=1)]], Field(max_length=2048)]
+
+
+def stop_sequences(stops: list[str]) -> tuple[str, ...]:
+    return tuple(stop for stop in dict.fromkeys(stops) if stop)
+
+
+class TextPart(Wire):
+    text: str
+
+    def neutral(self) -> Part:
+        return Text(self.text)
+
+
+class Function(Wire):
+    name: Name
+    description: str = ""
+    parameters: Json | None = None
+
+    def neutral(self) -> Tool:
+        return Tool(self.name, self.description, without_nulls(self.parameters or {}) or None)
+
+
+class FunctionTool(Wire):
+    function: Function
+
+    def neutral(self) -> Tool:
+        return self.function.neutral()
+
+
+class CalledFunction(Wire):
+    name: Name
+    arguments: Arguments = {}
+
+
+class FunctionCall(Wire):
+    id: str = ""
+    function: CalledFunction
+
+    def neutral(self) -> ToolCall:
+        return ToolCall(self.id, self.function.name, self.function.arguments)
+
+
+def require_own_tools(own: int, hosted: list[str]) -> None:
+    """Agents list a hosted tool beside their own, and do without it. Alone, it is the point."""
+    if hosted and not own:
+        raise InvalidRequest(
+            f"tools: {hosted[0][:40]!r} runs on its vendor's servers, and is not supported. "
+            "Declare it as a function that the client runs.",
+            param="tools",
+        )

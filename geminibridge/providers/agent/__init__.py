@@ -1,0 +1,1 @@
+"""Plain ACP: the signed-in Gemini CLI, or any other agent."""

@@ -1,0 +1,93 @@
+"""An access token from Google's application default credentials."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing
+from functools import partial
+from typing import Any, TypeVar
+
+from geminibridge.config.environment import Environment
+from geminibridge.core.errors import KeyRefused, ModelError, Unreachable
+from geminibridge.providers.direct.http import proxy_for
+from geminibridge.providers.failures import reason_in, redacted
+
+T = TypeVar("T")
+_SCOPES = ["https://www.googleapis.com/auth/cloud-platform"]
+
+
+class GoogleToken:
+    def __init__(self, environment: Environment) -> None:
+        self._environment = environment
+        self._credentials: Any = None
+        self._refresh: asyncio.Task[None] | None = None
+        self._refused: str | None = None
+
+    async def signing(
+        self, call: Callable[[dict[str, str]], AsyncGenerator[T, None]]
+    ) -> AsyncGenerator[T, None]:
+        """Runs `call` with signed headers. A token can be revoked, so a refusal earns a new one."""
+        for is_last in (False, True):
+            headers, begun = await self._headers(), False
+            token = self._credentials.token
+            try:
+                async with aclosing(call(headers)) as items:
+                    async for item in items:
+                        begun = True
+                        yield item
+                return
+            except KeyRefused as error:
+                error.message = redacted(error.message, [token])
+                if is_last or begun:
+                    raise
+                if token == self._credentials.token:  # or else someone has renewed it already
+                    self._refused = token
+
+    async def _headers(self) -> dict[str, str]:
+        # google-auth calls a token invalid some minutes before it expires.
+        current = self._credentials
+        if current is None or not current.valid or current.token == self._refused:
+            if self._refresh is None or self._refresh.done():
+                self._refresh = asyncio.create_task(asyncio.to_thread(self._fetch))
+                self._refresh.add_done_callback(lambda done: done.cancelled() or done.exception())
+            await asyncio.shield(self._refresh)  # one refresh, whoever of its waiters leaves
+        headers = {"authorization": f"Bearer {self._credentials.token}"}
+        payer = self._environment.get("GOOGLE_CLOUD_QUOTA_PROJECT")
+        if payer := payer or self._credentials.quota_project_id:
+            headers["x-goog-user-project"] = payer
+        return headers
+
+    def _fetch(self) -> None:
+        try:
+            import google.auth
+            import requests
+            from google.auth import exceptions
+            from google.auth.transport.requests import Request
+        except ImportError:
+            raise ModelError(
+                "Signing in to Vertex needs google-auth. Install geminibridge[vertex]."
+            ) from None
+        library: Any = google.auth
+        with requests.Session() as session:
+            session.trust_env = False
+            session.verify = self._environment.get("SSL_CERT_FILE") or True
+            send = partial(Request(session), timeout=20)
+
+            def request(url: str, *args: Any, **options: Any) -> Any:
+                proxy = proxy_for(url, self._environment)
+                return send(url, *args, proxies={"all": proxy} if proxy else {}, **options)
+
+            try:
+                if file := self._environment.get("GOOGLE_APPLICATION_CREDENTIALS"):
+                    credentials, _ = library.load_credentials_from_file(file, scopes=_SCOPES)
+                else:
+                    credentials, _ = library.default(scopes=_SCOPES)
+                credentials.refresh(request)
+            except exceptions.TransportError:
+                raise Unreachable(
+                    "Cannot reach Google's token service. Check the network and the proxy settings.",
+                    passing=True,
+                ) from None
+            except exceptions.GoogleAuthError as error:
+                reason = reason_in(str(error.args[0]) if error.args else "")
+                raise KeyRefused(f"Google's sign-in failed: {reason}") from None
+        self._credentials, self._refused = credentials, None

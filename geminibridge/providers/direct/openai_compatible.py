@@ -1,0 +1,240 @@
+"""Any server with OpenAI's chat completions: Ollama, llama.cpp, DeepSeek, Vertex's endpoint."""
+
+import json
+from collections import defaultdict
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+
+from geminibridge.config.environment import Environment
+from geminibridge.config.routes_file import OpenAICompatibleSpec
+from geminibridge.core.conversation import (
+    Conversation,
+    Json,
+    Media,
+    Message,
+    Text,
+    ToolResult,
+)
+from geminibridge.core.events import Event, Finish, FinishReason, TextDelta, ThoughtDelta, Usage
+from geminibridge.core.history import as_turns
+from geminibridge.core.provider import Attempt
+from geminibridge.providers.direct.google_token import GoogleToken
+from geminibridge.providers.direct.http import HttpProvider
+from geminibridge.providers.failures import count_of, expecting_shape, finish_reason, from_refusal, text_of
+from geminibridge.providers.keys import Key, KeyRing
+from geminibridge.providers.tool_calls import (
+    PLACEHOLDER_SIGNATURE,
+    PLAIN_NAME,
+    CallIds,
+    CallMemory,
+    PartialCall,
+    ToolNames,
+    broken_call,
+    occasions,
+)
+
+_MOST_STOPS = 4
+_REASONS: dict[str, FinishReason] = {
+    **dict.fromkeys(("stop", "eos", "end_turn", "tool_calls", "function_call"), "stop"),
+    **dict.fromkeys(("length", "max_tokens", "model_length"), "length"),
+    "content_filter": "content_filter",
+}
+
+
+class OpenAICompatibleProvider(HttpProvider):
+    def __init__(self, name: str, spec: OpenAICompatibleSpec, environment: Environment) -> None:
+        def keyless() -> str | None:
+            if spec.google_auth:
+                return "application-default credentials"
+            return None if spec.api_key_env else "api_key_env"
+
+        ring = KeyRing(environment, spec.api_key_env, keyless=keyless)
+        super().__init__(f"The provider {name}", environment, ring)
+        self._spec = spec
+        self._token = GoogleToken(environment)
+        self._memory = CallMemory()
+
+    def generate(self, conversation: Conversation, attempt: Attempt) -> AsyncGenerator[Event, None]:
+        async def call(headers: dict[str, str]) -> AsyncGenerator[Event, None]:
+            exchange = _Exchange(self.who, conversation, attempt, self._memory)
+            body = exchange.body(self._spec.max_tokens_field)
+            url = f"{self._spec.base_url}/chat/completions"
+            async with aclosing(self.post_for_events(url, headers, body)) as chunks:
+                async for chunk in chunks:
+                    with expecting_shape(self.who):
+                        events = exchange.read(chunk)
+                    for event in events:
+                        yield event
+            for event in exchange.ending():
+                yield event
+
+        def with_key(key: Key) -> AsyncGenerator[Event, None]:
+            if key.secret:
+                return call({"authorization": f"Bearer {key.secret}"})
+            return self._token.signing(call) if self._spec.google_auth else call({})
+
+        return self.ring.stream(attempt, with_key)
+
+
+class _Exchange:
+    def __init__(
+        self, who: str, conversation: Conversation, attempt: Attempt, memory: CallMemory
+    ) -> None:
+        self._who = who
+        self._conversation = conversation
+        self._attempt = attempt
+        self._memory = memory
+        self._system, self._turns = as_turns(conversation)
+        self._occasions = occasions(attempt.model, self._turns)
+        self._names = ToolNames(conversation, PLAIN_NAME)
+        self._ids = CallIds()
+        self._calls: list[PartialCall] = []
+        self._call_at: dict[object, int] = {}
+        self._extras: defaultdict[int, Json] = defaultdict(dict)
+        self._thoughts = ""
+        self._reason = ""
+        self._usage = Usage()
+
+    def body(self, max_tokens_field: str) -> Json:
+        conversation, sampling = self._conversation, self._conversation.sampling
+        messages = [{"role": "system", "content": "\n\n".join(self._system)}] if self._system else []
+        for turn, occasion in zip(self._turns, self._occasions, strict=False):
+            messages += self._messages(turn, occasion)
+        facts, effort = self._attempt.facts, conversation.effort
+        body = {
+            "model": self._attempt.model,
+            "messages": messages,
+            "stream": True,
+            "stream_options": {"include_usage": True},
+            max_tokens_field: sampling.max_tokens,
+            "temperature": sampling.temperature,
+            "top_p": sampling.top_p,
+            "stop": list(sampling.stop[:_MOST_STOPS]) or None,
+            "seed": sampling.seed,
+            "presence_penalty": sampling.presence_penalty if facts.penalties else None,
+            "frequency_penalty": sampling.frequency_penalty if facts.penalties else None,
+            "reasoning_effort": facts.thinking_for(effort) if effort else None,
+            **self._tools(),
+        }
+        if output := conversation.json_output:
+            schema = {"type": "json_schema", "json_schema": {"name": "answer", "schema": output.schema}}
+            body["response_format"] = schema if output.schema else {"type": "json_object"}
+        return {name: value for name, value in body.items() if value is not None}
+
+    def read(self, chunk: Json) -> list[Event]:
+        if error := chunk.get("error"):
+            code = error.get("code") if isinstance(error, dict) else None
+            raise from_refusal(self._who, code if isinstance(code, int) else 500, json.dumps(chunk))
+        if counts := chunk.get("usage"):
+            self._usage = _usage(counts)
+        choice = (chunk.get("choices") or [{}])[0]
+        self._reason = text_of(choice.get("finish_reason")).lower() or self._reason
+        delta = choice.get("delta") or choice.get("message") or {}
+        for piece in delta.get("tool_calls") or []:
+            self._add_to_call(piece)
+        self._thoughts += text_of(delta.get("reasoning_content"))
+        thought = text_of(delta.get("reasoning_content") or delta.get("reasoning"))
+        content = delta.get("content") or delta.get("refusal")
+        if isinstance(content, list):
+            content = "".join(
+                part if isinstance(part, str) else text_of(part.get("text")) for part in content
+            )
+        return [ThoughtDelta(thought), TextDelta(text_of(content))]
+
+    def ending(self) -> list[Event]:
+        reason = finish_reason(self._who, self._reason, _REASONS)
+        events: list[Event] = []
+        for index, partial in enumerate(self._calls):
+            if call := partial.whole(self._names):
+                note = {"call": self._extras[index], "thoughts": "" if index else self._thoughts}
+                self._memory.remember(call, self._occasions[-1], json.dumps(note))
+                events.append(call)
+            elif reason == "stop":
+                raise broken_call()
+        return [*events, Finish(reason, self._usage)]
+
+    def _add_to_call(self, piece: Json) -> None:
+        function, index = piece.get("function") or {}, piece.get("index")
+        place = self._call_at.get(index)
+        # Some servers send whole calls, all with one index or with none.
+        starts_anew = place is not None and function.get("name") and self._is_whole(place)
+        if place is None or starts_anew:
+            place = self._call_at[index] = len(self._calls)
+            self._calls.append(PartialCall())
+        call, arguments = self._calls[place], function.get("arguments")
+        call.name = call.name or text_of(function.get("name"))
+        call.arguments += json.dumps(arguments) if isinstance(arguments, dict) else text_of(arguments)
+        if extra := piece.get("extra_content"):
+            self._extras[place]["extra_content"] = extra
+
+    def _is_whole(self, place: int) -> bool:
+        return bool(self._calls[place].arguments and self._calls[place].whole(self._names))
+
+    def _messages(self, turn: Message, occasion: str) -> list[Json]:
+        if turn.role == "tool":
+            return [
+                {"role": "tool", "tool_call_id": self._ids.for_result(), "content": part.text}
+                for part in turn.parts
+                if isinstance(part, ToolResult)
+            ]
+        message: Json = {"role": turn.role, "content": turn.text}
+        if any(isinstance(part, Media) for part in turn.parts):
+            message["content"] = [_part(part) for part in turn.parts if isinstance(part, Text | Media)]
+        for index, call in enumerate(turn.calls):
+            # DeepSeek wants its thoughts back with a call, and Gemini its signature.
+            note = json.loads(self._memory.recall(call, occasion) or "{}")
+            if note.get("thoughts"):
+                message["reasoning_content"] = note["thoughts"]
+            extra = note.get("call") or {}
+            if not (extra or index) and "gemini-" in self._attempt.model:
+                extra = {"extra_content": {"google": {"thought_signature": PLACEHOLDER_SIGNATURE}}}
+            function = {"name": self._names.outgoing(call.name), "arguments": json.dumps(call.arguments)}
+            message.setdefault("tool_calls", []).append(
+                {"id": self._ids.for_call(), "type": "function", "function": function, **extra}
+            )
+        return [message]
+
+    def _tools(self) -> Json:
+        choice = self._conversation.tool_choice
+        tools: list[Json] = [
+            {
+                "type": "function",
+                "function": {
+                    "name": self._names.outgoing(tool.name),
+                    "description": tool.description,
+                    "parameters": tool.parameters or {"type": "object", "properties": {}},
+                },
+            }
+            for tool in self._conversation.tools
+        ]
+        if not tools or choice.mode == "auto":
+            return {"tools": tools or None}
+        if choice.name is None:
+            return {"tools": tools, "tool_choice": choice.mode}
+        # llama.cpp knows no named choice; one required tool means the same everywhere.
+        named = self._names.outgoing(choice.name)
+        only = [tool for tool in tools if tool["function"]["name"] == named]
+        return {"tools": only, "tool_choice": "required"}
+
+
+def _part(part: Text | Media) -> Json:
+    if isinstance(part, Text):
+        return {"type": "text", "text": part.text}
+    url = f"data:{part.mime_type};base64,{part.base64}"
+    if part.feature == "vision":
+        return {"type": "image_url", "image_url": {"url": url}}
+    if part.feature == "audio":
+        kind = part.mime_type.removeprefix("audio/").replace("mpeg", "mp3")
+        return {"type": "input_audio", "input_audio": {"data": part.base64, "format": kind}}
+    return {"type": "file", "file": {"filename": "document", "file_data": url}}
+
+
+def _usage(counts: Json) -> Usage:
+    prompt, answer = count_of(counts.get("prompt_tokens")), count_of(counts.get("completion_tokens"))
+    return Usage(
+        input=prompt,
+        # Google leaves thoughts out of completion_tokens, but not out of the total.
+        output=max(answer, count_of(counts.get("total_tokens")) - prompt),
+        cached=count_of((counts.get("prompt_tokens_details") or {}).get("cached_tokens")),
+        reasoning=count_of((counts.get("completion_tokens_details") or {}).get("reasoning_tokens")),
+    )
