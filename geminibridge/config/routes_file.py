@@ -15,7 +15,6 @@ from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import SetupError
 from geminibridge.core.routing import MODEL_NAME
 
-FILE_NAME = "geminibridge.toml"
 _BASIC: frozenset[Feature] = frozenset({"completion", "tools", "vision", "insert"})
 _GEMINI = _BASIC | {"documents", "audio", "thinking", "json"}
 
@@ -161,10 +160,6 @@ class RoutesFile(Declared):
     @property
     def all_providers(self) -> dict[str, ProviderSpec]:
         return {**_BUILT_IN, **self.providers}
-
-
-def find_routes_file(home: Path) -> Path | None:
-    return next((p for p in (Path.cwd() / FILE_NAME, home / FILE_NAME) if p.is_file()), None)
 
 
 def load_routes_file(path: Path | None) -> RoutesFile:

@@ -72,13 +72,17 @@ class ModelFacts(Declared):
 
 class Catalog:
     def __init__(self, additions: Mapping[str, ModelFacts] | None = None) -> None:
-        built_in: Json = tomllib.loads(files(__package__).joinpath("models.toml").read_text("utf-8"))
+        built_in: Json = tomllib.loads(
+            files(__package__).joinpath("models.toml").read_text("utf-8")
+        )
         self._facts = {name: ModelFacts.model_validate(facts) for name, facts in built_in.items()}
         for name, changes in (additions or {}).items():
             self._facts[name] = self.facts(name).updated(changes)
 
     def listed(self) -> list[str]:
-        return [name for name, facts in self._facts.items() if "*" not in name and not facts.retired]
+        return [
+            name for name, facts in self._facts.items() if "*" not in name and not facts.retired
+        ]
 
     def facts(self, model: str, unknown: ModelFacts | None = None) -> ModelFacts:
         if model in self._facts:

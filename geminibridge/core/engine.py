@@ -57,7 +57,9 @@ class Run:
         if self.failure and not self._has_output:
             raise self.failure
 
-    async def events(self, *, thoughts: bool = True) -> AsyncIterator[tuple[int, Event | KeepAlive]]:
+    async def events(
+        self, *, thoughts: bool = True
+    ) -> AsyncIterator[tuple[int, Event | KeepAlive]]:
         """Yields (choice, event) until every choice has finished, or raises the first failure."""
         unfinished = set(range(len(self.records)))
         while unfinished:
@@ -169,6 +171,9 @@ class Engine:
     def abort(self) -> None:
         for run in self._running.values():
             run.fail(shutting_down())
+
+    async def close(self) -> None:
+        await asyncio.gather(*(provider.close() for provider in self.router.providers().values()))
 
     def _generation(
         self, route: Route, caller: Caller, deadlines: Deadlines, streamed: bool

@@ -72,7 +72,9 @@ class Generation:
     ) -> Finish:
         """Passes a provider's output on, and returns its Finish once that is shown to be true."""
         cap = attempt.facts.output_cap(conversation.sampling.max_tokens)
-        conversation = replace(conversation, sampling=replace(conversation.sampling, max_tokens=cap))
+        conversation = replace(
+            conversation, sampling=replace(conversation.sampling, max_tokens=cap)
+        )
         output = Output(conversation, emit)
         finish = None
         async with aclosing(provider.generate(conversation, attempt)) as events:

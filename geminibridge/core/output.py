@@ -50,7 +50,9 @@ class Output:
             return  # the stream is still read to its end, which holds the usage
         if isinstance(event, TextDelta):
             self._has_text = True
-            self._say(self._stops.feed(self._fences.feed(event.text) if self._fences else event.text))
+            self._say(
+                self._stops.feed(self._fences.feed(event.text) if self._fences else event.text)
+            )
         elif isinstance(event, ThoughtDelta):
             self._emit(event)
         elif self._conversation.tool_choice.parallel or not self._has_call:

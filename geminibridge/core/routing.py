@@ -93,6 +93,9 @@ class Router:
             if can_embed or "completion" in route.first.features or route.name in self._aliases
         ]
 
+    def known_models(self) -> set[str]:
+        return {target.model for route in self._listed.values() for target in route.targets}
+
     def chat_upstreams(self) -> list[Upstream]:
         """Those that a listed chat model can reach, the default first."""
         named = {
@@ -124,7 +127,9 @@ class Router:
         bare = name.removeprefix("gemini/").removeprefix("models/")
         if GEMINI_ID.fullmatch(bare):
             facts = self._catalog.facts(bare)
-            return Target(self._embedder if "embedding" in facts.features else self._default, bare, facts)
+            return Target(
+                self._embedder if "embedding" in facts.features else self._default, bare, facts
+            )
         upstream_name, _, model = name.partition("/")
         upstream = self.upstreams.get(upstream_name)
         if upstream is None or not MODEL_NAME.fullmatch(model):

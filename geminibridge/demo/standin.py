@@ -76,5 +76,7 @@ def _embed(model: str, verb: str, body: Json, *, vertex: bool) -> Reply:
 
 
 def _embedding(request: Json, vertex: bool) -> Json:
-    size = (request.get("embedContentConfig", {}) if vertex else request).get("outputDimensionality")
+    size = (request.get("embedContentConfig", {}) if vertex else request).get(
+        "outputDimensionality"
+    )
     return {"values": vector_for(request["content"]["parts"][0]["text"], size)}

@@ -93,8 +93,13 @@ class Call:
         return task.result()
 
 
-# `open` needs no secret. `light` has the larger allowance of discovery and monitoring.
-Access = Literal["open", "light", "full", "ticket"]
+Access = Literal[
+    "open",  # no secret and no limit
+    "full",  # the token or the URL key
+    "light",  # the same, with the larger allowance of discovery and monitoring
+    "owner",  # as light, but the URL key will not do: these routes lead to the token
+    "ticket",  # a sign-in ticket for the status page
+]
 
 
 @dataclass(frozen=True)

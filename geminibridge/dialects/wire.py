@@ -83,7 +83,9 @@ def by_type(shapes: Mapping[str, type[Wire]], default: str | None = None) -> Pla
     return PlainValidator(convert)
 
 
-def refused(advice: str, harmless: Callable[[Any], bool] = lambda value: not value) -> PlainValidator:
+def refused(
+    advice: str, harmless: Callable[[Any], bool] = lambda value: not value
+) -> PlainValidator:
     """For a feature whose absence would change what the answer means."""
 
     def check(value: Any) -> None:

@@ -70,7 +70,11 @@ class ThinkingBlock(wire.Wire):
         return ()  # a summary, which the model has no use for
 
 
-_CONTENT: dict[str, type[wire.Wire]] = {"text": TextBlock, "image": MediaBlock, "document": MediaBlock}
+_CONTENT: dict[str, type[wire.Wire]] = {
+    "text": TextBlock,
+    "image": MediaBlock,
+    "document": MediaBlock,
+}
 
 
 class ToolResultBlock(wire.Wire):
@@ -106,7 +110,9 @@ class WireMessage(wire.Wire):
         parts = _joined(self.content)
         misplaced = ToolResult if self.role == "assistant" else ToolCall
         if any(isinstance(part, misplaced) for part in parts):
-            raise ValueError("has a misplaced block: tool_use is the assistant's, tool_result the user's")
+            raise ValueError(
+                "has a misplaced block: tool_use is the assistant's, tool_result the user's"
+            )
         return Message(self.role, parts)
 
 
@@ -141,7 +147,13 @@ class Thinking(wire.Wire):
             return "none"
         if self.budget_tokens is None:
             return None
-        return "low" if self.budget_tokens < 4096 else "medium" if self.budget_tokens < 16384 else "high"
+        return (
+            "low"
+            if self.budget_tokens < 4096
+            else "medium"
+            if self.budget_tokens < 16384
+            else "high"
+        )
 
 
 class OutputFormat(wire.Wire):

@@ -25,7 +25,9 @@ class EmbedOneRequest(wire.Wire):
 
 async def embed(call: Call) -> Reply:
     request, began = await call.read(EmbedRequest.read), time.monotonic()
-    result = await _vectors(call, EmbeddingRequest(request.model, tuple(request.input), request.dimensions))
+    result = await _vectors(
+        call, EmbeddingRequest(request.model, tuple(request.input), request.dimensions)
+    )
     return json_reply(
         {
             "model": request.model,

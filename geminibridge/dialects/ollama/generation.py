@@ -83,7 +83,10 @@ def _as_message(piece: Answer, calls_before: int) -> Json:
         message["thinking"] = piece.thoughts
     if piece.calls:
         message["tool_calls"] = [
-            {"id": call.id, "function": {"index": index, "name": call.name, "arguments": call.arguments}}
+            {
+                "id": call.id,
+                "function": {"index": index, "name": call.name, "arguments": call.arguments},
+            }
             for index, call in enumerate(piece.calls, start=calls_before)
         ]
     return {"message": message}

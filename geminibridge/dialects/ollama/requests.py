@@ -106,8 +106,12 @@ class WireMessage(wire.Wire):
     def neutral(self) -> Message:
         content = (Text(self.content), *self.images)
         if self.role == "tool":
-            return tool_message(ToolResult(self.tool_call_id, self.tool_name or self.name, ""), content)
-        return Message(self.role, (*content, *self.tool_calls) if self.role == "assistant" else content)
+            return tool_message(
+                ToolResult(self.tool_call_id, self.tool_name or self.name, ""), content
+            )
+        return Message(
+            self.role, (*content, *self.tool_calls) if self.role == "assistant" else content
+        )
 
 
 class ChatRequest(Request):
@@ -115,7 +119,9 @@ class ChatRequest(Request):
     tools: list[Annotated[Tool, wire.as_neutral(wire.FunctionTool)]] = []
 
     def conversation(self) -> Conversation | None:
-        return replace(self._with(*self.messages), tools=tuple(self.tools)) if self.messages else None
+        return (
+            replace(self._with(*self.messages), tools=tuple(self.tools)) if self.messages else None
+        )
 
 
 class GenerateRequest(Request):

@@ -15,7 +15,9 @@ async def create(call: Call) -> Reply:
     request = await call.read(ChatRequest.read)
     run = await call.generate([request.conversation()] * request.n, streamed=request.stream)
     if not request.stream:
-        return Envelope("chatcmpl-", "chat.completion", request).whole(await run.answers(), _message)
+        return Envelope("chatcmpl-", "chat.completion", request).whole(
+            await run.answers(), _message
+        )
     calls_so_far: Counter[int] = Counter()
 
     def delta(choice: int, event: Event | KeepAlive) -> Json:
@@ -26,7 +28,9 @@ async def create(call: Call) -> Reply:
                 return {"delta": {"reasoning_content": text}}
             case ToolCall():
                 calls_so_far[choice] += 1
-                return {"delta": {"tool_calls": [{"index": calls_so_far[choice] - 1, **_call(event)}]}}
+                return {
+                    "delta": {"tool_calls": [{"index": calls_so_far[choice] - 1, **_call(event)}]}
+                }
             case Finish() | KeepAlive():  # a comment line would stall Continue's parser
                 return {"delta": {}}
             case _:

@@ -27,7 +27,9 @@ class Url(wire.Wire):
 
 
 class ImagePart(wire.Wire):
-    image_url: Annotated[Url, BeforeValidator(lambda url: {"url": url} if isinstance(url, str) else url)]
+    image_url: Annotated[
+        Url, BeforeValidator(lambda url: {"url": url} if isinstance(url, str) else url)
+    ]
 
     def neutral(self) -> Part:
         return inline(self.image_url.url)

@@ -24,7 +24,8 @@ class CompletionRequest(ChoicesRequest):
         """One for each choice."""
         if len(self.prompt) * self.n > wire.MOST_CHOICES:
             raise InvalidRequest(
-                f"prompt and n make over {wire.MOST_CHOICES} choices. Send fewer at once.", param="n"
+                f"prompt and n make over {wire.MOST_CHOICES} choices. Send fewer at once.",
+                param="n",
             )
         return [prompt for prompt in self.prompt for _ in range(self.n)]
 

@@ -29,7 +29,9 @@ class EmbeddingsRequest(wire.Wire):
 
 async def create(call: Call) -> Reply:
     request = await call.read(EmbeddingsRequest.read)
-    result = await call.embed(EmbeddingRequest(request.model, tuple(request.input), request.dimensions))
+    result = await call.embed(
+        EmbeddingRequest(request.model, tuple(request.input), request.dimensions)
+    )
     encode = _packed if request.encoding_format == "base64" else list
     data = [
         {"object": "embedding", "index": index, "embedding": encode(vector)}

@@ -108,7 +108,9 @@ class _Writer:
             yield from self._begin("rs_", type="reasoning", summary=[])
             self._open_part = {"type": "summary_text", "text": ""}
             self._output[-1]["summary"].append(self._open_part)
-            yield self._item_event("reasoning_summary_part.added", summary_index=0, part=self._open_part)
+            yield self._item_event(
+                "reasoning_summary_part.added", summary_index=0, part=self._open_part
+            )
         self._open_part["text"] += text
         yield self._item_event("reasoning_summary_text.delta", summary_index=0, delta=text)
 
@@ -155,10 +157,14 @@ class _Writer:
             return
         part, self._open_part = self._open_part, None
         if part and part["type"] == "output_text":
-            yield self._item_event("output_text.done", content_index=0, text=part["text"], logprobs=[])
+            yield self._item_event(
+                "output_text.done", content_index=0, text=part["text"], logprobs=[]
+            )
             yield self._item_event("content_part.done", content_index=0, part=part)
         elif part:
-            yield self._item_event("reasoning_summary_text.done", summary_index=0, text=part["text"])
+            yield self._item_event(
+                "reasoning_summary_text.done", summary_index=0, text=part["text"]
+            )
             yield self._item_event("reasoning_summary_part.done", summary_index=0, part=part)
         self._output[-1]["status"] = status
         yield self._item_event("output_item.done", item=self._output[-1])

@@ -123,7 +123,9 @@ class WireTool(wire.Wire):
         if self.type == "custom":
             tool = replace(tool, parameters=_FREE_TEXT)
             if self.format and self.format.definition:
-                grammar = f"`input` follows this {self.format.syntax} grammar:\n{self.format.definition}"
+                grammar = (
+                    f"`input` follows this {self.format.syntax} grammar:\n{self.format.definition}"
+                )
                 tool = replace(tool, description=f"{self.description}\n\n{grammar}")
         return [Declared(tool, self.name, namespace, self.type == "custom")]
 
@@ -153,7 +155,9 @@ def _named_if_own(tool: WireTool) -> WireTool:
 
 class ResponsesRequest(wire.Wire):
     previous_response_id: Annotated[None, wire.refused(_STATELESS)] = None
-    stored_conversation: Annotated[None, wire.refused(_STATELESS), Field(alias="conversation")] = None
+    stored_conversation: Annotated[None, wire.refused(_STATELESS), Field(alias="conversation")] = (
+        None
+    )
     prompt: Annotated[None, wire.refused("Send the prompt's text in instructions")] = None
     background: Annotated[None, wire.refused("Use stream")] = None
     top_logprobs: Annotated[None, wire.refused("Leave it out")] = None

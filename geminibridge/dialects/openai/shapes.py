@@ -22,11 +22,15 @@ _TYPES = {
 def error_body(error: BridgeError) -> Json:
     status = status_of(error)
     kind = _TYPES.get(status, "invalid_request_error" if status < 500 else "api_error")
-    return {"error": {"message": error.message, "type": kind, "code": error.code, "param": error.param}}
+    return {
+        "error": {"message": error.message, "type": kind, "code": error.code, "param": error.param}
+    }
 
 
 def refuse(error: BridgeError) -> Reply:
-    return json_reply(error_body(error), 400 if isinstance(error, ModelNotFound) else status_of(error))
+    return json_reply(
+        error_body(error), 400 if isinstance(error, ModelNotFound) else status_of(error)
+    )
 
 
 def usage_body(usage: Usage) -> Json:
@@ -92,7 +96,8 @@ class Envelope:
 
     def whole(self, answers: list[Answer], fields: Callable[[int, Answer], Json]) -> Reply:
         choices = [
-            _choice(index, fields(index, answer), answer.reason) for index, answer in enumerate(answers)
+            _choice(index, fields(index, answer), answer.reason)
+            for index, answer in enumerate(answers)
         ]
         usage = sum((answer.usage for answer in answers), Usage())
         return json_reply({**self._fields, "choices": choices, "usage": usage_body(usage)})

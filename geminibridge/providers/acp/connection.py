@@ -105,5 +105,7 @@ def _refusal(method: object, params: Json) -> Json:
     options = params.get("options")
     for option in map(_object, options if isinstance(options, list) else []):
         if option.get("kind") == "reject_once":
-            return {"result": {"outcome": {"outcome": "selected", "optionId": option.get("optionId")}}}
+            return {
+                "result": {"outcome": {"outcome": "selected", "optionId": option.get("optionId")}}
+            }
     return {"result": {"outcome": {"outcome": "cancelled"}}}

@@ -204,7 +204,9 @@ class Pool:
         why = await worker.ended
         if not self._closed:
             self.restarts[why] += 1
-            (log.debug if why == "retired" else log.warning)("worker_ended", pid=worker.pid, why=why)
+            (log.debug if why == "retired" else log.warning)(
+                "worker_ended", pid=worker.pid, why=why
+            )
         if worker is self._current:
             self._current = None
             # One that dies unused waits, so that a CLI that crashes when idle is no spawn loop.

@@ -40,7 +40,9 @@ class Prompt:
         connection = self._worker.connection
         inbox: asyncio.Queue[Json | None] = asyncio.Queue()
         connection.listeners[self._session] = inbox.put_nowait
-        reply = connection.call("session/prompt", {"sessionId": self._session, "prompt": self._blocks})
+        reply = connection.call(
+            "session/prompt", {"sessionId": self._session, "prompt": self._blocks}
+        )
         reply.add_done_callback(lambda _: inbox.put_nowait(None))
         try:
             while (update := await inbox.get()) is not None:

@@ -6,10 +6,8 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from pathlib import Path
 
-from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import AcpSpec
-from geminibridge.config.settings import Settings
-from geminibridge.config.state import State
+from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.errors import BridgeError, InvalidRequest, KeyRefused, ModelError, cut_off
 from geminibridge.core.events import Event, Finish, FinishReason, ThoughtDelta, Usage
@@ -40,18 +38,16 @@ _REASONS: dict[str, FinishReason] = {
 
 
 class AgentProvider(PooledProvider):
-    def __init__(
-        self, name: str, spec: AcpSpec, settings: Settings, environment: Environment, state: State
-    ) -> None:
+    def __init__(self, name: str, spec: AcpSpec, setup: Setup) -> None:
         self._is_gemini = not spec.command
         self._roots = spec.roots
         self._recipe = (
-            SignedInCli(spec, settings, environment, state)
+            SignedInCli(spec, setup)
             if self._is_gemini
-            else OtherAgent(name, spec, environment)
+            else OtherAgent(name, spec, setup.environment)
         )
         self._refused_until = 0.0
-        self.pool = Pool(self._recipe, PoolLimits.of(settings))
+        self.pool = Pool(self._recipe, PoolLimits.of(setup.settings))
 
     def start(self) -> None:
         if not self._recipe.missing_sign_in():
@@ -133,6 +129,8 @@ class AgentProvider(PooledProvider):
                 "set GEMINI_API_KEY, and BACKEND=cli."
             )
         if error.code == _AUTH_REQUIRED:
-            fix = "Run `geminibridge login`." if self._is_gemini else "Sign in with its own command."
+            fix = (
+                "Run `geminibridge login`." if self._is_gemini else "Sign in with its own command."
+            )
             return KeyRefused(f"{name} is not signed in: {reason} {fix}")
         return translate(error) if self._is_gemini else ModelError(f"{name} failed: {reason}")

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from geminibridge.config.environment import NETWORK_VARIABLES, Environment
 from geminibridge.config.routes_file import AcpSpec
-from geminibridge.config.settings import Settings
-from geminibridge.config.state import State
+from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import InvalidRequest, ModelNotFound, SetupError
 from geminibridge.core.provider import NotReady
@@ -46,17 +45,15 @@ class AgentRecipe(Recipe):
 class SignedInCli(AgentRecipe):
     name = "The Gemini CLI"
 
-    def __init__(self, spec: AcpSpec, settings: Settings, environment: Environment, state: State) -> None:
-        super().__init__(spec, environment)
-        self._configured = settings.gemini_cli_path
-        self._folder = state.cli_folder
+    def __init__(self, spec: AcpSpec, setup: Setup) -> None:
+        super().__init__(spec, setup.environment)
+        self._setup = setup
         self.auth_method = spec.auth_method or GOOGLE_LOGIN
-        self.home = CliHome(state.login_folder)
+        self.home = CliHome(setup.state.login_folder)
         self.command: list[str] = []
 
     async def prepare(self) -> None:
-        network = self._environment.values(NETWORK_VARIABLES)
-        self.command = await cli_command(self._configured, self._folder, network)
+        self.command = await cli_command(self._setup)
 
     def variables(self) -> dict[str, str]:
         return super().variables() | self._environment.values(["GOOGLE_CLOUD_PROJECT"])
@@ -64,7 +61,9 @@ class SignedInCli(AgentRecipe):
     def missing_sign_in(self) -> NotReady | None:
         if self.auth_method != GOOGLE_LOGIN or self.home.is_signed_in():
             return None
-        return NotReady("no_credentials", "The Gemini CLI is not signed in. Run `geminibridge login`.")
+        return NotReady(
+            "no_credentials", "The Gemini CLI is not signed in. Run `geminibridge login`."
+        )
 
     async def launch(self, worker: Worker, variables: dict[str, str]) -> None:
         own = self.home.house(worker, self.auth_method) | {"NO_BROWSER": "true"}
@@ -125,7 +124,9 @@ class OtherAgent(AgentRecipe):
         session = {"sessionId": opened["sessionId"]}
         try:
             if option:
-                await worker.ask("session/set_config_option", {**session, "configId": option, "value": model})
+                await worker.ask(
+                    "session/set_config_option", {**session, "configId": option, "value": model}
+                )
             else:
                 await worker.ask("session/set_model", {**session, "modelId": model})
         except AgentError as error:

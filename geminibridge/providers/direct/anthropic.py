@@ -20,9 +20,21 @@ from geminibridge.core.events import Event, Finish, FinishReason, TextDelta, Tho
 from geminibridge.core.history import as_turns
 from geminibridge.core.provider import Attempt
 from geminibridge.providers.direct.http import HttpProvider
-from geminibridge.providers.failures import count_of, expecting_shape, finish_reason, from_refusal, text_of
+from geminibridge.providers.failures import (
+    count_of,
+    expecting_shape,
+    finish_reason,
+    from_refusal,
+    text_of,
+)
 from geminibridge.providers.keys import Key, KeyRing
-from geminibridge.providers.tool_calls import PLAIN_NAME, CallIds, PartialCall, ToolNames, broken_call
+from geminibridge.providers.tool_calls import (
+    PLAIN_NAME,
+    CallIds,
+    PartialCall,
+    ToolNames,
+    broken_call,
+)
 
 _DEFAULT_MAX_TOKENS = 8192  # the API demands a number
 _MODES = {"auto": "auto", "none": "none", "required": "any"}
@@ -36,7 +48,9 @@ _STATUSES = {"invalid_request_error": 400, "authentication_error": 401, "rate_li
 
 class AnthropicProvider(HttpProvider):
     def __init__(self, name: str, spec: AnthropicSpec, environment: Environment) -> None:
-        super().__init__(f"The provider {name}", environment, KeyRing(environment, spec.api_key_env))
+        super().__init__(
+            f"The provider {name}", environment, KeyRing(environment, spec.api_key_env)
+        )
         self._url = f"{spec.base_url.removesuffix('/v1')}/v1/messages"
 
     def generate(self, conversation: Conversation, attempt: Attempt) -> AsyncGenerator[Event, None]:
@@ -135,7 +149,9 @@ class _Reader:
                 self._count(message.get("usage"))
                 self._reason = text_of(delta.get("stop_reason")) or self._reason
             case "content_block_start" if message["content_block"]["type"] == "tool_use":
-                self._calls[message["index"]] = PartialCall(text_of(message["content_block"]["name"]))
+                self._calls[message["index"]] = PartialCall(
+                    text_of(message["content_block"]["name"])
+                )
             case "content_block_delta" if message["index"] in self._calls:
                 self._calls[message["index"]].arguments += text_of(delta.get("partial_json"))
             case "content_block_delta" if delta.get("type") == "thinking_delta":

@@ -5,9 +5,8 @@ from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import aclosing
 from typing import TypeVar
 
-from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import GeminiApiSpec, VertexSpec
-from geminibridge.config.settings import Settings
+from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json
 from geminibridge.core.errors import ModelError
 from geminibridge.core.events import Embeddings, Event, Usage
@@ -26,9 +25,8 @@ _LARGEST_BATCH = 100
 
 
 class GoogleProvider(HttpProvider):
-    def __init__(
-        self, spec: GeminiApiSpec | VertexSpec, settings: Settings, environment: Environment
-    ) -> None:
+    def __init__(self, spec: GeminiApiSpec | VertexSpec, setup: Setup) -> None:
+        settings, environment = setup.settings, setup.environment
         self._access = GoogleAccess.of(spec, environment)
         super().__init__("Google", environment, self._access.key_ring(spec.api_key_env))
         self._may_store = self._access.vertex or settings.gemini_store_requests

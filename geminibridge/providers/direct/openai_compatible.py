@@ -20,7 +20,13 @@ from geminibridge.core.history import as_turns
 from geminibridge.core.provider import Attempt
 from geminibridge.providers.direct.google_token import GoogleToken
 from geminibridge.providers.direct.http import HttpProvider
-from geminibridge.providers.failures import count_of, expecting_shape, finish_reason, from_refusal, text_of
+from geminibridge.providers.failures import (
+    count_of,
+    expecting_shape,
+    finish_reason,
+    from_refusal,
+    text_of,
+)
 from geminibridge.providers.keys import Key, KeyRing
 from geminibridge.providers.tool_calls import (
     PLACEHOLDER_SIGNATURE,
@@ -97,7 +103,9 @@ class _Exchange:
 
     def body(self, max_tokens_field: str) -> Json:
         conversation, sampling = self._conversation, self._conversation.sampling
-        messages = [{"role": "system", "content": "\n\n".join(self._system)}] if self._system else []
+        messages = (
+            [{"role": "system", "content": "\n\n".join(self._system)}] if self._system else []
+        )
         for turn, occasion in zip(self._turns, self._occasions, strict=False):
             messages += self._messages(turn, occasion)
         facts, effort = self._attempt.facts, conversation.effort
@@ -117,7 +125,10 @@ class _Exchange:
             **self._tools(),
         }
         if output := conversation.json_output:
-            schema = {"type": "json_schema", "json_schema": {"name": "answer", "schema": output.schema}}
+            schema = {
+                "type": "json_schema",
+                "json_schema": {"name": "answer", "schema": output.schema},
+            }
             body["response_format"] = schema if output.schema else {"type": "json_object"}
         return {name: value for name, value in body.items() if value is not None}
 
@@ -163,7 +174,9 @@ class _Exchange:
             self._calls.append(PartialCall())
         call, arguments = self._calls[place], function.get("arguments")
         call.name = call.name or text_of(function.get("name"))
-        call.arguments += json.dumps(arguments) if isinstance(arguments, dict) else text_of(arguments)
+        call.arguments += (
+            json.dumps(arguments) if isinstance(arguments, dict) else text_of(arguments)
+        )
         if extra := piece.get("extra_content"):
             self._extras[place]["extra_content"] = extra
 
@@ -179,7 +192,9 @@ class _Exchange:
             ]
         message: Json = {"role": turn.role, "content": turn.text}
         if any(isinstance(part, Media) for part in turn.parts):
-            message["content"] = [_part(part) for part in turn.parts if isinstance(part, Text | Media)]
+            message["content"] = [
+                _part(part) for part in turn.parts if isinstance(part, Text | Media)
+            ]
         for index, call in enumerate(turn.calls):
             # DeepSeek wants its thoughts back with a call, and Gemini its signature.
             note = json.loads(self._memory.recall(call, occasion) or "{}")
@@ -188,7 +203,10 @@ class _Exchange:
             extra = note.get("call") or {}
             if not (extra or index) and "gemini-" in self._attempt.model:
                 extra = {"extra_content": {"google": {"thought_signature": PLACEHOLDER_SIGNATURE}}}
-            function = {"name": self._names.outgoing(call.name), "arguments": json.dumps(call.arguments)}
+            function = {
+                "name": self._names.outgoing(call.name),
+                "arguments": json.dumps(call.arguments),
+            }
             message.setdefault("tool_calls", []).append(
                 {"id": self._ids.for_call(), "type": "function", "function": function, **extra}
             )
@@ -230,7 +248,10 @@ def _part(part: Text | Media) -> Json:
 
 
 def _usage(counts: Json) -> Usage:
-    prompt, answer = count_of(counts.get("prompt_tokens")), count_of(counts.get("completion_tokens"))
+    prompt, answer = (
+        count_of(counts.get("prompt_tokens")),
+        count_of(counts.get("completion_tokens")),
+    )
     return Usage(
         input=prompt,
         # Google leaves thoughts out of completion_tokens, but not out of the total.

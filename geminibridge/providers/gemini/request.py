@@ -13,7 +13,12 @@ from geminibridge.core.conversation import (
 )
 from geminibridge.core.history import as_turns
 from geminibridge.core.provider import Attempt
-from geminibridge.providers.tool_calls import PLACEHOLDER_SIGNATURE, CallMemory, ToolNames, occasions
+from geminibridge.providers.tool_calls import (
+    PLACEHOLDER_SIGNATURE,
+    CallMemory,
+    ToolNames,
+    occasions,
+)
 
 _FUNCTION_NAME = r"[A-Za-z_][A-Za-z0-9_.:-]{0,127}"
 _MODES = {"auto": "AUTO", "none": "NONE", "required": "ANY"}

@@ -12,7 +12,13 @@ from geminibridge.core.events import (
     Usage,
     new_id,
 )
-from geminibridge.providers.failures import count_of, expecting_shape, finish_reason, from_refusal, text_of
+from geminibridge.providers.failures import (
+    count_of,
+    expecting_shape,
+    finish_reason,
+    from_refusal,
+    text_of,
+)
 from geminibridge.providers.gemini.request import GeminiRequest
 
 _FILTERED = (

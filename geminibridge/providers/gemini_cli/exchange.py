@@ -107,8 +107,14 @@ def _settings(request: GeminiRequest, destination: Destination) -> Json:
             "extraBody": literal(body),
         },
     }
-    override = {"match": {"overrideScope": "core"}, "modelConfig": {"generateContentConfig": config}}
-    return {"model": {"name": destination.model_name}, "modelConfigs": {"customOverrides": [override]}}
+    override = {
+        "match": {"overrideScope": "core"},
+        "modelConfig": {"generateContentConfig": config},
+    }
+    return {
+        "model": {"name": destination.model_name},
+        "modelConfigs": {"customOverrides": [override]},
+    }
 
 
 def streamed_event(update: Json) -> TextDelta | ThoughtDelta:

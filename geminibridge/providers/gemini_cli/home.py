@@ -43,6 +43,9 @@ QUIET_SETTINGS: Json = {
     "hooksConfig": {"enabled": False},
     "advanced": {"ignoreLocalEnv": True},
 }
+# The CLI gives Google 60 seconds to begin; the bridge has its own deadlines. This is read once,
+# at the start: in a session's settings it would throw the open connections away each time.
+_PATIENT: Json = {"model": {"requestTimeoutMs": 2_000_000_000}}
 
 
 def literal(value: Any) -> Any:
@@ -80,8 +83,7 @@ class CliHome:
 
     def house(self, worker: Worker, auth_type: str) -> dict[str, str]:
         # The CLI looks upward for this file, and must not find a stranger's in the shared folder.
-        stopper = worker.folder / ".gemini" / ".env"
-        stopper.parent.mkdir(mode=0o700)
+        stopper = write_settings(worker.folder, _PATIENT).with_name(".env")
         stopper.touch()
         worker.vital_paths += [stopper, self._state / "settings.json"]
         return self.set_up(auth_type)

@@ -13,7 +13,9 @@ from pathlib import Path
 
 import structlog
 
+from geminibridge.config.environment import NETWORK_VARIABLES
 from geminibridge.config.files import private_folder
+from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.providers.acp import processes
 from geminibridge.providers.failures import redacted
@@ -60,8 +62,9 @@ def version_of(script: Path) -> str | None:
     return None
 
 
-async def cli_command(configured: Path | None, folder: Path, network: Mapping[str, str]) -> list[str]:
-    script = find_cli(configured, folder) or await install(folder, network)
+async def cli_command(setup: Setup) -> list[str]:
+    folder, network = setup.state.cli_folder, setup.environment.values(NETWORK_VARIABLES)
+    script = find_cli(setup.settings.gemini_cli_path, folder) or await install(folder, network)
     if script.suffix not in (".js", ".mjs", ".cjs"):
         return [str(script)]
     node, _ = await find_node()

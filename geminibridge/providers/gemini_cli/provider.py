@@ -3,10 +3,9 @@
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
-from geminibridge.config.environment import NETWORK_VARIABLES, Environment
+from geminibridge.config.environment import NETWORK_VARIABLES
 from geminibridge.config.routes_file import CliSpec
-from geminibridge.config.settings import Settings
-from geminibridge.config.state import State
+from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Conversation
 from geminibridge.core.events import Event
 from geminibridge.core.provider import Attempt, NotReady
@@ -31,17 +30,15 @@ _VERTEX_VARIABLES = (
 class CliRecipe(Recipe):
     name = "The Gemini CLI"
 
-    def __init__(self, access: GoogleAccess, ring: KeyRing, settings: Settings, state: State) -> None:
+    def __init__(self, access: GoogleAccess, ring: KeyRing, setup: Setup) -> None:
         self._access = access
         self._ring = ring
-        self._configured = settings.gemini_cli_path
-        self._folder = state.cli_folder
+        self._setup = setup
         self._command: list[str] = []
         self.workers: dict[Worker, CliWorker] = {}
 
     async def prepare(self) -> None:
-        network = self._access.environment.values(NETWORK_VARIABLES)
-        self._command = await cli_command(self._configured, self._folder, network)
+        self._command = await cli_command(self._setup)
 
     def variables(self) -> dict[str, str]:
         environment, keys = self._access.environment, self._ring.keys()
@@ -66,11 +63,12 @@ class CliRecipe(Recipe):
 
 
 class CliProvider(PooledProvider):
-    def __init__(self, spec: CliSpec, settings: Settings, environment: Environment, state: State) -> None:
+    def __init__(self, spec: CliSpec, setup: Setup) -> None:
+        settings, environment = setup.settings, setup.environment
         self._access = GoogleAccess(environment, environment.uses_vertex)
         self._may_store = self._access.vertex or settings.gemini_store_requests
         self._ring = self._access.key_ring(spec.api_key_env)
-        self._recipe = CliRecipe(self._access, self._ring, settings, state)
+        self._recipe = CliRecipe(self._access, self._ring, setup)
         self._memory = CallMemory()
         self.pool = Pool(self._recipe, PoolLimits.of(settings))
 

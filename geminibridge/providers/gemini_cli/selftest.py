@@ -33,7 +33,9 @@ _CALL = {"name": "read_file", "args": {"file_path": "notes.txt"}}
 
 async def self_test(worker: Worker, cli: CliWorker, *, vertex: bool) -> None:
     received: list[Received] = []
-    respond = strictly(lambda _: Reply([chunk({"text": "ok"}, {"functionCall": _CALL}, finish="STOP")]))
+    respond = strictly(
+        lambda _: Reply([chunk({"text": "ok"}, {"functionCall": _CALL}, finish="STOP")])
+    )
 
     def count_and_respond(request: Received) -> Reply:
         received.append(request)

@@ -1,0 +1,184 @@
+"""`geminibridge doctor`: each line is a pass or a fix."""
+
+import asyncio
+import platform
+import shlex
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import closing, suppress
+from typing import NamedTuple
+
+import psutil
+
+from geminibridge.commands.running import bridge_is_running
+from geminibridge.config.files import is_exposed
+from geminibridge.config.logs import configure_logs
+from geminibridge.config.settings import setting_warnings
+from geminibridge.config.setup import Setup
+from geminibridge.core.conversation import Conversation, Message, Sampling, Text
+from geminibridge.core.engine import Engine
+from geminibridge.core.errors import BridgeError, SetupError
+from geminibridge.core.events import new_id
+from geminibridge.core.provider import Upstream
+from geminibridge.core.records import Caller
+from geminibridge.providers.acp.pool import PooledProvider
+from geminibridge.providers.gemini_cli import install
+from geminibridge.providers.gemini_cli.provider import CliProvider
+from geminibridge.server.lifecycle import bind
+from geminibridge.usage.report import daily_totals
+from geminibridge.usage.writer import UsageWriter
+from geminibridge.wiring.engine import build_engine
+
+
+class Finding(NamedTuple):
+    topic: str
+    text: str
+    passed: bool = True
+
+
+def _fix(topic: str, advice: object) -> Finding:
+    return Finding(topic, str(advice), passed=False)
+
+
+def run(load: Callable[[], Setup], *, live: bool) -> int:
+    async def report() -> int:
+        fixes = 0
+        async for topic, text, passed in _findings(load, live=live):
+            print(f"{'ok' if passed else 'FIX':<4} {topic}: {text}", flush=True)
+            fixes += not passed
+        return min(fixes, 1)
+
+    configure_logs("CRITICAL", None)
+    return asyncio.run(report())
+
+
+async def _findings(load: Callable[[], Setup], *, live: bool) -> AsyncIterator[Finding]:
+    yield Finding("Python", platform.python_version())  # an older one cannot install the package
+    try:
+        setup = load()
+        engine = build_engine(setup)
+    except SetupError as error:
+        yield _fix("Settings", error)
+        return
+    for finding in (
+        *_settings(setup),
+        _token(setup),
+        *_files(setup),
+        _port(setup),
+        *_aliases(engine),
+    ):
+        yield finding
+    try:
+        for upstream in engine.router.chat_upstreams():
+            async for finding in _provider(setup, upstream):
+                yield finding
+        if live:
+            yield await _live_request(setup, engine)
+    finally:
+        await engine.close()
+
+
+def _settings(setup: Setup) -> list[Finding]:
+    warnings = setting_warnings(setup.settings, setup.environment)
+    paths = [*setup.environment.env_files(), *filter(None, [setup.routes_path])]
+    read = f"read {', '.join(map(str, paths))}" if paths else "no settings file, so the defaults"
+    return [_fix("Settings", warning) for warning in warnings] or [Finding("Settings", read)]
+
+
+def _token(setup: Setup) -> Finding:
+    try:
+        setup.state.token.ensure()
+    except SetupError as error:
+        return _fix("Token", error)
+    origin = "BEARER_TOKEN" if setup.state.token.is_configured else "generated"
+    return Finding("Token", f"{origin}; `geminibridge token` prints it")
+
+
+def _files(setup: Setup) -> Iterator[Finding]:
+    state = setup.state
+    private = {state.home, *state.home.iterdir(), *setup.environment.env_files()}
+    private |= set(state.log_folder.glob("geminibridge-*"))
+    exposed = sorted(p for p in private - {setup.routes_path} if p.exists() and is_exposed(p))
+    for path in exposed:
+        yield _fix(
+            "File modes", f"other users can open it. Run: chmod go= {shlex.quote(str(path))}"
+        )
+    if not exposed:
+        yield Finding("File modes", f"{state.home} and the .env files are owner-only")
+    try:
+        daily_totals(state.usage_file)
+    except SetupError as error:
+        yield _fix("Usage file", error)
+
+
+def _port(setup: Setup) -> Finding:
+    port = setup.settings.port
+    try:
+        bind(setup.settings).close()
+    except SetupError as error:
+        if bridge_is_running(setup.settings):
+            return Finding("Port", f"a bridge is running on {port}")
+        with suppress(psutil.Error):
+            for held in psutil.net_connections("tcp"):
+                if held.status == psutil.CONN_LISTEN and held.laddr[1:] == (port,) and held.pid:
+                    holder = f"{psutil.Process(held.pid).name()} (process {held.pid})"
+                    return _fix("Port", f"{holder} holds {port}. Stop it, or set PORT.")
+        return _fix("Port", error)
+    return Finding("Port", f"{port} is free")
+
+
+def _aliases(engine: Engine) -> list[Finding]:
+    names_of: dict[str, list[str]] = {}
+    for route in engine.router.listed():
+        for target in route.targets:
+            if target.facts.retired:
+                names_of.setdefault(target.model, []).append(route.name)
+    advice = "Name a current one in PRO_MODEL, FLASH_MODEL or geminibridge.toml."
+    return [
+        _fix("Models", f"{model} is retired, and is the target of {', '.join(names)}. {advice}")
+        for model, names in names_of.items()
+    ] or [Finding("Models", "no name points at a retired model")]
+
+
+async def _provider(setup: Setup, upstream: Upstream) -> AsyncIterator[Finding]:
+    provider = upstream.provider
+    problem = provider.readiness()
+    lacks_credentials = problem is not None and problem.reason == "no_credentials"
+    topic = f"Credentials ({upstream.name})"
+    yield _fix(topic, problem.advice) if problem and lacks_credentials else Finding(topic, "found")
+    if not isinstance(provider, PooledProvider):
+        return
+    topic = f"Agent ({upstream.name})"
+    try:
+        if upstream.serves_gemini:
+            topic = "Node"
+            yield Finding(topic, (await install.find_node())[1])
+            topic = "Gemini CLI"
+        async with provider.pool.lease():
+            pass
+    except (SetupError, BridgeError) as error:
+        yield _fix(topic, str(error).removesuffix(" Run `geminibridge doctor`."))
+        return
+    text = "starts"
+    if upstream.serves_gemini:
+        script = install.find_cli(setup.settings.gemini_cli_path, setup.state.cli_folder)
+        text = f"{(script and install.version_of(script)) or 'an unknown version'} at {script}"
+    yield Finding(
+        topic, text + (" passed its self-test" if isinstance(provider, CliProvider) else "")
+    )
+
+
+async def _live_request(setup: Setup, engine: Engine) -> Finding:
+    question = (Message("user", (Text("Say OK."),)),)
+    conversation = Conversation("gemini", question, Sampling(max_tokens=64), effort="none")
+    with closing(UsageWriter(setup.state.usage_file)) as usage:
+        engine.observers.append(usage.add)
+        try:
+            run = engine.generate(
+                [conversation], Caller(new_id("req_"), "bridge", "doctor"), streamed=False
+            )
+            (answer,) = await run.answers()
+        except BridgeError as error:
+            return _fix("Live request", error.message)
+    return Finding(
+        "Live request", f"{run.records[0].model} answered, for {answer.usage.total} tokens"
+    )

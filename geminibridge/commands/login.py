@@ -1,0 +1,45 @@
+"""`geminibridge login`: the CLI's own sign-in, in a home that only the bridge uses."""
+
+import asyncio
+import os
+import subprocess
+import tempfile
+
+from geminibridge.config.logs import configure_logs
+from geminibridge.config.routes_file import AcpSpec
+from geminibridge.config.setup import Setup
+from geminibridge.providers.acp.processes import base_environment
+from geminibridge.providers.agent.recipes import SignedInCli
+
+_DESKTOP = (
+    "TERM",
+    "COLORTERM",
+    "DISPLAY",
+    "WAYLAND_DISPLAY",
+    "XAUTHORITY",
+    "XDG_RUNTIME_DIR",
+    "DBUS_SESSION_BUS_ADDRESS",
+    "BROWSER",
+    "NO_BROWSER",
+    "SSH_CONNECTION",
+)
+
+
+def run(setup: Setup) -> int:
+    configure_logs("WARNING", None)
+    cli = SignedInCli(AcpSpec(), setup)
+    asyncio.run(cli.prepare())
+    print(
+        "The Gemini CLI starts now. Sign in with a Code Assist Standard or Enterprise account, "
+        "then type /quit.\nFree, AI Pro and Ultra accounts no longer work: they need a key.",
+        flush=True,
+    )
+    desktop = {name: os.environ[name] for name in _DESKTOP if name in os.environ}
+    environment = base_environment() | desktop | cli.variables() | cli.home.set_up(cli.auth_method)
+    with tempfile.TemporaryDirectory(dir=cli.home.folder) as empty:
+        subprocess.run(cli.command, cwd=empty, env=environment, check=False)
+    if cli.missing_sign_in():
+        print("The sign-in did not finish. Run `geminibridge login` again.")
+        return 1
+    print("Signed in. Put BACKEND=acp in .env to use it.")
+    return 0

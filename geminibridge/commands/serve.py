@@ -1,0 +1,128 @@
+"""`geminibridge serve`."""
+
+import asyncio
+import gc
+import getpass
+import re
+import shlex
+import shutil
+import sys
+from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import structlog
+
+from geminibridge import __version__
+from geminibridge.config.environment import GOOGLE_VARIABLES
+from geminibridge.config.files import read_typed, write_private
+from geminibridge.config.logs import DailyFile, configure_logs
+from geminibridge.config.settings import setting_warnings
+from geminibridge.config.setup import Setup
+from geminibridge.core.engine import Engine
+from geminibridge.core.records import Record
+from geminibridge.server import lifecycle
+from geminibridge.usage.writer import UsageWriter
+from geminibridge.wiring.app import build_app
+from geminibridge.wiring.engine import build_engine
+
+log = structlog.get_logger()
+
+
+def run(setup: Setup, *, demo: bool) -> None:
+    with lifecycle.bind(setup.settings) as listener:
+        settings = setup.settings.model_copy(update={"port": listener.getsockname()[1]})
+        if demo and settings.backend != "gemini-api":
+            settings = settings.model_copy(update={"backend": "cli"})
+        setup = replace(setup, settings=settings)
+        config = lifecycle.ServerConfig(settings, listener)
+        setup.state.token.ensure()
+        log_file = DailyFile(setup.state.log_folder, settings.log_retention_days)
+        configure_logs(settings.log_level, log_file)
+        for warning in setting_warnings(settings, setup.environment):
+            log.warning(warning)
+        if not demo:
+            _offer_to_store_key(setup)
+        asyncio.run(_serve(setup, config, demo=demo))
+
+
+async def _serve(setup: Setup, config: lifecycle.ServerConfig, *, demo: bool) -> None:
+    async with AsyncExitStack() as stack:
+        usage = UsageWriter(setup.state.usage_file)
+        stack.callback(usage.close)
+        stack.push_async_callback(lifecycle.end_other_tasks)
+        if demo:
+            await _start_stand_in(setup, stack)
+        engine = build_engine(setup, demo=demo)
+        engine.observers += [_mark_as_demo, usage.add] if demo else [usage.add]
+        app = build_app(setup, engine, demo=demo)
+        _greet(setup, engine, demo=demo)
+        gc.freeze()  # the collector need not walk the imports again, in the middle of a request
+        await lifecycle.serve(app, engine, config, setup.settings.shutdown_timeout)
+
+
+async def _start_stand_in(setup: Setup, stack: AsyncExitStack) -> None:
+    from geminibridge.demo.answers import demo_answer
+    from geminibridge.demo.loopback import LoopbackServer
+    from geminibridge.demo.standin import strictly
+
+    stand_in = await stack.enter_async_context(LoopbackServer(strictly(demo_answer)))
+    # An empty flag hides the user's own value, so that no real credential is even loaded.
+    setup.environment.flags |= dict.fromkeys(GOOGLE_VARIABLES, "")
+    setup.environment.flags |= {"GEMINI_API_KEY": "demo", "GOOGLE_GEMINI_BASE_URL": stand_in.url}
+
+
+def _mark_as_demo(record: Record) -> None:
+    record.provider, record.cost = "demo", 0
+
+
+def _offer_to_store_key(setup: Setup) -> None:
+    environment = setup.environment
+    wants_key = setup.settings.backend in ("cli", "gemini-api") and not environment.uses_vertex
+    if not (wants_key and sys.stdin and sys.stdin.isatty() and sys.stdout.isatty()):
+        return
+    if environment.get("GEMINI_API_KEY") or setup.routes_path:
+        return
+    print("There is no Gemini key yet. Get one at https://aistudio.google.com/apikey")
+    with suppress(EOFError):
+        while key := getpass.getpass(
+            "Paste it to store it (hidden), or press Enter to skip: "
+        ).strip():
+            if re.fullmatch(r"[\w.-]+", key, re.ASCII):
+                path = setup.state.home / ".env"
+                write_private(path, f"{read_typed(path).rstrip()}\nGEMINI_API_KEY={key}\n".lstrip())
+                print(f"Stored in {path}, which only you can read.")
+                return
+            print("That does not look like a key.")
+
+
+def _greet(setup: Setup, engine: Engine, *, demo: bool) -> None:
+    url, command = setup.settings.url, _own_command()
+    port = "" if setup.settings.port == 11434 else f" --port {setup.settings.port}"
+    # Anything but a terminal may be a log.
+    if sys.stdout.isatty():
+        header = shlex.quote(f"Authorization: Bearer {setup.state.token.ensure()}")
+    else:
+        header = f'"Authorization: Bearer $({command} token)"'
+    body = '{"model": "gemini", "messages": [{"role": "user", "content": "Hello"}]}'
+    lines = [f"GeminiBridge {__version__} is listening on {url}", ""]
+    if demo:
+        lines += ["Demo mode: answers come from an offline stand-in, not from Gemini.", ""]
+    if (problem := engine.readiness()) and problem.reason != "starting":
+        lines += [problem.advice, ""]
+    lines += [
+        f"  curl {url}/v1/chat/completions -H {header} -d '{body}'",
+        "",
+        f"Connect a client:  {command} connect{port}",
+        f"Status page:       {command} ui{port}",
+        "",
+    ]
+    print("\n".join(lines), flush=True)
+
+
+def _own_command() -> str:
+    """A checkout's virtual environment is not on PATH."""
+    if shutil.which("geminibridge"):
+        return "geminibridge"
+    script = shutil.which("geminibridge", path=Path(sys.executable).parent)
+    return shlex.join([script] if script else [sys.executable, "-m", "geminibridge"])

@@ -1,0 +1,1 @@
+"""The HTTP front: guards, routes, monitoring and the life of the process."""

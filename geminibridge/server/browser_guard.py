@@ -1,0 +1,73 @@
+"""Keeps web pages out: the Host check stops DNS rebinding, and the Origin check stops the rest."""
+
+import re
+
+from geminibridge.config.settings import Settings
+from geminibridge.core.errors import Denied
+from geminibridge.server.visit import Visit
+
+_LOOPBACK_NAMES = {"localhost", "127.0.0.1", "::1"}
+_HOST = re.compile(r"(?:\[(?P<v6>[0-9a-f:.]+)\]|(?P<name>[a-z0-9_.-]+))(?::\d{1,5})?")
+_BUILT_IN_ORIGINS = re.compile(
+    r"https?://(localhost|127\.0\.0\.1|\[::1\]|tauri\.localhost)(:\d{1,5})?"
+    r"|(app|tauri|vscode-webview|vscode-file)://[!-~]*|file://"
+)
+_HEADER_NAMES = re.compile(r"[\w ,.-]*", re.ASCII)
+_EXPOSED = (
+    "Retry-After, X-Request-Id, X-RateLimit-Limit, X-RateLimit-Remaining, X-GeminiBridge-Model, "
+    "X-GeminiBridge-Provider, X-GeminiBridge-Dropped-Messages, X-Should-Retry"
+)
+
+
+def _bare(host: str) -> str | None:
+    parsed = _HOST.fullmatch(host.lower())
+    return (parsed["v6"] or parsed["name"]).removesuffix(".") if parsed else None
+
+
+class BrowserGuard:
+    def __init__(self, settings: Settings) -> None:
+        self._hosts = _LOOPBACK_NAMES | {_bare(host) or host for host in settings.allowed_hosts}
+        self._origins = set(settings.allowed_origins)
+
+    def check(self, visit: Visit, *, is_open: bool) -> None:
+        host = visit.header_text(b"host")
+        if host is None and is_open:
+            pass  # a health monitor on HTTP/1.0; a browser always sends one
+        elif _bare(host or "") not in self._hosts | {visit.local_address.removeprefix("::ffff:")}:
+            raise Denied(
+                "This Host header is not allowed. Use 127.0.0.1, or add the name to ALLOWED_HOSTS.",
+                code="host_not_allowed",
+            )
+        origin = visit.header_text(b"origin")
+        if origin is None:
+            return
+        if not self._allows(origin.lower(), own=f"{visit.scheme}://{host}".lower()):
+            raise Denied(
+                "This Origin is not allowed. If you trust it, add it to ALLOWED_ORIGINS.",
+                code="origin_not_allowed",
+            )
+        visit.reply_headers["Access-Control-Allow-Origin"] = origin
+        visit.reply_headers["Access-Control-Expose-Headers"] = _EXPOSED
+
+    def _allows(self, origin: str, own: str) -> bool:
+        scheme, _, place = origin.partition("://")
+        return bool(
+            origin == own
+            or origin in self._origins
+            or _BUILT_IN_ORIGINS.fullmatch(origin)
+            or (f"{scheme}://*" in self._origins and re.fullmatch(r"[\w.-]+", place, re.ASCII))
+        )
+
+
+def preflight_headers(visit: Visit) -> dict[str, str] | None:
+    """None unless this is a preflight, which carries no token."""
+    asks = visit.header(b"origin") and visit.header(b"access-control-request-method")
+    if visit.method != "OPTIONS" or not asks:
+        return None
+    wanted = visit.header_text(b"access-control-request-headers") or ""
+    return {
+        "Access-Control-Allow-Methods": "GET, HEAD, POST, DELETE",
+        "Access-Control-Allow-Headers": wanted if _HEADER_NAMES.fullmatch(wanted) else "",
+        "Access-Control-Allow-Private-Network": "true",
+        "Access-Control-Max-Age": "600",
+    }

@@ -1,0 +1,123 @@
+"""Binding, serving and stopping, in an order that Hypercorn does not keep by itself."""
+
+import asyncio
+import errno
+import logging
+import os
+import signal
+import socket
+import ssl
+from collections.abc import Callable
+
+import structlog
+from hypercorn.asyncio import serve as hypercorn_serve
+from hypercorn.config import Config, Sockets
+
+from geminibridge.config.settings import Settings
+from geminibridge.core.engine import Engine
+from geminibridge.core.errors import SetupError
+from geminibridge.server.app import App
+
+log = structlog.get_logger()
+_LAST_WORDS_SECONDS = 1
+
+
+def bind(settings: Settings) -> socket.socket:
+    """First of all, so that a taken port costs no install and no worker."""
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        listener = socket.create_server((settings.host, settings.port), family=family, backlog=1024)
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise SetupError(
+                f"Port {settings.port} is taken, perhaps by Ollama or another bridge. Stop that, "
+                "or choose a port with --port."
+            ) from None
+        raise SetupError(
+            f"Cannot listen on {settings.host} port {settings.port}: "
+            f"{os.strerror(error.errno or 0)}. Check HOST and PORT."
+        ) from None
+    if hasattr(socket, "TCP_USER_TIMEOUT"):  # drops a client that has stopped reading
+        stalled = min(round(settings.request_timeout * 1000), 2**31 - 1)
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, stalled)
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+class ServerConfig(Config):
+    def __init__(self, settings: Settings, listener: socket.socket) -> None:
+        super().__init__()
+        self._listener = listener
+        self.backlog = 1024
+        self.include_server_header = False
+        self.errorlog = logging.getLogger("hypercorn.error")
+        self.keep_alive_timeout = settings.client_timeout  # also the limit for slow headers
+        self.keep_alive_max_requests = 2**31
+        self.ssl_handshake_timeout = settings.client_timeout
+        self.graceful_timeout = _LAST_WORDS_SECONDS
+        if settings.tls_cert_file:
+            self.certfile = str(settings.tls_cert_file)
+            self.keyfile = str(settings.tls_key_file or settings.tls_cert_file)
+            self.keyfile_password = ""  # or OpenSSL would prompt for one
+            try:
+                self.create_ssl_context()
+            except (OSError, ssl.SSLError):
+                raise SetupError(
+                    "TLS_CERT_FILE and TLS_KEY_FILE must be a PEM certificate and its key, "
+                    "readable and without a password."
+                ) from None
+
+    def create_sockets(self) -> Sockets:
+        self._listener.setblocking(False)
+        if self.ssl_enabled:
+            return Sockets([self._listener], [], [])
+        return Sockets([], [self._listener], [])
+
+
+async def serve(app: App, engine: Engine, config: ServerConfig, drain_seconds: float) -> None:
+    """Until a signal. Then: admit nothing, drain, end the rest with an error, stop the workers."""
+    stop_asked, stop_listening = asyncio.Event(), asyncio.Event()
+
+    def on_signal() -> None:
+        if stop_asked.is_set():
+            engine.abort()
+        stop_asked.set()
+
+    _on_stop_signal(on_signal)
+    server = asyncio.create_task(
+        hypercorn_serve(app, config, shutdown_trigger=stop_listening.wait, mode="asgi")
+    )
+    server.add_done_callback(lambda _: stop_asked.set())
+    try:
+        engine.readiness()  # starts every provider that a listed model needs
+        await stop_asked.wait()
+        log.info("stopping", **engine.queue.figures())
+        await engine.drain(drain_seconds)
+        stop_listening.set()
+        await asyncio.wait([server], timeout=_LAST_WORDS_SECONDS)
+    finally:
+        await engine.close()
+    if server.done():
+        server.result()
+
+
+async def end_other_tasks() -> None:
+    """Again and again, because a connection's own cleanup waits for a client that may not read."""
+    for _ in range(20):
+        if not (tasks := asyncio.all_tasks() - {asyncio.current_task()}):
+            return
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks, timeout=0.05)
+
+
+def _on_stop_signal(handle: Callable[[], None]) -> None:
+    loop = asyncio.get_running_loop()
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+        number = getattr(signal, name, None)
+        if number is None or (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
+            continue  # not on this system, or under nohup
+        try:
+            loop.add_signal_handler(number, handle)
+        except NotImplementedError:  # Windows
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(handle))

@@ -1,0 +1,1 @@
+"""The usage file: one row for each generation, and never its text."""

@@ -1,0 +1,84 @@
+"""Writes usage rows from a thread of its own, so that no request waits for the disk."""
+
+import sqlite3
+import threading
+import time
+from collections import deque
+from contextlib import closing
+from pathlib import Path
+
+import structlog
+
+from geminibridge.core.conversation import Json
+from geminibridge.core.records import Record
+from geminibridge.usage.rows import NewerFormat, append, as_row
+
+log = structlog.get_logger()
+_MOST_WAITING = 50_000
+_GATHER_SECONDS, _RETRY_SECONDS = 0.2, 2
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
+class UsageWriter:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._waiting: deque[Json] = deque()
+        self._has_work = threading.Event()
+        self._closing = threading.Event()
+        self._failing = False
+        self._thread = threading.Thread(target=self._run, name="usage", daemon=True)
+        self._thread.start()
+
+    def add(self, record: Record) -> None:
+        if len(self._waiting) < _MOST_WAITING:
+            self._waiting.append(as_row(record))
+        self._has_work.set()
+
+    def close(self) -> None:
+        self._closing.set()
+        self._has_work.set()
+        self._thread.join(timeout=3)
+
+    def _run(self) -> None:
+        while not self._closing.is_set():
+            self._has_work.wait()
+            self._closing.wait(_RETRY_SECONDS if self._failing else _GATHER_SECONDS)
+            self._has_work.clear()
+            self._flush()
+        self._flush()
+
+    def _flush(self) -> None:
+        """Rows that cannot be written yet stay in memory for the next try."""
+        rows = [self._waiting[index] for index in range(len(self._waiting))]
+        try:
+            if rows:
+                self._write_or_start_afresh(rows)
+        except (OSError, sqlite3.Error, NewerFormat) as error:
+            if not self._failing:
+                is_newer = isinstance(error, NewerFormat)
+                reason = "a later release wrote it" if is_newer else str(error)
+                log.warning("usage_not_written", file=str(self._path), reason=reason)
+            self._failing = True
+            self._has_work.set()
+        else:
+            self._failing = False
+            for _ in rows:
+                self._waiting.popleft()
+
+    def _write_or_start_afresh(self, rows: list[Json]) -> None:
+        try:
+            self._write(rows)
+        except sqlite3.DatabaseError as error:
+            if error.sqlite_errorcode & 0xFF not in _DAMAGE:
+                raise
+            aside = self._path.with_suffix(f".damaged-{time.time_ns()}.sqlite3")
+            self._path.rename(aside)
+            log.warning("usage_file_damaged", kept_as=str(aside))
+            self._write(rows)
+
+    def _write(self, rows: list[Json]) -> None:
+        # Opened each time, so that a file which is moved or shared with another bridge is followed.
+        if not self._path.exists():
+            self._path.touch(mode=0o600)
+        with closing(sqlite3.connect(self._path, timeout=2)) as database:
+            append(database, rows)

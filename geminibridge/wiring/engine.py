@@ -1,0 +1,136 @@
+"""From the user's settings to an engine with its providers and aliases."""
+
+from functools import partial
+
+from geminibridge.config import routes_file as specs
+from geminibridge.config.routes_file import RoutesFile, load_routes_file
+from geminibridge.config.setup import Setup
+from geminibridge.core.catalog import Catalog
+from geminibridge.core.engine import Engine, Limits
+from geminibridge.core.errors import SetupError
+from geminibridge.core.history import HistoryLimits
+from geminibridge.core.provider import Provider, Upstream
+from geminibridge.core.queue import SlotQueue
+from geminibridge.core.routing import Alias, Router
+
+_PRO_NAMES = ("gpt-4", "gpt-4-turbo", "gpt-4-turbo-preview", "gpt-4o")
+_FLASH_NAMES = ("gpt-3.5-turbo", "gpt-3.5-turbo-16k", "gpt-4o-mini", "gemini")
+
+
+def build_engine(setup: Setup, *, demo: bool = False) -> Engine:
+    settings = setup.settings
+    history = HistoryLimits(
+        settings.max_history_messages, settings.max_messages, settings.max_message_chars
+    )
+    return Engine(
+        _router(setup, RoutesFile() if demo else load_routes_file(setup.routes_path)),
+        SlotQueue(settings.max_concurrent_requests, settings.queue_timeout),
+        Limits(history, settings.gemini_cli_timeout, settings.request_timeout),
+    )
+
+
+def _provider(name: str, spec: specs.ProviderSpec, setup: Setup) -> Provider:
+    """Imported here, so that a provider which is not in use costs nothing."""
+    match spec:
+        case specs.CliSpec():
+            from geminibridge.providers.gemini_cli.provider import CliProvider
+
+            return CliProvider(spec, setup)
+        case specs.GeminiApiSpec() | specs.VertexSpec():
+            from geminibridge.providers.direct.google import GoogleProvider
+
+            return GoogleProvider(spec, setup)
+        case specs.OpenAICompatibleSpec():
+            from geminibridge.providers.direct.openai_compatible import OpenAICompatibleProvider
+
+            return OpenAICompatibleProvider(name, spec, setup.environment)
+        case specs.AnthropicSpec():
+            from geminibridge.providers.direct.anthropic import AnthropicProvider
+
+            return AnthropicProvider(name, spec, setup.environment)
+        case specs.AcpSpec():
+            from geminibridge.providers.agent.provider import AgentProvider
+
+            return AgentProvider(name, spec, setup)
+
+
+def _router(setup: Setup, routes: RoutesFile) -> Router:
+    settings, environment = setup.settings, setup.environment
+    declared = routes.all_providers
+    backends = [name for name, spec in declared.items() if spec.serves_gemini]
+    if settings.backend not in backends:
+        found = environment.find("BACKEND")
+        raise SetupError(
+            f"BACKEND (from {found.source if found else 'its default'}) must be one of "
+            f"{', '.join(backends)}. For another provider, declare a catch-all alias."
+        )
+    embedder = "vertex" if environment.uses_vertex else "gemini-api"
+    default = declared[settings.backend]
+    if "embedding" in default.offered:
+        embedder = settings.backend
+    elif (
+        isinstance(default, specs.CliSpec)
+        and default.api_key_env
+        and embedder not in routes.providers
+    ):
+        declared[embedder] = declared[embedder].model_copy(
+            update={"api_key_env": default.api_key_env}
+        )
+
+    def can_embed() -> bool:
+        spec = declared[embedder]
+        names = [*getattr(spec, "api_key_env", ())]
+        if isinstance(spec, specs.VertexSpec):
+            names.append("GOOGLE_CLOUD_PROJECT")
+        try:
+            return bool(getattr(spec, "project", None) or environment.values(names))
+        except SetupError:
+            return False
+
+    aliases = {name: Alias((settings.pro_model,)) for name in _PRO_NAMES}
+    aliases |= {name: Alias((settings.flash_model,)) for name in _FLASH_NAMES}
+    aliases |= _aliases(routes, aliases)
+    router = Router(
+        Catalog(routes.models),
+        {
+            name: Upstream(
+                name, spec.offered, spec.serves_gemini, partial(_provider, name, spec, setup)
+            )
+            for name, spec in declared.items()
+        },
+        default=settings.backend,
+        embedder=embedder,
+        can_embed=can_embed,
+        aliases=aliases,
+    )
+    if mistake := _mistake(routes, aliases, router):
+        raise SetupError(f"{setup.routes_path}: {mistake}.")
+    return router
+
+
+def _aliases(routes: RoutesFile, built_in: dict[str, Alias]) -> dict[str, Alias]:
+    """A fallback may name another alias, and then means that alias's own first choice."""
+    first = {name: alias.targets[0] for name, alias in built_in.items()}
+    first |= {name: spec.target for name, spec in routes.aliases.items()}
+    return {
+        name: Alias(
+            (spec.target, *(first.get(each, each) for each in spec.fallback)), spec, spec.catch_all
+        )
+        for name, spec in routes.aliases.items()
+    }
+
+
+def _mistake(routes: RoutesFile, aliases: dict[str, Alias], router: Router) -> str | None:
+    providers = ", ".join(router.upstreams)
+    for name, spec in routes.aliases.items():
+        first, *fallbacks = aliases[name].targets
+        if spec.provider and spec.provider not in router.upstreams:
+            return f"aliases.{name}.provider must be one of {providers}"
+        if not router.target(first):
+            return f"aliases.{name}.model must be a Gemini id, or come with a provider that has it"
+        if not all(map(router.target, fallbacks)):
+            return f"aliases.{name}.fallback must list aliases, Gemini ids or provider/model names"
+    catching = [name for name, spec in routes.aliases.items() if spec.catch_all]
+    if len(catching) > 1:
+        return f"aliases.{catching[1]}.catch_all is set on {catching[0]} too. Keep one"
+    return None
