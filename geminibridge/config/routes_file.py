@@ -15,8 +15,9 @@ from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import SetupError
 from geminibridge.core.routing import MODEL_NAME
 
-_BASIC: frozenset[Feature] = frozenset({"completion", "tools", "vision", "insert"})
-_GEMINI = _BASIC | {"documents", "audio", "thinking", "json"}
+_BASIC: frozenset[Feature] = frozenset({"completion", "tools", "vision", "insert", "json"})
+_GEMINI: frozenset[Feature] = _BASIC | frozenset[Feature]({"documents", "audio", "thinking"})
+_GEMINI_DIRECT = _GEMINI | frozenset[Feature]({"embedding"})
 
 
 def _variable(name: str) -> str:
@@ -73,14 +74,14 @@ class CliSpec(_ProviderSpec):
 
 
 class GeminiApiSpec(_ProviderSpec):
-    able = _GEMINI | {"embedding"}
+    able = _GEMINI_DIRECT
     type: Literal["gemini-api"] = "gemini-api"
     api_key_env: Variables = ("GEMINI_API_KEY",)
     base_url: BaseUrl | None = None
 
 
 class VertexSpec(_ProviderSpec):
-    able = _GEMINI | {"embedding"}
+    able = _GEMINI_DIRECT
     type: Literal["vertex"] = "vertex"
     api_key_env: Variables = ("GOOGLE_API_KEY",)
     base_url: BaseUrl | None = None
@@ -95,7 +96,7 @@ class OpenAICompatibleSpec(_ProviderSpec):
     api_key_env: Variables = ()
     google_auth: bool = False
     max_tokens_field: Literal["max_tokens", "max_completion_tokens"] = "max_tokens"
-    features: frozenset[Feature] | None = _BASIC | {"json"}
+    features: frozenset[Feature] | None = _BASIC
 
     @property
     def serves_gemini(self) -> bool:
@@ -103,7 +104,7 @@ class OpenAICompatibleSpec(_ProviderSpec):
 
 
 class AnthropicSpec(_ProviderSpec):
-    able = _BASIC | {"documents", "json"}
+    able = _BASIC | frozenset[Feature]({"documents"})
     type: Literal["anthropic"]
     base_url: BaseUrl = "https://api.anthropic.com"
     api_key_env: Variables = ("ANTHROPIC_API_KEY",)

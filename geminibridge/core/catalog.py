@@ -49,7 +49,7 @@ class ModelFacts(Declared):
         return self.thinking[_EFFORTS[min(offered, key=lambda rank: abs(rank - wanted))]]
 
     def output_cap(self, asked: int | None) -> int | None:
-        """Upstreams refuse a cap above the model's own; a limit that the user stated always holds."""
+        """Upstreams refuse a cap above the model's own. One that the user declared always holds."""
         if asked is None:
             return self.output_tokens if "output_tokens" in self.model_fields_set else None
         return min(asked, self.output_tokens)

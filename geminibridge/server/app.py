@@ -78,8 +78,9 @@ class App:
         visit = Visit(scope, receive)
         # Quart sees only what routing needs, so no odd header or query can trip it.
         plain = {"path": visit.path, "query_string": b"", "headers": [(b"host", b"localhost")]}
+        scope = {**scope, **plain, _VISIT: visit}
         try:
-            await self.quart({**scope, **plain, _VISIT: visit}, visit.receive_for_framework, send)
+            await self.quart(scope, visit.receive_for_framework, send)
         finally:
             visit.close()
             self._observe(visit)

@@ -132,7 +132,7 @@ class Visit:
                 "input_tokens": usage.input,
                 "output_tokens": usage.output,
             }
-        (log.debug if self.is_routine and self.status < 400 else log.info)(
+        (log.debug if self.is_routine and not self.failure else log.info)(
             "request",
             id=self.id,
             route=self.route,

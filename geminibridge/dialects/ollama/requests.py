@@ -12,6 +12,7 @@ from geminibridge.core.conversation import (
     JsonOutput,
     Media,
     Message,
+    Part,
     Sampling,
     Text,
     Tool,
@@ -104,7 +105,7 @@ class WireMessage(wire.Wire):
     name: str = ""
 
     def neutral(self) -> Message:
-        content = (Text(self.content), *self.images)
+        content: tuple[Part, ...] = (Text(self.content), *self.images)
         if self.role == "tool":
             return tool_message(
                 ToolResult(self.tool_call_id, self.tool_name or self.name, ""), content

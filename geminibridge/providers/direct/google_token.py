@@ -84,7 +84,7 @@ class GoogleToken:
                 credentials.refresh(request)
             except exceptions.TransportError:
                 raise Unreachable(
-                    "Cannot reach Google's token service. Check the network and the proxy settings.",
+                    "Cannot reach Google's token service. Check the network and the proxy.",
                     passing=True,
                 ) from None
             except exceptions.GoogleAuthError as error:

@@ -39,7 +39,8 @@ class GeminiRequest:
         turns = zip(self._turns, self._occasions, strict=False)
         body: Json = {"contents": [self._content(turn, occasion) for turn, occasion in turns]}
         if self._system:
-            body["systemInstruction"] = {"parts": [{"text": text} for text in self._system]}
+            parts = [{"text": text} for text in self._system]
+            body["systemInstruction"] = {"role": "user", "parts": parts}
         body |= self._tools()
         body["generationConfig"] = self._generation_config()
         return body if may_store else {**body, "store": False}

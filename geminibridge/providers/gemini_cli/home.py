@@ -112,7 +112,7 @@ class CliHome:
 
     def recorded_calls(self, folder: Path) -> list[tuple[str, Json]]:
         """The tool calls in the chat record of this folder's session."""
-        calls = []
+        calls: list[Json] = []
         for record in (self._state / "tmp" / folder.name / "chats").glob("*.jsonl"):
             for line in record.read_bytes().splitlines():
                 calls = json.loads(line).get("toolCalls") or calls

@@ -1,0 +1,231 @@
+"""A real bridge process, in a temporary home, that can reach nothing but loopback."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import httpx
+import psutil
+
+from tests.support.programs import gemini_cli
+
+TOKEN = "canary-token-8c1f0b7e5d3a49c2b6e7f8a9d0c1b2a3"
+URL_KEY = "canary-url-key-5b2e9d7c1a3f4e6d8c0b"
+GEMINI_KEY = "canary-gemini-key-3f9a1c7e5b2d"
+NOWHERE = "http://127.0.0.1:0"
+CHAT = "/v1/chat/completions"
+FLASH = "gemini-3.8-flash"
+
+
+def eventually(check, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (outcome := check()):
+        assert time.monotonic() < deadline, f"still false: line {check.__code__.co_firstlineno}"
+        time.sleep(0.02)
+    return outcome
+
+
+def user(content):
+    return {"role": "user", "content": content}
+
+
+def chat_body(prompt="Hi", **fields):
+    return {"model": "gemini", "messages": [user(prompt)], **fields}
+
+
+def events_in(response):
+    """The data of each server-sent event."""
+    lines = [line[6:] for line in response.text.split("\n") if line.startswith("data: ")]
+    return [line if line == "[DONE]" else json.loads(line) for line in lines]
+
+
+def answer_of(response):
+    assert response.status_code == 200, response.text
+    return response.json()["choices"][0]["message"]["content"]
+
+
+def error_of(response):
+    return response.status_code, response.json()["error"]["code"]
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def sealed_environment(folder):
+    """Nothing of the developer's own, and a proxy that leads nowhere in case a test errs."""
+    for name in ("home", "tmp", "work"):
+        (folder / name).mkdir(parents=True, exist_ok=True)
+    return {
+        **{name: os.environ[name] for name in ("PATH", "SYSTEMROOT") if name in os.environ},
+        **dict.fromkeys(("HOME", "USERPROFILE"), str(folder / "home")),
+        **dict.fromkeys(("TMPDIR", "TEMP"), str(folder / "tmp")),
+        **dict.fromkeys(("HTTPS_PROXY", "HTTP_PROXY"), NOWHERE),
+        "NO_PROXY": "127.0.0.1,localhost",
+    }
+
+
+class Bridge:
+    """A setting of None is left unset."""
+
+    def __init__(self, folder, upstream=None, **settings):
+        self.folder = Path(folder)
+        self.state, self.work, self.tmp = (self.folder / name for name in ("state", "work", "tmp"))
+        defaults = {
+            "GEMINIBRIDGE_HOME": self.state,
+            "PORT": 0,
+            "BEARER_TOKEN": TOKEN,
+            "URL_KEY": URL_KEY,
+            "GEMINI_API_KEY": GEMINI_KEY,
+            "GOOGLE_GEMINI_BASE_URL": upstream.url if upstream else NOWHERE,
+            "GOOGLE_VERTEX_BASE_URL": upstream.url if upstream else NOWHERE,
+            "GEMINI_CLI_PATH": gemini_cli(),
+            "RATE_LIMIT_MAX_REQUESTS": 1_000_000,
+            "LOG_LEVEL": "DEBUG",
+        }
+        chosen = sealed_environment(self.folder) | defaults | settings
+        self.environment = {name: str(value) for name, value in chosen.items() if value is not None}
+        self.program = [sys.executable, "-m", "geminibridge"]
+        self.process = self.http = None
+        self.port = 0
+
+    def start(self, *arguments, ready=True, scheme="http", **client_options):
+        with (self.folder / "output.txt").open("wb") as output:
+            self.process = subprocess.Popen(
+                [*self.program, *arguments],
+                cwd=self.work,
+                env=self.environment,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+            )
+
+        def port():
+            assert self.process.poll() is None, self.output
+            return re.search(r"listening on \S+:(\d+)", self.output)
+
+        self.port = int(eventually(port, 60)[1])
+        self.url = f"{scheme}://127.0.0.1:{self.port}"
+        token = self.environment.get("BEARER_TOKEN") or (self.state / "token").read_text().strip()
+        self.http = httpx.Client(
+            base_url=self.url,
+            headers={"authorization": f"Bearer {token}"},
+            timeout=60,
+            trust_env=False,
+            **{"verify": False, **client_options},
+        )
+        if ready:
+            eventually(self._is_ready, 90)
+        return self
+
+    def stop(self):
+        if self.http:
+            self.http.close()
+        if self.process and self.process.poll() is None:
+            self.process.terminate()
+            try:
+                self.process.wait(30)
+            finally:
+                self.process.kill()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def command(self, *arguments, **options):
+        return subprocess.run(
+            [*self.program, *arguments],
+            cwd=self.work,
+            env={**self.environment, "PORT": str(self.port)} if self.port else self.environment,
+            **{"stdin": subprocess.DEVNULL, "timeout": 90, **options},
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+
+    def chat(self, prompt="Hi", **fields):
+        return self.http.post(CHAT, json=chat_body(prompt, **fields))
+
+    def stream(self, prompt="Hi", **fields):
+        return self.http.stream("POST", CHAT, json=chat_body(prompt, stream=True, **fields))
+
+    def anonymous(self, method, path, headers=None, **options):
+        request = self.http.build_request(method, path, **options)
+        del request.headers["authorization"]
+        request.headers.update(headers or {})
+        return self.http.send(request)
+
+    def connect(self):
+        return socket.create_connection(("127.0.0.1", self.port), timeout=20)
+
+    def raw(self, request):
+        """Sends bytes, and returns all that comes back until the bridge closes."""
+        with self.connect() as connection:
+            connection.sendall(request)
+            return b"".join(iter(lambda: connection.recv(65536), b""))
+
+    def begin(self, body, path=CHAT):
+        """Sends a request, and hands over the socket with the answer unread."""
+        payload, connection = json.dumps(body).encode(), self.connect()
+        connection.sendall(head(f"POST {path}", f"Content-Length: {len(payload)}") + payload)
+        return connection
+
+    @property
+    def output(self):
+        return (self.folder / "output.txt").read_text()
+
+    @property
+    def queue(self):
+        return self.http.get("/health").json()["queue"]
+
+    def wait_until_idle(self):
+        eventually(lambda: not (self.queue["active_requests"] or self.queue["queued_requests"]))
+
+    def logs(self, event="request"):
+        files = sorted((self.state / "logs").glob("*.jsonl"))
+        lines = [json.loads(line) for file in files for line in file.read_text().splitlines()]
+        return [line for line in lines if line["event"] == event]
+
+    def log_of(self, response):
+        wanted = response.headers["x-request-id"]
+        (line,) = eventually(lambda: [line for line in self.logs() if line["id"] == wanted])
+        return line
+
+    def workers(self):
+        return self.http.get("/ui/api/status").json()["workers"]
+
+    def worker(self):
+        serving = eventually(lambda: [w for w in self.workers() if w["state"] == "serving"])
+        return psutil.Process(serving[0]["pid"])
+
+    def children(self):
+        return list(filter(is_alive, psutil.Process(self.process.pid).children(recursive=True)))
+
+    def files_holding(self, *canaries):
+        found = []
+        for path in self.folder.rglob("*"):
+            with suppress(OSError):
+                if path.is_file() and any(each.encode() in path.read_bytes() for each in canaries):
+                    found.append(path)
+        return found
+
+    def _is_ready(self):
+        state = self.http.get("/ready").json()
+        assert state.get("reason") in (None, "starting"), f"{state}\n{self.output[-1500:]}"
+        return state["ready"]
+
+
+def head(line, *headers, version="1.1", token=TOKEN):
+    fixed = ["Host: 127.0.0.1", "Connection: close"]
+    fixed += [f"Authorization: Bearer {token}"] if token else []
+    return "\r\n".join([f"{line} HTTP/{version}", *fixed, *headers, "", ""]).encode("latin-1")

@@ -1,0 +1,118 @@
+"""The stand-in on a thread of its own, with replies that a test scripts."""
+
+import asyncio
+import threading
+from collections import deque
+from functools import partial
+
+from geminibridge.demo.loopback import LoopbackServer, Reply
+from geminibridge.demo.standin import chunk, refusal, strictly
+
+BAD_KEY = refusal(
+    400,
+    "API key not valid. Please pass a valid API key.",
+    {"@type": "type.googleapis.com/google.rpc.ErrorInfo", "reason": "API_KEY_INVALID"},
+)
+
+
+def text(words):
+    return chunk({"text": words})
+
+
+def thought(words):
+    return chunk({"text": words, "thought": True})
+
+
+def function_call(name, signature=None, /, **arguments):
+    signed = {"thoughtSignature": signature} if signature else {}
+    return {"functionCall": {"name": name, "args": arguments}, **signed}
+
+
+def says(*pieces, finish="STOP", **token_counts):
+    steps = [text(piece) if isinstance(piece, str) else piece for piece in pieces]
+    return Reply([*steps, chunk(finish=finish, **token_counts)])
+
+
+def calls(*function_calls):
+    return Reply([chunk(*function_calls, finish="STOP")])
+
+
+def over_quota(seconds=37, quota="GenerateRequestsPerMinutePerProjectPerModel"):
+    return refusal(
+        429,
+        "You exceeded your current quota.",
+        {
+            "@type": "type.googleapis.com/google.rpc.QuotaFailure",
+            "violations": [{"quotaId": quota}],
+        },
+        {"@type": "type.googleapis.com/google.rpc.RetryInfo", "retryDelay": f"{seconds}s"},
+    )
+
+
+def pause(seconds):
+    return partial(asyncio.sleep, seconds)
+
+
+class Hold:
+    """A step at which the answer waits for the test."""
+
+    def __init__(self):
+        self._released = False
+
+    def release(self):
+        self._released = True
+
+    async def __call__(self):
+        while not self._released:
+            await asyncio.sleep(0.01)
+
+
+class Upstream:
+    def __init__(self, rules=strictly):
+        self.received = []
+        self._script = deque()
+        self.reset()
+        self.server = LoopbackServer(partial(self._record, rules(self._next_reply)))
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+
+    def __enter__(self):
+        self._thread.start()
+        self._run(self.server.__aenter__())
+        self.url = self.server.url
+        return self
+
+    def __exit__(self, *_):
+        self._run(self.server.__aexit__())
+        self._run(asyncio.sleep(0))
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+    def reset(self):
+        self.received.clear()
+        self._script.clear()
+        self.always = says("Hello", " there.")
+
+    def reply(self, *replies):
+        """For the next requests, in order. Each is a Reply, or a function of the request."""
+        self._script.extend(replies)
+
+    @property
+    def last(self):
+        return self.received[-1]
+
+    @property
+    def body(self):
+        return self.last.body
+
+    def _record(self, respond, received):
+        self.received.append(received)
+        return respond(received)
+
+    def _next_reply(self, received):
+        reply = self._script.popleft() if self._script else self.always
+        return reply(received) if callable(reply) else reply
+
+    def _run(self, work):
+        return asyncio.run_coroutine_threadsafe(work, self._loop).result()
