@@ -1,0 +1,98 @@
+"""Clocks, memory and a verdict table, for the benchmark and the soak."""
+
+import http.client
+import json
+import statistics
+import threading
+import time
+from contextlib import contextmanager, suppress
+
+import psutil
+
+from tests.support.bridge import TOKEN
+
+MB = 2**20
+
+
+class Caller:
+    """A bare keep-alive client, so that little of a measured time is its own."""
+
+    def __init__(self, port):
+        self._connection = http.client.HTTPConnection("127.0.0.1", port, timeout=120)
+        self._headers = {
+            "authorization": f"Bearer {TOKEN}",
+            "x-goog-api-key": "unused",
+            "content-type": "application/json",
+        }
+
+    def time(self, path, body=None):
+        payload = None if body is None else json.dumps(body).encode()
+        began = time.perf_counter()
+        self._connection.request("POST" if payload else "GET", path, payload, self._headers)
+        response = self._connection.getresponse()
+        answer = response.read()
+        seconds = time.perf_counter() - began
+        assert response.status == 200 and b'"error"' not in answer, answer
+        return seconds
+
+    def median(self, count, path, body=None):
+        return statistics.median(self.time(path, body) for _ in range(count))
+
+
+def memory_of(processes):
+    total = 0
+    for process in processes:
+        with suppress(psutil.Error):
+            total += process.memory_info().rss
+    return total
+
+
+def family(pid):
+    process = psutil.Process(pid)
+    return [process, *process.children(recursive=True)]
+
+
+@contextmanager
+def sampling(measure, every):
+    samples, done = [], threading.Event()
+
+    def sample():
+        samples.append(measure())
+        while not done.wait(every):
+            samples.append(measure())
+
+    thread = threading.Thread(target=sample)
+    thread.start()
+    try:
+        yield samples
+    finally:
+        done.set()
+        thread.join()
+
+
+def percentile(samples, rank):
+    return sorted(samples)[min(len(samples) * rank // 100, len(samples) - 1)]
+
+
+def ms(seconds):
+    return f"{seconds * 1000:,.1f} ms" if seconds < 0.1 else f"{seconds * 1000:,.0f} ms"
+
+
+def mb(size):
+    return f"{size / MB:,.0f} MB"
+
+
+class Verdicts:
+    """Prints a Markdown table, a row at a time."""
+
+    def __init__(self, *columns):
+        self.missed = 0
+        self._print(*columns, "Met")
+        self._print(*["---"] * (len(columns) + 1))
+
+    def add(self, *cells, met):
+        self.missed += not met
+        self._print(*cells, "yes" if met else "**NO**")
+
+    def _print(self, *cells):
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
