@@ -123,15 +123,37 @@ def against_a_process_for_each(table, bridge, plain):
     theirs = statistics.median(plain.time() for _ in range(5))
     ours = Caller(bridge.port).median(20, CHAT, HELLO)
     ratio = theirs / ours
-    table.add("One request, median", ms(ours), f"{ms(theirs)}, a process for each", f"{ratio:.0f}x faster", "35x", met=ratio >= 35)
+    table.add(
+        "One request, median",
+        ms(ours),
+        f"{ms(theirs)}, a process for each",
+        f"{ratio:.0f}x faster",
+        "35x",
+        met=ratio >= 35,
+    )
     theirs, their_peak = burst(plain.time, plain.memory)
     ours, our_peak = burst(
-        lambda _: Caller(bridge.port).time(CHAT, HELLO), lambda: memory_of(family(bridge.process.pid))
+        lambda _: Caller(bridge.port).time(CHAT, HELLO),
+        lambda: memory_of(family(bridge.process.pid)),
     )
     ratio = theirs / ours
-    table.add("20 requests, 5 at a time", ms(ours), f"{ms(theirs)}, a process for each", f"{ratio:.0f}x faster", "15x", met=ratio >= 15)
+    table.add(
+        "20 requests, 5 at a time",
+        ms(ours),
+        f"{ms(theirs)}, a process for each",
+        f"{ratio:.0f}x faster",
+        "15x",
+        met=ratio >= 15,
+    )
     share = our_peak / their_peak
-    table.add("Peak memory in that burst", mb(our_peak), f"{mb(their_peak)}, a process for each", f"{share:.2f}", "0.25", met=share <= 0.25)
+    table.add(
+        "Peak memory in that burst",
+        mb(our_peak),
+        f"{mb(their_peak)}, a process for each",
+        f"{share:.2f}",
+        "0.25",
+        met=share <= 0.25,
+    )
 
 
 def endurance(table, bridge, cold_start):
@@ -139,11 +161,32 @@ def endurance(table, bridge, cold_start):
     with sampling(lambda: memory_of(family(bridge.process.pid)), 0.2) as sizes:
         times = [caller.time(CHAT, HELLO) for _ in range(1000)]
     first, last = statistics.median(times[:100]), statistics.median(times[900:])
-    table.add("Requests 900 to 1,000, median", ms(last), f"{ms(first)}, the first 100", f"{last / first:.2f}", "1.3", met=last <= 1.3 * first)
+    table.add(
+        "Requests 900 to 1,000, median",
+        ms(last),
+        f"{ms(first)}, the first 100",
+        f"{last / first:.2f}",
+        "1.3",
+        met=last <= 1.3 * first,
+    )
     slowest = max(times)
-    table.add("Slowest of those 1,000", ms(slowest), f"{ms(cold_start)}, a cold start", f"{slowest / cold_start:.2f}", "0.5", met=slowest <= cold_start / 2)
+    table.add(
+        "Slowest of those 1,000",
+        ms(slowest),
+        f"{ms(cold_start)}, a cold start",
+        f"{slowest / cold_start:.2f}",
+        "0.5",
+        met=slowest <= cold_start / 2,
+    )
     early, late = max(sizes[: len(sizes) // 2]), max(sizes[len(sizes) // 2 :])
-    table.add("Peak memory, second half", mb(late), f"{mb(early)}, first half", f"{late / early:.2f}", "1.2", met=late <= 1.2 * early)
+    table.add(
+        "Peak memory, second half",
+        mb(late),
+        f"{mb(early)}, first half",
+        f"{late / early:.2f}",
+        "1.2",
+        met=late <= 1.2 * early,
+    )
 
 
 def tool_loop(steps):
@@ -162,15 +205,31 @@ def large_conversations(table, bridge):
     small = caller.median(9, CHAT, tool_loop(40))
     with sampling(lambda: monitor.time("/health"), 0.005) as waits:
         large = caller.median(9, CHAT, tool_loop(400))
-    table.add("A 2 MB conversation, median", ms(large), f"{ms(small)}, 200 KB", f"{large / small:.1f}", "15", met=large <= 15 * small)
-    table.add("Slowest `/health` meanwhile", ms(max(waits)), f"{ms(large)}, that request", f"{max(waits) / large:.2f}", "0.5", met=max(waits) <= large / 2)
+    table.add(
+        "A 2 MB conversation, median",
+        ms(large),
+        f"{ms(small)}, 200 KB",
+        f"{large / small:.1f}",
+        "15",
+        met=large <= 15 * small,
+    )
+    table.add(
+        "Slowest `/health` meanwhile",
+        ms(max(waits)),
+        f"{ms(large)}, that request",
+        f"{max(waits) / large:.2f}",
+        "0.5",
+        met=max(waits) <= large / 2,
+    )
 
 
 def discovery(table, bridge):
     caller = Caller(bridge.port)
 
     def slowest_median():
-        return max(caller.median(200, "/api/tags"), caller.median(200, "/api/show", {"model": FLASH}))
+        return max(
+            caller.median(200, "/api/tags"), caller.median(200, "/api/show", {"model": FLASH})
+        )
 
     idle = slowest_median()
     with ExitStack() as held:
@@ -179,7 +238,14 @@ def discovery(table, bridge):
         eventually(lambda: bridge.queue["active_requests"] == 5)
         time.sleep(0.5)
         busy = slowest_median()
-    table.add("Discovery with five slots busy, median", ms(busy), f"{ms(idle)}, idle", f"{busy / idle:.2f}", "5 ms", met=busy < 0.005)
+    table.add(
+        "Discovery with five slots busy, median",
+        ms(busy),
+        f"{ms(idle)}, idle",
+        f"{busy / idle:.2f}",
+        "5 ms",
+        met=busy < 0.005,
+    )
 
 
 @contextmanager
@@ -193,7 +259,15 @@ def litellm(program, folder, upstream):
         "general_settings": {"master_key": TOKEN},
     }
     (folder / "config.yaml").write_text(json.dumps(config))
-    command = [program, "--config", folder / "config.yaml", "--host", "127.0.0.1", "--port", str(port)]
+    command = [
+        program,
+        "--config",
+        folder / "config.yaml",
+        "--host",
+        "127.0.0.1",
+        "--port",
+        str(port),
+    ]
 
     def is_listening():
         assert process.poll() is None, "LiteLLM stopped."
@@ -224,8 +298,22 @@ def direct_route(table, bridge, upstream, peer):
         return
     with litellm(peer, bridge.folder.with_name("litellm"), upstream) as (port, pid):
         theirs, their_size = warm_figures(port, pid)
-    table.add("Direct route, median", ms(ours), f"{ms(theirs)}, LiteLLM", f"{ours / theirs:.2f}", "0.25", met=ours <= theirs / 4)
-    table.add("Direct route, memory", mb(our_size), f"{mb(their_size)}, LiteLLM", f"{our_size / their_size:.2f}", "0.25", met=our_size <= their_size / 4)
+    table.add(
+        "Direct route, median",
+        ms(ours),
+        f"{ms(theirs)}, LiteLLM",
+        f"{ours / theirs:.2f}",
+        "0.25",
+        met=ours <= theirs / 4,
+    )
+    table.add(
+        "Direct route, memory",
+        mb(our_size),
+        f"{mb(their_size)}, LiteLLM",
+        f"{our_size / their_size:.2f}",
+        "0.25",
+        met=our_size <= their_size / 4,
+    )
     print(f"\nThe bare stand-in: {ms(bare)}.")
 
 
@@ -243,7 +331,14 @@ def usage_report(table, bridge):
             append(database, [as_row(record)] * 1000)
     full, counted = time_report()
     assert counted == 1_000_000
-    table.add("`usage` over a million rows", ms(full), f"{ms(empty)}, no rows", f"{full / empty:.2f}", "1 s", met=full < 1)
+    table.add(
+        "`usage` over a million rows",
+        ms(full),
+        f"{ms(empty)}, no rows",
+        f"{full / empty:.2f}",
+        "1 s",
+        met=full < 1,
+    )
 
 
 def main():
