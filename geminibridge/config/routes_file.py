@@ -83,7 +83,7 @@ class GeminiApiSpec(_ProviderSpec):
 class VertexSpec(_ProviderSpec):
     able = _GEMINI_DIRECT
     type: Literal["vertex"] = "vertex"
-    api_key_env: Variables = ("GOOGLE_API_KEY",)
+    api_key_env: Variables = ()
     base_url: BaseUrl | None = None
     project: Name | None = None
     location: Name | None = None

@@ -81,7 +81,7 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
         spec = declared[embedder]
         names = [*getattr(spec, "api_key_env", ())]
         if isinstance(spec, specs.VertexSpec):
-            names.append("GOOGLE_CLOUD_PROJECT")
+            names += ["GOOGLE_API_KEY", "GOOGLE_CLOUD_PROJECT"]
         try:
             return bool(getattr(spec, "project", None) or environment.values(names))
         except SetupError:

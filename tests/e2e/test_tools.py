@@ -131,7 +131,7 @@ def test_any_name_works_and_maps_back(bridge, upstream, name):
 
 
 def test_any_schema_and_arguments_arrive_unchanged(bridge, upstream):
-    odd = dict.fromkeys(("__proto__", "constructor", "prototype", "$HOME"), {"type": "string"})
+    odd = {name: {"type": "string"} for name in ("__proto__", "constructor", "prototype", "$HOME")}
     schema = {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "$defs": {"n": {"type": ["number", "null"], "exclusiveMinimum": 0, "default": None}},

@@ -110,12 +110,14 @@ class AgentProvider(PooledProvider):
     def _finish(self, result: Json) -> Finish:
         with expecting_shape(self._recipe.name):
             counts = result.get("usage") or {}
-            prompt, answer, cached, thoughts = (
+            prompt, answer, cached, stored, thoughts, total = (
                 count_of(counts.get(f"{kind}Tokens"))
-                for kind in ("input", "output", "cachedRead", "thought")
+                for kind in ("input", "output", "cachedRead", "cachedWrite", "thought", "total")
             )
             reason = finish_reason(self._recipe.name, result.get("stopReason") or "", _REASONS)
         if not self._is_gemini:
+            if prompt + cached + stored + answer == total:  # some count the cache apart
+                prompt += cached + stored
             return Finish(reason, Usage(prompt, answer, min(cached, prompt), min(thoughts, answer)))
         if reason == "stop" and not prompt:
             raise cut_off()  # the CLI's only sign of a stream that ended without a reason
@@ -125,8 +127,8 @@ class AgentProvider(PooledProvider):
         name, reason = self._recipe.name, reason_in(error.message)
         if self._is_gemini and _RETIRED_LOGIN.search(error.message):
             return KeyRefused(
-                "Google no longer serves free, AI Pro or Ultra logins through the CLI. Use a key: "
-                "set GEMINI_API_KEY, and BACKEND=cli."
+                f"Google refused this login: {reason} Free, AI Pro and Ultra logins no longer "
+                "work. Use a key: set GEMINI_API_KEY, and BACKEND=cli."
             )
         if error.code == _AUTH_REQUIRED:
             fix = (

@@ -3,7 +3,7 @@
 import json
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
-from typing import assert_never
+from typing import Any, assert_never
 
 from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import AnthropicSpec
@@ -37,6 +37,7 @@ from geminibridge.providers.tool_calls import (
 )
 
 _DEFAULT_MAX_TOKENS = 8192  # the API demands a number
+_SCHEMA_WORDS = ("type", "required", "enum", "const", "$ref", "title", "description")
 _MODES = {"auto": "auto", "none": "none", "required": "any"}
 _REASONS: dict[str, FinishReason] = {
     **dict.fromkeys(("end_turn", "stop_sequence", "tool_use"), "stop"),
@@ -70,6 +71,7 @@ class AnthropicProvider(HttpProvider):
 
 
 def _body(conversation: Conversation, attempt: Attempt, names: ToolNames) -> Json:
+    """Without temperature or top_p, which current Claude models refuse."""
     system, turns = as_turns(conversation)
     sampling, ids = conversation.sampling, CallIds()
     body: Json = {
@@ -88,13 +90,10 @@ def _body(conversation: Conversation, attempt: Attempt, names: ToolNames) -> Jso
         ],
         "stop_sequences": [stop for stop in sampling.stop if not stop.isspace()] or None,
     }
-    if sampling.temperature is not None:  # the API takes one of the two
-        body["temperature"] = min(sampling.temperature, 1)
-    else:
-        body["top_p"] = sampling.top_p
     if output := conversation.json_output:
         if output.schema:
-            body["output_config"] = {"format": {"type": "json_schema", "schema": output.schema}}
+            schema = _closed(output.schema)
+            body["output_config"] = {"format": {"type": "json_schema", "schema": schema}}
         else:
             body["system"] = "\n\n".join([*system, "Reply with one JSON object and nothing else."])
     if conversation.tools:
@@ -110,6 +109,28 @@ def _body(conversation: Conversation, attempt: Attempt, names: ToolNames) -> Jso
         named = choice.name and {"type": "tool", "name": names.outgoing(choice.name)}
         body["tool_choice"] = named or {"type": _MODES[choice.mode]}
     return {name: value for name, value in body.items() if value is not None}
+
+
+def _closed(schema: Any) -> Any:
+    """Constrained output takes only closed objects and few keywords. The rest become advice."""
+    if not isinstance(schema, dict):
+        return schema
+    kept: Json = {"additionalProperties": False} if schema.get("type") == "object" else {}
+    advice = {}
+    for word, value in schema.items():
+        if word in ("properties", "$defs", "definitions") and isinstance(value, dict):
+            kept[word] = {name: _closed(each) for name, each in value.items()}
+        elif word in ("anyOf", "oneOf", "allOf") and isinstance(value, list):
+            kept[word.replace("one", "any")] = list(map(_closed, value))
+        elif word == "items":
+            kept[word] = _closed(value)
+        elif word in _SCHEMA_WORDS:
+            kept[word] = value
+        elif word not in ("additionalProperties", "$schema"):
+            advice[word] = value
+    if advice:
+        kept["description"] = f"{kept.get('description', '')} {json.dumps(advice)}".strip()
+    return kept
 
 
 def _block(part: Part, names: ToolNames, ids: CallIds) -> Json:

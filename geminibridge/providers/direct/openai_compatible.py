@@ -97,7 +97,7 @@ class _Exchange:
         self._calls: list[PartialCall] = []
         self._call_at: dict[object, int] = {}
         self._extras: defaultdict[int, Json] = defaultdict(dict)
-        self._thoughts = ""
+        self._thoughts: defaultdict[str, str] = defaultdict(str)
         self._reason = ""
         self._usage = Usage()
 
@@ -143,8 +143,9 @@ class _Exchange:
         delta = choice.get("delta") or choice.get("message") or {}
         for piece in delta.get("tool_calls") or []:
             self._add_to_call(piece)
-        self._thoughts += text_of(delta.get("reasoning_content"))
-        thought = text_of(delta.get("reasoning_content") or delta.get("reasoning"))
+        field = "reasoning_content" if delta.get("reasoning_content") else "reasoning"
+        if thought := text_of(delta.get(field)):
+            self._thoughts[field] += thought
         content = delta.get("content") or delta.get("refusal")
         if isinstance(content, list):
             content = "".join(
@@ -157,7 +158,7 @@ class _Exchange:
         events: list[Event] = []
         for index, partial in enumerate(self._calls):
             if call := partial.whole(self._names):
-                note = {"call": self._extras[index], "thoughts": "" if index else self._thoughts}
+                note = {"call": self._extras[index], "thoughts": {} if index else self._thoughts}
                 self._memory.remember(call, self._occasions[-1], json.dumps(note))
                 events.append(call)
             elif reason == "stop":
@@ -196,10 +197,9 @@ class _Exchange:
                 _part(part) for part in turn.parts if isinstance(part, Text | Media)
             ]
         for index, call in enumerate(turn.calls):
-            # DeepSeek wants its thoughts back with a call, and Gemini its signature.
+            # DeepSeek and Ollama want their thoughts back with a call, and Gemini its signature.
             note = json.loads(self._memory.recall(call, occasion) or "{}")
-            if note.get("thoughts"):
-                message["reasoning_content"] = note["thoughts"]
+            message |= note.get("thoughts") or {}
             extra = note.get("call") or {}
             if not (extra or index) and "gemini-" in self._attempt.model:
                 extra = {"extra_content": {"google": {"thought_signature": PLACEHOLDER_SIGNATURE}}}
@@ -225,8 +225,10 @@ class _Exchange:
             }
             for tool in self._conversation.tools
         ]
-        if not tools or choice.mode == "auto":
-            return {"tools": tools or None}
+        if not tools or choice.mode == "none":  # Ollama ignores tool_choice
+            return {}
+        if choice.mode == "auto":
+            return {"tools": tools}
         if choice.name is None:
             return {"tools": tools, "tool_choice": choice.mode}
         # llama.cpp knows no named choice; one required tool means the same everywhere.

@@ -46,9 +46,11 @@ class GoogleAccess:
             usual = not names or list(names) == ["GEMINI_API_KEY"]
             advice = NO_KEY_ADVICE if usual else None
             return KeyRing(self.environment, names or ["GEMINI_API_KEY"], advice=advice)
+        # A key goes to the global endpoint, so a stray one must not outrank a declared place.
+        is_placed = self.declared_project or self.declared_location
         return KeyRing(
             self.environment,
-            names or ["GOOGLE_API_KEY"],
+            names or ([] if is_placed else ["GOOGLE_API_KEY"]),
             keyless=lambda: "application-default credentials" if self.project else None,
             advice=_NO_VERTEX_ADVICE,
         )
