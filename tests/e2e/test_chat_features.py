@@ -140,6 +140,7 @@ def test_each_choice_takes_its_own_slot(sdk, bridge, upstream):
         assert (bridge.queue["active_requests"], bridge.queue["queued_requests"]) == (5, 2)
 
 
+@pytest.mark.filterwarnings("ignore:deprecated")  # the SDK frowns on this whole route
 def test_completions_with_a_list_echo_and_n(sdk, upstream):
     completion = sdk.completions.create(
         model="gemini", prompt=["A:", "B:"], n=2, echo=True, stop=" "
@@ -156,6 +157,7 @@ def test_fill_in_the_middle_returns_only_the_missing_text(bridge, upstream):
     assert upstream.body["generationConfig"]["thinkingConfig"]["thinkingLevel"] == "minimal"
 
 
+@pytest.mark.filterwarnings("ignore:deprecated")  # the SDK frowns on this whole route
 def test_completions_stream(sdk):
     # The SDK's type demands a finish_reason in every chunk, which OpenAI does not send either.
     lenient = sdk.copy(_extra_kwargs={"_strict_response_validation": False})

@@ -97,7 +97,7 @@ class Bridge:
         self.process = self.http = None
         self.port = 0
 
-    def start(self, *arguments, ready=True, scheme="http", **client_options):
+    def start(self, *arguments, ready=True, **client_options):
         with (self.folder / "output.txt").open("wb") as output:
             self.process = subprocess.Popen(
                 [*self.program, *arguments],
@@ -108,12 +108,12 @@ class Bridge:
                 stderr=output,
             )
 
-        def port():
+        def greeting():
             assert self.process.poll() is None, self.output
-            return re.search(r"listening on \S+:(\d+)", self.output)
+            return re.search(r"listening on (\S+:(\d+))", self.output)
 
-        self.port = int(eventually(port, 60)[1])
-        self.url = f"{scheme}://127.0.0.1:{self.port}"
+        address = eventually(greeting, 60)
+        self.url, self.port = address[1], int(address[2])
         token = self.environment.get("BEARER_TOKEN") or (self.state / "token").read_text().strip()
         self.http = httpx.Client(
             base_url=self.url,

@@ -1,0 +1,133 @@
+"""After each fault the caller gets a true error, the queue empties, and the next one succeeds."""
+
+import json
+import shutil
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.support.bridge import answer_of, error_of, events_in, eventually, is_alive
+from tests.support.rigged_cli import CRASH, FREEZE, GARBLE, RiggedCli
+from tests.support.upstream import Hold, says
+
+FAULTS = {"exited": signal.SIGKILL, "frozen": signal.SIGSTOP, "garbage": signal.SIGUSR2}
+# A worker counts as frozen after a third of this, and needs the rest to be replaced.
+SILENCE = 9
+
+
+@pytest.fixture
+def cli(tmp_path):
+    return RiggedCli(tmp_path)
+
+
+def assert_recovered(bridge):
+    bridge.wait_until_idle()
+    assert answer_of(bridge.chat()) == "Hello there."
+    assert not bridge.logs("bug")
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_in_mid_answer_and_then_while_idle(new_bridge, upstream, cli, fault):
+    bridge = new_bridge(GEMINI_CLI_PATH=cli.path, GEMINI_CLI_TIMEOUT=SILENCE).start()
+    first = bridge.worker()
+    upstream.reply(says(Hold()), says("Half", Hold()))
+    with ThreadPoolExecutor() as pool:
+        neighbour = pool.submit(bridge.chat)
+        eventually(lambda: upstream.received)
+        with bridge.stream() as begun:
+            first.send_signal(FAULTS[fault])
+            begun.read()
+    assert events_in(begun)[-1]["error"]["code"] == "model_error"
+    assert answer_of(neighbour.result()) == "Hello there.", "it had no output, so it ran again"
+
+    second = bridge.worker()
+    second.send_signal(FAULTS[fault])
+    eventually(lambda: not is_alive(first) and not is_alive(second))
+    assert_recovered(bridge)
+    assert f'worker_restarts_total{{reason="{fault}"}} 2.0' in bridge.http.get("/metrics").text
+    assert len(list(bridge.tmp.iterdir())) == 1
+
+
+@pytest.mark.parametrize("fault", [CRASH, GARBLE], ids=["crash", "garbage"])
+def test_a_fault_while_starting_costs_the_caller_nothing(new_bridge, cli, fault):
+    cli.before_start(f"if (start == 1) {{ {fault} }}")
+    assert_recovered(new_bridge(GEMINI_CLI_PATH=cli.path).start(ready=False))
+    assert cli.starts == 2
+
+
+def test_a_worker_frozen_while_starting_is_replaced(new_bridge, cli):
+    cli.before_start(f"if (start == 1) {{ {FREEZE} }}")
+    bridge = new_bridge(GEMINI_CLI_PATH=cli.path, GEMINI_CLI_TIMEOUT=3).start(ready=False)
+    assert error_of(bridge.chat()) == (504, "timeout")
+    eventually(lambda: bridge.http.get("/ready").is_success, 60)
+    assert_recovered(bridge)
+    assert len(bridge.children()) == 1
+
+
+def test_a_cli_that_always_crashes_is_no_spawn_loop(new_bridge, cli):
+    cli.before_start(CRASH)
+    bridge = new_bridge(GEMINI_CLI_PATH=cli.path).start(ready=False)
+    for _ in range(30):
+        response = bridge.chat()
+        assert error_of(response) == (500, "model_error")
+    assert "It broke." in response.text
+    assert cli.starts <= 5
+    assert bridge.http.get("/ready").json()["reason"] == "cli_failing"
+    cli.before_start("")
+    eventually(lambda: bridge.http.get("/ready").is_success, 60)
+    assert_recovered(bridge)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"model": {"maxSessionTurns": 9}}, "called the upstream more than once"),
+        ({"modelConfigs": {"customOverrides": []}}, "self-test"),
+        ({"model": {"name": "gemini-3.8-flash"}}, "ignored the request's settings"),
+    ],
+)
+def test_a_cli_that_fails_the_self_test_never_answers(
+    new_bridge, upstream, cli, tmp_path, settings, words
+):
+    machine_wide = tmp_path / "machine-wide.json"
+    machine_wide.write_text(json.dumps(settings))
+    cli.before_start(
+        f"process.env.GEMINI_CLI_SYSTEM_SETTINGS_PATH = {json.dumps(str(machine_wide))}"
+    )
+    response = new_bridge(GEMINI_CLI_PATH=cli.path).start(ready=False).chat()
+    assert error_of(response) == (500, "model_error")
+    assert words in response.json()["error"]["message"]
+    assert not upstream.received
+
+
+def test_the_temporary_folder_is_swept_away(new_bridge):
+    bridge = new_bridge().start()
+    (folder,) = bridge.tmp.iterdir()
+    shutil.rmtree(folder)
+    assert_recovered(bridge)
+    shutil.rmtree(bridge.tmp)
+    assert_recovered(bridge)
+
+
+def test_a_worker_retires_only_when_its_successor_is_warm(new_bridge):
+    bridge = new_bridge(WORKER_MAX_REQUESTS=3).start()
+    first = bridge.worker()
+
+    def is_replaced():
+        assert answer_of(bridge.chat())
+        assert bridge.http.get("/ready").is_success
+        return not is_alive(first)
+
+    eventually(is_replaced)
+    assert [line["why"] for line in bridge.logs("worker_ended")][:1] == ["retired"]
+
+
+def test_twenty_at_once_leave_nothing_that_would_slow_the_next(bridge, upstream):
+    upstream.always = lambda received: says(received.body["contents"][0]["parts"][0]["text"])
+    prompts = [f"prompt {number}" for number in range(20)]
+    with ThreadPoolExecutor(20) as pool:
+        assert list(map(answer_of, pool.map(bridge.chat, prompts))) == prompts
+    for registry in bridge.tmp.glob("*/home/.gemini/projects.json"):
+        assert len(json.loads(registry.read_text())["projects"]) <= 1
+    eventually(lambda: not list(bridge.tmp.glob("*/home/.gemini/*/r*")))

@@ -1,0 +1,35 @@
+"""The real CLI, behind a few lines that make it show faults which it never shows by itself."""
+
+import json
+
+from tests.support.programs import gemini_cli
+
+CRASH = "console.error('It broke.'); process.exit(1)"
+FREEZE = "for (;;) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0)"
+GARBLE = """fs.writeSync(1, '{"id": 99}\\nnot json\\n')"""
+
+
+class RiggedCli:
+    """SIGUSR2 makes it print garbage."""
+
+    def __init__(self, folder):
+        self.path = folder / "rigged.mjs"
+        self._starts = folder / "starts.txt"
+        self._starts.touch()
+        self.before_start("")
+
+    def before_start(self, code):
+        """`code` is JavaScript, in which `start` counts from 1."""
+        starts = json.dumps(str(self._starts))
+        self.path.write_text(
+            f"""import fs from 'node:fs';
+            fs.appendFileSync({starts}, '.');
+            const start = fs.statSync({starts}).size;
+            process.on('SIGUSR2', () => {GARBLE});
+            {code};
+            await import({json.dumps(gemini_cli().as_uri())});"""
+        )
+
+    @property
+    def starts(self):
+        return self._starts.stat().st_size
