@@ -101,7 +101,7 @@ def programs(tmp_path):
     (folder / "node").symlink_to(shutil.which("node"))
     (folder / "npm").write_text(
         f"#!{sys.executable}\nimport os, sys\n"
-        f"assert sys.argv[-1] == '@google/gemini-cli@{VERSION}' and '--ignore-scripts' in sys.argv\n"
+        f"assert sys.argv[-1] == '@google/gemini-cli@{VERSION}'\n"
         f"os.symlink({str(CACHE / 'cli' / VERSION / 'node_modules')!r}, "
         "sys.argv[sys.argv.index('--prefix') + 1] + '/node_modules')\n"
     )

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.support.bridge import answer_of, error_of, events_in, eventually, is_alive
-from tests.support.rigged_cli import CRASH, FREEZE, GARBLE, RiggedCli
+from tests.support.rigged_cli import CRASH, FREEZE, GARBLE, RiggedCli, misreading_settings
 from tests.support.upstream import Hold, says
 
 FAULTS = {"exited": signal.SIGKILL, "frozen": signal.SIGSTOP, "garbage": signal.SIGUSR2}
@@ -80,21 +80,16 @@ def test_a_cli_that_always_crashes_is_no_spawn_loop(new_bridge, cli):
 
 
 @pytest.mark.parametrize(
-    ("settings", "words"),
+    ("change", "words"),
     [
-        ({"model": {"maxSessionTurns": 9}}, "called the upstream more than once"),
-        ({"modelConfigs": {"customOverrides": []}}, "self-test"),
-        ({"model": {"name": "gemini-3.8-flash"}}, "ignored the request's settings"),
+        ("settings.model.maxSessionTurns = 9", "called the upstream more than once"),
+        ("delete options.extraBody", "it changed the request"),
+        ("delete settings.modelConfigs", "did not send the request"),
+        ("settings.model.name = 'gemini-3.8-flash'", "ignored the request's settings"),
     ],
 )
-def test_a_cli_that_fails_the_self_test_never_answers(
-    new_bridge, upstream, cli, tmp_path, settings, words
-):
-    machine_wide = tmp_path / "machine-wide.json"
-    machine_wide.write_text(json.dumps(settings))
-    cli.before_start(
-        f"process.env.GEMINI_CLI_SYSTEM_SETTINGS_PATH = {json.dumps(str(machine_wide))}"
-    )
+def test_a_cli_that_fails_the_self_test_never_answers(new_bridge, upstream, cli, change, words):
+    cli.before_start(misreading_settings(change))
     response = new_bridge(GEMINI_CLI_PATH=cli.path).start(ready=False).chat()
     assert error_of(response) == (500, "model_error")
     assert words in response.json()["error"]["message"]

@@ -9,6 +9,22 @@ FREEZE = "for (;;) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0)"
 GARBLE = """fs.writeSync(1, '{"id": 99}\\nnot json\\n')"""
 
 
+def misreading_settings(change):
+    """As another version might. `change` is JavaScript on a request's `settings` and `options`."""
+    return f"""
+        const read = fs.readFileSync;
+        fs.readFileSync = (path, ...rest) => {{
+            const text = read(path, ...rest);
+            if (!String(path).endsWith('settings.json') || !text.includes('extraBody')) return text;
+            const settings = JSON.parse(text);
+            const options = settings.modelConfigs.customOverrides[0].modelConfig
+                .generateContentConfig.httpOptions;
+            {change};
+            return JSON.stringify(settings);
+        }};
+        (await import('node:module')).syncBuiltinESMExports()"""
+
+
 class RiggedCli:
     """SIGUSR2 makes it print garbage."""
 

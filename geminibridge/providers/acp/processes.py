@@ -58,6 +58,7 @@ def kill_group(pid: int) -> None:
 
 def make_folder() -> Path:
     """Owner-only, and named for this process, so that a later one can tell it is abandoned."""
+    Path(tempfile.gettempdir()).mkdir(mode=0o700, parents=True, exist_ok=True)  # if it was swept
     return Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{_identity(os.getpid())}-")).resolve()
 
 

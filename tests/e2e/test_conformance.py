@@ -1,0 +1,193 @@
+"""One suite for every provider."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import pytest
+
+from geminibridge.demo.loopback import Cut, Reply
+from geminibridge.demo.standin import chunk, refusal, strictly
+from tests.support.bridge import (
+    FLASH,
+    Bridge,
+    answer_of,
+    chat_body,
+    error_of,
+    events_in,
+    eventually,
+    user,
+)
+from tests.support.other_upstreams import (
+    anthropic_reply,
+    anthropic_rules,
+    error_reply,
+    openai_reply,
+    openai_rules,
+)
+from tests.support.samples import PNG, PNG_URL, result, tool
+from tests.support.upstream import Hold, Upstream, function_call, text
+
+KEY = "the-providers-own-key"
+
+
+def gemini_reply(*steps, calls=(), ending="stop"):
+    steps = [text(step) if isinstance(step, str) else step for step in steps]
+    parts = [function_call(name, **arguments) for name, arguments in calls]
+    finish = {"stop": "STOP", "length": "MAX_TOKENS"}.get(ending)
+    return Reply([*steps, chunk(*parts, finish=finish)] if ending else steps)
+
+
+@dataclass
+class Kind:
+    declaration: str
+    reply: Callable = gemini_reply
+    refusal: Callable = refusal
+    rules: Callable = strictly
+    settings: dict = field(default_factory=dict)
+    is_agent: bool = False
+
+
+KEYED = 'api_key_env = "OWN_KEY"\n'
+KINDS = {
+    "cli": Kind(f'{KEYED}type = "cli"'),
+    "cli-vertex": Kind(f'{KEYED}type = "cli"', settings={"GOOGLE_GENAI_USE_VERTEXAI": "true"}),
+    "gemini-api": Kind(f'{KEYED}type = "gemini-api"'),
+    "vertex": Kind(f'{KEYED}type = "vertex"'),
+    "openai-compatible": Kind(
+        f'{KEYED}type = "openai-compatible"\nbase_url = "URL/v1"',
+        openai_reply,
+        error_reply,
+        openai_rules,
+    ),
+    "anthropic": Kind(
+        f'{KEYED}type = "anthropic"\nbase_url = "URL"',
+        anthropic_reply,
+        error_reply,
+        anthropic_rules,
+    ),
+    "acp": Kind(
+        'type = "acp"\nauth_method = "gemini-api-key"\n'
+        'env = ["GEMINI_API_KEY", "GOOGLE_GEMINI_BASE_URL"]',
+        rules=lambda generate: generate,  # here the body is the CLI's own
+        settings={"GEMINI_API_KEY": KEY},
+        is_agent=True,
+    ),
+}
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in KINDS],
+)
+def running(request, tmp_path_factory):
+    kind = KINDS[request.param]
+    settings = {"BACKEND": "gemini-api", "OWN_KEY": KEY, **kind.settings}
+    with (
+        Upstream(kind.rules) as upstream,
+        Bridge(tmp_path_factory.mktemp("provider"), upstream, **settings) as bridge,
+    ):
+        (bridge.work / "geminibridge.toml").write_text(
+            f"[providers.tested]\n{kind.declaration}\n".replace('"URL', f'"{upstream.url}')
+            + f'[aliases.gemini]\nprovider = "tested"\nmodel = "{FLASH}"\n'
+        )
+        yield kind, upstream, bridge.start()
+
+
+@pytest.fixture
+def kind(running):
+    return running[0]
+
+
+@pytest.fixture
+def upstream(running, kind):
+    running[1].reset()
+    running[1].always = kind.reply("Hello", " there\u2028.")
+    return running[1]
+
+
+@pytest.fixture
+def bridge(running, upstream):
+    yield running[2]
+    running[2].wait_until_idle()
+    assert not running[2].logs("bug")
+
+
+def test_text_images_and_usage(bridge, upstream):
+    picture = {"type": "image_url", "image_url": {"url": PNG_URL}}
+    messages = [{"role": "system", "content": "Be-brief"}, user(["Look-here", picture])]
+    response = bridge.chat(messages=messages, temperature=0, stop=[*"123456"])
+    assert answer_of(response) == "Hello there\u2028."
+    assert response.json()["usage"].items() >= {"prompt_tokens": 7, "completion_tokens": 3}.items()
+    assert response.headers["x-geminibridge-provider"] == "tested"
+    (received,) = upstream.received
+    assert all(words.encode() in received.raw for words in ("Be-brief", "Look-here", PNG))
+    assert KEY in str(received.headers)
+
+
+def test_it_streams_and_hangs_up(bridge, upstream, kind):
+    upstream.reply(kind.reply("Early", Hold()))
+    with bridge.stream() as response:
+        assert any("Early" in line for line in response.iter_lines())
+    eventually(lambda: upstream.last.hung_up)
+
+
+def test_tools_work_or_are_refused_and_not_advertised(bridge, upstream, kind):
+    upstream.reply(kind.reply(calls=[("weather", {"city": "Oslo"}), ("weather", {"city": "Rome"})]))
+    tools = [tool(), tool("1 odd/name")]
+    response = bridge.chat(tools=tools)
+    advertised = bridge.http.post("/api/show", json={"model": "gemini"}).json()["capabilities"]
+    assert ("tools" in advertised) != kind.is_agent
+    if kind.is_agent:
+        assert error_of(response) == (400, "invalid_request")
+        assert "does not support tools" in response.text
+        return
+    (choice,) = response.json()["choices"]
+    made = choice["message"]["tool_calls"]
+    assert choice["finish_reason"] == "tool_calls"
+    assert [json.loads(call["function"]["arguments"])["city"] for call in made] == ["Oslo", "Rome"]
+    results = [result(call["id"], f"result-{index}") for index, call in enumerate(made)]
+    assert answer_of(bridge.chat(messages=[user("Hi"), choice["message"], *results], tools=tools))
+    assert 0 < upstream.last.raw.index(b"result-0") < upstream.last.raw.index(b"result-1")
+
+
+def test_a_length_stop(bridge, upstream, kind):
+    upstream.reply(kind.reply("Half", ending="length"))
+    reason = bridge.chat().json()["choices"][0]["finish_reason"]
+    assert reason == ("stop" if kind.is_agent else "length")  # over plain ACP the CLI does not say
+
+
+@pytest.mark.parametrize("steps", [["Half"], ["Half", Cut()]], ids=["unfinished", "cut"])
+def test_a_cut_answer_never_looks_finished(bridge, upstream, kind, steps):
+    upstream.always = kind.reply(*steps, ending=None)
+    assert error_of(bridge.chat()) == (500, "model_error")
+    assert "[DONE]" not in events_in(bridge.chat(stream=True))
+
+
+def test_an_empty_answer_is_an_error(bridge, upstream, kind):
+    upstream.always = kind.reply()
+    assert error_of(bridge.chat()) == (500, "model_error")
+
+
+def test_a_passing_failure_is_retried(bridge, upstream, kind):
+    upstream.reply(kind.refusal(503, "Overloaded."))
+    assert answer_of(bridge.chat())
+    assert len(upstream.received) == 2
+
+
+@pytest.mark.parametrize(
+    ("status", "error"),
+    [
+        (400, (400, "invalid_request")),
+        (401, (500, "model_error")),
+        (404, (400, "model_not_found")),
+        (429, (429, "upstream_rate_limit")),
+    ],
+)
+def test_refusals_are_normalised_and_quote_no_key(bridge, upstream, kind, status, error):
+    upstream.always = kind.refusal(status, f"That was not found for {KEY}.")
+    response = bridge.http.post("/v1/chat/completions", json=chat_body(stream=True))
+    assert error_of(response) == error
+    assert "That was not found" in response.text
+    assert KEY not in response.text
+    assert len(upstream.received) == 1

@@ -1,0 +1,147 @@
+"""geminibridge.toml at work: aliases, several keys, fallback, and other upstreams' habits."""
+
+import pytest
+
+from geminibridge.demo.loopback import Reply, json_reply
+from geminibridge.demo.standin import refusal
+from tests.support.bridge import FLASH, answer_of, error_of, events_in, eventually, user
+from tests.support.other_upstreams import (
+    anthropic_reply,
+    anthropic_rules,
+    error_reply,
+    openai_delta,
+    openai_reply,
+    openai_rules,
+)
+from tests.support.samples import result, tool
+from tests.support.upstream import BAD_KEY, Upstream, over_quota, text
+
+
+@pytest.fixture
+def local():
+    with Upstream(openai_rules) as upstream:
+        upstream.always = openai_reply("From the local model.")
+        yield upstream
+
+
+@pytest.fixture
+def routed(new_bridge, local):
+    def start(toml="", **settings):
+        bridge = new_bridge(**{"BACKEND": "gemini-api", **settings})
+        (bridge.work / "geminibridge.toml").write_text(
+            f'[providers.local]\ntype = "openai-compatible"\nbase_url = "{local.url}/v1"\n{toml}'
+        )
+        return bridge.start()
+
+    return start
+
+
+def test_aliases_limits_and_the_catch_all(routed, local):
+    bridge = routed(
+        """
+        [aliases.small]
+        provider = "local"
+        model = "qwen3:4b"
+        features = ["completion"]
+        context_tokens = 4096
+        output_tokens = 100
+        catch_all = true
+        """
+    )
+    for name, model in [("small", "qwen3:4b"), ("anything", "qwen3:4b"), ("local/a/b", "a/b")]:
+        assert bridge.chat(model=name, max_tokens=500).headers["x-geminibridge-model"] == model
+        assert local.body["model"] == model
+    assert local.received[0].body["max_tokens"] == 100
+    assert "authorization" not in local.last.headers
+    assert "small" in [model["id"] for model in bridge.http.get("/v1/models").json()["data"]]
+    listed = {model["name"]: model for model in bridge.http.get("/api/tags").json()["models"]}
+    assert listed["small"]["capabilities"] == ["completion"]
+    assert "does not support tools" in bridge.chat(model="small", tools=[tool()]).text
+
+
+def test_fallback_only_where_configured_and_only_before_output(routed, upstream, local):
+    bridge = routed(f'[aliases.steady]\nmodel = "{FLASH}"\nfallback = ["local/spare"]')
+    upstream.reply(over_quota(), over_quota(), Reply([text("Half")]), refusal(400, "Bad."))
+    response = bridge.chat(model="steady", stream=True)
+    assert "From the local model." in response.text
+    assert response.headers["x-geminibridge-model"] == "spare"
+    assert bridge.log_of(response).items() >= {"model": "spare", "provider": "local"}.items()
+    assert error_of(bridge.chat(model=FLASH)) == (429, "upstream_rate_limit")
+    assert "error" in events_in(bridge.chat(model="steady", stream=True))[-1]
+    assert error_of(bridge.chat(model="steady")) == (400, "invalid_request")
+    assert len(local.received) == 1
+
+
+@pytest.mark.parametrize("backend", ["cli", "gemini-api"])
+def test_keys_take_turns_and_rest(routed, upstream, backend):
+    bridge = routed(
+        f'[providers.{backend}]\napi_key_env = ["KEY_A", "KEY_B"]',
+        BACKEND=backend,
+        KEY_A="key-a",
+        KEY_B="key-b",
+    )
+
+    def keys_used(requests):
+        upstream.received.clear()
+        assert all(answer_of(bridge.chat()) for _ in range(requests))
+        return "".join(received.headers["x-goog-api-key"][-1] for received in upstream.received)
+
+    assert keys_used(4) == "abab"
+    upstream.reply(over_quota(3))
+    assert keys_used(3) == "abbb"
+    eventually(lambda: keys_used(1) == "a")
+
+    upstream.reply(over_quota(40), BAD_KEY)
+    for _ in range(2):
+        upstream.received.clear()
+        response = bridge.chat()
+        assert error_of(response) == (429, "upstream_rate_limit")
+        assert 30 < int(response.headers["retry-after"]) <= 40
+    assert not upstream.received
+
+    upstream.always = BAD_KEY
+    response = bridge.chat(model="gpt-4")  # a quota is for one model
+    assert error_of(response) == (503, "no_usable_key")
+    assert f"in {response.headers['retry-after']} seconds" in response.text
+
+
+def test_the_habits_of_compatible_servers(routed, local):
+    bridge = routed()
+    parts = [{"type": "text", "text": "In "}, {"type": "text", "text": "parts."}]
+    whole = {"choices": [{"message": {"content": parts}, "finish_reason": "STOP"}]}
+    local.reply(json_reply(whole), error_reply(429, "Slow down.", retry_after="12"))
+    assert answer_of(bridge.chat(model="local/m")) == "In parts."
+    assert bridge.chat(model="local/m").headers["retry-after"] == "12"
+
+    local.reply(Reply([b"<html>"], content_type="text/html"))
+    assert "cannot read" in bridge.chat(model="local/m").text
+
+    local.reply(openai_reply(openai_delta(reasoning="Hmm"), calls=[("weather", {})]))
+    (call,) = bridge.chat(model="local/m", tools=[tool()]).json()["choices"][0]["message"][
+        "tool_calls"
+    ]
+    history = [user("Hi"), {"role": "assistant", "tool_calls": [call]}, result(call["id"], "Cold")]
+    assert answer_of(
+        bridge.chat(model="local/m", messages=history, tools=[tool()], tool_choice="none")
+    )
+    assert local.body["messages"][1]["reasoning"] == "Hmm"
+    assert "tools" not in local.body
+
+
+def test_a_schema_is_closed_for_anthropic(routed):
+    count = {"type": "integer", "minimum": 1}
+    schema = {"type": "object", "properties": {"minimum": {"oneOf": [count]}}}
+    with Upstream(anthropic_rules) as claude:
+        claude.always = anthropic_reply("{}")
+        bridge = routed(
+            f'[providers.claude]\ntype = "anthropic"\nbase_url = "{claude.url}"',
+            ANTHROPIC_API_KEY="claude-key",
+        )
+        wanted = {"type": "json_schema", "json_schema": {"schema": schema}}
+        assert answer_of(bridge.chat(model="claude/m", response_format=wanted)) == "{}"
+    advised = {"type": "integer", "description": '{"minimum": 1}'}
+    assert claude.body["output_config"]["format"]["schema"] == {
+        "type": "object",
+        "additionalProperties": False,
+        "properties": {"minimum": {"anyOf": [advised]}},
+    }

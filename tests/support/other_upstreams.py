@@ -1,0 +1,109 @@
+"""Strict stand-ins for OpenAI's and Anthropic's APIs, and their reply shapes."""
+
+import json
+import re
+
+from geminibridge.demo.loopback import Reply, json_reply, sse
+
+_NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")
+
+
+def error_reply(status, message, **headers):
+    reply = json_reply({"error": {"type": "error", "message": message}}, status)
+    reply.headers = {name.replace("_", "-"): value for name, value in headers.items()}
+    return reply
+
+
+def _refusing(objections):
+    def rules(generate):
+        def respond(received):
+            objection = next(objections(received), None)
+            return error_reply(400, objection) if objection else generate(received)
+
+        return respond
+
+    return rules
+
+
+@_refusing
+def openai_rules(received):
+    if received.target != "/v1/chat/completions":
+        yield "Unknown path."
+    body, waiting = received.body, []
+    for message in body["messages"]:
+        if message["role"] == "tool":
+            if not waiting or waiting.pop(0) != message["tool_call_id"]:
+                yield "A tool message must answer a preceding call."
+        elif waiting:
+            yield "Each call needs a tool message."
+        waiting += [call["id"] for call in message.get("tool_calls", [])]
+    if not all(_NAME.fullmatch(tool["function"]["name"]) for tool in body.get("tools", [])):
+        yield "Invalid tool name."
+    if body.get("tools") == [] or ("tool_choice" in body and "tools" not in body):
+        yield "tools must not be empty."
+    if len(body.get("stop", [])) > 4:
+        yield "stop takes at most 4 entries."
+
+
+@_refusing
+def anthropic_rules(received):
+    if received.target != "/v1/messages" or "anthropic-version" not in received.headers:
+        yield "Unknown path or version."
+    body, waiting = received.body, []
+    if "max_tokens" not in body or body.keys() & {"temperature", "top_p"}:
+        yield "max_tokens is required, and sampling is not supported."
+    for message in body["messages"]:
+        blocks = message["content"]
+        if message["role"] not in ("user", "assistant") or not blocks:
+            yield "Invalid message."
+        if [b["tool_use_id"] for b in blocks if b["type"] == "tool_result"] != waiting:
+            yield "Each tool_use needs a tool_result in the next message."
+        waiting = [block["id"] for block in blocks if block["type"] == "tool_use"]
+    if not all(_NAME.fullmatch(tool["name"]) for tool in body.get("tools", [])):
+        yield "Invalid tool name."
+
+
+def openai_delta(finish=None, **delta):
+    return sse({"choices": [{"index": 0, "delta": delta, "finish_reason": finish}]})
+
+
+def openai_reply(*steps, calls=(), ending="stop"):
+    """Strings are text. With no `ending`, the stream just stops."""
+    steps = [openai_delta(content=step) if isinstance(step, str) else step for step in steps]
+    for index, (name, arguments) in enumerate(calls):
+        text = json.dumps(arguments)
+        for function in ({"name": name, "arguments": text[:3]}, {"arguments": text[3:]}):
+            steps.append(openai_delta(tool_calls=[{"index": index, "function": function}]))
+    if ending:
+        usage = {"prompt_tokens": 7, "completion_tokens": 3, "total_tokens": 10}
+        steps += [openai_delta(ending), sse({"choices": [], "usage": usage}), b"data: [DONE]\n\n"]
+    return Reply(steps)
+
+
+def anthropic_reply(*steps, calls=(), ending="stop"):
+    def event(kind, **fields):
+        return f"event: {kind}\n".encode() + sse({"type": kind, **fields})
+
+    def delta(index, **fields):
+        return event("content_block_delta", index=index, delta=fields)
+
+    counts = {"input_tokens": 5, "cache_read_input_tokens": 2, "output_tokens": 1}
+    steps = [
+        event("message_start", message={"usage": counts}),
+        event("content_block_start", index=0, content_block={"type": "text", "text": ""}),
+        event("ping"),
+        *(delta(0, type="text_delta", text=s) if isinstance(s, str) else s for s in steps),
+    ]
+    for index, (name, arguments) in enumerate(calls, start=1):
+        block, text = {"type": "tool_use", "id": "t", "name": name}, json.dumps(arguments)
+        steps.append(event("content_block_start", index=index, content_block=block))
+        steps += [
+            delta(index, type="input_json_delta", partial_json=p) for p in (text[:3], text[3:])
+        ]
+    if ending:
+        reason = {"stop": "end_turn", "length": "max_tokens"}[ending]
+        steps.append(
+            event("message_delta", delta={"stop_reason": reason}, usage={"output_tokens": 3})
+        )
+        steps.append(event("message_stop"))
+    return Reply(steps)
