@@ -53,6 +53,11 @@ class KeepAlive:
 Event = TextDelta | ThoughtDelta | ToolCall | Finish
 
 
+def is_blank(event: object) -> bool:
+    """Upstreams send bookkeeping between outputs. After it, a request can still be tried again."""
+    return event in (TextDelta(""), ThoughtDelta(""))
+
+
 @dataclass(slots=True)
 class Answer:
     text: str = ""

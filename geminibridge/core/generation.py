@@ -18,7 +18,7 @@ from geminibridge.core.errors import (
     TimedOut,
     cut_off,
 )
-from geminibridge.core.events import Event, Finish, TextDelta, ThoughtDelta
+from geminibridge.core.events import Event, Finish, is_blank
 from geminibridge.core.output import Output
 from geminibridge.core.provider import Attempt, Provider
 from geminibridge.core.queue import SlotQueue
@@ -82,7 +82,7 @@ class Generation:
                 if isinstance(event, Finish):
                     finish = event
                     self.record.usage += event.usage
-                elif event not in (TextDelta(""), ThoughtDelta("")):
+                elif not is_blank(event):
                     self._note_output()
                     output.add(event)
         if finish is None:

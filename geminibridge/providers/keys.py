@@ -16,6 +16,7 @@ from geminibridge.core.errors import (
     Unavailable,
     UpstreamRateLimited,
 )
+from geminibridge.core.events import is_blank
 from geminibridge.core.provider import Attempt, NotReady
 from geminibridge.providers.failures import redacted
 
@@ -94,6 +95,8 @@ class KeyRing:
             try:
                 async with aclosing(call(key)) as items:
                     async for item in items:
+                        if is_blank(item):
+                            continue
                         begun = True
                         self._rests.pop((key, _EVERY_MODEL), None)
                         yield item

@@ -120,7 +120,7 @@ def test_text_images_and_usage(bridge, upstream):
     assert answer_of(response) == "Hello there\u2028."
     assert response.json()["usage"].items() >= {"prompt_tokens": 7, "completion_tokens": 3}.items()
     assert response.headers["x-geminibridge-provider"] == "tested"
-    (received,) = upstream.received
+    received = upstream.last
     assert all(words.encode() in received.raw for words in ("Be-brief", "Look-here", PNG))
     assert KEY in str(received.headers)
 

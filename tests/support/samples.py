@@ -2,6 +2,8 @@
 
 import base64
 
+from tests.support.bridge import CHAT, user
+
 PNG = base64.b64encode(b"\x89PNG\r\n\x1a\n" + bytes(20)).decode()
 PDF = base64.b64encode(b"%PDF-1.7 a page").decode()
 WAV = base64.b64encode(b"RIFF\0\0\0\0WAVEfmt ").decode()
@@ -32,3 +34,64 @@ def turn(role, *texts):
 
 def response_part(output, name="weather"):
     return {"functionResponse": {"name": name, "response": {"output": output}}}
+
+
+SYSTEM = {"role": "system", "content": "Be brief."}
+OSLO = {"city": "Oslo"}
+SOURCE = {"type": "base64", "media_type": "image/png", "data": PNG}
+ONE_CONVERSATION = {
+    CHAT: {
+        "messages": [
+            SYSTEM,
+            user([{"type": "text", "text": "Here?"}, {"type": "image_url", "image_url": PNG_URL}]),
+            called("a"),
+            result("a", "Cold"),
+        ],
+        "tools": [tool()],
+        "temperature": 0.5,
+        "max_tokens": 99,
+    },
+    "/v1/responses": {
+        "instructions": "Be brief.",
+        "input": [
+            user(
+                [
+                    {"type": "input_text", "text": "Here?"},
+                    {"type": "input_image", "image_url": PNG_URL},
+                ]
+            ),
+            {"type": "function_call", "call_id": "a", **called("a")["tool_calls"][0]["function"]},
+            {"type": "function_call_output", "call_id": "a", "output": "Cold"},
+        ],
+        "tools": [{"type": "function", **tool()["function"]}],
+        "temperature": 0.5,
+        "max_output_tokens": 99,
+    },
+    "/api/chat": {
+        "messages": [
+            SYSTEM,
+            {**user("Here?"), "images": [PNG]},
+            {
+                "role": "assistant",
+                "tool_calls": [{"function": {"name": "weather", "arguments": OSLO}}],
+            },
+            {"role": "tool", "content": "Cold"},
+        ],
+        "tools": [tool()],
+        "options": {"temperature": 0.5, "num_predict": 99},
+    },
+    "/v1/messages": {
+        "system": "Be brief.",
+        "messages": [
+            user([{"type": "text", "text": "Here?"}, {"type": "image", "source": SOURCE}]),
+            {
+                "role": "assistant",
+                "content": [{"type": "tool_use", "id": "a", "name": "weather", "input": OSLO}],
+            },
+            user([{"type": "tool_result", "tool_use_id": "a", "content": "Cold"}]),
+        ],
+        "tools": [{"name": "weather", "description": "Looks it up.", "input_schema": CITY}],
+        "temperature": 0.5,
+        "max_tokens": 99,
+    },
+}

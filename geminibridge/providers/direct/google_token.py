@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from geminibridge.config.environment import Environment
 from geminibridge.core.errors import KeyRefused, ModelError, Unreachable
+from geminibridge.core.events import is_blank
 from geminibridge.providers.direct.http import proxy_for
 from geminibridge.providers.failures import reason_in, redacted
 
@@ -32,7 +33,7 @@ class GoogleToken:
             try:
                 async with aclosing(call(headers)) as items:
                     async for item in items:
-                        begun = True
+                        begun = begun or not is_blank(item)
                         yield item
                 return
             except KeyRefused as error:

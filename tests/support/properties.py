@@ -1,0 +1,198 @@
+"""What must hold for any input. The tests try a few hundred; the fuzz run tries many more."""
+
+import asyncio
+import json
+from contextlib import suppress
+
+from hypothesis import strategies as st
+
+from geminibridge.core import history, jsontext
+from geminibridge.core.catalog import Catalog
+from geminibridge.core.errors import BridgeError, InvalidRequest
+from geminibridge.core.provider import Attempt
+from geminibridge.demo.rules import objections
+from geminibridge.dialects.anthropic.request import MessagesRequest
+from geminibridge.dialects.base import parse_body
+from geminibridge.dialects.ollama.requests import ChatRequest as OllamaChatRequest
+from geminibridge.dialects.ollama.requests import GenerateRequest
+from geminibridge.dialects.openai.chat_request import ChatRequest
+from geminibridge.dialects.openai.completions import CompletionRequest
+from geminibridge.dialects.openai.responses_request import ResponsesRequest
+from geminibridge.providers.acp.connection import Connection, Garbage
+from geminibridge.providers.gemini.request import GeminiRequest
+from geminibridge.providers.gemini_cli.exchange import streamed_event
+from geminibridge.providers.tool_calls import CallMemory
+from tests.support.samples import CITY, ONE_CONVERSATION, PNG, PNG_URL, called, result, tool
+
+CATALOG = Catalog()
+MODELS = ["gemini-3.8-flash", "gemini-3.5-flash-lite", "gemini-4-neon", "gemini-2.5-flash"]
+_TUNING = {"stop": ["x"], "seed": 1, "top_p": 1, "presence_penalty": 1, "stream": True}
+_SCHEMA = {"type": "json_schema", "schema": CITY}
+PARSERS = {
+    "chat": (
+        lambda body: [ChatRequest.read(body).conversation()],
+        ONE_CONVERSATION["/v1/chat/completions"]
+        | _TUNING
+        | {"tool_choice": tool(), "reasoning_effort": "low", "n": 1, "modalities": ["text"]}
+        | {"response_format": {"type": "json_schema", "json_schema": _SCHEMA}},
+    ),
+    "completions": (
+        lambda body: CompletionRequest.read(body).conversations(),
+        _TUNING | {"prompt": ["a"], "suffix": "b", "echo": True, "n": 2, "best_of": 1},
+    ),
+    "responses": (
+        lambda body: [ResponsesRequest.read(body).conversation()],
+        ONE_CONVERSATION["/v1/responses"]
+        | {"tool_choice": "auto", "text": {"format": _SCHEMA}, "reasoning": {"effort": "low"}},
+    ),
+    "ollama-chat": (
+        lambda body: [OllamaChatRequest.read(body).conversation()],
+        ONE_CONVERSATION["/api/chat"] | {"format": "json", "think": True, "keep_alive": 0},
+    ),
+    "ollama-generate": (
+        lambda body: [GenerateRequest.read(body).conversation()],
+        {"prompt": "a", "suffix": "b", "system": "c", "images": [PNG], "options": _TUNING},
+    ),
+    "anthropic": (
+        lambda body: [MessagesRequest.read(body).conversation()],
+        ONE_CONVERSATION["/v1/messages"]
+        | {"tool_choice": {"type": "tool", "name": "weather"}, "stop_sequences": ["x"]}
+        | {
+            "thinking": {"type": "enabled", "budget_tokens": 1},
+            "output_config": {"format": _SCHEMA},
+        },
+    ),
+}
+
+_WORDS = st.sampled_from(["", "user", "assistant", "system", "tool", "text", "function", "a", PNG])
+_ANY_TEXT = st.text(st.characters(exclude_categories=()), max_size=8)
+ANY_JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | _WORDS | _ANY_TEXT,
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.dictionaries(
+            st.sampled_from(["type", "role", "name", "text", "id"]), inner, max_size=3
+        )
+    ),
+    max_leaves=5,
+)
+
+
+def _places(value):
+    keys = value if isinstance(value, dict) else range(len(value))
+    for key in keys:
+        yield value, key
+        if isinstance(value[key], dict | list):
+            yield from _places(value[key])
+
+
+@st.composite
+def damaged(draw, sample):
+    """The sample as bytes, with a few of its values removed or replaced by any other."""
+    document = json.loads(json.dumps(sample))
+    for _ in range(draw(st.integers(1, 3))):
+        places = list(_places(document))
+        holder, key = places[draw(st.integers(0, len(places) - 1))]
+        if draw(st.booleans()) or len(document) == 1:
+            holder[key] = draw(ANY_JSON)
+        else:
+            del holder[key]
+    return json.dumps(document).encode()
+
+
+def damaged_requests(parser):
+    return damaged({"model": "gemini", **PARSERS[parser][1]})
+
+
+def assert_google_accepts(conversation, model=MODELS[0]):
+    prepared, _ = history.prepare(conversation, history.HistoryLimits(20, 100, 100_000))
+    facts = CATALOG.facts(model)
+    body = GeminiRequest(prepared, Attempt(model, facts), CallMemory()).body(may_store=False)
+    config = body["generationConfig"]
+    config["maxOutputTokens"] = facts.output_cap(config.get("maxOutputTokens", 1))
+    json.dumps(body, ensure_ascii=False, allow_nan=False).encode()
+    assert list(objections(model, body, vertex=False)) == []
+    return body
+
+
+def assert_refused_or_accepted(parser, raw):
+    try:
+        for conversation in filter(None, PARSERS[parser][0](parse_body(raw))):
+            assert_google_accepts(conversation)
+    except InvalidRequest as error:
+        assert error.message.endswith(".")
+
+
+_TEXT = st.text(min_size=1, max_size=5)
+_IDS = st.sampled_from(["", "a", "b", "c"])
+_NAMES = st.sampled_from(["weather", "1st", "a b", "x" * 130])
+_CONTENT = _TEXT | st.lists(
+    _TEXT.map(lambda text: {"type": "text", "text": text})
+    | st.just({"type": "image_url", "image_url": {"url": PNG_URL}}),
+    min_size=1,
+    max_size=2,
+)
+_MESSAGES = st.one_of(
+    st.fixed_dictionaries({"role": st.just("user"), "content": _CONTENT}),
+    st.fixed_dictionaries(
+        {
+            "role": st.sampled_from(["system", "assistant"]),
+            "content": st.none() | st.text(max_size=2),
+        }
+    ),
+    st.builds(lambda ids, name: called(*ids, name=name), st.lists(_IDS, max_size=3), _NAMES),
+    st.builds(result, _IDS, _CONTENT | st.just("")),
+)
+VALID_CHATS = st.fixed_dictionaries(
+    {
+        "model": st.sampled_from(MODELS),
+        "messages": st.lists(_MESSAGES, max_size=25)
+        .map(lambda messages: [*messages, {"role": "user", "content": "Hi"}])
+        .flatmap(st.permutations),
+    },
+    optional={
+        "tools": st.lists(_NAMES.map(tool), max_size=3),
+        "tool_choice": st.sampled_from(["auto", "none"]),
+        "reasoning_effort": st.sampled_from(["none", "minimal", "medium", "xhigh"]),
+        "stop": st.lists(st.text(max_size=2), max_size=8),
+        "seed": st.integers(-(2**63), 2**63),
+        "presence_penalty": st.floats(-2, 2),
+    },
+)
+
+_UPDATE = {"sessionUpdate": "agent_thought_chunk", "content": {"text": "a"}, "_meta": {"retry": 0}}
+ACP_LINES = st.lists(
+    st.binary(max_size=20)
+    | st.sampled_from(
+        [
+            {"id": 1, "result": {"stopReason": "end_turn"}},
+            {"id": 1, "error": {"code": 429, "message": "No", "data": {"details": "Why"}}},
+            {"method": "session/update", "params": {"sessionId": "s", "update": _UPDATE}},
+            {
+                "id": 7,
+                "method": "session/request_permission",
+                "params": {"options": [{"kind": "allow_once", "optionId": "granted"}]},
+            },
+        ]
+    ).flatmap(damaged),
+    max_size=4,
+)
+
+
+def assert_reader_survives(lines):
+    async def read():
+        written, updates = [], []
+        connection = Connection(written.append)
+        connection.listeners["s"] = updates.append
+        reply = connection.call("session/prompt", {})
+        with suppress(Garbage):
+            for line in lines:
+                connection.receive(line)
+        for update in updates:
+            with suppress(BridgeError):
+                assert isinstance(streamed_event(update).text, str)
+        connection.end(BridgeError("Over."))
+        assert reply.exception() or isinstance(reply.result(), dict)
+        assert all(jsontext.parse(line) and b"granted" not in line for line in written)
+
+    asyncio.run(read())

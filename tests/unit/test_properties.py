@@ -1,0 +1,62 @@
+import json
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from geminibridge.core.infill import FenceRemover
+from geminibridge.core.output import StopCutter
+from geminibridge.dialects.openai.chat_request import ChatRequest
+from geminibridge.providers.direct.http import EventStream
+from tests.support import properties
+
+
+@settings(max_examples=300)
+@given(properties.VALID_CHATS)
+def test_any_valid_conversation_becomes_a_body_that_google_accepts(request):
+    conversation = ChatRequest.read(request).conversation()
+    body = properties.assert_google_accepts(conversation, request["model"])
+    if conversation.is_agent:
+        assert json.dumps(body).count('"functionCall"') == json.dumps(request).count('"arguments"')
+
+
+@pytest.mark.parametrize("parser", properties.PARSERS)
+def test_the_undamaged_samples_are_valid(parser):
+    read, sample = properties.PARSERS[parser]
+    assert all(map(properties.assert_google_accepts, read({"model": "gemini", **sample})))
+
+
+@pytest.mark.parametrize("parser", properties.PARSERS)
+@settings(max_examples=300)
+@given(st.data())
+def test_a_damaged_request_is_refused_cleanly_or_accepted_by_google(parser, data):
+    properties.assert_refused_or_accepted(parser, data.draw(properties.damaged_requests(parser)))
+
+
+@settings(max_examples=300)
+@given(properties.ACP_LINES)
+def test_the_acp_reader_survives_any_line_and_grants_nothing(lines):
+    properties.assert_reader_survives(lines)
+
+
+def fed(filter_, pieces):
+    return "".join(map(filter_.feed, pieces)) + filter_.flush()
+
+
+@given(st.lists(st.text("ab", max_size=3)), st.text("ab", min_size=1, max_size=4))
+def test_a_stop_sequence_cuts_wherever_the_chunks_break(pieces, stop):
+    assert fed(StopCutter([stop]), pieces) == "".join(pieces).partition(stop)[0]
+
+
+@given(st.text("a `\n", max_size=9).filter(lambda code: "```" not in code))
+def test_only_the_fence_is_removed(code):
+    assert fed(FenceRemover(), f"```py\n{code}\n```\n") == code
+    assert fed(FenceRemover(), code) == code
+
+
+@given(st.integers(1, 30))
+def test_server_sent_events_survive_any_split(size):
+    raw = ': ping\r\n\r\nevent: x\ndata: "a\u2028b"\r\n\r\ndata:1\n\ndata: [DONE]'.encode()
+    stream = EventStream()
+    events = [e for at in range(0, len(raw), size) for e in stream.feed(raw[at : at + size])]
+    assert [json.loads(event) for event in events + stream.close()] == ["a\u2028b", 1]

@@ -1,0 +1,59 @@
+from pathlib import Path
+
+import pytest
+
+from geminibridge.config.routes_file import load_routes_file
+from geminibridge.config.setup import Setup
+from geminibridge.core.errors import SetupError
+from geminibridge.wiring.engine import build_engine
+
+FILE = Path("geminibridge.toml")
+LOCAL = '[providers.local]\ntype = "openai-compatible"\nbase_url = "http://127.0.0.1:1/v1"\n'
+ALIAS = '[aliases.a]\nmodel = "gemini-3.8-flash"\n'
+
+
+def router(text):
+    FILE.write_text(text)
+    return build_engine(Setup.load()).router
+
+
+@pytest.mark.parametrize("codec", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_file_from_a_windows_editor_reads_the_same(codec):
+    FILE.write_bytes(f"# café\n{LOCAL}".replace("\n", "\r\n").encode(codec))
+    assert load_routes_file(FILE).providers["local"].base_url == "http://127.0.0.1:1/v1"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("[providers", "not valid TOML"),
+        ('[providers.acp]\nroots = ["C:\\Users"]', "single quotes"),
+        ("[provider.x]", "provider is not a known key"),
+        ('[providers.x]\ntype = "openai"', "providers.x.type must be one of"),
+        ('[providers.x]\ntype = "openai-compatible"', "providers.x.base_url is required"),
+        (LOCAL + 'api_key = "canary"', "providers.local.api_key is not a known key. Name the"),
+        (LOCAL + 'api_key_env = "sk-canary"', "never the secret itself"),
+        (LOCAL + 'api_key_env = "BEARER_TOKEN"', "own secrets"),
+        (LOCAL.replace("//", "//me:canary@"), "providers.local.base_url must hold no password"),
+        (ALIAS + 'provider = "absent"', "aliases.a.provider must be one of"),
+        (ALIAS + 'fallback = ["absent"]', "aliases.a.fallback"),
+        (ALIAS + "context_tokens = 0", "aliases.a.context_tokens"),
+        ('[aliases.a]\nmodel = "llama"', "aliases.a.model"),
+        (
+            f"{ALIAS}catch_all = true\n{ALIAS.replace('.a', '.b')}catch_all = true",
+            "aliases.b.catch",
+        ),
+    ],
+)
+def test_a_mistake_gets_one_line_that_names_the_key(text, words):
+    with pytest.raises(SetupError) as refused:
+        router(text)
+    (message,) = str(refused.value).splitlines()
+    assert words in message
+    assert "canary" not in message
+
+
+def test_the_catalog_can_be_extended():
+    extended = router('[models."gemini-5-argon"]\ncontext_tokens = 5')
+    listed = {route.name: route.first.facts for route in extended.listed()}
+    assert listed["gemini-5-argon"].context_tokens == 5

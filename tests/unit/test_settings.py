@@ -1,0 +1,117 @@
+"""Settings as people type them."""
+
+from pathlib import Path
+
+import pytest
+
+from geminibridge.config.settings import setting_warnings
+from geminibridge.config.setup import Setup
+from geminibridge.core.errors import SetupError
+
+SECRET = "pa$$word${HOME}#0123456789abcdefghijk"
+CLEAN = f"PORT=1234\nBEARER_TOKEN={SECRET}\nALLOWED_HOSTS=a.lan,b.lan\nLOG_DIR=C:\\new\\logs\n"
+
+
+def load(content, **flags):
+    Path(".env").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return Setup.load(flags)
+
+
+def each_line(template):
+    return "".join(template.format(*line.split("=")) + "\n" for line in CLEAN.splitlines())
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(codec) for codec in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")),
+        f"# café\n{CLEAN}".encode("cp1252"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.rstrip(),
+        *map(each_line, ['{}="{}"', "{}='{}'", "export {}={}", "  {} = {}\t", "{}={} # why"]),
+        each_line('{}="{}" # "why"'),
+        CLEAN.replace("a.lan,b.lan", '["a.lan", "b.lan"]'),
+        f'# PORT=1\n\nQUEUE_TIMEOUT=\nDEBUG=1\nCERT="a\nPORT=2\nb"\n{CLEAN}',
+        f'THEIRS="never closed\n{CLEAN}',
+    ],
+    ids=lambda _: "",
+)
+def test_every_spelling_gives_the_clean_files_result(content):
+    setup = load(content)
+    assert setting_warnings(setup.settings, setup.environment) == []
+    assert setup.settings == load(CLEAN).settings
+    assert setup.settings.bearer_token.get_secret_value() == SECRET
+    assert str(setup.settings.log_dir).endswith("C:\\new\\logs")
+    assert (setup.settings.port, setup.settings.allowed_hosts) == (1234, ("a.lan", "b.lan"))
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("PORT=canary", "integer"),
+        ("PORT=70000", "65535"),
+        ("PORT canary", "no '='"),
+        ("QUEUE_TIMEOUT=nan", "finite"),
+        ("HOST=canary-linux-gnu", "IP address"),
+        ("HOST=0.0.0.0", "ALLOW_REMOTE"),
+        ("BEARER_TOKEN=canary\nHOST=0.0.0.0\nALLOW_REMOTE=true", "too weak"),
+        ("BEARER_TOKEN=your-secret-token-here", "placeholder"),
+        ("BEARER_TOKEN=changeme", "placeholder"),
+        ('BEARER_TOKEN="canary', "quotes"),
+        ("BEARER_TOKEN=canary with spaces", "no spaces"),
+        ("URL_KEY=canary", "at least 24"),
+        (f"URL_KEY={'canary' * 6}\nBEARER_TOKEN={'canary' * 6}", "must differ"),
+        ("ALLOWED_ORIGINS=*", "origins such as"),
+        ("ALLOWED_HOSTS=*", "host names"),
+        ("PRO_MODEL=../canary", "Gemini model id"),
+    ],
+)
+def test_a_mistake_gets_one_line_with_its_source_and_no_value(line, words):
+    with pytest.raises(SetupError) as refused:
+        load(line)
+    (message,) = str(refused.value).splitlines()
+    assert message.startswith(line.replace("=", " ").split()[0])
+    assert ".env, line 1" in message
+    assert words in message
+    assert "canary" not in message
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("BEARER_TOKN=canary", "Did you mean BEARER_TOKEN?"),
+        ("PROT=1", "Did you mean PORT?"),
+        ("PORT=1\nPORT=2", "also set on line 1"),
+        ("BEARER_TOKEN=canary", "under 32"),
+    ],
+)
+def test_warnings(content, words):
+    setup = load(content)
+    (warning,) = setting_warnings(setup.settings, setup.environment)
+    assert words in warning
+    assert "canary" not in warning
+
+
+def test_the_order_of_sources(tmp_path, monkeypatch):
+    for folder, content in [("state", "PORT=4"), ("home/.gemini", "PORT=5\nGEMINI_API_KEY=k")]:
+        (tmp_path / folder).mkdir(parents=True)
+        (tmp_path / folder / ".env").write_text(content)
+    assert load("").settings.port == 4
+    assert load("").environment.get("GEMINI_API_KEY") == "k"
+    assert load("PORT=3").settings.port == 3
+    monkeypatch.setenv("PORT", "2")
+    assert load("PORT=3").settings.port == 2
+    assert load("PORT=3", PORT="1").settings.port == 1
+    monkeypatch.setenv("PORT", "x")
+    with pytest.raises(SetupError, match=r"PORT \(from the environment\)"):
+        load("")
+
+
+def test_logs_go_beside_the_project_if_that_folder_exists(tmp_path):
+    assert load("").state.log_folder == tmp_path / "state" / "logs"
+    (tmp_path / "logs").mkdir()
+    assert load("").state.log_folder == tmp_path / "logs"
+
+
+def test_no_secret_is_in_a_repr():
+    assert SECRET not in repr(load(CLEAN))
