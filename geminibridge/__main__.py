@@ -1,3 +1,3 @@
-from geminibridge.commands import main
+from geminibridge.commands.cli import main
 
 main()

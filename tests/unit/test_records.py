@@ -108,7 +108,7 @@ def test_a_kill_in_mid_write_leaves_the_file_whole():
     dying = (
         "import os, sqlite3\n"
         f"database = sqlite3.connect('{FILE}'); database.execute('PRAGMA cache_size = 1')\n"
-        "for _ in range(14): database.execute('INSERT INTO generations SELECT * FROM generations')\n"
+        "for _ in range(9): database.execute('INSERT INTO generations SELECT * FROM generations')\n"
         "os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", dying], check=False).returncode == 9

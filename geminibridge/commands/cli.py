@@ -1,0 +1,138 @@
+"""The `geminibridge` command. Each subcommand imports what it needs when it runs."""
+
+import sys
+from typing import Annotated, Literal
+
+import typer
+
+from geminibridge import __version__
+from geminibridge.config.setup import Setup
+from geminibridge.core.errors import SetupError
+
+app = typer.Typer(
+    help="A local bridge from OpenAI, Ollama and Anthropic clients to Gemini.",
+    add_completion=False,
+    pretty_exceptions_enable=False,  # they would print local variables, and so secrets
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+Port = Annotated[str | None, typer.Option(help="The bridge's port. Overrides PORT.", metavar="N")]
+
+
+def _setup(**flags: str | None) -> Setup:
+    return Setup.load({name.upper(): value for name, value in flags.items() if value is not None})
+
+
+@app.command()
+def serve(
+    host: Annotated[
+        str | None, typer.Option(help="The address to listen on. Overrides HOST.")
+    ] = None,
+    port: Port = None,
+    demo: Annotated[bool, typer.Option("--demo", help="Answer from an offline stand-in.")] = False,
+) -> None:
+    """Run the bridge. This is the default command."""
+    from geminibridge.commands.serve import run
+
+    run(_setup(host=host, port=port), demo=demo)
+
+
+@app.command()
+def token(
+    rotate: Annotated[bool, typer.Option("--rotate", help="End the old token at once.")] = False,
+    url_key: Annotated[bool, typer.Option("--url-key", help="Act on the URL key instead.")] = False,
+) -> None:
+    """Print the bearer token."""
+    state = _setup().state
+    secret, name = (state.url_key, "URL_KEY") if url_key else (state.token, "BEARER_TOKEN")
+    if rotate and secret.is_configured:
+        raise SetupError(
+            f"{name} is set, so it is yours to change. Edit it, and restart the bridge."
+        )
+    print(secret.rotate() if rotate else secret.ensure())
+
+
+@app.command()
+def connect(
+    client: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None,
+    model: Annotated[str | None, typer.Option(help="The model to name in the settings.")] = None,
+    port: Port = None,
+) -> None:
+    """Print the settings to paste into a client."""
+    from geminibridge.commands.connect import run
+
+    run(_setup(port=port), client, model)
+
+
+@app.command()
+def doctor(
+    live: Annotated[bool, typer.Option("--live", help="Also make one tiny real request.")] = False,
+    port: Port = None,
+) -> None:
+    """Check the set-up. Each line is a pass or a fix."""
+    from geminibridge.commands.doctor import run
+
+    raise typer.Exit(run(lambda: _setup(port=port), live=live))
+
+
+@app.command()
+def status(port: Port = None) -> None:
+    """Show a running bridge."""
+    from geminibridge.commands.running import show_status
+
+    raise typer.Exit(show_status(_setup(port=port)))
+
+
+@app.command()
+def ui(port: Port = None) -> None:
+    """Open the status page, signed in."""
+    from geminibridge.commands.running import open_page
+
+    open_page(_setup(port=port))
+
+
+@app.command()
+def usage(
+    days: Annotated[int, typer.Option(min=0, max=36_500, help="How far back; 0 for all.")] = 30,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+) -> None:
+    """Print tokens and cost by day and model."""
+    from geminibridge.commands.usage import run
+
+    if as_json and as_csv:
+        raise SetupError("Choose one of --json and --csv.")
+    run(_setup(), days, "json" if as_json else "csv" if as_csv else "table")
+
+
+@app.command()
+def service(
+    manager: Annotated[
+        Literal["systemd", "launchd", "windows"] | None,
+        typer.Argument(help="By default, this system's."),
+    ] = None,
+) -> None:
+    """Print a unit that starts the bridge at login."""
+    from geminibridge.commands.service import run
+
+    run(_setup(), manager)
+
+
+@app.command()
+def login() -> None:
+    """Sign the Gemini CLI in with a Code Assist account, for BACKEND=acp."""
+    from geminibridge.commands.login import run
+
+    raise typer.Exit(run(_setup()))
+
+
+def main() -> None:
+    arguments = sys.argv[1:]
+    if arguments == ["--version"]:
+        print(f"geminibridge {__version__}")
+        return
+    if not arguments or (arguments[0].startswith("-") and arguments[0] not in ("-h", "--help")):
+        arguments.insert(0, "serve")
+    try:
+        app(arguments, prog_name="geminibridge")
+    except SetupError as error:
+        sys.exit(str(error))
