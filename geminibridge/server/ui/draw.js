@@ -1,0 +1,56 @@
+// Everything is built from text nodes, so nothing that a caller sent can become markup.
+
+export const byId = (id) => document.getElementById(id);
+export const count = (number) => number.toLocaleString("en");
+export const dollars = (usd) => `$${usd.toFixed(usd && usd < 1 ? 4 : 2)}`;
+export const duration = (ms) => (ms < 1000 ? `${Math.round(ms)} ms` : `${(ms / 1000).toFixed(1)} s`);
+
+function fill(node, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.append(...children);
+  return node;
+}
+
+const html = (tag, attributes, ...children) => fill(document.createElement(tag), attributes, children);
+const svg = (tag, attributes, ...children) =>
+  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+
+// Redrawing what has not changed would drop the reader's selection.
+function update(parent, children, keep = 0) {
+  const shown = [...parent.children].slice(keep);
+  if (shown.length === children.length && shown.every((node, at) => node.isEqualNode(children[at]))) return;
+  shown.forEach((node) => node.remove());
+  parent.append(...children);
+}
+
+// Each column is [heading, row => text, row => class name].
+export function table(id, columns, rows, whenEmpty) {
+  const line = (tag, row, text) =>
+    html("tr", {}, ...columns.map((column) => html(tag, { class: column[2]?.(row) ?? "" }, text(column))));
+  const head = html("thead", {}, line("th", {}, ([heading]) => heading));
+  const body = html("tbody", {}, ...rows.map((row) => line("td", row, ([, text]) => text(row) ?? "–")));
+  update(byId(id), rows.length ? [head, body] : [html("caption", { class: "quiet" }, whenEmpty)]);
+}
+
+// Each bar is { label, value }.
+export function barChart(id, bars, format, summary) {
+  const [width, top, floor] = [340, 18, 108];
+  const most = Math.max(0, ...bars.map((bar) => bar.value));
+  const step = width / Math.max(bars.length, 14);
+  const left = width - step * bars.length;
+  const shapes = bars.map(({ label, value }, at) => {
+    const height = value && Math.max((value / most) * (floor - top), 1);
+    const place = { x: left + (at + 0.15) * step, y: floor - height, width: step * 0.7, height, rx: 1.5 };
+    return svg("rect", place, svg("title", {}, `${label}: ${format(value)}`));
+  });
+  const chart = svg(
+    "svg",
+    { viewBox: `0 0 ${width} 124`, role: "img", "aria-label": summary },
+    ...[top, floor].map((y) => svg("line", { x1: 0, x2: width, y1: y, y2: y })),
+    ...shapes,
+    svg("text", { x: 0, y: top - 5 }, format(most)),
+    svg("text", { x: left, y: 122 }, bars.length > 3 ? bars[0].label : ""),
+    svg("text", { x: width, y: 122, "text-anchor": "end" }, bars.at(-1)?.label ?? ""),
+  );
+  update(byId(id), [chart, html("p", { class: "quiet" }, summary)], 1);
+}

@@ -1,0 +1,76 @@
+import { showClients } from "./connect.js";
+import { showStatus, showUsage } from "./dashboard.js";
+import { byId } from "./draw.js";
+import { offerModels } from "./prompt.js";
+import { read, redeemTicket, SignedOut, token } from "./session.js";
+
+const POLL_MS = 1000;
+const SLOW_EVERY = 5; // polls between readings of what changes slowly
+let polls = 0;
+let timer;
+
+// Only on a change, or a screen reader would repeat it every second.
+function say(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
+  byId(id).hidden = !text;
+}
+
+function showReadiness(label, advice = "") {
+  say("readiness", label);
+  say("notice", advice);
+  byId("readiness").className = `badge ${advice ? "bad" : "good"}`;
+}
+
+function showView(isSignedIn) {
+  byId("dashboard").hidden = byId("sign-out").hidden = !isSignedIn;
+  byId("sign-in").hidden = isSignedIn;
+}
+
+function signOut(why) {
+  token.forget();
+  showReadiness("", why);
+  showView(false);
+  byId("token").focus();
+}
+
+async function poll() {
+  if (!token.get()) return signOut();
+  try {
+    const status = await read("status");
+    if (polls++ % SLOW_EVERY === 0) {
+      showUsage(await read("usage"));
+      showClients(await read("clients"));
+    }
+    showStatus(status);
+    offerModels(status.models);
+    showReadiness(status.ready ? "Ready" : "Not ready", status.message);
+    showView(true);
+  } catch (error) {
+    if (error instanceof SignedOut) return signOut("That token is not, or is no longer, the bridge's.");
+    showReadiness("No answer", error instanceof TypeError ? "The bridge does not answer. Is it running?" : error.message);
+  }
+  clearTimeout(timer);
+  timer = setTimeout(poll, POLL_MS);
+}
+
+async function begin() {
+  try {
+    await redeemTicket();
+  } catch {
+    if (!token.get()) return signOut("That link has expired. Run `geminibridge ui` again.");
+  }
+  poll();
+}
+
+byId("sign-in").addEventListener("submit", (event) => {
+  event.preventDefault();
+  token.set(byId("token").value.trim());
+  byId("token").value = "";
+  poll();
+});
+byId("sign-out").addEventListener("click", () => {
+  token.forget();
+  location.reload();
+});
+addEventListener("hashchange", begin);
+begin();

@@ -1,0 +1,84 @@
+"""The status page, in a real Chromium."""
+
+import pytest
+from playwright.sync_api import expect
+
+from geminibridge.demo.standin import refusal
+from tests.support.bridge import FLASH, TOKEN, eventually
+from tests.support.browser import CHROMIUM, chromium
+from tests.support.upstream import Hold, says
+
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="install Chromium, or set CHROMIUM")
+MARKUP = "<img src=x onerror=alert(1)>"
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture
+def page(bridge):
+    with chromium() as browser:
+        page = browser.new_context(permissions=["clipboard-read", "clipboard-write"]).new_page()
+        requested, faults = [], []
+        page.on("request", lambda request: requested.append(request.url))
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on(
+            "console", lambda line: "Content Security" in line.text and faults.append(line.text)
+        )
+        yield page
+    assert not faults
+    assert all(url.startswith(bridge.url) and TOKEN not in url for url in requested)
+
+
+def test_the_command_signs_in_once_and_the_page_shows_live_data(page, bridge, upstream):
+    bridge.chat()
+    link = bridge.command("ui").stdout.split()[-1]
+    page.goto(link)
+    expect(page.locator("#readiness")).to_have_text("Ready")
+    assert page.url == f"{bridge.url}/ui"
+    expect(page.locator("#workers")).to_contain_text("serving")
+    expect(page.locator("#recent")).to_contain_text(FLASH)
+    expect(page.locator("#latency")).to_contain_text("Median")
+    expect(page.locator("#cost rect")).to_have_count(14)
+    expect(page.locator("#tokens p")).not_to_have_text("0 in 14 days")
+
+    assert TOKEN not in page.content()
+    page.get_by_role("button", name="Copy").click()
+    expect(page.locator("#where")).to_contain_text("Copied")
+    assert f"OPENAI_API_KEY='{TOKEN}'" in page.evaluate("navigator.clipboard.readText()")
+
+    backgrounds = set()
+    for scheme in ("light", "dark"):
+        page.emulate_media(color_scheme=scheme)
+        backgrounds.add(page.evaluate("getComputedStyle(document.body).backgroundColor"))
+    assert len(backgrounds) == 2
+
+    other_tab = page.context.new_page()
+    other_tab.goto(link)
+    expect(other_tab.get_by_role("alert")).to_contain_text("expired")
+    expect(other_tab.locator("#dashboard")).to_be_hidden()
+
+
+def test_by_keyboard_a_prompt_streams_and_text_stays_text(page, bridge, upstream):
+    policy = page.goto(f"{bridge.url}/ui").headers["content-security-policy"]
+    assert "default-src 'none'" in policy
+    assert "unsafe" not in policy
+    expect(page.get_by_label("Token", exact=True)).to_be_focused()
+    page.keyboard.type("wrong\n")
+    expect(page.get_by_role("alert")).to_contain_text("token is not")
+    page.keyboard.type(f"{TOKEN}\n")
+    expect(page.locator("#dashboard")).to_be_visible()
+    eventually(
+        lambda: page.keyboard.press("Tab") or page.evaluate("document.activeElement.id == 'prompt'")
+    )
+
+    hold = Hold()
+    upstream.reply(says(MARKUP, hold, " and more"), refusal(400, MARKUP))
+    page.keyboard.type("Hi")
+    page.keyboard.press("Control+Enter")
+    expect(page.locator("#answer")).to_have_text(MARKUP)
+    expect(page.locator("#active")).to_have_text("1 of 5")
+    hold.release()
+    expect(page.locator("#answer")).to_have_text(f"{MARKUP} and more")
+    expect(page.locator("#send")).to_have_text("Send")
+    page.keyboard.press("Control+Enter")
+    expect(page.locator("#answer")).to_contain_text(f"refused the request: {MARKUP}")
+    expect(page.locator("main img")).to_have_count(0)
