@@ -1,0 +1,34 @@
+"""Writes docs/clients.md from the data that `geminibridge connect` prints."""
+
+from geminibridge import clients
+from geminibridge.config.settings import Settings
+from tests.support.programs import ROOT
+
+PAGE = ROOT / "docs" / "clients.md"
+_OPENING = """\
+# Clients
+
+<!-- Made by scripts/docs from geminibridge/clients/clients.toml. Edit that file. -->
+
+`geminibridge connect CLIENT` prints these settings with your secret filled in. For a client that
+cannot send a header, it creates a [URL key](api.md#authentication), which a running bridge honours
+at once. "Run" means against the real bridge and CLI, with a stand-in for Google.
+
+| `CLIENT` | For | How it was checked |
+|---|---|---|
+"""
+
+
+def clients_page():
+    known, defaults = clients.load().values(), Settings()
+    rows = [f"| `{client.name}` | {client.title} | {client.checked} |\n" for client in known]
+    sections = [
+        f"\n## {client.title}\n\n{client.where}\n\n"
+        f"```text\n{client.filled(defaults.url, defaults.flash_model)}```\n"
+        for client in known
+    ]
+    return "".join([_OPENING, *rows, *sections])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(clients_page(), "utf-8")
