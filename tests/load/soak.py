@@ -72,7 +72,8 @@ class Job:
                 return refusal(400, f"Bad request {first}")
             case "down" | "hiccup" if self.fate == "down" or self.tries == 1:
                 return refusal(503, "Overloaded.")
-        return says(first, pause(0.02), *rest)
+        # Runs of slow answers fill every slot, and would overfill a broken queue.
+        return says(first, pause(1 if self.number % 200 < 3 * SLOTS else 0.02), *rest)
 
 
 def plan(count, seed):
@@ -184,7 +185,7 @@ def main():
     misdelivered, wrong = outcomes["misdelivered"], outcomes["wrong"] + len(bugs)
     table.add("Nothing goes to the wrong caller", misdelivered, met=not misdelivered)
     table.add("Each ends in a right answer or a true error", f"{wrong} did not", met=not wrong)
-    table.add(f"At most {SLOTS} at the upstream", most, met=most <= SLOTS)
+    table.add(f"At most {SLOTS} at the upstream", most, met=most == SLOTS)
     table.add("No slot, process, descriptor or file leaks", leaked or "none", met=not leaked)
     table.add("Own memory flat within 20%", f"{mb(early)} to {mb(late)}", met=late <= 1.2 * early)
     table.add("`/health` under 50 ms at the 99th percentile", ms(slow), met=slow < 0.05)
