@@ -60,7 +60,7 @@ def test_npm_ollama(desk, settings_for, upstream):
 
 
 def test_llm_ollama(desk, settings_for, upstream):
-    assert desk.run(f"{settings_for('ollama')}llm -m {FLASH} Hi").strip() == "Hello there."
+    assert desk.run(f"{settings_for('ollama')}llm -m ollama/{FLASH} Hi") == "Hello there.\n"
     assert upstream.body["contents"] == ASKED
 
 

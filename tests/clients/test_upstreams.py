@@ -102,5 +102,6 @@ def test_qwen_code_as_an_acp_agent(new_bridge, tmp_path):
         made = tmp_path / "made"
         mock.reply(openai_reply(calls=[("run_shell_command", {"command": f"touch {made}"})]))
         bridge.chat("Touch it.", model="qwen/default")
-        assert any(b"Touch it." in received.raw for received in mock.received)
+        asked = next(received for received in mock.received if b"Touch it." in received.raw)
+        assert "run_shell_command" in [tool["function"]["name"] for tool in asked.body["tools"]]
         assert not made.exists()

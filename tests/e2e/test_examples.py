@@ -1,0 +1,59 @@
+"""The manual's examples, run against a demo bridge with only the port changed."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from geminibridge.demo.answers import LABEL
+from tests.support.bridge import TOKEN, Bridge
+from tests.support.manual import examples
+
+pytestmark = pytest.mark.xdist_group("examples")
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    with Bridge(tmp_path_factory.mktemp("demo"), PATH=path, OPENAI_API_KEY=TOKEN) as bridge:
+        yield bridge.start("--demo")
+
+
+def output_of(demo, *command):
+    *program, code = command
+    return subprocess.check_output(
+        [*program, code.replace(":11434", f":{demo.port}")],
+        cwd=demo.work,
+        env=demo.environment,
+        text=True,
+        timeout=60,
+    )
+
+
+def test_python_examples(demo):
+    outputs = [output_of(demo, sys.executable, "-c", code) for code in examples("python")]
+    assert len(outputs) == 2
+    assert all(output.startswith(LABEL) for output in outputs)
+
+
+def test_shell_examples(demo):
+    # The rest install the project, which scripts/check-install proves.
+    chat, generate, usage = [code for code in examples("sh") if "scripts/" not in code]
+    assert LABEL in output_of(demo, "sh", "-ec", chat)
+    assert LABEL in output_of(demo, "sh", "-ec", generate)
+    assert "day,provider,model" in output_of(demo, "sh", "-ec", usage)
+
+
+def test_the_routes_file_and_health_examples(new_bridge, upstream):
+    bridge, (routes,) = new_bridge(), examples("toml")
+    (bridge.work / "geminibridge.toml").write_text(re.sub(r"https?://[^/]+", upstream.url, routes))
+    bridge.start()
+    assert bridge.http.get("/health").json() == json.loads(*examples("json"))
+    assert {"daily", "cheap"} <= {
+        model["id"] for model in bridge.http.get("/v1/models").json()["data"]
+    }
+    assert bridge.chat(model="anything").headers["x-geminibridge-model"] == "gemini-3.8-flash"

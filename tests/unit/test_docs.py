@@ -1,0 +1,115 @@
+"""The manual says what the code does."""
+
+import re
+from typing import get_args
+
+import pytest
+import typer
+from pydantic import BaseModel
+
+from geminibridge.commands.cli import app
+from geminibridge.config import envfile, routes_file
+from geminibridge.config.environment import UPSTREAM_VARIABLES
+from geminibridge.config.settings import SETTING_NAMES, Settings
+from geminibridge.core.catalog import Price
+from geminibridge.dialects.anthropic.request import MessagesRequest
+from geminibridge.dialects.ollama import embeddings, requests
+from geminibridge.dialects.openai.chat_request import ChatRequest
+from geminibridge.dialects.openai.completions import CompletionRequest
+from geminibridge.dialects.openai.embeddings import EmbeddingsRequest
+from geminibridge.dialects.openai.responses_request import ResponsesRequest
+from geminibridge.wiring.app import DIALECTS
+from tests.support import generated_docs
+from tests.support.manual import PAGES, page, quoted, rows, section
+from tests.support.programs import ROOT
+
+
+def assert_are_the_defaults(stated):
+    assert stated.keys() == set(SETTING_NAMES)
+    given = {name.lower(): value for name, value in stated.items() if value}
+    assert Settings(**given) == Settings()
+    assert given.keys() == {name for name, value in Settings() if value not in (None, ())}
+
+
+def test_the_settings_reference():
+    table = rows(section("configuration", "Settings"))
+    assert_are_the_defaults({name.strip("`"): value.strip("`") for name, value, _ in table})
+    table = rows(section("configuration", "Credentials and network"))
+    assert {name for names, _ in table for name in quoted(names)} == set(UPSTREAM_VARIABLES)
+
+
+def test_env_example():
+    text = (ROOT / ".env.example").read_text()
+    assert envfile.parse(text) == {}
+    entries = envfile.parse(re.sub(r"^# (?=\w+=)", "", text, flags=re.MULTILINE))
+    assert_are_the_defaults(
+        {name: entry.value for name, entry in entries.items() if name not in UPSTREAM_VARIABLES}
+    )
+
+
+def test_the_clients_page_is_current():
+    assert page("clients") == generated_docs.clients_page(), "Run scripts/docs."
+
+
+def test_every_route_is_listed():
+    listed = {route for row in rows(section("api", "Routes"))[:-1] for route in quoted(row[1])}
+    served = {f"{each.method} {each.path}" for dialect in DIALECTS for each in dialect.endpoints}
+    assert listed == {re.sub("<.*>", "{id}", route) for route in served}
+
+
+def test_every_error_code_has_its_fix():
+    source = "".join(path.read_text() for path in (ROOT / "geminibridge").rglob("*.py"))
+    table = rows(section("troubleshooting", "Errors that a client gets"))
+    assert {row[1].strip("`") for row in table} == set(re.findall(r'\bcode ?= ?"(\w+)"', source))
+
+
+def test_every_command_and_flag_is_in_the_readme():
+    table = " ".join(row[0] for row in rows(section("README", "Commands")))
+    for name, command in typer.main.get_command(app).commands.items():
+        flags = [flag for each in command.params for flag in each.opts if flag.startswith("--")]
+        assert [word for word in (name, *flags) if word not in table] == []
+
+
+def test_every_key_of_the_routes_file_is_explained():
+    models: list[type[BaseModel]] = [*get_args(routes_file.ProviderSpec), routes_file.AliasSpec]
+    keys = {key for model in (*models, Price) for key in model.model_fields}
+    assert keys - quoted(page("providers")) == set()
+
+
+@pytest.mark.parametrize(
+    ("dialect", "route", "request_type"),
+    [
+        ("OpenAI", "Chat", ChatRequest),
+        ("OpenAI", "Completions", CompletionRequest),
+        ("OpenAI", "Responses", ResponsesRequest),
+        ("OpenAI", "Embeddings", EmbeddingsRequest),
+        ("Ollama", "Chat", requests.ChatRequest),
+        ("Ollama", "Generate", requests.GenerateRequest),
+        ("Ollama", "Options", requests.Options),
+        ("Ollama", "Embed", embeddings.EmbedRequest),
+        ("Anthropic", "Messages", MessagesRequest),
+    ],
+)
+def test_each_field_is_in_the_right_column(dialect, route, request_type):
+    (row,) = [row for row in rows(section("compatibility", dialect)) if row[0] == route]
+    honoured, ignored, refused = ({name.split(".")[0] for name in quoted(c)} for c in row[1:])
+    fields = {field.alias or name: field for name, field in request_type.model_fields.items()}
+    assert refused == {name for name, field in fields.items() if field.annotation is type(None)}
+    assert fields.keys() - refused - ignored <= honoured
+    assert honoured - {"images", "tool_calls"} <= fields.keys()  # those two are a message's
+
+
+def test_links_lead_somewhere():
+    links = [
+        (path, link)
+        for path in PAGES.values()
+        for link in re.findall(r"\]\((?!http)([^)]+)\)", path.read_text("utf-8"))
+    ]
+    assert len(links) > 30
+    for path, link in links:
+        name, _, anchor = link.partition("#")
+        target = path.parent / name if name else path
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
