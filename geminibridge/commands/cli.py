@@ -1,5 +1,6 @@
 """The `geminibridge` command. Each subcommand imports what it needs when it runs."""
 
+import io
 import sys
 from typing import Annotated, Literal
 
@@ -126,6 +127,8 @@ def login() -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe's encoding may lack a path's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = sys.argv[1:]
     if arguments == ["--version"]:
         print(f"geminibridge {__version__}")

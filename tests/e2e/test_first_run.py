@@ -121,3 +121,8 @@ def test_otherwise_it_is_installed_into_the_state_folder(new_bridge, programs):
     bridge = new_bridge(PATH=programs, GEMINI_CLI_PATH=None).start()
     assert Path(bridge.worker().cmdline()[-4]).is_relative_to(bridge.state / "cli" / VERSION)
     assert answer_of(bridge.chat())
+
+
+def test_a_path_that_the_output_cannot_spell_is_no_crash(new_bridge, tmp_path):
+    bridge = new_bridge(GEMINIBRIDGE_HOME=tmp_path / "état", PYTHONIOENCODING="ascii")
+    assert "\\xe9tat" in bridge.command("service", "systemd").stdout
