@@ -103,6 +103,8 @@ class Pool:
         try:
             yield worker
         except OSError as error:
+            if worker.ended.done():  # its folder went with it
+                raise worker.failure() from None
             if isinstance(error, FileNotFoundError):
                 worker.kill("swept")
             raise ModelError(

@@ -129,7 +129,7 @@ class Worker(asyncio.SubprocessProtocol):
         session = await uninterrupted(self.ask("session/new", params))
         if not isinstance(session.get("sessionId"), str):
             self.kill("garbage")
-            raise self._failure("garbage")
+            raise self.failure()
         return session
 
     def is_intact(self) -> bool:
@@ -147,11 +147,16 @@ class Worker(asyncio.SubprocessProtocol):
         if self.ended.done():
             return
         self.ended.set_result(why)
-        self.connection.end(self._failure(why))
+        self.connection.end(self.failure())
         if self._pulse:
             self._pulse.cancel()
         if self.pid:
             processes.kill_group(self.pid)
+
+    def failure(self) -> ModelError:
+        """What its requests are told, once it has ended."""
+        ending = _ENDINGS.get(self.ended.result(), "had to be restarted")
+        return ModelError(f"{self.name} {ending}. Try again.", passing=True)
 
     async def dispose(self) -> None:
         self.kill("retired")
@@ -198,10 +203,6 @@ class Worker(asyncio.SubprocessProtocol):
         stdin = self._transport and self._transport.get_pipe_transport(0)
         if isinstance(stdin, asyncio.WriteTransport) and not stdin.is_closing():
             stdin.write(line)
-
-    def _failure(self, why: str) -> ModelError:
-        ending = _ENDINGS.get(why, "had to be restarted")
-        return ModelError(f"{self.name} {ending}. Try again.", passing=True)
 
     async def _take_pulse(self) -> None:
         """Tells a frozen worker from a slow model: any reply will do, "no such method" too."""
