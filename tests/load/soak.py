@@ -23,7 +23,6 @@ from tests.support.upstream import Upstream, function_call, over_quota, pause, s
 
 SLOTS = 5
 KILL_EVERY = 150  # requests, on average
-WARM_UP = 500  # requests, before memory is expected to be flat; half of a short run
 PIECE = re.compile(r"<soak (\d+)\.(\w+)>")
 FATES = {
     "text": 60,
@@ -180,7 +179,7 @@ def main():
         leaked, bugs = leftovers(bridge, descriptors), bridge.logs("bug")
 
     most, slow = upstream.server.most_in_flight, percentile(waits, 99)
-    early, late = sizes[int(len(sizes) * min(WARM_UP / len(jobs), 0.5))], max(sizes)
+    early, late = sizes[len(sizes) // 10], max(sizes)
     print(f"{dict(outcomes)}, with {len(soak.kills)} worker kills\n")
     table = Verdicts("Check", "Found")
     misdelivered, wrong = outcomes["misdelivered"], outcomes["wrong"] + len(bugs)
