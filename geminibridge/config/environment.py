@@ -80,6 +80,11 @@ class Environment:
     def values(self, names: Collection[str]) -> dict[str, str]:
         return {name: value for name in names if (value := self.get(name))}
 
+    def mistake(self, name: str, rule: str) -> SetupError:
+        """Names the setting and where it came from, and never its value."""
+        found = self.find(name)
+        return SetupError(f"{name} (from {found.source if found else 'its default'}) {rule}.")
+
     @cached_property
     def uses_vertex(self) -> bool:
         return (self.get("GOOGLE_GENAI_USE_VERTEXAI") or "").lower() in ("true", "1")

@@ -9,7 +9,6 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, Validati
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from geminibridge.config.environment import UPSTREAM_VARIABLES, Environment
-from geminibridge.core.errors import SetupError
 from geminibridge.core.routing import GEMINI_ID
 
 STRONG_SECRET_LENGTH = 32
@@ -150,10 +149,6 @@ SETTING_NAMES = (*map(str.upper, Settings.model_fields), "GEMINIBRIDGE_HOME")
 
 
 def load_settings(environment: Environment) -> Settings:
-    def mistake(name: str, rule: str) -> SetupError:
-        found = environment.find(name)
-        return SetupError(f"{name} (from {found.source if found else 'its default'}) {rule}.")
-
     environment.values(UPSTREAM_VARIABLES)  # a fault in one of these shows now, not in a request
     typed: dict[str, Any] = environment.values([name.upper() for name in Settings.model_fields])
     try:
@@ -161,23 +156,25 @@ def load_settings(environment: Environment) -> Settings:
     except ValidationError as error:
         first = error.errors()[0]
         rule = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
-        raise mistake(str(first["loc"][0]).upper(), rule) from None
+        raise environment.mistake(str(first["loc"][0]).upper(), rule) from None
 
     if not settings.is_loopback:
         if not settings.allow_remote:
-            raise mistake(
+            raise environment.mistake(
                 "HOST", "is reachable by other machines. Use 127.0.0.1, or set ALLOW_REMOTE=true"
             )
         if settings.bearer_token and not _is_strong(settings.bearer_token):
-            raise mistake(
+            raise environment.mistake(
                 "BEARER_TOKEN",
                 f"is too weak for a remote HOST. Use {STRONG_SECRET_LENGTH} or more random "
                 "characters, or remove it to have one generated",
             )
     if settings.url_key and settings.url_key == settings.bearer_token:
-        raise mistake("URL_KEY", "must differ from BEARER_TOKEN, because URLs get saved and shown")
+        raise environment.mistake(
+            "URL_KEY", "must differ from BEARER_TOKEN, because URLs get saved and shown"
+        )
     if settings.tls_key_file and not settings.tls_cert_file:
-        raise mistake("TLS_KEY_FILE", "needs TLS_CERT_FILE too")
+        raise environment.mistake("TLS_KEY_FILE", "needs TLS_CERT_FILE too")
     return settings
 
 

@@ -26,6 +26,10 @@ def encode(document: object) -> bytes:
     return json.dumps(document, separators=(",", ":")).encode()
 
 
+def without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}
+
+
 def _finite(literal: str) -> float:
     if not math.isfinite(number := float(literal)):
         raise ValueError("a number is NaN or infinite")

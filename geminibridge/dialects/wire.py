@@ -27,7 +27,7 @@ class Wire(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _null_is_absent(cls, value: Any) -> Any:
-        return without_nulls(value) if isinstance(value, dict) else value
+        return jsontext.without_nulls(value) if isinstance(value, dict) else value
 
     @classmethod
     def read(cls, body: Json) -> Self:
@@ -56,10 +56,6 @@ def _named(error: ValidationError) -> InvalidRequest:
         for subject in ("Input", "List", "String"):
             rule = rule.replace(f"{subject} should", "must")
     return InvalidRequest(f"{path} {rule}.", param=path)
-
-
-def without_nulls(fields: Json) -> Json:
-    return {name: value for name, value in fields.items() if value is not None}
 
 
 def as_neutral(shape: type[Wire]) -> PlainValidator:
@@ -149,7 +145,9 @@ class Function(Wire):
     parameters: Json | None = None
 
     def neutral(self) -> Tool:
-        return Tool(self.name, self.description, without_nulls(self.parameters or {}) or None)
+        return Tool(
+            self.name, self.description, jsontext.without_nulls(self.parameters or {}) or None
+        )
 
 
 class FunctionTool(Wire):

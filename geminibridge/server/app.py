@@ -141,7 +141,7 @@ class App:
         await visit.discard_body()
         visit.status = response.status_code
         response.headers.update({**_ALWAYS, **visit.reply_headers})
-        if run := visit.call.run if visit.call else None:
+        if run := visit.run:
             response.headers["X-GeminiBridge-Model"] = run.records[0].model
             response.headers["X-GeminiBridge-Provider"] = run.records[0].provider
             if run.dropped_messages:

@@ -64,11 +64,10 @@ class Metrics(Collector):
         if isinstance(visit.failure, RateLimited):
             self._refusals.inc()
         if not visit.is_routine:
-            run = visit.call.run if visit.call else None
             ending = "cancelled" if visit.status == CLIENT_LEFT else "ok"
             self._requests.labels(
                 visit.dialect,
-                self._label(run.records[0]) if run else "none",
+                self._label(visit.run.records[0]) if visit.run else "none",
                 visit.failure.code if visit.failure else ending,
             ).inc()
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import structlog
 
+from geminibridge.core.engine import Run
 from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.events import Usage, new_id
 from geminibridge.core.records import milliseconds
@@ -111,14 +112,17 @@ class Visit:
         return {"type": "http.disconnect"}
 
     @property
+    def run(self) -> Run | None:
+        return self.call.run if self.call else None
+
+    @property
     def failure(self) -> BridgeError | None:
-        return self.error or (self.call.run.failure if self.call and self.call.run else None)
+        return self.error or (self.run.failure if self.run else None)
 
     def close(self) -> None:
         """Synchronous, so that no cancellation can come between it and the slot."""
-        run = self.call.run if self.call else None
         fields: dict[str, object] = {}
-        if run:
+        if run := self.run:
             run.cancel()
             first = run.records[0]
             usage = sum((record.usage for record in run.records), Usage())

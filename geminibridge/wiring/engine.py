@@ -59,10 +59,10 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
     declared = routes.all_providers
     backends = [name for name, spec in declared.items() if spec.serves_gemini]
     if settings.backend not in backends:
-        found = environment.find("BACKEND")
-        raise SetupError(
-            f"BACKEND (from {found.source if found else 'its default'}) must be one of "
-            f"{', '.join(backends)}. For another provider, declare a catch-all alias."
+        raise environment.mistake(
+            "BACKEND",
+            f"must be one of {', '.join(backends)}. "
+            "For another provider, declare a catch-all alias",
         )
     embedder = "vertex" if environment.uses_vertex else "gemini-api"
     default = declared[settings.backend]

@@ -27,6 +27,6 @@ def timestamp(ahead: timedelta = timedelta()) -> str:
     return f"{datetime.now(UTC) + ahead:%Y-%m-%dT%H:%M:%S.%f}Z"
 
 
-def nanoseconds(seconds: float | None) -> int:
+def nanoseconds(seconds: float) -> int:
     """Never zero: clients divide by it."""
-    return max(round((seconds or 0) * 1e9), 1)
+    return max(round(seconds * 1e9), 1)

@@ -39,7 +39,7 @@ _REASONS: dict[str, FinishReason] = {
 
 class AgentProvider(PooledProvider):
     def __init__(self, name: str, spec: AcpSpec, setup: Setup) -> None:
-        self._is_gemini = not spec.command
+        self._is_gemini = spec.serves_gemini
         self._roots = spec.roots
         self._recipe = (
             SignedInCli(spec, setup)

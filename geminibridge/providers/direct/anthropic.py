@@ -7,6 +7,7 @@ from typing import Any, assert_never
 
 from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import AnthropicSpec
+from geminibridge.core import jsontext
 from geminibridge.core.conversation import (
     Conversation,
     Json,
@@ -108,7 +109,7 @@ def _body(conversation: Conversation, attempt: Attempt, names: ToolNames) -> Jso
         ]
         named = choice.name and {"type": "tool", "name": names.outgoing(choice.name)}
         body["tool_choice"] = named or {"type": _MODES[choice.mode]}
-    return {name: value for name, value in body.items() if value is not None}
+    return jsontext.without_nulls(body)
 
 
 def _closed(schema: Any) -> Any:

@@ -7,6 +7,7 @@ from contextlib import aclosing
 
 from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import OpenAICompatibleSpec
+from geminibridge.core import jsontext
 from geminibridge.core.conversation import (
     Conversation,
     Json,
@@ -130,7 +131,7 @@ class _Exchange:
                 "json_schema": {"name": "answer", "schema": output.schema},
             }
             body["response_format"] = schema if output.schema else {"type": "json_object"}
-        return {name: value for name, value in body.items() if value is not None}
+        return jsontext.without_nulls(body)
 
     def read(self, chunk: Json) -> list[Event]:
         if error := chunk.get("error"):

@@ -2,6 +2,7 @@
 
 from typing import assert_never
 
+from geminibridge.core import jsontext
 from geminibridge.core.conversation import (
     Conversation,
     Json,
@@ -105,7 +106,7 @@ class GeminiRequest:
         if self._facts.penalties:
             config["presencePenalty"] = sampling.presence_penalty or None
             config["frequencyPenalty"] = sampling.frequency_penalty or None
-        return {name: value for name, value in config.items() if value is not None}
+        return jsontext.without_nulls(config)
 
     def _thinking_config(self) -> Json | None:
         if not self._facts.thinking:
