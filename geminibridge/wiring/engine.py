@@ -7,11 +7,12 @@ from geminibridge.config.routes_file import RoutesFile, load_routes_file
 from geminibridge.config.setup import Setup
 from geminibridge.core.catalog import Catalog
 from geminibridge.core.engine import Engine, Limits
-from geminibridge.core.errors import SetupError
+from geminibridge.core.errors import ModelError, SetupError
 from geminibridge.core.history import HistoryLimits
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.routing import Alias, Router
+from geminibridge.providers.gemini.access import GoogleAccess
 
 _PRO_NAMES = ("gpt-4", "gpt-4-turbo", "gpt-4-turbo-preview", "gpt-4o")
 _FLASH_NAMES = ("gpt-3.5-turbo", "gpt-3.5-turbo-16k", "gpt-4o-mini", "gemini")
@@ -79,12 +80,11 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
 
     def can_embed() -> bool:
         spec = declared[embedder]
-        names = [*getattr(spec, "api_key_env", ())]
-        if isinstance(spec, specs.VertexSpec):
-            names += ["GOOGLE_API_KEY", "GOOGLE_CLOUD_PROJECT"]
+        if not isinstance(spec, specs.GeminiApiSpec | specs.VertexSpec):
+            return False
         try:
-            return bool(getattr(spec, "project", None) or environment.values(names))
-        except SetupError:
+            return bool(GoogleAccess.of(spec, environment).key_ring(spec.api_key_env).keys())
+        except ModelError:  # a mistyped key
             return False
 
     aliases = {name: Alias((settings.pro_model,)) for name in _PRO_NAMES}

@@ -128,3 +128,9 @@ def test_embeddings_on_vertex_and_without_any_key(new_bridge):
     assert "need GEMINI_API_KEY or Vertex" in keyless.http.post("/api/embed", json=body).text
     assert EMBEDDER not in keyless.http.get("/api/tags").text
     assert "geminibridge login" in keyless.chat().text
+
+
+def test_embeddings_are_not_listed_for_a_key_that_would_not_be_used(new_bridge):
+    bridge = new_bridge(BACKEND="vertex", GOOGLE_API_KEY="stray-key")
+    (bridge.work / "geminibridge.toml").write_text('[providers.vertex]\nlocation = "eu"')
+    assert EMBEDDER not in bridge.start(ready=False).http.get("/api/tags").text
