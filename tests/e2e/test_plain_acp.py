@@ -126,3 +126,9 @@ def test_login_and_a_retired_account(new_bridge, tmp_path):
     response = bridge.chat("retired")
     assert error_of(response) == (500, "model_error")
     assert "Use a key" in response.text
+
+
+def test_an_unreadable_update_is_blamed_on_the_agent_that_sent_it(agent):
+    response = agent[0].chat("misshapen", model="other/default")
+    assert error_of(response) == (500, "model_error")
+    assert response.json()["error"]["message"].startswith("The agent other sent a reply")

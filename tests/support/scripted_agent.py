@@ -23,6 +23,8 @@ for call in map(json.loads, sys.stdin):
         options = [{"optionId": kind, "kind": kind} for kind in ("allow_always", "reject_once")]
         told = [ask("session/request_permission", options=options), ask("fs/read_text_file")]
         content = {"type": "text", "text": json.dumps(told) + " " * 200_000}
+        if "misshapen" in json.dumps(call):
+            content = "not an object"
         update = {"sessionUpdate": "agent_message_chunk", "content": content}
         send(method="session/update", params={"sessionId": "s", "update": update})
         usage = {"inputTokens": 2, "cachedReadTokens": 90, "outputTokens": 8, "totalTokens": 100}

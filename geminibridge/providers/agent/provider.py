@@ -14,6 +14,7 @@ from geminibridge.core.events import Event, Finish, FinishReason, ThoughtDelta, 
 from geminibridge.core.provider import Attempt, NotReady
 from geminibridge.providers.acp.connection import AgentError
 from geminibridge.providers.acp.pool import Pool, PooledProvider, PoolLimits
+from geminibridge.providers.acp.updates import output_in
 from geminibridge.providers.acp.worker import Prompt
 from geminibridge.providers.agent.recipes import OtherAgent, SignedInCli
 from geminibridge.providers.agent.transcript import transcript
@@ -102,10 +103,7 @@ class AgentProvider(PooledProvider):
     def _event(self, update: Json) -> Event:
         if update.get("sessionUpdate") == "tool_call":
             return ThoughtDelta("(Using a tool.)\n\n")  # work is not silence
-        event = streamed_event(update)
-        if isinstance(event, ThoughtDelta) and not self._is_gemini:
-            return ThoughtDelta(event.text.removesuffix("\n\n"))
-        return event
+        return streamed_event(update) if self._is_gemini else output_in(update, self._recipe.name)
 
     def _finish(self, result: Json) -> Finish:
         with expecting_shape(self._recipe.name):

@@ -17,8 +17,9 @@ from geminibridge.core.errors import BridgeError, ModelError, cut_off
 from geminibridge.core.events import Event, TextDelta, ThoughtDelta
 from geminibridge.core.tasks import uninterrupted
 from geminibridge.providers.acp.connection import AgentError
+from geminibridge.providers.acp.updates import output_in
 from geminibridge.providers.acp.worker import Prompt, Worker
-from geminibridge.providers.failures import expecting_shape, from_refusal, reason_in, text_of
+from geminibridge.providers.failures import expecting_shape, from_refusal, reason_in
 from geminibridge.providers.gemini.request import GeminiRequest
 from geminibridge.providers.gemini.response import GeminiResponse
 from geminibridge.providers.gemini_cli.home import CliHome, literal, write_settings
@@ -118,16 +119,12 @@ def _settings(request: GeminiRequest, destination: Destination) -> Json:
 
 
 def streamed_event(update: Json) -> TextDelta | ThoughtDelta:
-    """Empty for updates that are not output."""
-    kind = update.get("sessionUpdate")
-    with expecting_shape("The Gemini CLI"):
-        if kind == "agent_message_chunk":
-            return TextDelta(text_of(update["content"].get("text")))
-        if kind == "agent_thought_chunk" and not (update.get("_meta") or {}).get("retry"):
-            # The CLI trims each thought, and gives one with no heading an empty heading.
-            thought = text_of(update["content"].get("text")).removeprefix("****\n")
-            return ThoughtDelta(thought and f"{thought}\n\n")
-    return TextDelta("")
+    """The CLI trims each thought, and gives one with no heading an empty heading."""
+    event = output_in(update, "The Gemini CLI")
+    if isinstance(event, TextDelta):
+        return event
+    thought = event.text.removeprefix("****\n")
+    return ThoughtDelta(thought and f"{thought}\n\n")
 
 
 def _ending(request: GeminiRequest, chunks: list[Json] | None) -> list[Event]:
