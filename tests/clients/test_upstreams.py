@@ -1,8 +1,6 @@
 """Real programs on the other side of the bridge: llama.cpp with a small model, and Qwen Code."""
 
 import json
-import socket
-import subprocess
 from contextlib import contextmanager
 
 import openai
@@ -12,28 +10,17 @@ from tests.clients.programs import PATH, WEIGHTS
 from tests.conftest import strict
 from tests.support.bridge import answer_of, error_of, eventually, user
 from tests.support.other_upstreams import openai_reply
+from tests.support.servers import listening, spare_port
 from tests.support.upstream import Upstream
 
 
 @contextmanager
 def serving(desk, command):
     """Runs a shell command that listens on $PORT."""
-    with socket.create_server(("127.0.0.1", 0)) as spare:
-        port = spare.getsockname()[1]
-
-    def is_listening():
-        assert process.poll() is None, (desk.work / "server.log").read_text()[-2000:]
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
+    port = spare_port()
     environment = desk.environment | {"PORT": str(port)}
-    shell = ["bash", "-c", f"exec {command} > server.log 2>&1"]
-    with subprocess.Popen(shell, cwd=desk.work, env=environment) as process:
-        try:
-            eventually(is_listening, 60)
-            yield port
-        finally:
-            process.terminate()
+    with listening(["bash", "-c", f"exec {command}"], port, desk.work, environment, 60):
+        yield port
 
 
 @pytest.fixture

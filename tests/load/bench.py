@@ -4,7 +4,6 @@ import argparse
 import asyncio
 import json
 import multiprocessing
-import socket
 import sqlite3
 import statistics
 import subprocess
@@ -35,6 +34,7 @@ from tests.support.bridge import (
     user,
 )
 from tests.support.programs import gemini_cli
+from tests.support.servers import listening, spare_port
 from tests.support.upstream import pause, says
 
 HELLO = chat_body("hi", stream=True)
@@ -250,8 +250,7 @@ def discovery(table, bridge):
 
 @contextmanager
 def litellm(program, folder, upstream):
-    with socket.create_server(("127.0.0.1", 0)) as spare:
-        port = spare.getsockname()[1]
+    port = spare_port()
     target = {"model": f"gemini/{FLASH}", "api_key": "unused", "api_base": f"{upstream.url}/v1beta"}
     environment = sealed_environment(folder) | {"LITELLM_LOCAL_MODEL_COST_MAP": "True"}
     config = {
@@ -268,19 +267,8 @@ def litellm(program, folder, upstream):
         "--port",
         str(port),
     ]
-
-    def is_listening():
-        assert process.poll() is None, "LiteLLM stopped."
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(command, env=environment, cwd=folder, **quiet) as process:
-        try:
-            eventually(is_listening, 180)
-            yield port, process.pid
-        finally:
-            process.terminate()
+    with listening(command, port, folder, environment, 180) as process:
+        yield port, process.pid
 
 
 def warm_figures(port, pid):
