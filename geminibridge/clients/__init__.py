@@ -6,7 +6,7 @@ from importlib.resources import files
 
 
 @dataclass(frozen=True)
-class Client:
+class Integration:
     name: str
     title: str
     where: str
@@ -41,6 +41,6 @@ def quick_model(*, vertex: bool) -> str:
     return f"{'vertex' if vertex else 'gemini-api'}/gemini-3.5-flash-lite"
 
 
-def load() -> dict[str, Client]:
+def load() -> dict[str, Integration]:
     tables = tomllib.loads(files(__name__).joinpath("clients.toml").read_text("utf-8"))
-    return {name: Client(name, **table) for name, table in tables.items()}
+    return {name: Integration(name, **table) for name, table in tables.items()}

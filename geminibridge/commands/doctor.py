@@ -21,8 +21,8 @@ from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError, SetupError
 from geminibridge.core.provider import Upstream
 from geminibridge.providers.acp.pool import PooledProvider
-from geminibridge.providers.gemini_cli import install
-from geminibridge.providers.gemini_cli.provider import CliProvider
+from geminibridge.providers.google.cli import install
+from geminibridge.providers.google.cli.provider import CliProvider
 from geminibridge.server.lifecycle import bind
 from geminibridge.usage.report import daily_totals
 from geminibridge.usage.writer import UsageWriter

@@ -14,10 +14,10 @@ from geminibridge.core.conversation import (
     EmbeddingRequest,
     JsonOutput,
     Media,
+    MediaTask,
     Message,
     Part,
     Picture,
-    Product,
     Sampling,
     Speech,
     Text,
@@ -151,14 +151,14 @@ class LiveChecks:
         await self._made(Transcript(is_timed=True), _recording())
         return "a recording was taken, with timestamps asked for"
 
-    async def _media(self, product: Product, part: Part) -> str:
-        for event in await self._made(product, part):
+    async def _media(self, media_task: MediaTask, part: Part) -> str:
+        for event in await self._made(media_task, part):
             if isinstance(event, Media):
                 return f"an answer in {event.mime_type}"
         raise ModelError("The answer holds only text.")
 
-    async def _made(self, product: Product, part: Part) -> list[Event | KeepAlive]:
-        asked = Conversation("", (Message("user", (part,)),), product=product)
+    async def _made(self, media_task: MediaTask, part: Part) -> list[Event | KeepAlive]:
+        asked = Conversation("", (Message("user", (part,)),), media_task=media_task)
         return await _events_of(self._submit(asked))
 
     def _submit(self, conversation: Conversation, *, streamed: bool = False) -> Submission[Event]:

@@ -9,7 +9,7 @@ from geminibridge.config.logs import configure_logs
 from geminibridge.config.routes_file import AcpSpec
 from geminibridge.config.setup import Setup
 from geminibridge.providers.acp.processes import base_environment
-from geminibridge.providers.agent.signed_in_cli import SignedInCli
+from geminibridge.providers.acp.signed_in_cli import SignedInCli
 
 _DESKTOP = (
     "TERM",

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
 
 from geminibridge.config.files import read_typed
 from geminibridge.config.settings import UserPath
-from geminibridge.core.catalog import Declared, ModelFacts
+from geminibridge.core.catalog import ModelFacts, StrictModel
 from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import SetupError
 from geminibridge.core.routing import MODEL_NAME
@@ -58,7 +58,7 @@ BaseUrl = Annotated[str, AfterValidator(_base_url)]
 Name = Annotated[str, AfterValidator(_name)]
 
 
-class _ProviderSpec(Declared):
+class _ProviderSpec(StrictModel):
     able: ClassVar[frozenset[Feature]]
     features: frozenset[Feature] | None = None  # narrows what the type can do
 
@@ -172,7 +172,7 @@ class AliasSpec(ModelFacts):
         return f"{self.provider}/{self.model}" if self.provider else self.model
 
 
-class RoutesFile(Declared):
+class RoutesFile(StrictModel):
     providers: dict[
         Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]*$")],
         Annotated[ProviderSpec, Field(discriminator="type")],

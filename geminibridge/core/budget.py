@@ -19,7 +19,7 @@ Spent = Callable[[date, str | None], float]
 
 
 @dataclass(frozen=True)
-class Standing:
+class CapUsage:
     """One cap, and how much of it is used."""
 
     name: str
@@ -45,20 +45,20 @@ class Budget:
         self._clock = clock
         self._warned: dict[str, tuple[datetime, float]] = {}
 
-    def standings(self, caller: Caller | None = None) -> list[Standing]:
+    def cap_usages(self, caller: Caller | None = None) -> list[CapUsage]:
         """The bridge's own caps, and then the caller's."""
-        return self._standings(self._caps, None) + (self.of_client(caller) if caller else [])
+        return self._usage_of(self._caps, None) + (self.of_client(caller) if caller else [])
 
-    def of_client(self, caller: Caller) -> list[Standing]:
-        return self._standings(caller.caps, caller)
+    def of_client(self, caller: Caller) -> list[CapUsage]:
+        return self._usage_of(caller.caps, caller)
 
     def check(self, caller: Caller, target: Target, *, may_search: bool = False) -> None:
-        standings = self.standings(caller)
-        if not standings or (
+        cap_usages = self.cap_usages(caller)
+        if not cap_usages or (
             target.facts.is_free and not (may_search and target.facts.search_price)
         ):
             return
-        if spent := [each for each in standings if each.spent >= each.cap]:
+        if spent := [each for each in cap_usages if each.spent >= each.cap]:
             last = max(spent, key=lambda each: each.resets)
             raise BudgetExceeded(
                 f"{last.name}, ${last.cap:g}, is spent. It resets at "
@@ -68,20 +68,20 @@ class Budget:
             )
         if not target.facts.is_priced:
             raise ModelNotPriced(
-                f"{target.model} has no price, so {standings[0].name} could not hold. Give it "
+                f"{target.model} has no price, so {cap_usages[0].name} could not hold. Give it "
                 f'prices under [models."{target.model}"] in geminibridge.toml: 0 if free.',
                 param="model",
             )
 
     def warn_if_near(self, record: Record) -> None:
-        for each in self.standings(record.caller):
+        for each in self.cap_usages(record.caller):
             if each.is_near and self._warned.get(each.name) != (each.resets, each.cap):
                 self._warned[each.name] = (each.resets, each.cap)
                 log.warning(
                     "budget_nearly_spent", cap=each.name, usd=each.cap, spent=round(each.spent, 4)
                 )
 
-    def _standings(self, caps: Caps, client: Caller | None) -> list[Standing]:
+    def _usage_of(self, caps: Caps, client: Caller | None) -> list[CapUsage]:
         if caps.daily is None and caps.monthly is None:
             return []
         today = self._clock().date()
@@ -90,7 +90,7 @@ class Budget:
             ("daily", caps.daily, today, today + timedelta(days=1)),
             ("monthly", caps.monthly, first, (first + timedelta(days=31)).replace(day=1)),
         ]
-        standings = []
+        cap_usages = []
         for period, cap, start, end in periods:
             if cap is None:
                 continue
@@ -99,5 +99,7 @@ class Budget:
                 name = f"The {period} cap of the client {client.client}"
                 fix = f"run `geminibridge client set {client.client} --{period}-usd N`"
             spent = self.spent(start, client.client_id if client else None)
-            standings.append(Standing(name, period, cap, spent, datetime.combine(end, time()), fix))
-        return standings
+            cap_usages.append(
+                CapUsage(name, period, cap, spent, datetime.combine(end, time()), fix)
+            )
+        return cap_usages

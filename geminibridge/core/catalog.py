@@ -21,13 +21,13 @@ CHAT_FEATURES: frozenset[Feature] = frozenset(get_args(Feature)) - {
 }
 
 
-class Declared(BaseModel):
+class StrictModel(BaseModel):
     """Something that a user can write in a file, where a misspelt key is a mistake."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class Price(Declared):
+class Price(StrictModel):
     """USD for a million tokens, from a date on and above a size of input."""
 
     input: NonNegativeFloat
@@ -38,7 +38,7 @@ class Price(Declared):
     above_tokens: int = -1
 
 
-class ModelFacts(Declared):
+class ModelFacts(StrictModel):
     """What a model can do and costs. `model_fields_set` tells stated facts from defaults."""
 
     features: frozenset[Feature] = CHAT_FEATURES

@@ -175,7 +175,7 @@ class Transcript:
     is_timed: bool = False
 
 
-Product = Picture | Speech | Transcript
+MediaTask = Picture | Speech | Transcript
 
 
 @dataclass(frozen=True, slots=True)
@@ -199,12 +199,12 @@ class Conversation:
     tool_choice: ToolChoice = field(default_factory=ToolChoice)
     json_output: JsonOutput | None = None
     effort: Effort | None = None
-    gap: tuple[str, str] | None = None  # fill-in-the-middle: the text before it, and after it
+    infill: tuple[str, str] | None = None  # fill-in-the-middle: the text before it, and after it
     working_directory: str | None = None
     ollama_fields: Json = field(default_factory=dict)  # what only a real Ollama has a use for
     web: frozenset[Web] = frozenset()  # what the upstream may do by itself
     lists_sources: bool = False  # after the answer, as text
-    product: Product | None = None  # what to make, if not an answer in a chat
+    media_task: MediaTask | None = None  # what to make, if not an answer in a chat
     google: GoogleOptions = field(default_factory=GoogleOptions)
 
     def parts(self) -> Iterator[Part]:
@@ -225,13 +225,13 @@ class Conversation:
         """The features without which the answer would mean something else."""
         media = [part for part in self.parts() if isinstance(part, Media)]
         wanted: dict[Feature, object] = {
-            self.product.feature if self.product else "completion": True,
-            "timestamps": isinstance(self.product, Transcript) and self.product.is_timed,
+            self.media_task.feature if self.media_task else "completion": True,
+            "timestamps": isinstance(self.media_task, Transcript) and self.media_task.is_timed,
             # Agents list a search beside their own tools, and do without it.
             "search": self.web and not self.tools,
             "tools": self.is_agent,
             "json": self.json_output,
-            "insert": self.gap,
+            "insert": self.infill,
             "links": any(part.url for part in media),
             "working_directory": self.working_directory,
         }

@@ -94,8 +94,8 @@ class Engine:
         history_limits = None if caller.whole_history else limits.history
         prepared = [history.prepare(choice, history_limits) for choice in choices]
         first, dropped = prepared[0]
-        if first.product:
-            route = self.router.resolve_maker(first.model, first.product.feature)
+        if first.media_task:
+            route = self.router.resolve_for_task(first.model, first.media_task.feature)
         else:
             route = self.router.resolve(first.model)
         asked = [web.with_search_by_name(each) if route.searches else each for each, _ in prepared]
@@ -103,7 +103,7 @@ class Engine:
         route = route.able_to(asked[0].needs())
         self._admit(caller, route)
         # A picture or a transcript shows nothing until it is done.
-        is_slow = first.product is not None or "pictures" in route.first.features
+        is_slow = first.media_task is not None or "pictures" in route.first.features
         may_be_silent = caller.whole_history or first.is_agent or is_slow
         deadlines = Deadlines(None if may_be_silent else limits.silence, limits.total)
         channel: Channel[Event] = Channel(len(choices), limits.silence if may_be_silent else None)

@@ -43,7 +43,7 @@ class BridgeError(Exception):
         self.retryable = self.retryable if retryable is None else retryable
         self.retry_after = retry_after
         # Set by a provider that has removed the cause, so that the next attempt need not wait.
-        self.is_mended = False
+        self.retry_at_once = False
 
 
 class Denied(BridgeError):

@@ -111,11 +111,11 @@ class KeepAlive:
 
 
 # Writers match on these with assert_never, so a new kind fails type-checking until each handles it.
-Content = TextDelta | ThoughtDelta | ToolCall | Media | Sources | TimedWords
-Event = Content | Finish
+Output = TextDelta | ThoughtDelta | ToolCall | Media | Sources | TimedWords
+Event = Output | Finish
 
 
-def is_blank(content: Content) -> bool:
+def is_blank(content: Output) -> bool:
     """Upstreams send bookkeeping between outputs, and that is still silence."""
     return isinstance(content, TextDelta | ThoughtDelta) and not content.text
 

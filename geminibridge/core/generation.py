@@ -30,7 +30,7 @@ log = structlog.get_logger()
 Result = TypeVar("Result", covariant=True)
 
 RETRY_DELAYS = (0.25, 0.75)
-_MAX_MENDS = 6
+_MAX_IMMEDIATE_RETRIES = 6
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class _Trial:
     delays: list[float] = field(default_factory=lambda: list(RETRY_DELAYS))
     failed_keys: list[Key] = field(default_factory=list)
     omitted: set[str] = field(default_factory=set)
-    mends: int = 0
+    immediate_retries: int = 0
     has_lost_worker: bool = False
 
 
@@ -111,8 +111,8 @@ class Generation(Generic[Result]):
                 is_about_key = key is not None and ring.note_failure(key, target.model, error)
                 if self._job.is_committed:
                     raise
-                if error.is_mended and trial.mends < _MAX_MENDS:
-                    trial.mends += 1
+                if error.retry_at_once and trial.immediate_retries < _MAX_IMMEDIATE_RETRIES:
+                    trial.immediate_retries += 1
                 elif key and is_about_key:
                     trial.failed_keys.append(key)
                 elif _is_worth_a_retry(error, trial):

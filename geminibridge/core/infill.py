@@ -27,7 +27,7 @@ def ask(base: Conversation, prefix: str, suffix: str) -> Conversation:
         *(message for message in base.messages if message.role != "system"),
         Message("user", (Text(prefix + marker + suffix),)),
     )
-    return replace(base, messages=messages, effort="none", gap=(prefix, suffix))
+    return replace(base, messages=messages, effort="none", infill=(prefix, suffix))
 
 
 class FenceRemover:

@@ -13,7 +13,7 @@ from geminibridge.core.conversation import (
     estimated_embedding_tokens,
     estimated_tokens,
 )
-from geminibridge.core.events import Content, Embeddings, Finish, ThoughtDelta, Usage, is_blank
+from geminibridge.core.events import Embeddings, Finish, Output, ThoughtDelta, Usage, is_blank
 from geminibridge.core.output import Complete, OutputFilter, TokenCap
 from geminibridge.core.provider import Emit, Provider
 from geminibridge.core.records import Attempt
@@ -54,11 +54,11 @@ class ChatJob(Job[Finish]):
     ) -> Finish:
         asked, visible_cap = _fitted(self._conversation, attempt.facts)
         attempt.may_search = self.may_search
-        held: list[Content] = []
+        held: list[Output] = []
         cap = TokenCap(visible_cap, lambda: attempt.usage) if visible_cap else None
         output = OutputFilter(asked, self._stream if self._streamed else held.append, cap)
 
-        def emit(content: Content) -> None:
+        def emit(content: Output) -> None:
             if not is_blank(content):
                 on_output()
                 attempt.likely_output += _tokens_in(content)
@@ -76,13 +76,13 @@ class ChatJob(Job[Finish]):
     def estimate_input(self) -> int:
         return estimated_tokens(self._conversation)
 
-    def _stream(self, content: Content) -> None:
+    def _stream(self, content: Output) -> None:
         # Thoughts are not the answer: another attempt's may follow them.
         self.is_committed = self.is_committed or not isinstance(content, ThoughtDelta)
         self._deliver(content)
 
 
-def _tokens_in(content: Content) -> int:
+def _tokens_in(content: Output) -> int:
     if isinstance(content, Media):
         return content.estimated_tokens if content.feature == "audio" else 0
     return round(len(getattr(content, "text", "")) / 4)

@@ -8,8 +8,8 @@ from geminibridge.core import web
 from geminibridge.core.conversation import Conversation, Media, ToolCall, Transcript
 from geminibridge.core.errors import EmptyAnswer
 from geminibridge.core.events import (
-    Content,
     FinishReason,
+    Output,
     Sources,
     TextDelta,
     ThoughtDelta,
@@ -80,16 +80,16 @@ class OutputFilter:
     """One attempt's content, with stop sequences, fences and the limit of one call applied."""
 
     def __init__(
-        self, conversation: Conversation, emit: Callable[[Content], None], cap: TokenCap | None
+        self, conversation: Conversation, emit: Callable[[Output], None], cap: TokenCap | None
     ) -> None:
         self._cap = cap
         self._conversation = conversation
         self._emit = emit
-        self._fences = FenceRemover() if conversation.gap else None
+        self._fences = FenceRemover() if conversation.infill else None
         self._stops = StopCutter(conversation.sampling.stop)
         self._has_answer = self._has_call = False
 
-    def add(self, content: Content) -> None:
+    def add(self, content: Output) -> None:
         match content:
             case TextDelta(text):
                 self._has_answer = True
@@ -127,7 +127,7 @@ class OutputFilter:
             return reason
         # A gap may need no filling, and a recording may be silent. Else, empty means gone wrong.
         asked = self._conversation
-        if not (self._has_answer or asked.gap or isinstance(asked.product, Transcript)):
+        if not (self._has_answer or asked.infill or isinstance(asked.media_task, Transcript)):
             raise EmptyAnswer
         return "tool_calls" if self._has_call else "stop"
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Feature, Json
 from geminibridge.core.errors import InvalidRequest, SetupError
-from geminibridge.core.events import Content, FinishReason
+from geminibridge.core.events import FinishReason, Output
 from geminibridge.core.keys import KeyRing
 from geminibridge.core.records import Attempt
 
-Emit = Callable[[Content], None]
+Emit = Callable[[Output], None]
 
 
 @dataclass(frozen=True, slots=True)

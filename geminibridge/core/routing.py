@@ -160,15 +160,15 @@ class Router:
         shown = f"'{name}'" if is_name else "with that name"
         raise self.not_found(f"There is no model {shown}.")
 
-    def resolve_maker(self, spelled: str, feature: Feature) -> Route:
+    def resolve_for_task(self, spelled: str, feature: Feature) -> Route:
         """OpenAI's names, and no name, mean the model that the settings give for that work."""
         if spelled.endswith(web.SUFFIX) and spelled not in self._listed:
             bare = spelled.removesuffix(web.SUFFIX)
-            return replace(self.resolve_maker(bare, feature), searches=True)
+            return replace(self.resolve_for_task(bare, feature), searches=True)
         alias, names = self._aliases.get(spelled), self._vendor_names
         is_users_own = alias is not None and alias.facts is not None
         if names and not is_users_own and (not spelled or names.is_vendors(spelled)):
-            routes = [self.resolve(model) for model in names.makers[feature]]
+            routes = [self.resolve(model) for model in names.task_models[feature]]
             targets = tuple(target for route in routes for target in route.targets)
             return Route(routes[0].name, targets)
         return self.resolve(spelled)

@@ -31,7 +31,7 @@ async def uninterrupted(work: Awaitable[T]) -> T:
     return task.result()
 
 
-async def aside_if_large(size: int, work: Callable[[], T]) -> T:
+async def in_thread_if_large(size: int, work: Callable[[], T]) -> T:
     """One thread does it all: with several, the event loop would seldom get its turn."""
     if size < _LARGE_BYTES:
         return work()

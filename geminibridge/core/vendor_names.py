@@ -9,7 +9,7 @@ from geminibridge.core.conversation import Feature
 _CHAT = re.compile(r"(chatgpt|gpt)-\d|o\d(-|\Z)|codex-|claude-(\d|opus|sonnet|haiku|fable|mythos)")
 _SMALL = re.compile(r"-(mini|nano|haiku)\b|gpt-3")
 _NOT_CHAT = re.compile(r"tts|transcribe|audio|realtime|image")
-_MAKERS = re.compile(r"dall-e|tts-|whisper")
+_MEDIA_NAMES = re.compile(r"dall-e|tts-|whisper")
 _EMBEDDING_SIZES = {
     "text-embedding-3-small": 1536,
     "text-embedding-ada-002": 1536,
@@ -25,11 +25,11 @@ class VendorNames:
     flash: str
     embedding: str = "gemini-embedding-2"
     # For pictures, speech and transcription: the first choice, then its fallbacks.
-    makers: Mapping[Feature, tuple[str, ...]] = field(default_factory=dict)
+    task_models: Mapping[Feature, tuple[str, ...]] = field(default_factory=dict)
 
     def is_vendors(self, name: str) -> bool:
         name = name.lower().removeprefix("openai/")
-        return bool(_CHAT.match(name) or _MAKERS.match(name) or "gpt-" in name)
+        return bool(_CHAT.match(name) or _MEDIA_NAMES.match(name) or "gpt-" in name)
 
     def meaning(self, name: str) -> tuple[str, int | None] | None:
         """The model, and for embeddings the size that the name implies."""

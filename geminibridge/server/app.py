@@ -20,15 +20,15 @@ from geminibridge.core.errors import (
     TooManyConnections,
     WebSocketRefused,
 )
-from geminibridge.dialects.base import Context, Dialect, Endpoint, Reply
-from geminibridge.dialects.short_memory import ShortMemory
-from geminibridge.server.auth import AuthGuard, caller_for
-from geminibridge.server.browser_guard import BrowserGuard, preflight_headers
-from geminibridge.server.connections import OVER_CAP
-from geminibridge.server.paths import readings_of
-from geminibridge.server.recent_requests import RecentRequests
-from geminibridge.server.request_body import RequestBody
-from geminibridge.server.request_head import RequestHead
+from geminibridge.dialects.shared.conversation_store import ConversationStore
+from geminibridge.dialects.shared.endpoints import Context, Dialect, Endpoint, Reply
+from geminibridge.server.admin.recent_requests import RecentRequests
+from geminibridge.server.guards.auth import AuthGuard, caller_for
+from geminibridge.server.guards.browser import BrowserGuard, preflight_headers
+from geminibridge.server.http.connections import OVER_CAP
+from geminibridge.server.http.paths import readings_of
+from geminibridge.server.http.request_body import RequestBody
+from geminibridge.server.http.request_head import RequestHead
 from geminibridge.server.request_summary import RequestSummary
 
 log = structlog.get_logger()
@@ -67,7 +67,7 @@ class App(Quart):
         self._dialects = sorted(dialects, key=lambda dialect: -len(dialect.prefix))
         self._recent = recent
         self._observe = observe
-        self._memory = ShortMemory(settings.conversation_memory_seconds)
+        self._memory = ConversationStore(settings.conversation_memory_seconds)
         self._answering: set[asyncio.Future[None]] = set()
         self._endpoints: dict[str, tuple[Dialect, Endpoint]] = {}
         for dialect in dialects:

@@ -16,7 +16,7 @@ from geminibridge.config.settings import BESIDE_OLLAMA, Settings
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
 from geminibridge.server.app import App
-from geminibridge.server.connections import Acceptor, connection_cap
+from geminibridge.server.http.connections import Acceptor, connection_cap
 from geminibridge.server.memory import release_when_idle
 
 log = structlog.get_logger()

@@ -13,7 +13,7 @@ from geminibridge.core.errors import BridgeError
 from geminibridge.core.events import Usage, new_id
 from geminibridge.core.records import Record, milliseconds
 from geminibridge.core.routing import MODEL_NAME
-from geminibridge.dialects.base import Context
+from geminibridge.dialects.shared.endpoints import Context
 
 log = structlog.get_logger()
 

@@ -5,14 +5,14 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
 from geminibridge.dialects import anthropic, ollama, openai
-from geminibridge.dialects.base import Dialect
-from geminibridge.server import monitoring
+from geminibridge.dialects.shared.endpoints import Dialect
+from geminibridge.server.admin import monitoring
+from geminibridge.server.admin.clients import ClientAdmin
+from geminibridge.server.admin.metrics import Metrics
+from geminibridge.server.admin.recent_requests import KEPT, RecentRequests
+from geminibridge.server.admin.status_page import StatusPage
 from geminibridge.server.app import App
-from geminibridge.server.auth import AuthGuard
-from geminibridge.server.client_admin import ClientAdmin
-from geminibridge.server.metrics import Metrics
-from geminibridge.server.recent_requests import KEPT, RecentRequests
-from geminibridge.server.status_page import StatusPage
+from geminibridge.server.guards.auth import AuthGuard
 from geminibridge.usage.report import latest_requests
 
 DIALECTS = [openai.DIALECT, ollama.DIALECT, anthropic.DIALECT]

@@ -16,8 +16,8 @@ from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Caps, Record
 from geminibridge.core.routing import Alias, Router
 from geminibridge.core.vendor_names import VendorNames
-from geminibridge.providers import network
-from geminibridge.providers.gemini.access import direct_route, has_credentials
+from geminibridge.providers.google.access import direct_route, has_credentials
+from geminibridge.providers.shared import network
 from geminibridge.usage.writer import UsageWriter
 from geminibridge.wiring.discovery import Discovery
 
@@ -81,27 +81,27 @@ def _provider(name: str, spec: specs.ProviderSpec, setup: Setup) -> Provider:
     """Imported here, so that a provider which is not in use costs nothing."""
     match spec:
         case specs.CliSpec():
-            from geminibridge.providers.gemini_cli.provider import CliProvider
+            from geminibridge.providers.google.cli.provider import CliProvider
 
             return CliProvider(spec, setup)
         case specs.GeminiApiSpec() | specs.VertexSpec():
-            from geminibridge.providers.direct.google import GoogleProvider
+            from geminibridge.providers.google.direct import GoogleProvider
 
             return GoogleProvider(spec, setup)
         case specs.OpenAICompatibleSpec():
-            from geminibridge.providers.direct.openai_compatible import OpenAICompatibleProvider
+            from geminibridge.providers.openai import OpenAICompatibleProvider
 
             return OpenAICompatibleProvider(name, spec, setup.environment)
         case specs.AnthropicSpec():
-            from geminibridge.providers.direct.anthropic import AnthropicProvider
+            from geminibridge.providers.anthropic import AnthropicProvider
 
             return AnthropicProvider(name, spec, setup.environment)
         case specs.OllamaSpec():
-            from geminibridge.providers.direct.ollama import OllamaProvider
+            from geminibridge.providers.ollama.provider import OllamaProvider
 
             return OllamaProvider(spec, setup.environment)
         case specs.AcpSpec():
-            from geminibridge.providers.agent.provider import AgentProvider
+            from geminibridge.providers.acp.provider import AgentProvider
 
             return AgentProvider(name, spec, setup)
 
@@ -139,7 +139,7 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
         vendor_names=VendorNames(
             settings.pro_model,
             settings.flash_model,
-            makers={
+            task_models={
                 "pictures": (settings.image_model,),
                 "speech": (settings.speech_model,),
                 "transcription": (settings.transcription_model, settings.flash_model),

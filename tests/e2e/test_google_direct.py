@@ -34,8 +34,14 @@ def test_an_unreachable_upstream_is_a_502(direct_bridge):
 def test_providers_that_are_not_in_use_are_not_imported(direct_bridge):
     bridge = direct_bridge(PYTHONPROFILEIMPORTTIME=1)
     assert answer_of(bridge.chat())
-    assert "geminibridge.providers.direct.google\n" in bridge.output
-    for unused in ("gemini_cli", "providers.acp", "direct.anthropic", "compatible", "google.auth"):
+    assert "geminibridge.providers.google.direct\n" in bridge.output
+    for unused in (
+        "google.cli",
+        "providers.acp",
+        "providers.anthropic",
+        "providers.openai",
+        "google.auth",
+    ):
         assert unused not in bridge.output
 
 

@@ -6,7 +6,7 @@ import zlib
 
 import pytest
 
-from geminibridge.server.encodings import zstd
+from geminibridge.server.http.compression import zstd
 from tests.support.bridge import CHAT, answer_of, chat_body, error_of, user
 from tests.support.samples import tool
 from tests.support.upstream import calls, function_call

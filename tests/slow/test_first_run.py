@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from geminibridge.providers.gemini_cli.install import VERSION
+from geminibridge.providers.google.cli.install import VERSION
 from tests.support.bridge import answer_of, error_of, eventually
 from tests.support.programs import CACHE, gemini_cli
 from tests.support.upstream import BAD_KEY

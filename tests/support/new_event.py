@@ -21,7 +21,7 @@ if __name__ == "__main__":
     }
     with tempfile.TemporaryDirectory() as folder:
         changed, cache = Path(folder, "events.py"), Path(folder, "cache")
-        changed.write_text(events.read_text().replace("\nContent = ", "\nContent = bytes | "))
+        changed.write_text(events.read_text().replace("\nOutput = ", "\nOutput = bytes | "))
         shutil.copytree(ROOT / ".mypy_cache", cache)
         report, *_ = api.run(
             ["--cache-dir", str(cache), "--shadow-file", str(events), str(changed)]

@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 from geminibridge.config.environment import NETWORK_VARIABLES
-from geminibridge.providers.gemini_cli import install
+from geminibridge.providers.google.cli import install
 from tests.support import discovery_document
 
 ROOT = Path(__file__).parents[2]

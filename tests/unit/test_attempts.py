@@ -92,7 +92,7 @@ async def test_a_second_lost_worker_ends_the_tries():
 
 async def test_a_mended_failure_is_tried_at_once_but_not_for_ever(virtual_time):
     core, mended = Core(), InvalidRequest("No such field.")
-    mended.is_mended = True
+    mended.retry_at_once = True
     core.provider.always = [mended]
     assert await failure_of(core) is mended
     assert (len(core.provider.asked), virtual_time()) == (7, 0)

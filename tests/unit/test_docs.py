@@ -14,7 +14,7 @@ from geminibridge.config.settings import SETTING_NAMES, Settings
 from geminibridge.core import errors
 from geminibridge.core.catalog import Price
 from geminibridge.dialects.anthropic.request import MessagesRequest
-from geminibridge.dialects.google_options import WithGoogleOptions
+from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.ollama import embeddings, requests
 from geminibridge.dialects.openai.chat_request import ChatRequest
 from geminibridge.dialects.openai.completions import CompletionRequest

@@ -7,9 +7,9 @@ import pytest
 from geminibridge.config.settings import Settings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import BridgeError
-from geminibridge.server import auth
-from geminibridge.server.browser_guard import BrowserGuard, preflight_headers
-from geminibridge.server.request_head import RequestHead
+from geminibridge.server.guards import auth
+from geminibridge.server.guards.browser import BrowserGuard, preflight_headers
+from geminibridge.server.http.request_head import RequestHead
 from tests.support.bridge import TOKEN, URL_KEY
 
 

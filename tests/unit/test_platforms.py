@@ -14,9 +14,9 @@ import trustme
 from geminibridge.commands import shell
 from geminibridge.config.environment import Environment
 from geminibridge.core.errors import SetupError
-from geminibridge.providers import network
 from geminibridge.providers.acp import processes
-from geminibridge.providers.gemini_cli import exchange
+from geminibridge.providers.google.cli import exchange
+from geminibridge.providers.shared import network
 
 GOOGLE = "https://generativelanguage.googleapis.com/v1beta"
 

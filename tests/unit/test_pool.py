@@ -9,11 +9,11 @@ import pytest
 from geminibridge.core.errors import ModelError, SetupError, ShuttingDown
 from geminibridge.providers.acp import pool as pool_module
 from geminibridge.providers.acp.connection import AgentError, Connection
-from geminibridge.providers.acp.pool import Pool, PoolLimits, Recipe
+from geminibridge.providers.acp.pool import Launcher, Pool, PoolLimits
 from geminibridge.providers.acp.worker import Prompt, Worker
 
 
-class NoProcess(Recipe):
+class NoProcess(Launcher):
     name = "The agent"
 
     def variables(self):

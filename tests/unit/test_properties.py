@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from geminibridge.core.infill import FenceRemover
 from geminibridge.core.output import StopCutter
 from geminibridge.dialects.openai.chat_request import ChatRequest
-from geminibridge.providers.replies import EventStream
+from geminibridge.providers.shared.replies import EventStream
 from tests.support import properties
 
 

@@ -11,9 +11,9 @@ from geminibridge.core.events import TextDelta
 from geminibridge.core.keys import Key
 from geminibridge.core.records import Attempt
 from geminibridge.dialects.openai.chat_request import ChatRequest
-from geminibridge.providers.gemini.request import GeminiRequest
-from geminibridge.providers.gemini.response import GeminiResponse
-from geminibridge.providers.turn_memory import TurnMemory
+from geminibridge.providers.google.request import GeminiRequest
+from geminibridge.providers.google.response import GeminiResponse
+from geminibridge.providers.shared.turn_memory import TurnMemory
 from geminibridge.standin.google import chunk
 from geminibridge.standin.habits import Natural, with_habits
 from geminibridge.standin.rules import lacks_call_ids, objections

@@ -1,7 +1,7 @@
 """Anthropic's Messages API."""
 
 from geminibridge.dialects.anthropic import messages
-from geminibridge.dialects.base import Dialect, Endpoint
+from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
 
 DIALECT = Dialect(
     "anthropic",

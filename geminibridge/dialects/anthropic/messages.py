@@ -22,8 +22,15 @@ from geminibridge.core.events import (
 )
 from geminibridge.dialects.anthropic import web_blocks
 from geminibridge.dialects.anthropic.request import MessagesRequest
-from geminibridge.dialects.base import Context, Events, Reply, event_stream, json_reply, named_event
-from geminibridge.dialects.media import no_place_for_a_picture
+from geminibridge.dialects.shared.endpoints import (
+    Context,
+    Events,
+    Reply,
+    event_stream,
+    json_reply,
+    named_event,
+)
+from geminibridge.dialects.shared.media import no_place_for_a_picture
 
 _STOP_REASONS = {
     "stop": "end_turn",

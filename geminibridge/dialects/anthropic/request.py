@@ -12,11 +12,11 @@ from geminibridge.core.conversation import (
     Sampling,
     located,
 )
-from geminibridge.dialects import wire
-from geminibridge.dialects.google_options import WithGoogleOptions
-from geminibridge.dialects.messages import Messages, system_messages
-from geminibridge.dialects.parts import Content, any_of
-from geminibridge.dialects.tools import Choice, Tools, with_tools
+from geminibridge.dialects.gemini.options import WithGoogleOptions
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.messages import Messages, system_messages
+from geminibridge.dialects.shared.parts import MessageContent, any_of
+from geminibridge.dialects.shared.tools import Choice, Tools, with_tools
 
 
 class Thinking(wire.Wire):
@@ -49,7 +49,7 @@ class OutputConfig(wire.Wire):
 class MessagesRequest(WithGoogleOptions):
     model: wire.Name
     messages: Messages
-    system: Content = []
+    system: MessageContent = []
     stream: bool = False
     max_tokens: wire.Cap = None
     temperature: wire.Temperature | None = None

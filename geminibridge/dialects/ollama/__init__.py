@@ -1,8 +1,8 @@
 """Ollama's API."""
 
-from geminibridge.dialects.base import Dialect, Endpoint
 from geminibridge.dialects.ollama import discovery, embeddings, generation
 from geminibridge.dialects.ollama.shapes import refuse
+from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
 
 DIALECT = Dialect(
     "ollama",

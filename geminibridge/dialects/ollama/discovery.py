@@ -7,9 +7,9 @@ from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import InvalidRequest, MissingParameter
 from geminibridge.core.routing import Route
-from geminibridge.dialects import wire
-from geminibridge.dialects.base import Context, Reply, json_reply
 from geminibridge.dialects.ollama.shapes import NDJSON, line, timestamp
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.endpoints import Context, Reply, json_reply
 
 API_VERSION = "0.24.0"  # the Ollama release whose API this follows; clients check it
 _MODIFIED = "2026-12-01T00:00:00Z"

@@ -7,9 +7,9 @@ from pydantic import BeforeValidator
 
 from geminibridge.core.conversation import EmbeddingRequest
 from geminibridge.core.events import Embeddings, Usage
-from geminibridge.dialects import wire
-from geminibridge.dialects.base import Context, Reply, json_reply
 from geminibridge.dialects.ollama.shapes import nanoseconds
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.endpoints import Context, Reply, json_reply
 
 
 class EmbedRequest(wire.Wire):

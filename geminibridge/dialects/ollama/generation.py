@@ -17,10 +17,10 @@ from geminibridge.core.events import (
     ThoughtDelta,
     TimedWords,
 )
-from geminibridge.dialects.base import Context, Events, Reply, fold, json_reply
 from geminibridge.dialects.ollama.requests import ChatRequest, GenerateRequest, Request
 from geminibridge.dialects.ollama.shapes import NDJSON, line, nanoseconds, timestamp
-from geminibridge.dialects.short_memory import Remembered
+from geminibridge.dialects.shared.conversation_store import StoredConversation
+from geminibridge.dialects.shared.endpoints import Context, Events, Reply, fold, json_reply
 
 Shape = Callable[[Json], Json]
 
@@ -43,8 +43,8 @@ async def generate(context: Context) -> Reply:
         if conversation is None or request.raw or request.suffix:
             return {}
         key = [secrets.randbits(31) for _ in range(4)]
-        entry = Remembered((*conversation.messages, Message("assistant", (Text(answer),))))
-        return {"context": key} if context.memory.keep(context.caller, str(key), entry) else {}
+        entry = StoredConversation((*conversation.messages, Message("assistant", (Text(answer),))))
+        return {"context": key} if context.store.keep(context.caller, str(key), entry) else {}
 
     return await _answer(
         context, request, conversation, _Writer(context, request, _as_response, remember)
@@ -52,10 +52,10 @@ async def generate(context: Context) -> Reply:
 
 
 def _earlier(context: Context, key: list[int]) -> tuple[Message, ...]:
-    entry = context.memory.recall(context.caller, str(key)) if key else Remembered(())
+    entry = context.store.recall(context.caller, str(key)) if key else StoredConversation(())
     if entry is None:
         raise InvalidRequest(
-            f"context is not one that the bridge remembers. {context.memory.why_not_found()} "
+            f"context is not one that the bridge remembers. {context.store.why_not_found()} "
             "Leave it out, or use /api/chat.",
             param="context",
         )

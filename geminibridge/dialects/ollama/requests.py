@@ -17,10 +17,10 @@ from geminibridge.core.conversation import (
     Text,
     located,
 )
-from geminibridge.dialects import wire
-from geminibridge.dialects.google_options import WithGoogleOptions
-from geminibridge.dialects.messages import AnyMessage, Images
-from geminibridge.dialects.tools import Tools, with_tools
+from geminibridge.dialects.gemini.options import WithGoogleOptions
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.messages import AnyMessage, Images
+from geminibridge.dialects.shared.tools import Tools, with_tools
 
 
 def _format(value: Any) -> JsonOutput | None:

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import BridgeError
-from geminibridge.dialects.base import Reply, json_reply
+from geminibridge.dialects.shared.endpoints import Reply, json_reply
 
 NDJSON = "application/x-ndjson"
 _HOW_TO_CONNECT = (

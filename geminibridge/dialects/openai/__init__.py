@@ -1,6 +1,5 @@
 """OpenAI's API."""
 
-from geminibridge.dialects.base import Dialect, Endpoint
 from geminibridge.dialects.openai import (
     chat,
     completions,
@@ -12,6 +11,7 @@ from geminibridge.dialects.openai import (
     transcriptions,
 )
 from geminibridge.dialects.openai.shapes import refuse
+from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
 
 DIALECT = Dialect(
     "openai",

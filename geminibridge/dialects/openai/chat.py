@@ -14,11 +14,11 @@ from geminibridge.core.events import (
     ThoughtDelta,
     TimedWords,
 )
-from geminibridge.dialects.base import Context, Reply, event_stream
-from geminibridge.dialects.media import data_url
 from geminibridge.dialects.openai.chat_request import ChatRequest
 from geminibridge.dialects.openai.shapes import Envelope, url_citation
-from geminibridge.dialects.tools import Declared, declared_in
+from geminibridge.dialects.shared.endpoints import Context, Reply, event_stream
+from geminibridge.dialects.shared.media import data_url
+from geminibridge.dialects.shared.tools import DeclaredTool, declared_in
 
 
 async def create(context: Context) -> Reply:
@@ -66,7 +66,7 @@ def _message(folded: Json) -> Json:
     return {"message": {**folded, "content": content, "refusal": None}}
 
 
-def _call(call: ToolCall, declared: Declared | None = None) -> Json:
+def _call(call: ToolCall, declared: DeclaredTool | None = None) -> Json:
     if declared and declared.takes_free_text:
         custom = {"name": call.name, "input": str(call.arguments.get("input", ""))}
         return {"id": call.id, "type": "custom", "custom": custom}

@@ -5,8 +5,6 @@ from typing import Annotated
 from pydantic import AfterValidator
 
 from geminibridge.core.conversation import Conversation, Json, Picture, located
-from geminibridge.dialects import wire
-from geminibridge.dialects.messages import Messages, system_messages
 from geminibridge.dialects.openai.shapes import (
     AnyEffort,
     ChoicesRequest,
@@ -14,8 +12,10 @@ from geminibridge.dialects.openai.shapes import (
     Reasoning,
     TextOptions,
 )
-from geminibridge.dialects.parts import Content, any_of
-from geminibridge.dialects.tools import Choice, Tools, with_tools
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.messages import Messages, system_messages
+from geminibridge.dialects.shared.parts import MessageContent, any_of
+from geminibridge.dialects.shared.tools import Choice, Tools, with_tools
 
 
 def _without_sound(modalities: list[str]) -> list[str]:
@@ -26,7 +26,7 @@ def _without_sound(modalities: list[str]) -> list[str]:
 
 class ChatRequest(ChoicesRequest):
     messages: Messages = any_of("messages", "input")
-    system: Content = any_of("system", "instructions", default=[])
+    system: MessageContent = any_of("system", "instructions", default=[])
     tools: Tools = []
     tool_choice: Choice | None = any_of("tool_choice", "function_call", default=None)
     functions: Tools = []
@@ -53,7 +53,7 @@ class ChatRequest(ChoicesRequest):
             json_output=wanted.neutral() if wanted else None,
             effort=self.reasoning_effort or (self.reasoning.effort if self.reasoning else None),
             web=frozenset(() if self.web_search_options is None else ("search",)),
-            product=Picture() if "image" in self.modalities else None,
+            media_task=Picture() if "image" in self.modalities else None,
         )
         conversation = self.with_google_options(conversation)
         parallel = self.parallel_tool_calls and not self.is_older_form

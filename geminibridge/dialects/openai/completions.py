@@ -16,10 +16,10 @@ from geminibridge.core.events import (
     ThoughtDelta,
     TimedWords,
 )
-from geminibridge.dialects import wire
-from geminibridge.dialects.base import Context, Reply, event_stream
-from geminibridge.dialects.media import no_place_for_a_picture
 from geminibridge.dialects.openai.shapes import ChoicesRequest, Envelope
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.endpoints import Context, Reply, event_stream
+from geminibridge.dialects.shared.media import no_place_for_a_picture
 
 
 class CompletionRequest(ChoicesRequest):

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from geminibridge.core.conversation import EmbeddingRequest
-from geminibridge.dialects import wire
-from geminibridge.dialects.base import Context, Reply, json_reply
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.endpoints import Context, Reply, json_reply
 
 
 def _no_tokens(value: Any) -> Any:

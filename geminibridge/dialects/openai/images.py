@@ -9,14 +9,14 @@ from pydantic import BeforeValidator, Field, PlainValidator
 
 from geminibridge.core.conversation import Conversation, Json, Media, Message, Picture, Text
 from geminibridge.core.errors import ContentFiltered, ModelError
-from geminibridge.core.tasks import aside_if_large
-from geminibridge.dialects import wire
-from geminibridge.dialects.base import Context, Reply, json_reply
-from geminibridge.dialects.forms import Form
-from geminibridge.dialects.google_options import WithGoogleOptions
-from geminibridge.dialects.media import data_url, media_from
+from geminibridge.core.tasks import in_thread_if_large
+from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.openai.whole_answers import whole_answers
-from geminibridge.dialects.parts import any_of
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.endpoints import Context, Reply, json_reply
+from geminibridge.dialects.shared.forms import Form
+from geminibridge.dialects.shared.media import data_url, media_from
+from geminibridge.dialects.shared.parts import any_of
 
 _SHAPES = ((1, 1), (2, 3), (3, 2), (3, 4), (4, 3), (4, 5), (5, 4), (9, 16), (16, 9), (21, 9))
 _SIZES = {"4K": 7_000_000, "2K": 2_500_000}  # from this many pixels on
@@ -81,7 +81,7 @@ async def edit(context: Context) -> Reply:
 
 async def _draw(context: Context, request: _Generation) -> Reply:
     message = Message("user", (Text(request.prompt), *request.sources()))
-    asked = Conversation(request.model, (message,), product=request.size)
+    asked = Conversation(request.model, (message,), media_task=request.size)
     answers, usage = await whole_answers(context, [request.with_google_options(asked)] * request.n)
     data: list[Json] = []
     for answer in answers:
@@ -108,4 +108,4 @@ async def _draw(context: Context, request: _Generation) -> Reply:
         "total_tokens": usage.total,
     }
     size = sum(len(each["b64_json"]) for each in data)
-    return await aside_if_large(size, lambda: json_reply(body))
+    return await in_thread_if_large(size, lambda: json_reply(body))

@@ -3,8 +3,8 @@
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import ModelNotFound
 from geminibridge.core.routing import Route
-from geminibridge.dialects.base import Context, Reply, json_reply
 from geminibridge.dialects.openai.shapes import error_body
+from geminibridge.dialects.shared.endpoints import Context, Reply, json_reply
 
 _CREATED = 1_796_083_200  # clients want a date, and Google gives none: 2026-12-01
 

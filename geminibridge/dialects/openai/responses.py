@@ -8,11 +8,17 @@ from pydantic import TypeAdapter
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json, Message
 from geminibridge.core.errors import BridgeError, InvalidRequest, NotFound, PreviousResponseNotFound
-from geminibridge.dialects.base import Context, Reply, event_stream, json_reply, named_event
-from geminibridge.dialects.messages import AnyMessage, Reference
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter, response_id_of
-from geminibridge.dialects.short_memory import Remembered
+from geminibridge.dialects.shared.conversation_store import StoredConversation
+from geminibridge.dialects.shared.endpoints import (
+    Context,
+    Reply,
+    event_stream,
+    json_reply,
+    named_event,
+)
+from geminibridge.dialects.shared.messages import AnyMessage, Reference
 
 _as_message = TypeAdapter[Message](AnyMessage).validate_python
 
@@ -25,10 +31,10 @@ async def create(context: Context) -> Reply:
     def remember(response: Json) -> None:
         if response["store"]:
             answer = map(_as_message, response["output"])
-            entry = Remembered((*messages, *answer), jsontext.encode(response))
-            response["store"] = context.memory.keep(context.caller, response["id"], entry)
+            entry = StoredConversation((*messages, *answer), jsontext.encode(response))
+            response["store"] = context.store.keep(context.caller, response["id"], entry)
 
-    settings = request.settings(body) | {"store": request.store and context.memory.is_on}
+    settings = request.settings(body) | {"store": request.store and context.store.is_on}
     writer = ResponseWriter(request, settings, on_finish=remember)
     if request.stream:
         return event_stream(_encoded(writer, writer.write(events)))
@@ -43,7 +49,7 @@ async def show(context: Context) -> Reply:
 
 async def delete(context: Context) -> Reply:
     _stored(context, context.path_value, NotFound)
-    context.memory.forget(context.caller, context.path_value)
+    context.store.forget(context.caller, context.path_value)
     return json_reply({"id": context.path_value, "object": "response.deleted", "deleted": True})
 
 
@@ -74,12 +80,12 @@ def _referred_to(context: Context, reference: Reference, index: int) -> Message:
 
 def _stored(
     context: Context, response_id: str, failure: type[BridgeError], param: str | None = None
-) -> Remembered:
-    entry = context.memory.recall(context.caller, response_id)
+) -> StoredConversation:
+    entry = context.store.recall(context.caller, response_id)
     if entry is None or not entry.response:
         raise failure(
             f"{param or 'That id'} names a response that is not stored. "
-            f"{context.memory.why_not_found()} Send the whole conversation in input.",
+            f"{context.store.why_not_found()} Send the whole conversation in input.",
             param=param,
         )
     return entry

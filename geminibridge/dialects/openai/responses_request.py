@@ -8,13 +8,13 @@ from pydantic import Field
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json, Message, Picture, Sampling
 from geminibridge.core.errors import InvalidRequest
-from geminibridge.dialects import wire
-from geminibridge.dialects.google_options import WithGoogleOptions
-from geminibridge.dialects.messages import Items, system_messages
+from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.openai.images import picture_of_size
 from geminibridge.dialects.openai.shapes import OutputFormat, Reasoning, TextOptions
-from geminibridge.dialects.parts import Content, any_of, joined
-from geminibridge.dialects.tools import Choice, Tools, WireTool, with_tools
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.messages import Items, system_messages
+from geminibridge.dialects.shared.parts import MessageContent, any_of, joined
+from geminibridge.dialects.shared.tools import Choice, Tools, WireTool, with_tools
 
 
 class ResponsesRequest(WithGoogleOptions):
@@ -28,7 +28,7 @@ class ResponsesRequest(WithGoogleOptions):
 
     model: wire.Name
     input: Items = any_of("input", "messages")
-    instructions: Content = any_of("instructions", "system", default=[])
+    instructions: MessageContent = any_of("instructions", "system", default=[])
     previous_response_id: wire.Name | None = None
     store: bool = True
     stream: bool = False
@@ -71,12 +71,12 @@ class ResponsesRequest(WithGoogleOptions):
             sampling,
             json_output=self.output_format.neutral(),
             effort=self.reasoning.effort if self.reasoning else None,
-            product=self._picture(),
+            media_task=self._picture(),
         )
         return with_tools(
             self.with_google_options(conversation),
             [tool for tool in self.tools if tool.type != "image_generation"],
-            None if conversation.product else self.tool_choice,
+            None if conversation.media_task else self.tool_choice,
             parallel=self.parallel_tool_calls,
         )
 

@@ -18,10 +18,10 @@ from geminibridge.core.events import (
     Usage,
     new_id,
 )
-from geminibridge.dialects.base import Events
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.shapes import error_body, url_citation
-from geminibridge.dialects.tools import declared_in
+from geminibridge.dialects.shared.endpoints import Events
+from geminibridge.dialects.shared.tools import declared_in
 
 _INCOMPLETE = {"length": "max_output_tokens", "content_filter": "content_filter"}
 _NUMBER_DIGITS = 4

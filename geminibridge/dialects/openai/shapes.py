@@ -9,10 +9,10 @@ from pydantic import BeforeValidator, Field
 from geminibridge.core.conversation import Effort, Json, JsonOutput, Sampling
 from geminibridge.core.errors import BridgeError, ModelNotFound
 from geminibridge.core.events import Citation, Event, Finish, KeepAlive, Usage, new_id
-from geminibridge.dialects import wire
-from geminibridge.dialects.base import Events, Reply, data_event, fold, json_reply
-from geminibridge.dialects.google_options import WithGoogleOptions
-from geminibridge.dialects.parts import any_of
+from geminibridge.dialects.gemini.options import WithGoogleOptions
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.endpoints import Events, Reply, data_event, fold, json_reply
+from geminibridge.dialects.shared.parts import any_of
 
 _TYPES = {
     401: "authentication_error",

@@ -11,9 +11,9 @@ from pydantic import BeforeValidator, Field
 from geminibridge.core.conversation import Conversation, Media, Message, Speech, Text
 from geminibridge.core.errors import BridgeError, ContentFiltered, ModelError
 from geminibridge.core.events import Finish, Usage
-from geminibridge.dialects.base import Context, Events, Reply, data_event, event_stream
-from geminibridge.dialects.google_options import WithGoogleOptions
+from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.openai.shapes import error_body
+from geminibridge.dialects.shared.endpoints import Context, Events, Reply, data_event, event_stream
 
 _VOICES = {
     "alloy": "Kore",
@@ -54,7 +54,7 @@ class _Request(WithGoogleOptions):
         pace = "" if self.speed == 1 else f"Speak at {self.speed:g} times the usual speed."
         speech = Speech(self.voice, f"{self.instructions} {pace}".strip())
         message = Message("user", (Text(self.input),), "input")
-        return self.with_google_options(Conversation(self.model, (message,), product=speech))
+        return self.with_google_options(Conversation(self.model, (message,), media_task=speech))
 
 
 async def create(context: Context) -> Reply:

@@ -8,11 +8,11 @@ from pydantic import Field, PlainValidator
 from geminibridge.core.conversation import Conversation, Json, Media, Message, Sampling, Transcript
 from geminibridge.core.errors import ContentFiltered, ModelError
 from geminibridge.core.events import Usage, Word
-from geminibridge.dialects import wire
-from geminibridge.dialects.base import Context, Reply, data_event, json_reply
-from geminibridge.dialects.forms import Form
-from geminibridge.dialects.media import inline
 from geminibridge.dialects.openai.whole_answers import WholeAnswer, whole_answers
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.endpoints import Context, Reply, data_event, json_reply
+from geminibridge.dialects.shared.forms import Form
+from geminibridge.dialects.shared.media import inline
 
 _CUE_CHARS, _CUE_PAUSE = 84, 1.0
 # Whisper's own measures. Its SDKs require the fields, and Gemini has nothing of the kind.
@@ -48,7 +48,9 @@ async def create(context: Context) -> Reply:
     kind = request.response_format
     wanted = Transcript(request.language, request.prompt, kind not in ("json", "text"))
     message = Message("user", (request.file,), "file")
-    asked = Conversation(request.model, (message,), Sampling(request.temperature), product=wanted)
+    asked = Conversation(
+        request.model, (message,), Sampling(request.temperature), media_task=wanted
+    )
     (answer,), usage = await whole_answers(context, [asked])
     _check(answer, wanted)
     text = answer.text.strip()

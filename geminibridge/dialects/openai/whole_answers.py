@@ -16,7 +16,7 @@ from geminibridge.core.events import (
     Usage,
     Word,
 )
-from geminibridge.dialects.base import Context
+from geminibridge.dialects.shared.endpoints import Context
 
 
 @dataclass

@@ -1,1 +1,1 @@
-"""The Agent Client Protocol: warm child processes that answer prompts."""
+"""Agents that speak the Agent Client Protocol: their processes, their pool and their provider."""

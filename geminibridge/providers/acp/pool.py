@@ -19,7 +19,7 @@ from geminibridge.core.provider import NotReady, Provider
 from geminibridge.providers.acp import processes
 from geminibridge.providers.acp.connection import AgentError
 from geminibridge.providers.acp.worker import Worker
-from geminibridge.providers.failures import reason_in
+from geminibridge.providers.shared.failures import reason_in
 
 log = structlog.get_logger()
 MEMORY_LIMIT = 600 * 1024 * 1024
@@ -40,7 +40,7 @@ class PoolLimits:
         return cls(settings.worker_max_requests, min(max(settings.gemini_cli_timeout / 3, 2), 10))
 
 
-class Recipe(ABC):
+class Launcher(ABC):
     """How to start one kind of agent."""
 
     name: str
@@ -60,8 +60,8 @@ class Recipe(ABC):
 class Pool:
     """Its state changes with no `await` between check and change."""
 
-    def __init__(self, recipe: Recipe, limits: PoolLimits) -> None:
-        self._recipe = recipe
+    def __init__(self, launcher: Launcher, limits: PoolLimits) -> None:
+        self._launcher = launcher
         self._limits = limits
         self._current: Worker | None = None
         self._variables: dict[str, str] = {}
@@ -84,8 +84,10 @@ class Pool:
         if self._current or not self._was_started:  # the first request would start it
             return None
         if self._failures:
-            return NotReady("cli_failing", f"{self._recipe.name} fails. Run `geminibridge doctor`.")
-        return NotReady("starting", f"{self._recipe.name} is starting.")
+            return NotReady(
+                "cli_failing", f"{self._launcher.name} fails. Run `geminibridge doctor`."
+            )
+        return NotReady("starting", f"{self._launcher.name} is starting.")
 
     def describe(self) -> list[Json]:
         return [
@@ -149,7 +151,7 @@ class Pool:
             if not worker.is_intact():
                 worker.kill("swept")
             is_overdue = worker.served >= _OVERRUN * max(self._limits.requests, 50)
-            if worker.ended.done() or is_overdue or self._variables != self._recipe.variables():
+            if worker.ended.done() or is_overdue or self._variables != self._launcher.variables():
                 self._hand_over(None)
         return self._current
 
@@ -190,16 +192,16 @@ class Pool:
 
     async def _try_start(self) -> str | None:
         """Returns why it failed. No caller's text has reached the worker, so that can be logged."""
-        worker, name = None, self._recipe.name
+        worker, name = None, self._launcher.name
         variables: dict[str, str] = {}
         try:
             await asyncio.to_thread(processes.clear_abandoned)
-            await self._recipe.prepare()
-            variables = self._recipe.variables()
+            await self._launcher.prepare()
+            variables = self._launcher.variables()
             worker = Worker(name, self._limits.ping_timeout)
             self._workers[worker] = asyncio.create_task(self._clean_up_after(worker))
             async with asyncio.timeout(6 * self._limits.ping_timeout + 5):
-                await self._recipe.launch(worker, variables)
+                await self._launcher.launch(worker, variables)
         except TimeoutError:
             failure = f"{name} did not start in time. Run `geminibridge doctor`."
         except OSError as error:

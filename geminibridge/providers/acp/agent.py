@@ -1,0 +1,82 @@
+"""What differs from one agent to another, with ACP's own rules as the defaults."""
+
+from abc import abstractmethod
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+
+from geminibridge.config.environment import Environment
+from geminibridge.config.routes_file import AcpSpec
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import BridgeError, KeyRefused, ModelError
+from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta, Usage
+from geminibridge.providers.acp.connection import AgentError
+from geminibridge.providers.acp.pool import Launcher
+from geminibridge.providers.acp.worker import Worker
+from geminibridge.providers.shared import network
+from geminibridge.providers.shared.failures import (
+    count_of,
+    expecting_shape,
+    finish_reason,
+    reason_in,
+    text_of,
+)
+
+AUTH_REQUIRED = -32000
+_REASONS: dict[str, FinishReason] = {
+    "end_turn": "stop",
+    "max_tokens": "length",
+    "max_turn_requests": "length",
+    "refusal": "content_filter",
+}
+
+
+class AgentLauncher(Launcher):
+    how_to_sign_in = "Sign in with its own command."
+
+    def __init__(self, spec: AcpSpec, environment: Environment) -> None:
+        self.spec = spec
+        self._environment = environment
+
+    def variables(self) -> dict[str, str]:
+        return network.child_variables(self._environment) | self._environment.values(self.spec.env)
+
+    def is_signed_in(self) -> bool:
+        return True  # as far as can be told without asking it
+
+    @abstractmethod
+    def session(
+        self, worker: Worker, model: str, project: Path | None
+    ) -> AbstractAsyncContextManager[str]:
+        """Always in an empty folder, so that a project's own settings and hooks never load."""
+
+    def output_in(self, update: Json) -> TextDelta | ThoughtDelta:
+        """Empty for updates that are not output."""
+        kind = update.get("sessionUpdate")
+        with expecting_shape(self.name):
+            if kind == "agent_message_chunk":
+                return TextDelta(text_of(update["content"].get("text")))
+            if kind == "agent_thought_chunk" and not (update.get("_meta") or {}).get("retry"):
+                return ThoughtDelta(text_of(update["content"].get("text")))
+        return TextDelta("")
+
+    def usage_in(self, result: Json) -> Usage | None:
+        prompt, answer, cached, stored, thoughts, total = token_counts(result)
+        if prompt + cached + stored + answer == total:  # some count the cache apart
+            prompt += cached + stored
+        usage = Usage(prompt, answer, min(cached, prompt), min(thoughts, answer))
+        return usage if usage.total else None
+
+    def finish_reason(self, result: Json) -> FinishReason:
+        return finish_reason(self.name, result.get("stopReason") or "", _REASONS)
+
+    def translate(self, error: AgentError) -> BridgeError:
+        reason = reason_in(error.message)
+        if error.code == AUTH_REQUIRED:
+            return KeyRefused(f"{self.name} is not signed in: {reason} {self.how_to_sign_in}")
+        return ModelError(f"{self.name} failed: {reason}", cause="the agent reported an error")
+
+
+def token_counts(result: Json) -> list[int]:
+    counts = result.get("usage") or {}
+    kinds = ("input", "output", "cachedRead", "cachedWrite", "thought", "total")
+    return [count_of(counts.get(f"{kind}Tokens")) for kind in kinds]

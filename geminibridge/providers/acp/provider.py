@@ -1,0 +1,76 @@
+"""Answers through an agent, with that agent's own prompt, sign-in and limits."""
+
+from contextlib import aclosing
+from pathlib import Path
+
+from geminibridge.config.routes_file import AcpSpec
+from geminibridge.config.setup import Setup
+from geminibridge.core.conversation import Conversation
+from geminibridge.core.errors import InvalidRequest
+from geminibridge.core.events import FinishReason, ThoughtDelta
+from geminibridge.core.keys import Key, KeyRing, redacted
+from geminibridge.core.provider import Emit
+from geminibridge.core.records import Attempt
+from geminibridge.providers.acp.connection import AgentError
+from geminibridge.providers.acp.other_agent import OtherAgent
+from geminibridge.providers.acp.pool import Pool, PooledProvider, PoolLimits
+from geminibridge.providers.acp.signed_in_cli import SignedInCli
+from geminibridge.providers.acp.transcript import transcript
+from geminibridge.providers.acp.worker import Prompt
+from geminibridge.providers.shared.failures import expecting_shape
+
+
+class AgentProvider(PooledProvider):
+    def __init__(self, name: str, spec: AcpSpec, setup: Setup) -> None:
+        launcher = (
+            OtherAgent(name, spec, setup.environment) if spec.command else SignedInCli(spec, setup)
+        )
+        self._launcher = launcher
+        self._roots = spec.roots
+        self.ring = KeyRing(
+            lambda: [Key("")] if launcher.is_signed_in() else [],
+            f"{launcher.name} is not signed in. {launcher.how_to_sign_in}",
+        )
+        self.pool = Pool(launcher, PoolLimits.of(setup.settings))
+
+    def start(self) -> None:
+        if self._launcher.is_signed_in():
+            super().start()
+
+    async def generate(
+        self, conversation: Conversation, attempt: Attempt, emit: Emit
+    ) -> FinishReason:
+        launcher, project = self._launcher, self._project(conversation.working_directory)
+        try:
+            async with (
+                self.pool.lease() as worker,
+                launcher.session(worker, attempt.model, project) as session,
+            ):
+                prompt = Prompt(worker, session, transcript(conversation, project))
+                async with aclosing(prompt.updates()) as updates:
+                    async for update in updates:
+                        if update.get("sessionUpdate") == "tool_call":
+                            emit(ThoughtDelta("(Using a tool.)\n\n"))  # work is not silence
+                        else:
+                            emit(launcher.output_in(update))
+        except AgentError as error:
+            error.message = redacted(error.message, launcher.variables().values())
+            raise launcher.translate(error) from None
+        with expecting_shape(launcher.name):
+            attempt.usage = launcher.usage_in(prompt.result)
+            return launcher.finish_reason(prompt.result)
+
+    def _project(self, asked: str | None) -> Path | None:
+        if asked is None:
+            return None
+        try:
+            folder = Path(asked).resolve(strict=True)
+            allowed = any(folder.is_relative_to(root.resolve()) for root in self._roots)
+            if allowed and Path(asked).is_absolute() and folder.is_dir():
+                return folder
+        except (OSError, ValueError, RuntimeError):
+            pass  # one answer for all, so that a caller learns nothing about other folders
+        raise InvalidRequest(
+            "X-Working-Directory must be the full path of a folder under one of this provider's "
+            "roots. Add its parent to `roots` in geminibridge.toml."
+        )

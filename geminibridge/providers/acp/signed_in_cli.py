@@ -1,0 +1,111 @@
+"""The Gemini CLI under a Google login, driven as an editor would drive it.
+
+The tap is never loaded here, so the CLI's own wording is all there is to read errors from.
+"""
+
+import re
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from geminibridge.config.routes_file import AcpSpec
+from geminibridge.config.setup import Setup
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import BridgeError, CutOff, KeyRefused, ModelError
+from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta, Usage
+from geminibridge.providers.acp.agent import AUTH_REQUIRED, AgentLauncher, token_counts
+from geminibridge.providers.acp.connection import AgentError
+from geminibridge.providers.acp.worker import Worker
+from geminibridge.providers.google.cli.home import CliHome, literal, write_settings
+from geminibridge.providers.google.cli.install import cli_command
+from geminibridge.providers.shared import network
+from geminibridge.providers.shared.failures import from_refusal, reason_in
+
+GOOGLE_LOGIN = "oauth-personal"
+_READING_TOOLS = ["read_file", "read_many_files", "list_directory", "glob", "grep_search"]
+_MAX_READING_STEPS = 50
+_RETIRED_LOGIN = re.compile(r"IneligibleTier|not eligible|no longer supported for", re.IGNORECASE)
+_NOT_FOUND = re.compile(r"is not found|was not found|no longer available|NOT_FOUND")
+_NETWORK = re.compile(r"fetch failed|terminated|ECONN|ENOTFOUND|EAI_AGAIN|socket", re.IGNORECASE)
+_SIGN_IN = re.compile(r"default credentials|invalid_grant|GOOGLE_APPLICATION_CRED", re.IGNORECASE)
+
+
+class SignedInCli(AgentLauncher):
+    name = "The Gemini CLI"
+    how_to_sign_in = "Run `geminibridge login`."
+
+    def __init__(self, spec: AcpSpec, setup: Setup) -> None:
+        super().__init__(spec, setup.environment)
+        self._setup = setup
+        self.auth_method = spec.auth_method or GOOGLE_LOGIN
+        self.home = CliHome(setup.state.login_folder)
+        self.command: list[str] = []
+
+    async def prepare(self) -> None:
+        self.command = await cli_command(self._setup)
+
+    def variables(self) -> dict[str, str]:
+        return super().variables() | self._environment.values(["GOOGLE_CLOUD_PROJECT"])
+
+    def is_signed_in(self) -> bool:
+        return self.auth_method != GOOGLE_LOGIN or self.home.is_signed_in()
+
+    async def launch(self, worker: Worker, variables: dict[str, str]) -> None:
+        own = self.home.prepare_for(worker, self.auth_method) | {"NO_BROWSER": "true"}
+        own |= network.node_trust(self._environment, worker.folder)
+        await worker.spawn([*self.command, "--acp"], variables | own)
+
+    @asynccontextmanager
+    async def session(self, worker: Worker, model: str, project: Path | None) -> AsyncIterator[str]:
+        settings: Json = {"model": {"name": model}}
+        if project:
+            settings["model"]["maxSessionTurns"] = _MAX_READING_STEPS
+            settings["tools"] = {"core": _READING_TOOLS}
+            settings["context"] = {"includeDirectories": [literal(str(project))]}
+        with self.home.scratch(worker) as folder:
+            opened = await self.home.open_session(worker, folder, write_settings(folder, settings))
+            yield opened["sessionId"]
+
+    def output_in(self, update: Json) -> TextDelta | ThoughtDelta:
+        """The CLI trims each thought, and gives one with no heading an empty heading."""
+        output = super().output_in(update)
+        if isinstance(output, TextDelta):
+            return output
+        thought = output.text.removeprefix("****\n")
+        return ThoughtDelta(thought and f"{thought}\n\n")
+
+    def usage_in(self, result: Json) -> Usage | None:
+        prompt, answer, cached, _, thoughts, _ = token_counts(result)
+        return Usage(prompt, answer + thoughts, cached, thoughts) if prompt else None
+
+    def finish_reason(self, result: Json) -> FinishReason:
+        reason = super().finish_reason(result)
+        if reason == "stop" and not self.usage_in(result):
+            raise CutOff  # the CLI's only sign of a stream that ended without a reason
+        return reason
+
+    def translate(self, error: AgentError) -> BridgeError:
+        if _RETIRED_LOGIN.search(error.message):
+            return KeyRefused(
+                f"Google refused this login: {reason_in(error.message)} Free, AI Pro and Ultra "
+                "logins no longer work. Use a key: set GEMINI_API_KEY, and BACKEND=cli."
+            )
+        return super().translate(error) if error.code == AUTH_REQUIRED else _from_wording(error)
+
+
+def _from_wording(error: AgentError) -> BridgeError:
+    if _SIGN_IN.search(error.message):
+        return from_refusal("Google", 401, error.message)
+    if error.code == 500 and _NOT_FOUND.search(error.message):  # the CLI drops a 404's status
+        return from_refusal("Google", 404, error.message)
+    if error.code == 500 and _NETWORK.search(error.message):
+        return ModelError(
+            f"The Gemini CLI's connection to Google failed: {reason_in(error.message)} "
+            "Check the network and the proxy settings.",
+            retryable=True,
+        )
+    if error.code >= 400:
+        return from_refusal("Google", error.code, error.message)
+    return ModelError(
+        f"The Gemini CLI failed: {reason_in(error.message)} Try again.", retryable=True
+    )

@@ -1,1 +1,0 @@
-"""Plain ACP: the signed-in Gemini CLI, or any other agent."""

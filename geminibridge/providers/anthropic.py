@@ -1,0 +1,195 @@
+"""Anthropic's Messages API as an upstream."""
+
+import json
+from typing import Any, assert_never
+
+from geminibridge.config.environment import Environment
+from geminibridge.config.routes_file import AnthropicSpec
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import (
+    Conversation,
+    Json,
+    Media,
+    Part,
+    Text,
+    ToolCall,
+    ToolResult,
+)
+from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta, Usage
+from geminibridge.core.history import as_turns
+from geminibridge.core.provider import Emit
+from geminibridge.core.records import Attempt
+from geminibridge.providers.shared.credentials import key_ring
+from geminibridge.providers.shared.failures import (
+    count_of,
+    finish_reason,
+    from_refusal,
+    text_of,
+)
+from geminibridge.providers.shared.http import HttpProvider
+from geminibridge.providers.shared.tool_calls import (
+    PLAIN_NAME,
+    CallIds,
+    PartialCall,
+    ToolNames,
+    broken_call,
+)
+
+_DEFAULT_MAX_TOKENS = 8192  # the API demands a number
+_SCHEMA_WORDS = ("type", "required", "enum", "const", "$ref", "title", "description")
+_MODES = {"auto": "auto", "none": "none", "required": "any"}
+_REASONS: dict[str, FinishReason] = {
+    **dict.fromkeys(("end_turn", "stop_sequence", "tool_use"), "stop"),
+    **dict.fromkeys(("max_tokens", "model_context_window_exceeded", "pause_turn"), "length"),
+    "refusal": "content_filter",
+}
+_STATUSES = {"invalid_request_error": 400, "authentication_error": 401, "rate_limit_error": 429}
+
+
+class AnthropicProvider(HttpProvider):
+    def __init__(self, name: str, spec: AnthropicSpec, environment: Environment) -> None:
+        super().__init__(
+            f"The provider {name}", environment, key_ring(environment, lambda: spec.api_key_env)
+        )
+        self._url = f"{spec.base_url.removesuffix('/v1')}/v1/messages"
+
+    async def generate(
+        self, conversation: Conversation, attempt: Attempt, emit: Emit
+    ) -> FinishReason:
+        names = ToolNames(conversation, PLAIN_NAME)
+        reader = _Reader(self.who, names, attempt, emit)
+        headers = {"x-api-key": attempt.key.secret, "anthropic-version": "2023-06-01"}
+        await self.exchange(self._url, headers, _body(conversation, attempt, names), reader.read)
+        return reader.finish()
+
+
+def _body(conversation: Conversation, attempt: Attempt, names: ToolNames) -> Json:
+    """Without temperature or top_p, which current Claude models refuse."""
+    system, turns = as_turns(conversation)
+    sampling, ids = conversation.sampling, CallIds()
+    body: Json = {
+        "model": attempt.model,
+        "stream": True,
+        "max_tokens": sampling.max_tokens or _DEFAULT_MAX_TOKENS,
+        "system": "\n\n".join(system) or None,
+        "messages": [
+            {
+                "role": "assistant" if turn.role == "assistant" else "user",
+                "content": [_block(part, names, ids) for part in parts],
+            }
+            for turn in turns
+            # Text that is only white space is refused, here and in a stop sequence.
+            if (parts := [p for p in turn.parts if not (isinstance(p, Text) and p.text.isspace())])
+        ],
+        "stop_sequences": [stop for stop in sampling.stop if not stop.isspace()] or None,
+    }
+    if output := conversation.json_output:
+        if output.schema:
+            schema = _closed(output.schema)
+            body["output_config"] = {"format": {"type": "json_schema", "schema": schema}}
+        else:
+            body["system"] = "\n\n".join([*system, "Reply with one JSON object and nothing else."])
+    if conversation.tools:
+        choice = conversation.tool_choice
+        body["tools"] = [
+            {
+                "name": names.outgoing(tool.name),
+                "description": tool.description,
+                "input_schema": {"type": "object", **(tool.parameters or {})},
+            }
+            for tool in conversation.tools
+        ]
+        named = choice.name and {"type": "tool", "name": names.outgoing(choice.name)}
+        body["tool_choice"] = named or {"type": _MODES[choice.mode]}
+    return jsontext.without_nulls(body)
+
+
+def _closed(schema: Any) -> Any:
+    """Constrained output takes only closed objects and few keywords. The rest become advice."""
+    if not isinstance(schema, dict):
+        return schema
+    kept: Json = {"additionalProperties": False} if schema.get("type") == "object" else {}
+    advice = {}
+    for word, value in schema.items():
+        if word in ("properties", "$defs", "definitions") and isinstance(value, dict):
+            kept[word] = {name: _closed(each) for name, each in value.items()}
+        elif word in ("anyOf", "oneOf", "allOf") and isinstance(value, list):
+            kept[word.replace("one", "any")] = list(map(_closed, value))
+        elif word == "items":
+            kept[word] = _closed(value)
+        elif word in _SCHEMA_WORDS:
+            kept[word] = value
+        elif word not in ("additionalProperties", "$schema"):
+            advice[word] = value
+    if advice:
+        kept["description"] = f"{kept.get('description', '')} {json.dumps(advice)}".strip()
+    return kept
+
+
+def _block(part: Part, names: ToolNames, ids: CallIds) -> Json:
+    match part:
+        case Text(text):
+            return {"type": "text", "text": text}
+        case Media(mime_type, data, _):
+            source = {"type": "base64", "media_type": mime_type, "data": data}
+            return {"type": "image" if part.feature == "vision" else "document", "source": source}
+        case ToolCall(_, name, arguments):
+            name = names.outgoing(name)
+            return {"type": "tool_use", "id": ids.for_call(), "name": name, "input": arguments}
+        case ToolResult(_, _, text, is_error, media):
+            said: list[Part] = [Text(text)] if text.strip() else []
+            content = [_block(each, names, ids) for each in (*said, *media)] if media else text
+            result = {"tool_use_id": ids.for_result(), "content": content, "is_error": is_error}
+            return {"type": "tool_result", **result}
+        case _:
+            assert_never(part)
+
+
+class _Reader:
+    def __init__(self, who: str, names: ToolNames, attempt: Attempt, emit: Emit) -> None:
+        self._who = who
+        self._attempt = attempt
+        self._emit = emit
+        self._names = names
+        self._calls: dict[int, PartialCall] = {}
+        self._counts: Json = {}
+        self._reason = ""
+
+    def read(self, message: Json) -> None:
+        delta = message.get("delta") or {}
+        match message.get("type"):
+            case "error":
+                status = _STATUSES.get(message["error"].get("type"), 500)
+                raise from_refusal(self._who, status, json.dumps(message))
+            case "message_start":
+                self._count(message["message"].get("usage"))
+            case "message_delta":
+                self._count(message.get("usage"))
+                self._reason = text_of(delta.get("stop_reason")) or self._reason
+            case "content_block_start" if message["content_block"]["type"] == "tool_use":
+                self._calls[message["index"]] = PartialCall(
+                    text_of(message["content_block"]["name"])
+                )
+            case "content_block_delta" if message["index"] in self._calls:
+                self._calls[message["index"]].arguments += text_of(delta.get("partial_json"))
+            case "content_block_delta" if delta.get("type") == "thinking_delta":
+                self._emit(ThoughtDelta(text_of(delta["thinking"])))
+            case "content_block_delta":
+                self._emit(TextDelta(text_of(delta.get("text"))))
+
+    def finish(self) -> FinishReason:
+        reason = finish_reason(self._who, self._reason, _REASONS)
+        calls = [partial.whole(self._names) for partial in self._calls.values()]
+        if reason == "stop" and not all(calls):
+            raise broken_call()
+        for call in filter(None, calls):
+            self._emit(call)
+        return reason
+
+    def _count(self, counts: Json | None) -> None:
+        self._counts |= {name: count for name, count in (counts or {}).items() if count}
+        fresh, cached, stored, output = (
+            count_of(self._counts.get(f"{kind}_tokens"))
+            for kind in ("input", "cache_read_input", "cache_creation_input", "output")
+        )
+        self._attempt.usage = Usage(input=fresh + cached + stored, output=output, cached=cached)

@@ -1,1 +1,0 @@
-"""Providers that speak HTTP to their upstream."""

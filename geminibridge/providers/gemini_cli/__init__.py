@@ -1,1 +1,0 @@
-"""The Gemini CLI, made to send exactly the caller's request."""

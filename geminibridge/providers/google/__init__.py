@@ -1,0 +1,1 @@
+"""Google: Gemini's wire format, the direct API, signing in, and the Gemini CLI."""

@@ -1,0 +1,108 @@
+"""Where Google is, and how the bridge signs in there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from geminibridge.config.environment import Environment
+from geminibridge.config.routes_file import (
+    CliSpec,
+    GeminiApiSpec,
+    ProviderSpec,
+    RoutesFile,
+    VertexSpec,
+)
+from geminibridge.core.errors import SetupError
+from geminibridge.core.keys import KeyRing
+from geminibridge.providers.shared.credentials import key_ring
+
+NO_KEY_ADVICE = (
+    "There are no Gemini credentials. Get a key at https://aistudio.google.com/apikey and put "
+    "GEMINI_API_KEY=... in .env; no restart is needed. A Google login will not do. "
+    "To try the bridge without a key, use --demo."
+)
+_NO_VERTEX_ADVICE = (
+    "There are no Vertex credentials. Set GOOGLE_API_KEY; or set GOOGLE_CLOUD_PROJECT and run "
+    "`gcloud auth application-default login`."
+)
+
+
+@dataclass(frozen=True)
+class GoogleAccess:
+    """What the provider declares, or else Google's usual variables as they stand now."""
+
+    environment: Environment
+    vertex: bool
+    declared_url: str | None = None
+    declared_project: str | None = None
+    declared_location: str | None = None
+
+    @classmethod
+    def of(cls, spec: GeminiApiSpec | VertexSpec, environment: Environment) -> "GoogleAccess":
+        if isinstance(spec, VertexSpec):
+            return cls(environment, True, spec.base_url, spec.project, spec.location)
+        return cls(environment, False, spec.base_url)
+
+    @property
+    def project(self) -> str | None:
+        return self.declared_project or self.environment.get("GOOGLE_CLOUD_PROJECT")
+
+    @property
+    def location(self) -> str:
+        return self.declared_location or self.environment.get("GOOGLE_CLOUD_LOCATION") or "global"
+
+    def key_ring(self, names: Sequence[str]) -> KeyRing:
+        if not self.vertex:
+            usual = not names or list(names) == ["GEMINI_API_KEY"]
+            advice = NO_KEY_ADVICE if usual else None
+            return key_ring(self.environment, lambda: names or ["GEMINI_API_KEY"], advice=advice)
+        # As in Google's SDK, a project outranks a stray key, which would go to the global endpoint.
+        return key_ring(
+            self.environment,
+            lambda: names or ([] if self.project or self.declared_location else ["GOOGLE_API_KEY"]),
+            keyless=lambda: "application-default credentials" if self.project else None,
+            advice=_NO_VERTEX_ADVICE,
+        )
+
+    def base_url(self, *, with_key: bool) -> str:
+        variable = "GOOGLE_VERTEX_BASE_URL" if self.vertex else "GOOGLE_GEMINI_BASE_URL"
+        if chosen := self.declared_url or self.environment.get(variable):
+            return chosen.rstrip("/")
+        if not self.vertex:
+            return "https://generativelanguage.googleapis.com"
+        if with_key or self.location == "global":
+            return "https://aiplatform.googleapis.com"
+        if self.location in ("us", "eu"):
+            return f"https://aiplatform.{self.location}.rep.googleapis.com"
+        return f"https://{self.location}-aiplatform.googleapis.com"
+
+    @property
+    def listing_path(self) -> str:
+        if self.vertex:
+            return "/v1beta1/publishers/google/models?pageSize=100"
+        return "/v1beta/models?pageSize=1000"
+
+    def model_path(self, model: str, *, with_key: bool) -> str:
+        if not self.vertex:
+            return f"/v1beta/models/{model}"
+        scope = "" if with_key else f"/projects/{self.project}/locations/{self.location}"
+        return f"/v1beta1{scope}/publishers/google/models/{model}"
+
+
+def direct_route(
+    routes: RoutesFile, backend: str, environment: Environment
+) -> tuple[str, ProviderSpec]:
+    """The provider for the Gemini models that the default one cannot serve, with its keys."""
+    name = "vertex" if environment.uses_vertex else "gemini-api"
+    default, spec = routes.all_providers[backend], routes.all_providers[name]
+    if isinstance(default, CliSpec) and default.api_key_env and name not in routes.providers:
+        spec = spec.model_copy(update={"api_key_env": default.api_key_env})
+    return name, spec
+
+
+def has_credentials(spec: ProviderSpec, environment: Environment) -> bool:
+    if not isinstance(spec, GeminiApiSpec | VertexSpec):
+        return True  # it says for itself what it lacks, when it is asked
+    try:
+        return bool(GoogleAccess.of(spec, environment).key_ring(spec.api_key_env).keys())
+    except SetupError:
+        return False

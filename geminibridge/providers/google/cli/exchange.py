@@ -1,0 +1,198 @@
+"""Sends one request through the CLI, and hands back Google's own reply. See tap.cjs.
+
+Google's address and the key are in a session's settings, and the worker's own lead nowhere. So a
+CLI that ignores those settings cannot reach Google at all.
+"""
+
+import asyncio
+import base64
+from collections import defaultdict
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import CutOff, ModelError
+from geminibridge.core.events import new_id
+from geminibridge.core.tasks import uninterrupted
+from geminibridge.providers.acp.worker import Worker
+from geminibridge.providers.google.cli.home import CliHome, literal, write_settings
+from geminibridge.providers.shared.failures import expecting_shape
+from geminibridge.providers.shared.network import unreachable
+from geminibridge.providers.shared.replies import HttpReply
+
+NOWHERE = "http://127.0.0.1:0"
+_PROMPTS_IN_A_SESSION = 50  # its history of tags slows each next prompt a little
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where a session's requests go, and how they are signed."""
+
+    model: str
+    vertex: bool
+    base_url: str
+    # A value may be $NAME, so that a key never reaches the disk. With no key, the CLI signs in.
+    headers: tuple[tuple[str, str], ...]
+    proxy: str | None = None
+
+    @property
+    def model_name(self) -> str:
+        """Spelled as a path, which the CLI neither renames nor swaps for another after an error."""
+        return f"publishers/google/models/{self.model}" if self.vertex else f"./{self.model}"
+
+
+@dataclass
+class _Session:
+    id: str
+    prompts: int = 0
+
+
+class CliWorker:
+    """A session signs one request at a time, and is free again before Google has answered."""
+
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
+        self.home = CliHome(worker.folder / "home")
+        self._idle: defaultdict[Destination, list[_Session]] = defaultdict(list)
+
+    def tap_variables(self) -> dict[str, str]:
+        path = Path(__file__).with_name("tap.cjs").as_posix()
+        prompt = self._worker.folder / "system.md"
+        prompt.write_text(".")  # spares the CLI composing a prompt that is never sent
+        self._worker.required_paths.append(prompt)
+        return {
+            "NODE_OPTIONS": f"--require {jsontext.encode_utf8(path).decode()}",
+            "GEMINI_SYSTEM_MD": str(prompt),
+        }
+
+    @asynccontextmanager
+    async def exchange(self, destination: Destination, body: bytes) -> AsyncIterator[HttpReply]:
+        """Leaving hangs up on Google, and returns only once that is done."""
+        idle = self._idle[destination]
+        session = idle.pop() if idle else await self._open(destination)
+        with _Exchange(self._worker) as exchange:
+            try:
+                exchange.tell({"proxy": destination.proxy}, body)
+                await exchange.wait_until_sent(self._prompt(destination, session, exchange.tag))
+                yield await exchange.reply(destination)
+            finally:
+                if not exchange.is_over:
+                    await uninterrupted(exchange.cancel())
+
+    def _prompt(
+        self, destination: Destination, session: _Session, tag: str
+    ) -> asyncio.Future[Json]:
+        def free_session(done: asyncio.Future[Json]) -> None:
+            if not done.exception() and session.prompts < _PROMPTS_IN_A_SESSION:
+                self._idle[destination].append(session)
+
+        session.prompts += 1
+        params = {"sessionId": session.id, "prompt": [{"type": "text", "text": tag}]}
+        prompt = self._worker.connection.call("session/prompt", params)
+        prompt.add_done_callback(free_session)
+        return prompt
+
+    async def _open(self, destination: Destination) -> _Session:
+        options = {"baseUrl": literal(destination.base_url), "headers": dict(destination.headers)}
+        override = {
+            "match": {"overrideScope": "core"},
+            "modelConfig": {"generateContentConfig": {"httpOptions": options}},
+        }
+        settings = {
+            "model": {"name": destination.model_name, "maxSessionTurns": -1},
+            "modelConfigs": {"customOverrides": [override]},
+        }
+        folder = self._worker.new_folder()
+        opened = await self.home.open_session(
+            self._worker, folder, write_settings(folder, settings)
+        )
+        with expecting_shape("The Gemini CLI"):
+            model = (opened.get("models") or {}).get("currentModelId")
+        if model != destination.model_name:
+            raise ModelError(
+                "The Gemini CLI ignored the request's settings. Look for a machine-wide CLI "
+                "settings file that sets the model, or set BACKEND=gemini-api."
+            )
+        return _Session(opened["sessionId"])
+
+
+class NotSent(ModelError):
+    """The CLI finished a prompt, and the tap saw no request."""
+
+
+class _Exchange:
+    """The bridge's end of one tag. Only what the tap reports under that tag can reach it."""
+
+    def __init__(self, worker: Worker) -> None:
+        self.tag = new_id("tap-")
+        self.is_over = False
+        self._worker = worker
+        self._is_sent = False
+        self._inbox: asyncio.Queue[Json | Exception] = asyncio.Queue()
+
+    def __enter__(self) -> "_Exchange":
+        self._worker.connection.listeners[self.tag] = self._receive
+        self._worker.ended.add_done_callback(self._on_worker_end)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        del self._worker.connection.listeners[self.tag]
+        self._worker.ended.remove_done_callback(self._on_worker_end)
+
+    def tell(self, fields: Json, body: bytes = b"") -> None:
+        head = jsontext.encode({"tag": self.tag, **fields})
+        self._worker.write(b"tap %b\t%b\n" % (head, body))
+
+    async def wait_until_sent(self, prompt: asyncio.Future[Json]) -> None:
+        def on_prompt_end(_: object) -> None:
+            if not self._is_sent:
+                self.tell({"cancel": True})
+                self.is_over = True
+                error = prompt.exception() or NotSent(
+                    "The Gemini CLI did not send the request. Run `geminibridge doctor`."
+                )
+                assert isinstance(error, Exception)
+                self._inbox.put_nowait(error)
+
+        prompt.add_done_callback(on_prompt_end)
+        await self._next()
+
+    async def reply(self, destination: Destination) -> HttpReply:
+        head = await self._next()
+        if "failure" in head:
+            cause, is_certificate = head["failure"], head["isCertificate"]
+            raise unreachable("Google", destination.base_url, cause, is_certificate=is_certificate)
+        return HttpReply(head["status"], head["headers"], self._read)
+
+    async def cancel(self) -> None:
+        self.tell({"cancel": True})
+        try:
+            async with asyncio.timeout(self._worker.ping_timeout):
+                while not self.is_over:
+                    await self._inbox.get()
+        except TimeoutError:
+            self._worker.kill("frozen")
+
+    async def _read(self) -> bytes:
+        update = await self._next()
+        if "failure" in update:
+            raise CutOff
+        return base64.b64decode(update.get("data", ""))
+
+    async def _next(self) -> Json:
+        update = await self._inbox.get()
+        if isinstance(update, Exception):
+            raise update
+        return update
+
+    def _receive(self, update: Json) -> None:
+        self._is_sent = True
+        self.is_over = "end" in update or "failure" in update or self.is_over
+        self._inbox.put_nowait(update)
+
+    def _on_worker_end(self, _: object) -> None:
+        self.is_over = True
+        self._inbox.put_nowait(self._worker.failure())

@@ -1,0 +1,114 @@
+"""The default provider: a warm Gemini CLI, signed in with a key or with Vertex."""
+
+from collections.abc import Callable
+
+from geminibridge.config.routes_file import CliSpec
+from geminibridge.config.setup import Setup
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import Conversation, Json
+from geminibridge.core.errors import KeyRefused, ModelError
+from geminibridge.core.events import FinishReason
+from geminibridge.core.keys import Key, KeyRing
+from geminibridge.core.provider import Emit
+from geminibridge.core.records import Attempt
+from geminibridge.providers.acp.connection import AgentError
+from geminibridge.providers.acp.pool import Launcher, Pool, PooledProvider, PoolLimits
+from geminibridge.providers.acp.worker import Worker
+from geminibridge.providers.google.access import GoogleAccess
+from geminibridge.providers.google.cli.exchange import NOWHERE, CliWorker, Destination
+from geminibridge.providers.google.cli.install import cli_command
+from geminibridge.providers.google.cli.selftest import self_test
+from geminibridge.providers.google.exchange import Gemini
+from geminibridge.providers.shared import network
+from geminibridge.providers.shared.failures import reason_in
+from geminibridge.providers.shared.replies import read_documents
+
+_KEY_PREFIX = "GEMINIBRIDGE_KEY_"
+_VERTEX_VARIABLES = (
+    "GOOGLE_CLOUD_PROJECT",
+    "GOOGLE_CLOUD_QUOTA_PROJECT",
+    "GOOGLE_APPLICATION_CREDENTIALS",
+)
+
+
+class CliLauncher(Launcher):
+    name = "The Gemini CLI"
+
+    def __init__(self, access: GoogleAccess, ring: KeyRing, setup: Setup) -> None:
+        self._access = access
+        self._ring = ring
+        self._setup = setup
+        self._command: list[str] = []
+        self.workers: dict[Worker, CliWorker] = {}
+
+    async def prepare(self) -> None:
+        self._command = await cli_command(self._setup)
+
+    def variables(self) -> dict[str, str]:
+        environment, keys = self._access.environment, self._ring.keys()
+        variables = network.child_variables(environment)
+        if keys and not keys[0].secret:
+            location = {"GOOGLE_CLOUD_LOCATION": self._access.location}
+            return variables | location | environment.values(_VERTEX_VARIABLES)
+        return variables | {_KEY_PREFIX + key.label: key.secret for key in keys}
+
+    async def launch(self, worker: Worker, variables: dict[str, str]) -> None:
+        cli, vertex = CliWorker(worker), self._access.vertex
+        own = cli.home.prepare_for(worker, "vertex-ai" if vertex else "gemini-api-key")
+        own["GOOGLE_VERTEX_BASE_URL" if vertex else "GOOGLE_GEMINI_BASE_URL"] = NOWHERE
+        if "GOOGLE_CLOUD_PROJECT" not in variables:
+            own["GOOGLE_API_KEY" if vertex else "GEMINI_API_KEY"] = "set-by-each-request"
+        own |= cli.tap_variables() | network.node_trust(self._access.environment, worker.folder)
+        await worker.spawn([*self._command, "--acp"], variables | own)
+        await self_test(cli, vertex=vertex)
+        self.workers[worker] = cli
+        worker.ended.add_done_callback(lambda _: self.workers.pop(worker))
+
+
+class CliProvider(PooledProvider):
+    def __init__(self, spec: CliSpec, setup: Setup) -> None:
+        settings, environment = setup.settings, setup.environment
+        self._access = GoogleAccess(environment, environment.uses_vertex)
+        self.ring = self._access.key_ring(spec.api_key_env)
+        self._launcher = CliLauncher(self._access, self.ring, setup)
+        self._gemini = Gemini(self._stream, settings, vertex=self._access.vertex)
+        self.pool = Pool(self._launcher, PoolLimits.of(settings))
+
+    async def generate(
+        self, conversation: Conversation, attempt: Attempt, emit: Emit
+    ) -> FinishReason:
+        return await self._gemini.generate(conversation, attempt, emit)
+
+    async def _stream(
+        self,
+        attempt: Attempt,
+        body: Json,
+        more_headers: dict[str, str],
+        take: Callable[[Json], None],
+    ) -> None:
+        access, key = self._access, attempt.key
+        base_url = access.base_url(with_key=bool(key.secret))
+        signed = {"x-goog-api-key": f"${_KEY_PREFIX}{key.label}"} if key.secret else {}
+        destination = Destination(
+            attempt.model,
+            access.vertex,
+            base_url,
+            tuple((signed | more_headers).items()),
+            network.proxy_for(base_url, access.environment),
+        )
+        encoded = jsontext.encode_utf8(body)
+        try:
+            async with (
+                self.pool.lease() as worker,
+                self._launcher.workers[worker].exchange(destination, encoded) as reply,
+            ):
+                await read_documents(reply, "Google", take)
+        except AgentError as error:
+            raise _failed_before_sending(error, key) from None
+
+
+def _failed_before_sending(error: AgentError, key: Key) -> ModelError:
+    reason = reason_in(error.message)
+    if not key.secret:  # the one thing that the CLI does over the network by itself
+        return KeyRefused(f"The Gemini CLI could not sign in to Google: {reason}")
+    return ModelError(f"The Gemini CLI failed: {reason} Try again.", retryable=True)

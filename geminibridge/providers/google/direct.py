@@ -1,0 +1,108 @@
+"""The Gemini API and Vertex, without the CLI."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractAsyncContextManager, nullcontext
+from urllib.parse import quote
+
+from geminibridge.config.routes_file import GeminiApiSpec, VertexSpec
+from geminibridge.config.setup import Setup
+from geminibridge.core.catalog import ModelFacts
+from geminibridge.core.conversation import (
+    Conversation,
+    EmbeddingRequest,
+    Json,
+    estimated_embedding_tokens,
+)
+from geminibridge.core.events import FinishReason, Usage
+from geminibridge.core.keys import Key
+from geminibridge.core.provider import Emit
+from geminibridge.core.records import Attempt
+from geminibridge.providers.google.access import GoogleAccess
+from geminibridge.providers.google.exchange import Gemini
+from geminibridge.providers.google.listing import models_in
+from geminibridge.providers.google.sign_in import GoogleToken
+from geminibridge.providers.shared.failures import count_of, expecting_shape, text_of
+from geminibridge.providers.shared.http import HttpProvider
+
+_MAX_BATCH = 100
+_MAX_PAGES = 50
+
+
+class GoogleProvider(HttpProvider):
+    def __init__(self, spec: GeminiApiSpec | VertexSpec, setup: Setup) -> None:
+        settings, environment = setup.settings, setup.environment
+        self._access = GoogleAccess.of(spec, environment)
+        super().__init__("Google", environment, self._access.key_ring(spec.api_key_env))
+        self._token = GoogleToken(environment)
+        self._gemini = Gemini(self._stream, settings, vertex=self._access.vertex)
+
+    async def generate(
+        self, conversation: Conversation, attempt: Attempt, emit: Emit
+    ) -> FinishReason:
+        return await self._gemini.generate(conversation, attempt, emit)
+
+    async def list_models(self) -> dict[str, ModelFacts]:
+        key, token = self.ring.keys()[0], ""
+        models: dict[str, ModelFacts] = {}
+        url = self._access.base_url(with_key=bool(key.secret)) + self._access.listing_path
+        for _ in range(_MAX_PAGES):
+            async with self._signed(key) as headers:
+                page = await self.document(
+                    url + (token and f"&pageToken={quote(token, '')}"), headers
+                )
+            with expecting_shape("Google"):
+                models |= models_in(page)
+                if not (token := text_of(page.get("nextPageToken"))):
+                    break
+        return models
+
+    async def _stream(
+        self,
+        attempt: Attempt,
+        body: Json,
+        more_headers: dict[str, str],
+        take: Callable[[Json], None],
+    ) -> None:
+        async with self._signed(attempt.key) as headers:
+            await self.exchange(
+                self._url(attempt, "streamGenerateContent?alt=sse"),
+                headers | more_headers,
+                body,
+                take,
+            )
+
+    async def embed(self, request: EmbeddingRequest, attempt: Attempt) -> list[list[float]]:
+        vectors: list[list[float]] = []
+        for start in range(0, len(request.texts), _MAX_BATCH):
+            texts = request.texts[start : start + _MAX_BATCH]
+            reply = await self._embed_batch(texts, request.dimensions, attempt)
+            with expecting_shape("Google"):
+                counted = count_of((reply.get("usageMetadata") or {}).get("promptTokenCount"))
+                tokens = counted or estimated_embedding_tokens(texts)
+                attempt.usage = (attempt.usage or Usage()) + Usage(input=tokens)
+                for _, embedding in zip(texts, reply["embeddings"], strict=True):
+                    values = [float(value) for value in embedding["values"]]
+                    # Callers expect unit vectors, and Google does not rescale a shortened one.
+                    length = math.hypot(*values) if request.dimensions else 1
+                    vectors.append([value / (length or 1) for value in values])
+        return vectors
+
+    async def _embed_batch(self, texts: Sequence[str], size: int | None, attempt: Attempt) -> Json:
+        config: Json = {"outputDimensionality": size} if size else {}
+        if self._access.vertex:
+            options: Json = {"embedContentConfig": config} if config else {}
+        else:
+            options = {"model": f"models/{attempt.model}", **config}
+        requests = [{"content": {"parts": [{"text": text}]}, **options} for text in texts]
+        async with self._signed(attempt.key) as headers:
+            url = self._url(attempt, "batchEmbedContents")
+            return await self.document(url, headers, {"requests": requests})
+
+    def _url(self, attempt: Attempt, verb: str) -> str:
+        with_key = bool(attempt.key.secret)
+        path = self._access.model_path(attempt.model, with_key=with_key)
+        return f"{self._access.base_url(with_key=with_key)}{path}:{verb}"
+
+    def _signed(self, key: Key) -> AbstractAsyncContextManager[dict[str, str]]:
+        return nullcontext({"x-goog-api-key": key.secret}) if key.secret else self._token.signed()

@@ -1,0 +1,50 @@
+"""One attempt at Gemini, the same whether the CLI or the bridge itself carries it."""
+
+from collections.abc import Awaitable, Callable
+
+from geminibridge.config.settings import Settings
+from geminibridge.core.conversation import Conversation, Json
+from geminibridge.core.events import FinishReason
+from geminibridge.core.provider import Emit
+from geminibridge.core.records import Attempt
+from geminibridge.providers.google.request import GeminiRequest
+from geminibridge.providers.google.response import GeminiResponse
+from geminibridge.providers.shared.failures import expecting_shape
+from geminibridge.providers.shared.optional_fields import OptionalFields
+from geminibridge.providers.shared.turn_memory import TurnMemory
+
+_TIER_HEADER = "x-vertex-ai-llm-shared-request-type"
+# Sends a body with more headers, and gives each chunk of the reply to the function.
+Transport = Callable[[Attempt, Json, dict[str, str], Callable[[Json], None]], Awaitable[None]]
+
+
+class Gemini:
+    def __init__(self, transport: Transport, settings: Settings, *, vertex: bool) -> None:
+        self._transport = transport
+        self._settings = settings
+        self._vertex = vertex
+        self._memory = TurnMemory()
+        self._optional_fields = OptionalFields()
+
+    async def generate(
+        self, conversation: Conversation, attempt: Attempt, emit: Emit
+    ) -> FinishReason:
+        request = GeminiRequest(
+            conversation, attempt, self._memory, self._optional_fields.omitted(attempt)
+        )
+        body = request.body(self._settings.gemini_safety_threshold)
+        headers: dict[str, str] = {}
+        if not (self._vertex or self._settings.gemini_store_requests):  # Vertex has no such field
+            body["store"] = False
+        if (tier := conversation.google.tier) and self._vertex:
+            headers[_TIER_HEADER] = tier
+        elif tier:
+            body["serviceTier"] = tier
+        response = GeminiResponse(request, attempt, emit)
+        with self._optional_fields.watching(attempt, request.optional):
+            await self._transport(attempt, body, headers, response.read)
+        for stale in request.contents.unsigned:
+            stale.fields.pop("signature", None)
+            stale.fields.pop("searches", None)
+        with expecting_shape("Google"):
+            return response.finish()

@@ -1,0 +1,146 @@
+"""Builds the body of a generateContent request."""
+
+from collections.abc import Set
+
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import Conversation, Json, Threshold
+from geminibridge.core.records import Attempt
+from geminibridge.providers.google import media_tasks
+from geminibridge.providers.google.contents import Contents
+from geminibridge.providers.shared.tool_calls import ToolNames
+from geminibridge.providers.shared.turn_memory import History, TurnMemory
+
+SIGNATURES = "thoughtSignature"
+
+_FUNCTION_NAME = r"[A-Za-z_][A-Za-z0-9_.:-]{0,127}"
+_MODES = {"auto": "AUTO", "none": "NONE", "required": "ANY"}
+_MAX_STOPS = 5
+_WEB_TOOLS = {"search": "googleSearch", "fetch": "urlContext"}
+_WEB_BESIDE_FUNCTIONS = "search beside function tools"
+_WEB_REFUSED = r"built-in|search|grounding|url.?context|server.?side|tool use with|multiple tools"
+_HARMS = ("HARASSMENT", "HATE_SPEECH", "SEXUALLY_EXPLICIT", "DANGEROUS_CONTENT")
+# What only tunes an answer, and how Google names each when it refuses it.
+_TUNING = {
+    "temperature": r"temperature",
+    "topP": r"top.?p\b",
+    "topK": r"top.?k\b",
+    "seed": r"\bseed",
+    "presencePenalty": r"penalt",
+    "frequencyPenalty": r"penalt",
+    "stopSequences": r"stop.?sequence",  # the bridge applies them all itself
+    "thinkingConfig": r"^(?!.*(level|budget)).*(thinking|include.?thoughts)",
+}
+
+
+class GeminiRequest:
+    """Builds one body. `optional` lists the fields that it could do without."""
+
+    def __init__(
+        self,
+        conversation: Conversation,
+        attempt: Attempt,
+        memory: TurnMemory,
+        omitted: Set[str] = frozenset(),
+    ) -> None:
+        self._conversation = conversation
+        self.media_task = conversation.media_task
+        self._facts = attempt.facts
+        self._omitted = omitted
+        self.history = History(conversation, attempt.model, memory)
+        self.names = ToolNames(conversation, _FUNCTION_NAME)
+        # A stale signature says nothing of the model's next ones, so only this request goes bare.
+        with_signatures = SIGNATURES not in attempt.omitted
+        self._web_tools = self._usable_web_tools()
+        is_mixed = bool(self._web_tools and conversation.tools)
+        self.contents = Contents(
+            self.history,
+            self.names,
+            self._facts,
+            with_signatures=with_signatures,
+            with_searches=is_mixed,
+        )
+        self.optional = {SIGNATURES: "signature"} if self.contents.signed else {}
+        self.optional |= {_WEB_BESIDE_FUNCTIONS: _WEB_REFUSED} if is_mixed else {}
+
+    def body(self, threshold: Threshold | None = None) -> Json:
+        """As both the Gemini API and Vertex take it."""
+        body: Json = {"contents": self.contents.turns}
+        if self.history.system:
+            parts = [{"text": text} for text in self.history.system]
+            body["systemInstruction"] = {"role": "user", "parts": parts}
+        body |= self._tools()
+        body["generationConfig"] = self._generation_config()
+        media_tasks.ask_for(self.media_task, self._facts, body)
+        options = self._conversation.google
+        config = body["generationConfig"]
+        for name, value in options.generation_config.items():
+            config[name] = config.get(name, {}) | value if isinstance(value, dict) else value
+        usual = {f"HARM_CATEGORY_{harm}": threshold for harm in _HARMS if threshold}
+        if safety := usual | options.safety:
+            body["safetySettings"] = [{"category": c, "threshold": t} for c, t in safety.items()]
+        if options.cached_content:
+            body["cachedContent"] = options.cached_content
+        return body
+
+    def _usable_web_tools(self) -> list[Json]:
+        asked = self._conversation
+        is_allowed = asked.tool_choice.mode == "auto" and "search" in self._facts.features
+        if not is_allowed or (asked.tools and _WEB_BESIDE_FUNCTIONS in self._omitted):
+            return []
+        return [{tool: {}} for kind, tool in _WEB_TOOLS.items() if kind in asked.web]
+
+    def _tools(self) -> Json:
+        declarations = [
+            {"name": self.names.outgoing(tool.name)}
+            | ({"description": tool.description} if tool.description else {})
+            | ({"parametersJsonSchema": tool.parameters} if tool.parameters else {})
+            for tool in self._conversation.tools
+        ]
+        if not declarations:
+            return {"tools": self._web_tools} if self._web_tools else {}
+        fields: Json = {"tools": [{"functionDeclarations": declarations}, *self._web_tools]}
+        if self._web_tools:
+            fields["toolConfig"] = {"includeServerSideToolInvocations": True}
+        choice = self._conversation.tool_choice
+        if choice.mode != "auto":
+            config: Json = {"mode": _MODES[choice.mode]}
+            if choice.name is not None:
+                config["allowedFunctionNames"] = [self.names.outgoing(choice.name)]
+            fields["toolConfig"] = {"functionCallingConfig": config}
+        return fields
+
+    def _generation_config(self) -> Json:
+        sampling, output = self._conversation.sampling, self._conversation.json_output
+        if self._conversation.tool_choice.mode == "required":
+            output = None  # Google refuses both, and a forced call leaves no text to format
+        config: Json = {
+            "temperature": sampling.temperature,
+            "topP": sampling.top_p,
+            "topK": sampling.top_k,
+            "maxOutputTokens": sampling.max_tokens,
+            "stopSequences": list(sampling.stop[:_MAX_STOPS]) or None,
+            "seed": None if sampling.seed is None else (sampling.seed + 2**31) % 2**32 - 2**31,
+            "responseMimeType": "application/json" if output else None,
+            "responseJsonSchema": output.schema if output else None,
+            "thinkingConfig": self._thinking_config(),
+        }
+        if self._facts.penalties:
+            config["presencePenalty"] = sampling.presence_penalty or None
+            config["frequencyPenalty"] = sampling.frequency_penalty or None
+        config = jsontext.without_nulls(config | dict.fromkeys(self._omitted))
+        self.optional |= {name: words for name, words in _TUNING.items() if name in config}
+        return config
+
+    def _thinking_config(self) -> Json | None:
+        is_callers_own = "thinkingConfig" in self._conversation.google.generation_config
+        if is_callers_own or not self._facts.thinking:
+            return None
+        effort = self._conversation.effort
+        setting = self._facts.thinking_for(effort) if effort else None
+        # Thought summaries keep a long think from looking like silence.
+        config: Json = {"includeThoughts": setting != 0}
+        field = "thinkingLevel" if isinstance(setting, str) else "thinkingBudget"
+        if setting is not None and f"{field}={setting}" not in self._omitted:
+            config[field] = setting
+            self.optional[f"{field}={setting}"] = r"thinking.?(level|budget)|budget.*thinking"
+        return config

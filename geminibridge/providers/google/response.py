@@ -1,0 +1,166 @@
+"""Reads the chunks of a streamGenerateContent reply."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+from geminibridge.core.conversation import Json, Media, Speech, ToolCall
+from geminibridge.core.errors import ModelError
+from geminibridge.core.events import (
+    FinishReason,
+    Output,
+    TextDelta,
+    ThoughtDelta,
+    Usage,
+    new_id,
+)
+from geminibridge.core.provider import Emit
+from geminibridge.core.records import Attempt
+from geminibridge.providers.google import media_tasks
+from geminibridge.providers.google.grounding import Grounding
+from geminibridge.providers.google.request import GeminiRequest
+from geminibridge.providers.shared.failures import (
+    count_of,
+    finish_reason,
+    from_refusal,
+    text_of,
+)
+
+_FILTERED = (
+    "SAFETY",
+    "RECITATION",
+    "BLOCKLIST",
+    "PROHIBITED_CONTENT",
+    "SPII",
+    "LANGUAGE",
+    "IMAGE_SAFETY",
+    "IMAGE_PROHIBITED_CONTENT",
+    "IMAGE_RECITATION",
+    "MODEL_ARMOR",
+    "ESCALATION",
+)
+_REASONS: dict[str, FinishReason] = {
+    "STOP": "stop",
+    "MAX_TOKENS": "length",
+    "CONTINUATION": "length",
+    **dict.fromkeys(_FILTERED, "content_filter"),
+}
+_UNDERSTOOD = {"text", "thought", "thoughtSignature", "partMetadata", "audioTranscription"}
+_PRICE_FACTORS = {"flex": 0.5, "priority": 1.8}
+_PICTURE_TYPE = re.compile(r"image/[a-z0-9.+-]{1,40}")
+
+
+def parts_of(chunk: Json) -> list[Json]:
+    candidate = (chunk.get("candidates") or [{}])[0]
+    return list((candidate.get("content") or {}).get("parts") or [])
+
+
+class GeminiResponse:
+    def __init__(self, request: GeminiRequest, attempt: Attempt, emit: Emit) -> None:
+        self._request = request
+        self._attempt = attempt
+        self._emit = emit
+        self._reason = self._text_signature = ""
+        self._text: list[str] = []
+        self._grounding = Grounding()
+        self._searches: list[Json] = []  # Google's own calls and results, since the last of ours
+        self._pictures = 0
+
+    def read(self, chunk: Json) -> None:
+        if error := chunk.get("error"):
+            raise from_refusal("Google", int(error.get("code", 500)), json.dumps(chunk))
+        counts = chunk.get("usageMetadata") or {}
+        if (usage := _usage(counts)).total:
+            self._attempt.usage = usage
+        if tier := text_of(counts.get("serviceTier") or counts.get("trafficType")):
+            self._attempt.price_factor = _PRICE_FACTORS.get(tier.lower().rpartition("_")[2], 1)
+        if (chunk.get("promptFeedback") or {}).get("blockReason"):
+            self._reason = "SAFETY"
+        for candidate in chunk.get("candidates") or []:
+            self._reason = text_of(candidate.get("finishReason")) or self._reason
+            self._grounding.read(candidate)
+        try:
+            # What comes with a failure is no answer, and would rule out another attempt.
+            for part in parts_of(chunk) if self._reason in ("", *_REASONS) else ():
+                for content in self._contents(part):
+                    self._emit(content)
+        finally:
+            self._count_pieces()
+
+    def finish(self) -> FinishReason:
+        text = "".join(self._text)
+        if self._text_signature or self._searches:
+            fields = {"signature": self._text_signature, "searches": self._searches}
+            self._request.history.remember_text(text, fields)
+        reason = finish_reason("Gemini", self._reason, _REASONS)
+        if sources := self._grounding.sources(text):
+            self._emit(sources)
+        return reason
+
+    def _count_pieces(self) -> None:
+        if (searches := len(self._grounding.queries)) or self._pictures:
+            counted = self._attempt.usage or Usage()
+            self._attempt.usage = replace(counted, searches=searches, pictures=self._pictures)
+
+    def _contents(self, part: Json) -> Iterator[Output]:
+        signature = text_of(part.get("thoughtSignature"))
+        if function := part.get("functionCall"):
+            yield self._call(function, signature)
+        elif "toolCall" in part or "toolResponse" in part:
+            self._searches.append(part)
+            self._grounding.note_queries(
+                (part.get("toolCall", {}).get("args") or {}).get("queries")
+            )
+        elif part.get("thought"):  # a picture among the thoughts is a draft
+            yield ThoughtDelta(text_of(part.get("text")))
+        elif (blob := part.get("inlineData")) and (media := self._media(blob, signature)):
+            yield media
+        elif unknown := part.keys() - _UNDERSTOOD:
+            kind = re.sub(r"\W", "", min(unknown))[:40]
+            raise ModelError(
+                f"Gemini's answer holds a part of the kind {kind}, which the bridge cannot pass "
+                "on. Ask for text, or pick another model.",
+                cause=f"the answer held {kind}",
+            )
+        else:
+            heard = part.get("audioTranscription") or {}
+            text = text_of(part.get("text") or heard.get("text"))
+            is_new_passage = (
+                heard and self._text and self._text[-1][-1:].strip() and text[:1].strip()
+            )
+            self._text.append(f" {text}" if is_new_passage else text)
+            self._text_signature = signature or self._text_signature
+            yield TextDelta(self._text[-1])
+            if heard:
+                yield media_tasks.words_in(heard)
+
+    def _call(self, function: Json, signature: str) -> ToolCall:
+        name = self._request.names.incoming(text_of(function["name"]))
+        call = ToolCall(new_id("call_"), name, dict(function.get("args") or {}))
+        searches, self._searches = self._searches, []
+        fields = {"id": text_of(function.get("id")), "signature": signature, "searches": searches}
+        self._request.history.remember_call(call, fields)
+        return call
+
+    def _media(self, blob: Json, signature: str) -> Media | None:
+        media = Media(text_of(blob.get("mimeType")), text_of(blob["data"]))
+        if isinstance(self._request.media_task, Speech):
+            return media_tasks.samples_in(media)
+        if not _PICTURE_TYPE.fullmatch(media.mime_type):
+            return None
+        self._pictures += 1
+        if signature:
+            self._request.history.remember_picture(media, {"signature": signature})
+        return media
+
+
+def _usage(counts: Json) -> Usage:
+    thoughts = count_of(counts.get("thoughtsTokenCount"))
+    return Usage(
+        input=count_of(counts.get("promptTokenCount"))
+        + count_of(counts.get("toolUsePromptTokenCount")),
+        output=count_of(counts.get("candidatesTokenCount")) + thoughts,
+        cached=count_of(counts.get("cachedContentTokenCount")),
+        reasoning=thoughts,
+    )

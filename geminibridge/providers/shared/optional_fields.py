@@ -1,0 +1,60 @@
+"""Leaves out an optional field that an upstream has begun to refuse."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import structlog
+from cachetools import LRUCache
+
+from geminibridge.core.errors import BridgeError, ContextTooLong, InvalidRequest
+from geminibridge.core.output import Complete
+from geminibridge.core.records import Attempt
+
+log = structlog.get_logger()
+
+# The field is welcome, and the caller's value is not. That is for the caller to hear.
+_BAD_VALUE = re.compile(
+    r"\brange\b|must be (between|in|less|greater|at|from|[<>])|(min|max)imum", re.I
+)
+
+
+class OptionalFields:
+    """A field is remembered as refused only once a request has worked without it."""
+
+    def __init__(self) -> None:
+        self._refused: LRUCache[str, frozenset[str]] = LRUCache(1000)
+
+    def omitted(self, attempt: Attempt) -> set[str]:
+        return attempt.omitted.union(self._refused.get(attempt.model, ()))
+
+    @contextmanager
+    def watching(self, attempt: Attempt, optional: Mapping[str, str]) -> Iterator[None]:
+        """`optional` has what this request could do without, and how a refusal would name each."""
+        try:
+            yield
+        except BridgeError as error:
+            is_refusal = isinstance(error, InvalidRequest) and not isinstance(error, ContextTooLong)
+            if is_refusal and not _BAD_VALUE.search(error.message):
+                named = {
+                    name
+                    for name, words in optional.items()
+                    if re.search(words, error.message, re.I)
+                }
+                error.retry_at_once = bool(named - attempt.omitted)
+                attempt.omitted |= named
+            raise
+        except Complete:
+            self._learn(attempt)
+            raise
+        self._learn(attempt)
+
+    def _learn(self, attempt: Attempt) -> None:
+        if attempt.omitted:
+            self._refused[attempt.model] = frozenset(self.omitted(attempt))
+            log.warning(
+                "optional_fields_left_out",
+                provider=attempt.provider,
+                model=attempt.model,
+                fields=sorted(attempt.omitted),
+            )

@@ -1,0 +1,98 @@
+"""Reads an upstream's HTTP reply, whichever way it travelled: directly, or through the CLI."""
+
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import CutOff, ModelError
+from geminibridge.core.tasks import in_thread_if_large
+from geminibridge.providers.shared.failures import expecting_shape, from_refusal
+
+_MAX_MESSAGE = 64 * 1024 * 1024
+
+
+@dataclass(frozen=True)
+class HttpReply:
+    status: int
+    headers: Mapping[str, str]  # found by lower-case name
+    read: Callable[[], Awaitable[bytes]]  # empty at the end; a BridgeError if the connection is cut
+
+
+async def read_documents(reply: HttpReply, who: str, take: Callable[[Json], None]) -> None:
+    """Raises a refusal as the bridge's own error. A reply that is no stream is a stream of one."""
+
+    def take_each(documents: Iterable[Json]) -> None:
+        for document in documents:
+            with expecting_shape(who):
+                take(document)
+
+    if not 200 <= reply.status < 300:
+        text = (await whole_body(reply)).decode(errors="replace")
+        wait = reply.headers.get("retry-after", "")
+        seconds = float(wait) if wait.isascii() and wait.isdigit() else None
+        raise from_refusal(who, reply.status, text, seconds)
+    content_type = reply.headers.get("content-type", "")
+    if "event-stream" not in content_type and "ndjson" not in content_type:
+        if whole := await whole_body(reply):
+            take_each(_documents(whole, who))
+        return
+    events = EventStream(one_a_line="ndjson" in content_type)
+    while piece := await reply.read():
+        for data in events.feed(piece):
+            take_each(await in_thread_if_large(len(data), partial(_documents, data, who)))
+    try:
+        last = [document for data in events.close() for document in _documents(data, who)]
+    except ModelError:
+        raise CutOff from None
+    take_each(last)
+
+
+class EventStream:
+    """Server-sent events, split as bytes: a text splitter would also break at U+2028."""
+
+    def __init__(self, *, one_a_line: bool = False) -> None:
+        self._one_a_line = one_a_line
+        self._unfinished = bytearray()
+        self._data: list[bytearray] = []
+
+    def feed(self, received: bytes) -> list[bytes]:
+        self._unfinished += received
+        if len(self._unfinished) > _MAX_MESSAGE:
+            raise CutOff
+        if b"\n" not in received:
+            return []
+        *lines, self._unfinished = self._unfinished.split(b"\n")
+        events = []
+        for line in lines:  # trimmed in place, since one may hold a whole picture
+            del line[len(line) - line.endswith(b"\r") :]
+            if self._one_a_line:
+                events.append(bytes(line))
+            elif line.startswith(b"data:"):
+                del line[: 6 if line.startswith(b"data: ") else 5]
+                self._data.append(line)
+            elif line.startswith((b"{", b"}", b" ")):  # Google ends a failed stream with bare JSON
+                self._data.append(line)
+            elif not line:
+                events.append(b"\n".join(self._data))
+                self._data = []
+        return [event for event in events if event.strip() not in (b"", b"[DONE]")]
+
+    def close(self) -> list[bytes]:
+        return self.feed(b"\n\n")
+
+
+def _documents(raw: bytes, who: str) -> list[Json]:
+    with expecting_shape(who):
+        parsed = jsontext.parse(raw)
+        return [dict(each) for each in (parsed if isinstance(parsed, list) else [parsed])]
+
+
+async def whole_body(reply: HttpReply) -> bytes:
+    body = bytearray()
+    while piece := await reply.read():
+        body += piece
+        if len(body) > _MAX_MESSAGE:
+            raise CutOff
+    return bytes(body)

@@ -1,0 +1,1 @@
+"""The owner's routes: monitoring, the status page, and managing clients."""

@@ -1,0 +1,76 @@
+"""The status page's routes for connecting tools and managing their tokens."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import asdict
+from datetime import date
+from typing import Any
+
+from geminibridge import clients as tools
+from geminibridge.config.setup import Setup
+from geminibridge.core.budget import Spent
+from geminibridge.core.errors import InvalidRequest, SetupError
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.endpoints import Context, Endpoint, Reply, json_reply
+
+
+class _Change(wire.Wire):
+    name: str
+    daily_usd: float | None = None
+    monthly_usd: float | None = None
+    whole_history: bool = False
+
+
+class ClientAdmin:
+    def __init__(self, setup: Setup, spent: Spent) -> None:
+        self._setup = setup
+        self._tokens = setup.state.clients
+        self._spent = spent
+
+    def endpoints(self) -> list[Endpoint]:
+        return [
+            Endpoint("GET", "/ui/api/clients", self._list, "owner"),
+            Endpoint("POST", "/ui/api/clients/<value>", self._act, "owner"),
+        ]
+
+    async def _list(self, _: Context) -> Reply:
+        """The page fills in the address and the secret, so that it can show that masked."""
+        setup, today = self._setup, date.today()  # noqa: DTZ011
+        templates = [
+            asdict(tool)
+            | {
+                "settings": tool.filled(
+                    "<URL>", setup.settings.flash_model, vertex=setup.uses_vertex
+                )
+            }
+            for tool in tools.load().values()
+        ]
+        try:
+            known, problem = self._tokens.all(), None
+        except SetupError as error:
+            known, problem = [], error.message
+        listed = [
+            client.model_dump(exclude={"id", "secret_hashes"})
+            | {
+                "spent_today": self._spent(today, client.id),
+                "spent_this_month": self._spent(today.replace(day=1), client.id),
+            }
+            for client in known
+        ]
+        return json_reply({"tools": templates, "clients": listed, "problem": problem})
+
+    async def _act(self, context: Context) -> Reply:
+        change = await context.read(_Change.read)
+        settings, tokens = change.model_dump(exclude={"name"}), self._tokens
+        actions: dict[str, Callable[[], Any]] = {
+            "add": lambda: tokens.add(change.name, **settings),
+            "connect": lambda: tokens.add(change.name, or_another_secret=True, **settings),
+            "set": lambda: tokens.change(change.name, **settings),
+            "revoke": lambda: tokens.revoke(change.name),
+        }
+        if context.path_value not in actions:
+            raise InvalidRequest(f"The action must be one of {', '.join(actions)}.")
+        try:
+            return json_reply({"secret": await asyncio.to_thread(actions[context.path_value])})
+        except SetupError as error:
+            raise InvalidRequest(error.message) from None

@@ -1,0 +1,38 @@
+"""/health, /ready and /metrics."""
+
+from geminibridge import __version__
+from geminibridge.core.conversation import Json
+from geminibridge.core.engine import Engine
+from geminibridge.dialects.shared.endpoints import Context, Endpoint, Reply, json_reply
+from geminibridge.server.admin.metrics import CONTENT_TYPE, Metrics
+
+SERVICE = "GeminiBridge Python"
+
+
+def readiness(engine: Engine) -> Json:
+    if problem := engine.readiness():
+        return {"ready": False, "reason": problem.reason, "message": problem.advice}
+    return {"ready": True}
+
+
+def endpoints(metrics: Metrics) -> list[Endpoint]:
+    async def expose(_: Context) -> Reply:
+        return Reply(metrics.exposition(), CONTENT_TYPE)
+
+    return [
+        Endpoint("GET", "/health", _health, "open"),
+        Endpoint("GET", "/ready", _ready, "open"),
+        Endpoint("GET", "/metrics", expose, "owner"),
+    ]
+
+
+async def _health(context: Context) -> Reply:
+    figures = context.engine.queue.figures()
+    return json_reply(
+        {"status": "healthy", "service": SERVICE, "version": __version__, "queue": figures}
+    )
+
+
+async def _ready(context: Context) -> Reply:
+    state = readiness(context.engine)
+    return json_reply(state, 200 if state["ready"] else 503)

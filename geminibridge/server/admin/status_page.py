@@ -1,0 +1,113 @@
+"""The status page's files, and the data behind it and behind `geminibridge status`."""
+
+import asyncio
+import time
+from contextlib import suppress
+from datetime import date, timedelta
+from functools import partial
+from importlib.resources import files
+
+from geminibridge import __version__
+from geminibridge.config.setup import Setup
+from geminibridge.core.budget import Budget
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import SetupError
+from geminibridge.dialects.shared.endpoints import Context, Endpoint, Reply, json_reply
+from geminibridge.server.admin.monitoring import readiness
+from geminibridge.server.admin.recent_requests import RecentRequests
+from geminibridge.server.guards.auth import Tickets, caller_for
+from geminibridge.usage import report
+
+_FILE_TYPES = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "svg": "image/svg+xml",
+}
+_CHARTED_DAYS = 14
+
+
+class StatusPage:
+    def __init__(
+        self, setup: Setup, tickets: Tickets, recent: RecentRequests, *, demo: bool
+    ) -> None:
+        self._state = setup.state
+        self._tickets = tickets
+        self._demo = demo
+        self._started = time.monotonic()
+        self._recent = recent
+
+    def endpoints(self) -> list[Endpoint]:
+        static = [
+            Endpoint(
+                "GET",
+                "/ui" if file.name == "index.html" else f"/ui/{file.name}",
+                partial(_static, Reply(file.read_bytes(), f"{kind}; charset=utf-8")),
+                "open",
+            )
+            for file in files(__package__).joinpath("ui").iterdir()
+            if (kind := _FILE_TYPES.get(file.name.rpartition(".")[2]))
+        ]
+        return [
+            *static,
+            Endpoint("GET", "/ui/api/status", self._status, "owner"),
+            Endpoint("GET", "/ui/api/usage", self._usage, "owner"),
+            Endpoint("POST", "/ui/api/ticket", self._ticket, "owner"),
+            Endpoint("POST", "/ui/api/sign-in", self._sign_in, "ticket"),
+        ]
+
+    async def _status(self, context: Context) -> Reply:
+        router = context.engine.router
+        workers = [
+            {"provider": name, **worker}
+            for name, provider in router.providers().items()
+            for worker in provider.workers()
+        ]
+        return json_reply(
+            {
+                **readiness(context.engine),
+                "version": __version__,
+                "demo": self._demo,
+                "uptime_seconds": round(time.monotonic() - self._started),
+                "queue": context.engine.queue.figures(),
+                "workers": workers,
+                "models": [r.name for r in router.listed() if "completion" in r.first.features],
+                "recent": self._recent.listed(),
+                "budgets": self._budgets(context.engine.budget),
+            }
+        )
+
+    async def _usage(self, _: Context) -> Reply:
+        today = date.today()  # noqa: DTZ011
+        days = [str(today - timedelta(days=back)) for back in reversed(range(_CHARTED_DAYS))]
+        try:
+            totals = await asyncio.to_thread(report.daily_totals, self._state.usage_file, days[0])
+        except SetupError as error:
+            return json_reply({"days": days, "totals": [], "problem": str(error)})
+        return json_reply({"days": days, "totals": totals})
+
+    def _budgets(self, budget: Budget) -> list[Json]:
+        cap_usages = budget.cap_usages()
+        with suppress(SetupError):  # the list of clients says why
+            for client in self._state.clients.all():
+                cap_usages += budget.of_client(caller_for(client, "", "", ""))
+        return [
+            {
+                "name": each.name,
+                "cap": each.cap,
+                "spent": each.spent,
+                "is_near": each.is_near,
+                "resets": f"{each.resets:%Y-%m-%d %H:%M}",
+            }
+            for each in cap_usages
+        ]
+
+    async def _ticket(self, _: Context) -> Reply:
+        return json_reply({"ticket": self._tickets.issue()})
+
+    async def _sign_in(self, _: Context) -> Reply:
+        return json_reply({"token": self._state.token.current()})
+
+
+async def _static(reply: Reply, _: Context) -> Reply:
+    return reply

@@ -1,0 +1,1 @@
+"""HTTP plumbing: connections, paths and request bodies."""

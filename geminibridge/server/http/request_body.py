@@ -1,0 +1,81 @@
+"""Reads a request's body, within limits, once the caller is known.
+
+Quart buffers a body before any guard has run. So it is handed an empty one, and then only the news
+that the client has left.
+"""
+
+import asyncio
+from contextlib import suppress
+from typing import Any
+
+from geminibridge.core.errors import ClientTimedOut, RequestTooLarge
+from geminibridge.server.http.compression import decoded
+from geminibridge.server.http.request_head import RequestHead
+
+_DISCARD_SECONDS, _DISCARD_PAUSE = 2, 0.2
+
+
+class RequestBody:
+    def __init__(self, head: RequestHead, receive: Any) -> None:
+        self._head = head
+        self._receive = receive
+        self._quart_has_body = False
+        self._is_read = False
+        self._reading_ended = asyncio.Event()
+        self._client_left = False
+
+    async def read(self, limit: int, timeout: float) -> bytes:
+        declared = self._head.header(b"content-length") or b""
+        if declared.isdigit() and (len(declared) > 18 or int(declared) > limit):
+            raise _too_large(limit)
+        body = bytearray()
+        try:
+            async with asyncio.timeout(timeout):
+                while not self._is_read:
+                    body += await self._next_piece()
+                    if len(body) > limit:
+                        raise _too_large(limit)
+        except TimeoutError:
+            raise ClientTimedOut(
+                f"The body took over {timeout:g} seconds to arrive. Send it faster, or raise "
+                "CLIENT_TIMEOUT."
+            ) from None
+        self._reading_ended.set()
+        if self._client_left:
+            raise asyncio.CancelledError
+        encoding = (self._head.header_text(b"content-encoding") or "").lower()
+        if encoding in ("", "identity", "utf-8", "utf8"):  # some clients put the charset there
+            return bytes(body)
+        plain = await asyncio.to_thread(decoded, bytes(body), encoding, limit)
+        if len(plain) > limit:
+            raise _too_large(limit)
+        return plain
+
+    async def discard(self) -> None:
+        """Before an early answer: a client that is still sending would miss it."""
+        if not self._is_read:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_DISCARD_SECONDS):
+                    while not self._is_read:
+                        async with asyncio.timeout(_DISCARD_PAUSE):
+                            await self._next_piece()
+        self._reading_ended.set()
+
+    async def receive_for_quart(self) -> Any:
+        if not self._quart_has_body:
+            self._quart_has_body = True
+            return {"type": "http.request", "body": b"", "more_body": False}
+        await self._reading_ended.wait()
+        while not self._client_left:
+            await self._next_piece()
+        return {"type": "http.disconnect"}
+
+    async def _next_piece(self) -> bytes:
+        message = await self._receive()
+        self._client_left = message["type"] == "http.disconnect"
+        self._is_read = not message.get("more_body")
+        return bytes(message.get("body", b""))
+
+
+def _too_large(limit: int) -> RequestTooLarge:
+    return RequestTooLarge(f"The body is over {limit} bytes. Send less, or raise MAX_BODY_BYTES.")

@@ -1,0 +1,46 @@
+"""The short memory's bound counts the bytes that it really holds."""
+
+import gc
+import json
+import tracemalloc
+
+import pytest
+
+from geminibridge.dialects.openai import responses
+from geminibridge.dialects.shared import conversation_store
+from geminibridge.dialects.shared.endpoints import Context
+from tests.support.scripted_core import CALLER, FLASH, Core
+
+CAPACITY = 200_000
+FIELDS = {f"field{number}": {"type": "string"} for number in range(200)}
+TOOL = {"type": "function", "name": "fill", "parameters": {"type": "object", "properties": FIELDS}}
+
+
+def held():
+    gc.collect()
+    return tracemalloc.get_traced_memory()[0]
+
+
+@pytest.mark.parametrize(
+    "fields", [{"input": "Hi", "tools": [TOOL]}, {"input": "\U0001f600" + "a" * 5000}]
+)
+async def test_a_full_memory_holds_no_more_than_its_capacity(monkeypatch, fields):
+    monkeypatch.setattr(conversation_store, "CAPACITY", CAPACITY)
+    memory, core = conversation_store.ConversationStore(60), Core()
+
+    async def body():
+        return json.dumps({"model": FLASH, **fields}).encode()
+
+    async def respond():
+        return await responses.create(Context(core.engine, CALLER, body, memory))
+
+    tracemalloc.start()
+    try:
+        replies = [await respond() for _ in range(40)]
+        core.provider.conversations.clear()
+        full = held()
+        for reply in replies:
+            memory.forget(CALLER, json.loads(reply.body)["id"])
+        assert CAPACITY / 2 < full - held() <= CAPACITY
+    finally:
+        tracemalloc.stop()
