@@ -2,11 +2,11 @@
 
 from collections.abc import Set
 
-from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json, Threshold
 from geminibridge.core.records import Attempt
 from geminibridge.providers.google import media_tasks
 from geminibridge.providers.google.contents import Contents
+from geminibridge.providers.google.generation_config import GenerationConfig
 from geminibridge.providers.shared.tool_calls import ToolNames
 from geminibridge.providers.shared.turn_memory import History, TurnMemory
 
@@ -14,22 +14,10 @@ SIGNATURES = "thoughtSignature"
 
 _FUNCTION_NAME = r"[A-Za-z_][A-Za-z0-9_.:-]{0,127}"
 _MODES = {"auto": "AUTO", "none": "NONE", "required": "ANY"}
-_MAX_STOPS = 5
 _WEB_TOOLS = {"search": "googleSearch", "fetch": "urlContext"}
 _WEB_BESIDE_FUNCTIONS = "search beside function tools"
 _WEB_REFUSED = r"built-in|search|grounding|url.?context|server.?side|tool use with|multiple tools"
 _HARMS = ("HARASSMENT", "HATE_SPEECH", "SEXUALLY_EXPLICIT", "DANGEROUS_CONTENT")
-# What only tunes an answer, and how Google names each when it refuses it.
-_TUNING = {
-    "temperature": r"temperature",
-    "topP": r"top.?p\b",
-    "topK": r"top.?k\b",
-    "seed": r"\bseed",
-    "presencePenalty": r"penalt",
-    "frequencyPenalty": r"penalt",
-    "stopSequences": r"stop.?sequence",  # the bridge applies them all itself
-    "thinkingConfig": r"^(?!.*(level|budget)).*(thinking|include.?thoughts)",
-}
 
 
 class GeminiRequest:
@@ -110,37 +98,9 @@ class GeminiRequest:
         return fields
 
     def _generation_config(self) -> Json:
-        sampling, output = self._conversation.sampling, self._conversation.json_output
-        if self._conversation.tool_choice.mode == "required":
-            output = None  # Google refuses both, and a forced call leaves no text to format
-        config: Json = {
-            "temperature": sampling.temperature,
-            "topP": sampling.top_p,
-            "topK": sampling.top_k,
-            "maxOutputTokens": sampling.max_tokens,
-            "stopSequences": list(sampling.stop[:_MAX_STOPS]) or None,
-            "seed": None if sampling.seed is None else (sampling.seed + 2**31) % 2**32 - 2**31,
-            "responseMimeType": "application/json" if output else None,
-            "responseJsonSchema": output.schema if output else None,
-            "thinkingConfig": self._thinking_config(),
-        }
-        if self._facts.penalties:
-            config["presencePenalty"] = sampling.presence_penalty or None
-            config["frequencyPenalty"] = sampling.frequency_penalty or None
-        config = jsontext.without_nulls(config | dict.fromkeys(self._omitted))
-        self.optional |= {name: words for name, words in _TUNING.items() if name in config}
-        return config
-
-    def _thinking_config(self) -> Json | None:
-        is_callers_own = "thinkingConfig" in self._conversation.google.generation_config
-        if is_callers_own or not self._facts.thinking:
-            return None
-        effort = self._conversation.effort
-        setting = self._facts.thinking_for(effort) if effort else None
-        # Thought summaries keep a long think from looking like silence.
-        config: Json = {"includeThoughts": setting != 0}
-        field = "thinkingLevel" if isinstance(setting, str) else "thinkingBudget"
-        if setting is not None and f"{field}={setting}" not in self._omitted:
-            config[field] = setting
-            self.optional[f"{field}={setting}"] = r"thinking.?(level|budget)|budget.*thinking"
-        return config
+        has_own_thinking = "thinkingConfig" in self._conversation.google.generation_config
+        config = GenerationConfig(
+            self._conversation, self._facts, self._omitted, with_thinking=not has_own_thinking
+        )
+        self.optional |= config.optional
+        return config.fields
