@@ -162,7 +162,7 @@ async def _provider(setup: Setup, upstream: Upstream) -> AsyncIterator[Finding]:
         return
     topic = f"Agent ({upstream.name})"
     try:
-        if upstream.serves_gemini:
+        if upstream.serves_catalog:
             topic = "Node"
             yield Finding(topic, (await install.find_node())[1])
             topic = "Gemini CLI"
@@ -172,7 +172,7 @@ async def _provider(setup: Setup, upstream: Upstream) -> AsyncIterator[Finding]:
         yield _fix(topic, str(error).removesuffix(" Run `geminibridge doctor`."))
         return
     text = "starts"
-    if upstream.serves_gemini:
+    if upstream.serves_catalog:
         script = install.find_cli(setup.settings.gemini_cli_path, setup.state.cli_folder)
         text = f"{(script and install.version_of(script)) or 'an unknown version'} at {script}"
     yield Finding(

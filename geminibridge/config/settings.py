@@ -11,9 +11,9 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from geminibridge.config.client_tokens import Dollars
 from geminibridge.config.environment import UPSTREAM_VARIABLES, Environment
 from geminibridge.config.files import typed_path
-from geminibridge.core.conversation import Threshold
-from geminibridge.core.routing import GEMINI_ID
 from geminibridge.core.validation import broken_rule
+from geminibridge.providers.google.names import GEMINI_ID
+from geminibridge.providers.google.options import Threshold
 
 STRONG_SECRET_LENGTH = 32
 BESIDE_OLLAMA = (

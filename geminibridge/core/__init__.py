@@ -1,1 +1,1 @@
-"""What every dialect and provider shares. Knows no HTTP and no provider."""
+"""What every dialect and provider shares. It names no vendor, and uses no web framework."""

@@ -1,15 +1,13 @@
-"""What is known about each model. The facts are data, in models.toml."""
+"""What is known about each model: its features, limits and prices."""
 
-import tomllib
 from collections.abc import Mapping
 from datetime import date
 from fnmatch import fnmatchcase
-from importlib.resources import files
 from typing import get_args
 
 from pydantic import BaseModel, ConfigDict, NonNegativeFloat, PositiveInt
 
-from geminibridge.core.conversation import Effort, Feature, Json
+from geminibridge.core.conversation import Effort, Feature
 from geminibridge.core.events import Usage
 
 _EFFORTS: tuple[Effort, ...] = get_args(Effort)
@@ -103,15 +101,14 @@ _DEFAULTS = ModelFacts()
 class Catalog:
     """The built-in facts, with the user's on top."""
 
-    def __init__(self, additions: Mapping[str, ModelFacts] | None = None) -> None:
-        built_in: Json = tomllib.loads(
-            files(__package__).joinpath("models.toml").read_text("utf-8")
-        )
-        self._stated = dict(additions or {})
+    def __init__(
+        self, built_in: Mapping[str, ModelFacts], additions: Mapping[str, ModelFacts]
+    ) -> None:
+        self._stated = dict(additions)
         self._users_own: set[str] = set()  # their unstated facts depend on the provider
         self._facts: dict[str, ModelFacts] = {}
         for name, facts in built_in.items():
-            self._facts[name] = self.facts(name).updated(ModelFacts.model_validate(facts))
+            self._facts[name] = self.facts(name).updated(facts)
         for name, changes in self._stated.items():
             basis = self._entry_for(name)
             if basis is None or basis in self._users_own:

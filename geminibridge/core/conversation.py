@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeVar
 
 Json = dict[str, Any]
 
-_MEDIA_TOKENS = 1120  # what Gemini 3 counts for an image
+_MEDIA_TOKENS = 1120  # a usual count for one picture
 Role = Literal["system", "user", "assistant", "tool"]
 Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
 Feature = Literal[
@@ -29,21 +29,28 @@ Feature = Literal[
     "timestamps",
 ]
 Web = Literal["search", "fetch"]
-Tier = Literal["flex", "priority"]
-Threshold = Literal[
-    "OFF", "BLOCK_NONE", "BLOCK_ONLY_HIGH", "BLOCK_MEDIUM_AND_ABOVE", "BLOCK_LOW_AND_ABOVE"
-]
+Options = TypeVar("Options")
 
 
 @dataclass(frozen=True, slots=True)
-class Text:
-    """Passed on exactly as it is."""
+class _Part:
+    """What every part has: room for data that only one provider understands.
+
+    The core carries `provider_data` unopened. A provider uses it if it is of that provider's type.
+    """
+
+    provider_data: object = field(default=None, kw_only=True, compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Text(_Part):
+    """A piece of text, which is passed on exactly as it is."""
 
     text: str
 
 
 @dataclass(frozen=True, slots=True)
-class Media:
+class Media(_Part):
     """A picture, a document, a sound or a video: valid standard base64, or a public address.
 
     As an event it is a picture, or a piece of speech: mono samples, as `audio/l16;rate=N`.
@@ -68,7 +75,7 @@ class Media:
 
 
 @dataclass(frozen=True, slots=True)
-class ToolCall:
+class ToolCall(_Part):
     """The model asks the client to run a tool. In a history, and as an event."""
 
     id: str  # empty where the client strips ids
@@ -77,7 +84,7 @@ class ToolCall:
 
 
 @dataclass(frozen=True, slots=True)
-class ToolResult:
+class ToolResult(_Part):
     """What a tool returned. `call_id` and `name` may be empty until the history is paired."""
 
     call_id: str
@@ -179,16 +186,6 @@ MediaTask = Picture | Speech | Transcript
 
 
 @dataclass(frozen=True, slots=True)
-class GoogleOptions:
-    """What only Gemini has a use for."""
-
-    safety: dict[str, Threshold] = field(default_factory=dict)  # by category
-    tier: Tier | None = None
-    cached_content: str | None = None
-    generation_config: Json = field(default_factory=dict)
-
-
-@dataclass(frozen=True, slots=True)
 class Conversation:
     """All that a caller asks of one generation. Providers get it after `history.prepare`."""
 
@@ -201,11 +198,17 @@ class Conversation:
     effort: Effort | None = None
     infill: tuple[str, str] | None = None  # fill-in-the-middle: the text before it, and after it
     working_directory: str | None = None
-    ollama_fields: Json = field(default_factory=dict)  # what only a real Ollama has a use for
     web: frozenset[Web] = frozenset()  # what the upstream may do by itself
     lists_sources: bool = False  # after the answer, as text
     media_task: MediaTask | None = None  # what to make, if not an answer in a chat
-    google: GoogleOptions = field(default_factory=GoogleOptions)
+    provider_options: tuple[object, ...] = ()  # each of a type that one provider declares
+
+    def with_options(self, options: object) -> "Conversation":
+        return replace(self, provider_options=(options, *self.provider_options))
+
+    def options_for(self, kind: type[Options]) -> Options:
+        """Returns the options of that type, or its defaults."""
+        return next((each for each in self.provider_options if isinstance(each, kind)), kind())
 
     def parts(self) -> Iterator[Part]:
         for message in self.messages:

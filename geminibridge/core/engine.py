@@ -32,6 +32,7 @@ class Limits:
     silence: float
     total: float
     may_search: bool = True
+    silence_setting: str = ""  # the name that users know `silence` by
 
 
 @dataclass(eq=False)
@@ -105,7 +106,9 @@ class Engine:
         # A picture or a transcript shows nothing until it is done.
         is_slow = first.media_task is not None or "pictures" in route.first.features
         may_be_silent = caller.whole_history or first.is_agent or is_slow
-        deadlines = Deadlines(None if may_be_silent else limits.silence, limits.total)
+        deadlines = Deadlines(
+            None if may_be_silent else limits.silence, limits.total, limits.silence_setting
+        )
         channel: Channel[Event] = Channel(len(choices), limits.silence if may_be_silent else None)
         submission = Submission(channel, dropped)
         slots = self.queue.slots_for_choices(len(choices), later_timeout=limits.total)

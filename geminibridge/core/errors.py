@@ -97,8 +97,7 @@ class ContentFiltered(InvalidRequest):
     """For routes whose answer has no finish reason."""
 
     code = "content_policy_violation"
-    message = "Google's filters blocked this. Reword it, or see GEMINI_SAFETY_THRESHOLD."
-    cause = "Google's filters blocked it"
+    cause = "the upstream's filters blocked it"
 
 
 class ContextTooLong(InvalidRequest):

@@ -39,6 +39,7 @@ class Deadlines:
 
     silence: float | None
     total: float
+    silence_setting: str = ""  # for the message
 
 
 @dataclass
@@ -144,7 +145,7 @@ class Generation(Generic[Result]):
             async with timeout:
                 result = await self._job.run(target.upstream.provider, attempt, on_output)
         except TimeoutError:
-            raise self._failed(attempt, _silent_for(silence or 0)) from None
+            raise self._failed(attempt, _silent(self._deadlines)) from None
         except BridgeError as error:
             self._failed(attempt, error)
             raise
@@ -177,11 +178,11 @@ def _is_callers_fault(error: BridgeError) -> bool:
     return isinstance(error, InvalidRequest) and not isinstance(error, ModelNotFound)
 
 
-def _silent_for(seconds: float) -> TimedOut:
+def _silent(deadlines: Deadlines) -> TimedOut:
     return TimedOut(
-        f"The model was silent for {seconds:g} seconds. Try again, or raise GEMINI_CLI_TIMEOUT. "
-        f"{WHOLE_HISTORY_FIX}",
-        cause="GEMINI_CLI_TIMEOUT passed",
+        f"The model was silent for {deadlines.silence:g} seconds. Try again, or raise "
+        f"{deadlines.silence_setting}. {WHOLE_HISTORY_FIX}",
+        cause=f"{deadlines.silence_setting} passed",
     )
 
 

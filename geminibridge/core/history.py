@@ -161,7 +161,7 @@ def _as_said(part: Part) -> tuple[Part, ...]:
 
 
 def _match(calls: list[ToolCall], results: list[ToolResult]) -> dict[int, ToolResult]:
-    """Pairs by id, then name, then order, since Ollama clients strip ids. Keyed by call index."""
+    """Pairs by id, then name, then order, since some clients strip ids. Keyed by call index."""
     matched: dict[int, ToolResult] = {}
     for call_keys, key_of_result in (
         ([call.id for call in calls], lambda result: result.call_id),

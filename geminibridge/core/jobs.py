@@ -52,7 +52,7 @@ class ChatJob(Job[Finish]):
     async def run(
         self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
     ) -> Finish:
-        asked, visible_cap = _fitted(self._conversation, attempt.facts)
+        asked, visible_cap = fit_to_model(self._conversation, attempt.facts)
         attempt.may_search = self.may_search
         held: list[Output] = []
         cap = TokenCap(visible_cap, lambda: attempt.usage) if visible_cap else None
@@ -88,7 +88,7 @@ def _tokens_in(content: Output) -> int:
     return round(len(getattr(content, "text", "")) / 4)
 
 
-def _fitted(asked: Conversation, facts: ModelFacts) -> tuple[Conversation, int | None]:
+def fit_to_model(asked: Conversation, facts: ModelFacts) -> tuple[Conversation, int | None]:
     """What to send to this model, and the cap that the bridge must then apply itself.
 
     Upstreams count thinking against the cap, so a title's or a completion's would go to that alone.

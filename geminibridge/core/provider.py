@@ -78,7 +78,7 @@ class Upstream:
 
     name: str
     features: frozenset[Feature]
-    serves_gemini: bool
+    serves_catalog: bool  # its models are the catalog's, and not a list of its own
     build: Callable[[], Provider]
     has_credentials: Callable[[], bool] = lambda: True  # answers without building
     built: Provider | None = None

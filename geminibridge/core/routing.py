@@ -1,7 +1,8 @@
 """From the name that a caller sends to the providers and models that may answer."""
 
 import re
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import get_args
 
@@ -10,15 +11,8 @@ from geminibridge.core.catalog import Catalog, ModelFacts
 from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import InvalidRequest, ModelNotFound
 from geminibridge.core.provider import Provider, Upstream
-from geminibridge.core.vendor_names import VendorNames
 
-# A model id ends up in a URL, a header and a settings file, so it has no room for tricks.
-GEMINI_ID = re.compile(r"(?:gemini|gemma)-[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
 MODEL_NAME = re.compile(r"(?=.{1,200}\Z)\w[\w.:@+-]*(/\w[\w.:@+-]*)*", re.ASCII)
-
-_VENDOR_PREFIX = re.compile(
-    r"^((gemini|google|models|publishers|vertex_ai|openai)/)+", re.IGNORECASE
-)
 # Its provider's features say what it can do.
 _UNKNOWN_MODEL = ModelFacts(context_tokens=32_768, features=frozenset(get_args(Feature)))
 _FEATURE_NAMES: dict[Feature, str] = {
@@ -78,14 +72,37 @@ class Route:
 class Alias:
     """A name that the bridge or the user has declared."""
 
-    targets: tuple[str, ...]  # each a Gemini id or provider/model
+    targets: tuple[str, ...]  # each a catalog id or provider/model
     facts: ModelFacts | None = None  # overrides, for the first target
     catch_all: bool = False
     searches: bool = False
 
 
+class NameRules(ABC):
+    """How the catalog's models are named. The rules live beside the provider that serves them."""
+
+    @abstractmethod
+    def is_model_id(self, name: str) -> bool:
+        """Says whether the name is spelled exactly as one of this vendor's ids."""
+
+    @abstractmethod
+    def model_id(self, name: str, providers: Container[str] = ()) -> str | None:
+        """Returns the id that a loose spelling means, unless it begins with a provider's name."""
+
+    @abstractmethod
+    def substitute(self, name: str) -> tuple[str, int | None] | None:
+        """Returns the model for another vendor's name, and the embedding size that it implies."""
+
+    @abstractmethod
+    def substitutes_for_task(self, name: str, feature: Feature) -> tuple[str, ...]:
+        """Returns the models for a media task, if the name is empty or another vendor's."""
+
+
 class Router:
-    """A bare model id goes to the first of `defaults` that can do that model's kind of work."""
+    """Turns a model name into a route.
+
+    A bare model id goes to the first of `defaults` that can do that model's kind of work.
+    """
 
     def __init__(
         self,
@@ -94,9 +111,9 @@ class Router:
         *,
         defaults: Sequence[str],
         aliases: Mapping[str, Alias],
-        vendor_names: VendorNames | None = None,
+        names: NameRules,
     ) -> None:
-        self._vendor_names = vendor_names
+        self._names = names
         self._reported: dict[str, Mapping[str, ModelFacts]] = {}  # by providers of other models
         self.upstreams = upstreams
         self.defaults = [upstreams[name] for name in defaults]
@@ -106,8 +123,8 @@ class Router:
         self._list()
 
     def learn(self, upstream: str, models: Mapping[str, ModelFacts]) -> None:
-        """Takes in a provider's own list. No Gemini name that is listed stops being so."""
-        if self.upstreams[upstream].serves_gemini:
+        """Takes in a provider's own list. It never removes a name from the catalog."""
+        if self.upstreams[upstream].serves_catalog:
             for name, facts in models.items():
                 self._catalog.learn(name, facts)
         else:
@@ -122,7 +139,7 @@ class Router:
             for route in self._listed.values()
             if "completion" in route.first.features
             or route.first.upstream.name in reachable
-            or not GEMINI_ID.fullmatch(route.name)
+            or not self._names.is_model_id(route.name)
             or route.name in self._aliases
         ]
 
@@ -154,21 +171,22 @@ class Router:
             return route
         if is_name and self._catch_all:
             return self._listed[self._catch_all]
-        if is_name and self._vendor_names and (meant := self._vendor_names.meaning(name)):
+        if is_name and (meant := self._names.substitute(name)):
             model, dimensions = meant
             return Route(name, self.resolve(model).targets, dimensions)
         shown = f"'{name}'" if is_name else "with that name"
         raise self.not_found(f"There is no model {shown}.")
 
     def resolve_for_task(self, spelled: str, feature: Feature) -> Route:
-        """OpenAI's names, and no name, mean the model that the settings give for that work."""
-        if spelled.endswith(web.SUFFIX) and spelled not in self._listed:
+        """Resolves a name for a picture, speech or a transcript, where the name may be left out."""
+        is_name = spelled == web.SUFFIX or MODEL_NAME.fullmatch(spelled)  # which bounds its length
+        if is_name and spelled.endswith(web.SUFFIX) and spelled not in self._listed:
             bare = spelled.removesuffix(web.SUFFIX)
             return replace(self.resolve_for_task(bare, feature), searches=True)
-        alias, names = self._aliases.get(spelled), self._vendor_names
+        alias = self._aliases.get(spelled)
         is_users_own = alias is not None and alias.facts is not None
-        if names and not is_users_own and (not spelled or names.is_vendors(spelled)):
-            routes = [self.resolve(model) for model in names.task_models[feature]]
+        if not is_users_own and (models := self._names.substitutes_for_task(spelled, feature)):
+            routes = [self.resolve(model) for model in models]
             targets = tuple(target for route in routes for target in route.targets)
             return Route(routes[0].name, targets)
         return self.resolve(spelled)
@@ -180,19 +198,17 @@ class Router:
     def target(self, name: str) -> Target | None:
         upstream_name, _, model = name.partition("/")
         upstream = self.upstreams.get(upstream_name)
-        bare = name if upstream and upstream_name != "gemini" else _VENDOR_PREFIX.sub("", name)
-        bare = bare if GEMINI_ID.fullmatch(bare) else bare.lower()
-        if GEMINI_ID.fullmatch(bare):
+        if bare := self._names.model_id(name, self.upstreams):
             facts = self._catalog.facts(bare)
             able = (each for each in self.defaults if facts.features & each.features)
             return Target(next(able, self.defaults[0]), bare, facts)
         if upstream is None or not MODEL_NAME.fullmatch(model):
             return None
-        if not upstream.serves_gemini:
+        if not upstream.serves_catalog:
             reported = self._reported.get(upstream_name, {})
             known = reported.get(model) or reported.get(f"{model}:latest") or _UNKNOWN_MODEL
             return Target(upstream, model, self._catalog.facts(name, model, unknown=known))
-        if GEMINI_ID.fullmatch(model):
+        if self._names.is_model_id(model):
             return Target(upstream, model, self._catalog.facts(name, model))
         return None
 

@@ -84,7 +84,7 @@ async def serve(app: App, engine: Engine, config: ServerConfig, drain_seconds: f
         await stop_asked.wait()
         log.info("stopping", **engine.queue.figures())
         await engine.drain(drain_seconds)
-        await app.finish_answers(_FLUSH_SECONDS)
+        await app.middleware.wait_for_responses(_FLUSH_SECONDS)
     finally:
         releasing.cancel()
         await engine.close()

@@ -4,7 +4,9 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
-from geminibridge.dialects import anthropic, ollama, openai
+from geminibridge.dialects.anthropic import routes as anthropic
+from geminibridge.dialects.ollama import routes as ollama
+from geminibridge.dialects.openai import routes as openai
 from geminibridge.dialects.shared.endpoints import Dialect
 from geminibridge.server.admin import monitoring
 from geminibridge.server.admin.clients import ClientAdmin
@@ -19,7 +21,8 @@ DIALECTS = [openai.DIALECT, ollama.DIALECT, anthropic.DIALECT]
 
 
 def build_app(setup: Setup, engine: Engine, *, demo: bool = False) -> App:
-    auth, metrics = AuthGuard(setup.settings, setup.state), Metrics(engine)
+    token_headers = [each.token_header for each in DIALECTS if each.token_header]
+    auth, metrics = AuthGuard(setup.settings, setup.state, token_headers), Metrics(engine)
     recent = RecentRequests(_stored_requests(setup))
     page, admin = (
         StatusPage(setup, auth.tickets, recent, demo=demo),

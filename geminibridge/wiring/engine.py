@@ -7,7 +7,6 @@ from geminibridge.config.environment import UPSTREAM_VARIABLES, Environment
 from geminibridge.config.routes_file import RoutesFile, load_routes_file
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import Budget
-from geminibridge.core.catalog import Catalog
 from geminibridge.core.engine import Engine, Limits
 from geminibridge.core.errors import SetupError
 from geminibridge.core.history import HistoryLimits
@@ -15,8 +14,9 @@ from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Caps, Record
 from geminibridge.core.routing import Alias, Router
-from geminibridge.core.vendor_names import VendorNames
 from geminibridge.providers.google.access import direct_route, has_credentials
+from geminibridge.providers.google.catalog import gemini_catalog
+from geminibridge.providers.google.names import GeminiNames
 from geminibridge.providers.shared import network
 from geminibridge.usage.writer import UsageWriter
 from geminibridge.wiring.discovery import Discovery
@@ -38,7 +38,13 @@ def build_engine(setup: Setup, usage: UsageWriter | None = None, *, demo: bool =
     engine = Engine(
         _router(setup, RoutesFile() if demo else _declared(setup)),
         SlotQueue(settings.max_concurrent_requests, settings.queue_timeout),
-        Limits(history, settings.gemini_cli_timeout, settings.request_timeout, settings.web_search),
+        Limits(
+            history,
+            settings.gemini_cli_timeout,
+            settings.request_timeout,
+            settings.web_search,
+            "GEMINI_CLI_TIMEOUT",
+        ),
         Budget(caps, usage.spent if usage else lambda *_: 0),
         partial(_check_live_settings, setup.environment),
     )
@@ -123,7 +129,7 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
         aliases["gemini:search"] = Alias((settings.flash_model,), searches=True)
     aliases |= _aliases(routes, aliases)
     router = Router(
-        Catalog(routes.models),
+        gemini_catalog(routes.models),
         {
             name: Upstream(
                 name,
@@ -136,7 +142,7 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
         },
         defaults=[settings.backend, direct],
         aliases=aliases,
-        vendor_names=VendorNames(
+        names=GeminiNames(
             settings.pro_model,
             settings.flash_model,
             task_models={

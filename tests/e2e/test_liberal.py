@@ -3,10 +3,11 @@
 import gzip
 import json
 import zlib
+from functools import partial
 
 import pytest
+from urllib3.response import zstd
 
-from geminibridge.server.http.compression import zstd
 from tests.support.bridge import CHAT, answer_of, chat_body, error_of, user
 from tests.support.samples import tool
 from tests.support.upstream import calls, function_call
@@ -40,7 +41,13 @@ def test_an_unknown_path_is_a_404(bridge, route):
 
 
 @pytest.mark.parametrize(
-    ("name", "pack"), [("gzip", gzip.compress), ("deflate", zlib.compress), ("zstd", zstd.compress)]
+    ("name", "pack"),
+    [
+        ("gzip", gzip.compress),
+        ("zstd", zstd.compress),
+        # The usual window, a small one, and no header at all.
+        *(("deflate", partial(zlib.compress, wbits=bits)) for bits in (15, 9, -15)),
+    ],
 )
 def test_an_encoded_body_is_decoded_within_the_limit(bridge, name, pack):
     def send(body):
@@ -48,7 +55,7 @@ def test_an_encoded_body_is_decoded_within_the_limit(bridge, name, pack):
 
     assert answer_of(send(pack(json.dumps(chat_body()).encode())))
     assert error_of(send(pack(bytes(40_000_000)))) == (413, "request_too_large")
-    assert f"not valid {name}" in send(b"\x78 plain").text
+    assert f"not valid {name}" in send(b"\x7f plain").text
 
 
 def test_another_encoding_is_refused_by_name(bridge):
@@ -71,3 +78,11 @@ def test_an_openai_embedding_name_gives_its_own_size(sdk):
     asked = {"model": "text-embedding-3-small", "input": "A", "encoding_format": "float"}
     assert len(sdk.embeddings.create(**asked).data[0].embedding) == 1536
     assert len(sdk.embeddings.create(**asked, dimensions=8).data[0].embedding) == 8
+
+
+def test_a_long_run_of_search_suffixes_is_an_unknown_model(bridge):
+    body = {"model": "gemini" + ":search" * 2000, "prompt": "A cat"}
+    assert error_of(bridge.http.post("/v1/images/generations", json=body)) == (
+        400,
+        "model_not_found",
+    )

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import AcpSpec
 from geminibridge.core import history, jsontext
-from geminibridge.core.catalog import Catalog
 from geminibridge.core.conversation import Message
 from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.keys import Key
@@ -23,13 +22,14 @@ from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.shared.endpoints import parse_body
 from geminibridge.providers.acp.connection import Connection, ProtocolViolation
 from geminibridge.providers.acp.other_agent import OtherAgent
+from geminibridge.providers.google.catalog import gemini_catalog
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.shared.turn_memory import TurnMemory
 from geminibridge.standin.rules import lacks_call_ids, objections
 from tests.support.discovery_document import unknown_fields
 from tests.support.samples import CITY, ONE_CONVERSATION, PNG, PNG_URL, called, result, tool
 
-CATALOG = Catalog()
+CATALOG = gemini_catalog()
 MODELS = ["gemini-3.8-flash", "gemini-3.5-flash-lite", "gemini-4-neon", "gemini-2.5-flash"]
 _TUNING = {"stop": ["x"], "seed": 1, "top_p": 1, "presence_penalty": 1, "stream": True}
 _SCHEMA = {"type": "json_schema", "schema": CITY}

@@ -4,7 +4,7 @@ import asyncio
 from collections import defaultdict, deque
 
 from geminibridge.core.budget import Budget
-from geminibridge.core.catalog import CHAT_FEATURES, Catalog, ModelFacts
+from geminibridge.core.catalog import CHAT_FEATURES, ModelFacts
 from geminibridge.core.conversation import Conversation, Message, Text
 from geminibridge.core.engine import Engine, Limits
 from geminibridge.core.events import Finish, TextDelta, Usage
@@ -14,6 +14,8 @@ from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Attempt, Caller, Caps, Record
 from geminibridge.core.routing import Alias, Router
+from geminibridge.providers.google.catalog import gemini_catalog
+from geminibridge.providers.google.names import GeminiNames
 
 FLASH, LITE, PRO = "gemini-3.8-flash", "gemini-3.5-flash-lite", "gemini-3.1-pro-preview"
 CALLER = Caller("req_1", "openai", "test")
@@ -78,7 +80,13 @@ class Core:
             "plain": Upstream("plain", frozenset({"completion"}), False, lambda: self.provider),
         }
         declared = {name: Alias(tuple(targets)) for name, targets in aliases.items()}
-        router = Router(Catalog(), upstreams, defaults=["main"], aliases=declared)
+        router = Router(
+            gemini_catalog(),
+            upstreams,
+            defaults=["main"],
+            aliases=declared,
+            names=GeminiNames(PRO, FLASH),
+        )
         limits = Limits(HistoryLimits(20, 100, 100_000), silence=30, total=600)
         self.engine = Engine(
             router, SlotQueue(slots, 30), limits, Budget(caps or Caps(), self._spent)

@@ -6,7 +6,6 @@ from datetime import date
 import pytest
 
 from geminibridge.core import infill
-from geminibridge.core.catalog import Catalog
 from geminibridge.core.conversation import EmbeddingRequest, Sampling
 from geminibridge.core.errors import (
     CutOff,
@@ -17,6 +16,7 @@ from geminibridge.core.errors import (
 )
 from geminibridge.core.events import Finish, TextDelta, Usage
 from geminibridge.core.tasks import uninterrupted
+from geminibridge.providers.google.catalog import gemini_catalog
 from tests.support.scripted_core import CALLER, FLASH, FOREVER, LITE, PRO, Core, ask
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
@@ -28,7 +28,7 @@ pytestmark = pytest.mark.usefixtures("virtual_time")
 )
 async def test_cached_input_has_its_own_price(model, tokens, cost):
     usage = Usage(input=tokens, cached=tokens // 2, output=tokens)
-    assert Catalog().facts(model).cost(usage, date(2026, 12, 1)) == pytest.approx(cost)
+    assert gemini_catalog().facts(model).cost(usage, date(2026, 12, 1)) == pytest.approx(cost)
 
 
 async def test_each_choice_keeps_its_number():

@@ -1,22 +1,37 @@
 """The Host, Origin and token checks, alone. The end-to-end tests show that every route has them."""
 
 import hmac
+from contextlib import asynccontextmanager
 
 import pytest
+from quart import Quart, Request
+from werkzeug.datastructures import Headers
 
 from geminibridge.config.settings import Settings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import BridgeError
 from geminibridge.server.guards import auth
 from geminibridge.server.guards.browser import BrowserGuard, preflight_headers
-from geminibridge.server.http.request_head import RequestHead
+from geminibridge.server.http.paths import PathCorrector
 from tests.support.bridge import TOKEN, URL_KEY
+
+APP = Quart(__name__)
+APP.create_url_adapter = lambda _: None
+
+
+@asynccontextmanager
+async def _current(path, peer, method, headers):
+    path, url_key = PathCorrector([]).correct(method, path)
+    listed = Headers([(name.replace("_", "-"), text) for name, text in headers.items()])
+    scope = {"client": (peer, 1), "server": ("::ffff:192.0.2.9", 1)}
+    made = Request(method, "http", path, b"", listed, "", "1.1", scope, send_push_promise=None)
+    async with APP.request_context(made):
+        yield url_key
 
 
 def head(path="/x", peer="127.0.0.1", method="GET", **headers):
-    listed = [(name.replace("_", "-").encode(), text.encode()) for name, text in headers.items()]
-    place = {"client": (peer, 1), "server": ("::ffff:192.0.2.9", 1), "scheme": "http"}
-    return RequestHead({**place, "method": method, "path": path, "headers": listed})
+    """Makes a request the current one, for as long as the result is entered."""
+    return lambda: _current(path, peer, method, headers)
 
 
 def verdict(check, *arguments, **options):
@@ -29,7 +44,7 @@ def verdict(check, *arguments, **options):
 
 def new_guard(**settings):
     setup = Setup.load({"URL_KEY": URL_KEY, "BEARER_TOKEN": TOKEN, **settings})
-    return auth.AuthGuard(setup.settings, setup.state)
+    return auth.AuthGuard(setup.settings, setup.state, ["x-api-key"])
 
 
 @pytest.mark.parametrize(
@@ -51,24 +66,26 @@ def new_guard(**settings):
         (head("/k/wrong/x"), "open", "invalid_token"),
     ],
 )
-def test_who_is_admitted(request_head, access, expected):
-    assert verdict(new_guard().admit, request_head, access, {}) == expected
+async def test_who_is_admitted(request_head, access, expected):
+    async with request_head() as url_key:
+        assert verdict(new_guard().admit, access, url_key, {}) == expected
 
 
-def test_each_kind_of_request_and_each_peer_has_its_own_allowance():
+async def test_each_kind_of_request_and_each_peer_has_its_own_allowance():
     guard, headers = new_guard(RATE_LIMIT_MAX_REQUESTS="2"), {}
 
-    def admitted(request_head, access):
-        verdicts = [verdict(guard.admit, request_head, access, headers) for _ in range(30)]
+    async def admitted(request_head, access):
+        async with request_head() as key:
+            verdicts = [verdict(guard.admit, access, key, headers) for _ in range(30)]
         return 30 - verdicts.count("rate_limit_exceeded")
 
-    assert admitted(head(), "full") == 2
-    assert admitted(head(x_api_key=TOKEN), "full") == 2
-    assert admitted(head(x_api_key=TOKEN), "light") == 20
+    assert await admitted(head(), "full") == 2
+    assert await admitted(head(x_api_key=TOKEN), "full") == 2
+    assert await admitted(head(x_api_key=TOKEN), "light") == 20
     assert headers == {"X-RateLimit-Limit": "20", "X-RateLimit-Remaining": "0"}
-    assert admitted(head(x_api_key=TOKEN), "bulk") == 30
-    assert admitted(head(peer="127.0.0.2", x_api_key=TOKEN), "full") == 2
-    assert admitted(head(f"/k/{URL_KEY}/x"), "open") == 30
+    assert await admitted(head(x_api_key=TOKEN), "bulk") == 30
+    assert await admitted(head(peer="127.0.0.2", x_api_key=TOKEN), "full") == 2
+    assert await admitted(head(f"/k/{URL_KEY}/x"), "open") == 30
 
 
 @pytest.mark.parametrize(
@@ -112,28 +129,33 @@ def test_each_kind_of_request_and_each_peer_has_its_own_allowance():
         ),
     ],
 )
-def test_hosts_and_origins(headers, expected):
+async def test_hosts_and_origins(headers, expected):
     lists = {
         "allowed_hosts": "a.lan:9",
         "allowed_origins": "https://Chat.example/,moz-extension://*",
     }
     guard = BrowserGuard(Settings(**lists))
-    assert verdict(guard.check, head(**headers), is_open=False) == expected
+    async with head(**headers)():
+        assert verdict(guard.check, is_open=False) == expected
 
 
-def test_only_a_missing_host_is_excused_on_an_open_route():
+async def test_only_a_missing_host_is_excused_on_an_open_route():
     guard = BrowserGuard(Settings())
-    assert guard.check(head(), is_open=True) == {}
-    assert verdict(guard.check, head(host="evil.example"), is_open=True) == "host_not_allowed"
+    async with head()():
+        assert guard.check(is_open=True) == {}
+    async with head(host="evil.example")():
+        assert verdict(guard.check, is_open=True) == "host_not_allowed"
 
 
-def test_only_a_real_preflight_skips_the_token_and_it_echoes_only_header_names():
+async def test_only_a_real_preflight_skips_the_token_and_it_echoes_only_header_names():
     asking = {"origin": "app://a", "access_control_request_method": "POST"}
-    assert preflight_headers(head(method="POST", **asking)) is None
-    assert preflight_headers(head(method="OPTIONS", origin="app://a")) is None
+    for other in (head(method="POST", **asking), head(method="OPTIONS", origin="app://a")):
+        async with other():
+            assert preflight_headers() is None
     for wanted, allowed in [("a, x-b", "a, x-b"), ("a<b>", "")]:
         preflight = head(method="OPTIONS", access_control_request_headers=wanted, **asking)
-        assert preflight_headers(preflight)["Access-Control-Allow-Headers"] == allowed
+        async with preflight():
+            assert preflight_headers()["Access-Control-Allow-Headers"] == allowed
 
 
 def test_secrets_are_compared_in_constant_time_at_one_length(monkeypatch):

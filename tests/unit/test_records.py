@@ -14,9 +14,9 @@ import structlog
 from geminibridge.commands import usage as usage_command
 from geminibridge.config.logs import DailyFile, configure_logs
 from geminibridge.config.setup import Setup
-from geminibridge.core.catalog import Catalog
 from geminibridge.core.errors import SetupError
 from geminibridge.core.events import Usage
+from geminibridge.providers.google.catalog import gemini_catalog
 from geminibridge.usage import schema
 from geminibridge.usage.report import daily_totals
 from geminibridge.usage.writer import UsageWriter
@@ -69,7 +69,7 @@ def test_a_logged_exception_keeps_its_place_and_loses_its_text(tmp_path):
     ],
 )
 def test_the_price_of_the_moment(model, tokens, day, cost):
-    assert Catalog().facts(model).cost(Usage(input=tokens), day) == cost
+    assert gemini_catalog().facts(model).cost(Usage(input=tokens), day) == cost
 
 
 def test_a_damaged_file_is_set_aside():

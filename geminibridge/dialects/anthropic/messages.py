@@ -4,6 +4,8 @@ import json
 from collections.abc import AsyncIterator, Iterator
 from typing import assert_never
 
+from quart import Response
+
 from geminibridge.core.conversation import (
     Json,
     Media,
@@ -25,9 +27,8 @@ from geminibridge.dialects.anthropic.request import MessagesRequest
 from geminibridge.dialects.shared.endpoints import (
     Context,
     Events,
-    Reply,
     event_stream,
-    json_reply,
+    json_response,
     named_event,
 )
 from geminibridge.dialects.shared.media import no_place_for_a_picture
@@ -49,8 +50,8 @@ _ERROR_TYPES = {
 }
 
 
-def refuse(error: BridgeError) -> Reply:
-    return json_reply(_error_body(error), error.status)
+def refuse(error: BridgeError) -> Response:
+    return json_response(_error_body(error), error.status)
 
 
 def _error_body(error: BridgeError) -> Json:
@@ -61,7 +62,7 @@ def _error_body(error: BridgeError) -> Json:
     return {"type": "error", "error": {"type": kind, "message": opening + error.message}}
 
 
-async def create(context: Context) -> Reply:
+async def create(context: Context) -> Response:
     request = await context.read(MessagesRequest.read)
     events = await context.generate([request.conversation()], streamed=request.stream)
     writer = _Writer(request)
@@ -69,13 +70,13 @@ async def create(context: Context) -> Reply:
         return event_stream(_encoded(writer.write(events)))
     async for _ in writer.write(events):
         pass
-    return json_reply(writer.message)
+    return json_response(writer.message)
 
 
-async def count_tokens(context: Context) -> Reply:
+async def count_tokens(context: Context) -> Response:
     conversation = (await context.read(MessagesRequest.read)).conversation()
     context.engine.router.resolve(conversation.model)
-    return json_reply({"input_tokens": estimated_tokens(conversation)})
+    return json_response({"input_tokens": estimated_tokens(conversation)})
 
 
 async def _encoded(events: AsyncIterator[Json]) -> AsyncIterator[bytes]:

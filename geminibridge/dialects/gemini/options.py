@@ -1,15 +1,15 @@
 """Google's own knobs, as its OpenAI-compatible endpoint takes them. Any request may carry them."""
 
 import re
-from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import Field
 
 from geminibridge.core import jsontext
-from geminibridge.core.conversation import Conversation, GoogleOptions, Json, Threshold, Tier
+from geminibridge.core.conversation import Conversation, Json
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.parts import any_of
+from geminibridge.providers.google.options import GoogleOptions, Threshold, Tier
 
 _TIERS: dict[str, Tier] = {"flex": "flex", "priority": "priority"}
 
@@ -76,7 +76,7 @@ class WithGoogleOptions(wire.Wire):
             google.cached_content,
             jsontext.without_nulls(config),
         )
-        return replace(conversation, google=options)
+        return conversation.with_options(options)
 
 
 def _in_googles_spelling(config: wire.Wire | None) -> Json | None:

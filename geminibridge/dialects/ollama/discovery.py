@@ -3,13 +3,15 @@
 import hashlib
 from datetime import timedelta
 
+from quart import Response
+
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import InvalidRequest, MissingParameter
 from geminibridge.core.routing import Route
 from geminibridge.dialects.ollama.shapes import NDJSON, line, timestamp
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Reply, json_reply
+from geminibridge.dialects.shared.endpoints import Context, json_response
 
 API_VERSION = "0.24.0"  # the Ollama release whose API this follows; clients check it
 _MODIFIED = "2026-12-01T00:00:00Z"
@@ -27,29 +29,29 @@ class ModelRequest(wire.Wire):
         return context.engine.router.resolve(self.model or self.name)
 
 
-async def greet(_: Context) -> Reply:
-    return Reply(b"Ollama is running", "text/plain; charset=utf-8")
+async def greet(_: Context) -> Response:
+    return Response(b"Ollama is running", content_type="text/plain; charset=utf-8")
 
 
-async def version(_: Context) -> Reply:
-    return json_reply({"version": API_VERSION})
+async def version(_: Context) -> Response:
+    return json_response({"version": API_VERSION})
 
 
-async def tags(context: Context) -> Reply:
-    return json_reply({"models": [_summary(route) for route in context.engine.router.listed()]})
+async def tags(context: Context) -> Response:
+    return json_response({"models": [_summary(route) for route in context.engine.router.listed()]})
 
 
-async def running(context: Context) -> Reply:
+async def running(context: Context) -> Response:
     """Nothing needs loading, so every model counts as loaded."""
     loaded = {"expires_at": timestamp(timedelta(days=1)), "size_vram": 0}
     models = [
         {**_summary(route), **loaded, "context_length": route.first.facts.context_tokens}
         for route in context.engine.router.listed()
     ]
-    return json_reply({"models": models})
+    return json_response({"models": models})
 
 
-async def show(context: Context) -> Reply:
+async def show(context: Context) -> Response:
     route = (await context.read(ModelRequest.read)).route(context)
     facts, family, capabilities = route.first.facts, _family(route), _capabilities(route)
     info: Json = {
@@ -62,7 +64,7 @@ async def show(context: Context) -> Reply:
     # Never rendered. Clients search it for "tools" and ".Suffix" to learn what a model can do.
     template = "{{ if .Tools }}tools: {{ .Tools }}{{ end }}" if "tools" in capabilities else ""
     template += "{{ .Prompt }}{{ .Suffix }}" if "insert" in capabilities else "{{ .Prompt }}"
-    return json_reply(
+    return json_response(
         {
             "modelfile": f"FROM {route.name}\n",
             "parameters": f"num_ctx {facts.context_tokens}",
@@ -75,13 +77,15 @@ async def show(context: Context) -> Reply:
     )
 
 
-async def pull(context: Context) -> Reply:
+async def pull(context: Context) -> Response:
     request = await context.read(ModelRequest.read)
     request.route(context)
-    return Reply(line({"status": "success"}), NDJSON if request.stream else "application/json")
+    return Response(
+        line({"status": "success"}), content_type=NDJSON if request.stream else "application/json"
+    )
 
 
-async def no_model_files(_: Context) -> Reply:
+async def no_model_files(_: Context, digest: str = "") -> Response:
     raise InvalidRequest(
         "GeminiBridge stores no models, so it cannot create, copy, push or delete one. "
         "To add a name, declare an alias in geminibridge.toml. For an Ollama beside the bridge, "
@@ -115,7 +119,7 @@ def _details(route: Route) -> Json:
 
 
 def _family(route: Route) -> str:
-    return "gemini" if route.first.upstream.serves_gemini else "remote"
+    return "gemini" if route.first.upstream.serves_catalog else "remote"
 
 
 def _capabilities(route: Route) -> list[str]:

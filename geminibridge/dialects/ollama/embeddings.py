@@ -4,12 +4,13 @@ import time
 from typing import Annotated
 
 from pydantic import BeforeValidator
+from quart import Response
 
 from geminibridge.core.conversation import EmbeddingRequest
 from geminibridge.core.events import Embeddings, Usage
 from geminibridge.dialects.ollama.shapes import nanoseconds
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Reply, json_reply
+from geminibridge.dialects.shared.endpoints import Context, json_response
 
 
 class EmbedRequest(wire.Wire):
@@ -23,12 +24,12 @@ class EmbedOneRequest(wire.Wire):
     prompt: str = ""
 
 
-async def embed(context: Context) -> Reply:
+async def embed(context: Context) -> Response:
     request, began = await context.read(EmbedRequest.read), time.monotonic()
     result = await _vectors(
         context, EmbeddingRequest(request.model, tuple(request.input), request.dimensions)
     )
-    return json_reply(
+    return json_response(
         {
             "model": request.model,
             "embeddings": result.vectors,
@@ -38,11 +39,11 @@ async def embed(context: Context) -> Reply:
     )
 
 
-async def embed_one(context: Context) -> Reply:
+async def embed_one(context: Context) -> Response:
     request = await context.read(EmbedOneRequest.read)
     texts = (request.prompt,) if request.prompt else ()
     result = await _vectors(context, EmbeddingRequest(request.model, texts))
-    return json_reply({"embedding": result.vectors[0] if texts else []})
+    return json_response({"embedding": result.vectors[0] if texts else []})
 
 
 async def _vectors(context: Context, request: EmbeddingRequest) -> Embeddings:

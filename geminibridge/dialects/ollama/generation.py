@@ -6,6 +6,8 @@ import time
 from collections.abc import AsyncIterator, Callable
 from typing import assert_never
 
+from quart import Response
+
 from geminibridge.core.conversation import Conversation, Json, Media, Message, Text, ToolCall
 from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.events import (
@@ -20,21 +22,21 @@ from geminibridge.core.events import (
 from geminibridge.dialects.ollama.requests import ChatRequest, GenerateRequest, Request
 from geminibridge.dialects.ollama.shapes import NDJSON, line, nanoseconds, timestamp
 from geminibridge.dialects.shared.conversation_store import StoredConversation
-from geminibridge.dialects.shared.endpoints import Context, Events, Reply, fold, json_reply
+from geminibridge.dialects.shared.endpoints import Context, Events, fold, json_response
 
 Shape = Callable[[Json], Json]
 
 _REASONS = {"tool_calls": "stop"}  # as Ollama itself reports it
 
 
-async def chat(context: Context) -> Reply:
+async def chat(context: Context) -> Response:
     request = await context.read(ChatRequest.read)
     return await _answer(
         context, request, request.conversation(), _Writer(context, request, _as_message)
     )
 
 
-async def generate(context: Context) -> Reply:
+async def generate(context: Context) -> Response:
     request = await context.read(GenerateRequest.read)
     conversation = request.conversation(_earlier(context, request.context))
 
@@ -64,17 +66,17 @@ def _earlier(context: Context, key: list[int]) -> tuple[Message, ...]:
 
 async def _answer(
     context: Context, request: Request, conversation: Conversation | None, writer: "_Writer"
-) -> Reply:
+) -> Response:
     if conversation is None:  # the request only loads or unloads the model
         context.engine.router.resolve(request.model)
         ending = {"done": True, "done_reason": "unload" if request.unloads else "load"}
-        return Reply(line(writer.document({}) | ending), "application/json")
+        return Response(line(writer.document({}) | ending), content_type="application/json")
     events = await context.generate(
         [request.with_google_options(conversation)], streamed=request.stream
     )
     if request.stream:
-        return Reply(writer.lines(events), NDJSON)
-    return json_reply(await writer.whole(events))
+        return Response(writer.lines(events), content_type=NDJSON)
+    return json_response(await writer.whole(events))
 
 
 class _Writer:

@@ -21,6 +21,7 @@ from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.messages import AnyMessage, Images
 from geminibridge.dialects.shared.tools import Tools, with_tools
+from geminibridge.providers.ollama.options import OllamaOptions
 
 
 def _format(value: Any) -> JsonOutput | None:
@@ -91,7 +92,7 @@ class Request(WithGoogleOptions):
             sampling,
             json_output=self.format,
             effort=effort,
-            ollama_fields=self.native,
+            provider_options=(OllamaOptions(self.native),),
         )
 
 

@@ -2,10 +2,12 @@
 
 from datetime import UTC, datetime, timedelta
 
+from quart import Response
+
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import BridgeError
-from geminibridge.dialects.shared.endpoints import Reply, json_reply
+from geminibridge.dialects.shared.endpoints import json_response
 
 NDJSON = "application/x-ndjson"
 _HOW_TO_CONNECT = (
@@ -14,9 +16,11 @@ _HOW_TO_CONNECT = (
 )
 
 
-def refuse(error: BridgeError) -> Reply:
+def refuse(error: BridgeError) -> Response:
     status = error.status
-    return json_reply({"error": error.message + (_HOW_TO_CONNECT if status == 401 else "")}, status)
+    return json_response(
+        {"error": error.message + (_HOW_TO_CONNECT if status == 401 else "")}, status
+    )
 
 
 def line(document: Json) -> bytes:

@@ -4,6 +4,8 @@ import json
 from collections import Counter
 from typing import assert_never
 
+from quart import Response
+
 from geminibridge.core.conversation import Json, Media, ToolCall
 from geminibridge.core.events import (
     Event,
@@ -16,12 +18,12 @@ from geminibridge.core.events import (
 )
 from geminibridge.dialects.openai.chat_request import ChatRequest
 from geminibridge.dialects.openai.shapes import Envelope, url_citation
-from geminibridge.dialects.shared.endpoints import Context, Reply, event_stream
+from geminibridge.dialects.shared.endpoints import Context, event_stream
 from geminibridge.dialects.shared.media import data_url
 from geminibridge.dialects.shared.tools import DeclaredTool, declared_in
 
 
-async def create(context: Context) -> Reply:
+async def create(context: Context) -> Response:
     request = await context.read(ChatRequest.read)
     events = await context.generate([request.conversation()] * request.n, streamed=request.stream)
     calls_so_far: Counter[int] = Counter()

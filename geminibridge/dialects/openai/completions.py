@@ -3,6 +3,7 @@
 from typing import Annotated, assert_never
 
 from pydantic import Field
+from quart import Response
 
 from geminibridge.core import infill
 from geminibridge.core.conversation import Conversation, Json, Media, Message, Text, ToolCall
@@ -18,7 +19,7 @@ from geminibridge.core.events import (
 )
 from geminibridge.dialects.openai.shapes import ChoicesRequest, Envelope
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Reply, event_stream
+from geminibridge.dialects.shared.endpoints import Context, event_stream
 from geminibridge.dialects.shared.media import no_place_for_a_picture
 
 
@@ -50,7 +51,7 @@ class CompletionRequest(ChoicesRequest):
         ]
 
 
-async def create(context: Context) -> Reply:
+async def create(context: Context) -> Response:
     request = await context.read(CompletionRequest.read)
     choices = [*map(request.with_google_options, request.conversations())]
     events = await context.generate(choices, streamed=request.stream)

@@ -5,10 +5,11 @@ import struct
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
+from quart import Response
 
 from geminibridge.core.conversation import EmbeddingRequest
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Reply, json_reply
+from geminibridge.dialects.shared.endpoints import Context, json_response
 
 
 def _no_tokens(value: Any) -> Any:
@@ -27,7 +28,7 @@ class EmbeddingsRequest(wire.Wire):
     dimensions: wire.SmallCount | None = None
 
 
-async def create(context: Context) -> Reply:
+async def create(context: Context) -> Response:
     request = await context.read(EmbeddingsRequest.read)
     result = await context.embed(
         EmbeddingRequest(request.model, tuple(request.input), request.dimensions)
@@ -38,7 +39,7 @@ async def create(context: Context) -> Reply:
         for index, vector in enumerate(result.vectors)
     ]
     usage = {"prompt_tokens": result.usage.input, "total_tokens": result.usage.input}
-    return json_reply({"object": "list", "data": data, "model": request.model, "usage": usage})
+    return json_response({"object": "list", "data": data, "model": request.model, "usage": usage})
 
 
 def _packed(vector: list[float]) -> str:

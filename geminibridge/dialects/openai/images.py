@@ -6,14 +6,16 @@ import time
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator
+from quart import Response
 
 from geminibridge.core.conversation import Conversation, Json, Media, Message, Picture, Text
-from geminibridge.core.errors import ContentFiltered, ModelError
+from geminibridge.core.errors import ModelError
 from geminibridge.core.tasks import in_thread_if_large
 from geminibridge.dialects.gemini.options import WithGoogleOptions
+from geminibridge.dialects.openai.shapes import blocked_by_filters
 from geminibridge.dialects.openai.whole_answers import whole_answers
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Reply, json_reply
+from geminibridge.dialects.shared.endpoints import Context, json_response
 from geminibridge.dialects.shared.forms import Form
 from geminibridge.dialects.shared.media import data_url, media_from
 from geminibridge.dialects.shared.parts import any_of
@@ -71,22 +73,22 @@ class _Edit(_Generation):
         return self.image
 
 
-async def generate(context: Context) -> Reply:
+async def generate(context: Context) -> Response:
     return await _draw(context, await context.read(_Generation.read, or_form=True))
 
 
-async def edit(context: Context) -> Reply:
+async def edit(context: Context) -> Response:
     return await _draw(context, await context.read(_Edit.read, or_form=True))
 
 
-async def _draw(context: Context, request: _Generation) -> Reply:
+async def _draw(context: Context, request: _Generation) -> Response:
     message = Message("user", (Text(request.prompt), *request.sources()))
     asked = Conversation(request.model, (message,), media_task=request.size)
     answers, usage = await whole_answers(context, [request.with_google_options(asked)] * request.n)
     data: list[Json] = []
     for answer in answers:
         if not answer.media and answer.reason == "content_filter":
-            raise ContentFiltered
+            raise blocked_by_filters()
         if not answer.media:
             raise ModelError(
                 f"The model drew nothing, and said: {answer.text[:500]!r} Reword the prompt.",
@@ -108,4 +110,4 @@ async def _draw(context: Context, request: _Generation) -> Reply:
         "total_tokens": usage.total,
     }
     size = sum(len(each["b64_json"]) for each in data)
-    return await in_thread_if_large(size, lambda: json_reply(body))
+    return await in_thread_if_large(size, lambda: json_response(body))

@@ -4,6 +4,7 @@ import json
 from collections.abc import AsyncIterator
 
 from pydantic import TypeAdapter
+from quart import Response
 
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json, Message
@@ -13,9 +14,8 @@ from geminibridge.dialects.openai.responses_writer import ResponseWriter, respon
 from geminibridge.dialects.shared.conversation_store import StoredConversation
 from geminibridge.dialects.shared.endpoints import (
     Context,
-    Reply,
     event_stream,
-    json_reply,
+    json_response,
     named_event,
 )
 from geminibridge.dialects.shared.messages import AnyMessage, Reference
@@ -23,7 +23,7 @@ from geminibridge.dialects.shared.messages import AnyMessage, Reference
 _as_message = TypeAdapter[Message](AnyMessage).validate_python
 
 
-async def create(context: Context) -> Reply:
+async def create(context: Context) -> Response:
     request, body = await context.read(lambda body: (ResponsesRequest.read(body), body))
     messages = _whole_input(context, request)
     events = await context.generate([request.conversation(messages)], streamed=request.stream)
@@ -40,20 +40,22 @@ async def create(context: Context) -> Reply:
         return event_stream(_encoded(writer, writer.write(events)))
     async for _ in writer.write(events):
         pass
-    return json_reply(writer.response)
+    return json_response(writer.response)
 
 
-async def show(context: Context) -> Reply:
-    return Reply(_stored(context, context.path_value, NotFound).response, "application/json")
+async def show(context: Context, response_id: str) -> Response:
+    return Response(
+        _stored(context, response_id, NotFound).response, content_type="application/json"
+    )
 
 
-async def delete(context: Context) -> Reply:
-    _stored(context, context.path_value, NotFound)
-    context.store.forget(context.caller, context.path_value)
-    return json_reply({"id": context.path_value, "object": "response.deleted", "deleted": True})
+async def delete(context: Context, response_id: str) -> Response:
+    _stored(context, response_id, NotFound)
+    context.store.forget(context.caller, response_id)
+    return json_response({"id": response_id, "object": "response.deleted", "deleted": True})
 
 
-async def compact(_: Context) -> Reply:
+async def compact(_: Context) -> Response:
     raise InvalidRequest("Compaction is not supported. Ask the model for a summary instead.")
 
 

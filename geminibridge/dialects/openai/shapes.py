@@ -5,13 +5,14 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
+from quart import Response
 
 from geminibridge.core.conversation import Effort, Json, JsonOutput, Sampling
-from geminibridge.core.errors import BridgeError, ModelNotFound
+from geminibridge.core.errors import BridgeError, ContentFiltered, ModelNotFound
 from geminibridge.core.events import Citation, Event, Finish, KeepAlive, Usage, new_id
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Events, Reply, data_event, fold, json_reply
+from geminibridge.dialects.shared.endpoints import Events, data_event, fold, json_response
 from geminibridge.dialects.shared.parts import any_of
 
 _TYPES = {
@@ -30,8 +31,10 @@ def error_body(error: BridgeError) -> Json:
     }
 
 
-def refuse(error: BridgeError) -> Reply:
-    return json_reply(error_body(error), 400 if isinstance(error, ModelNotFound) else error.status)
+def refuse(error: BridgeError) -> Response:
+    return json_response(
+        error_body(error), 400 if isinstance(error, ModelNotFound) else error.status
+    )
 
 
 def usage_body(usage: Usage) -> Json:
@@ -144,7 +147,7 @@ class Envelope:
             "model": request.model,
         }
 
-    async def whole(self, events: Events, shape: Callable[[Json], Json] = dict) -> Reply:
+    async def whole(self, events: Events, shape: Callable[[Json], Json] = dict) -> Response:
         deltas, reasons, usage = [[opening] for opening in self._openings], {}, Usage()
         async for index, event in events:
             deltas[index].append(self._delta(index, event))
@@ -153,7 +156,7 @@ class Envelope:
         choices = [
             _choice(index, shape(fold(each)), reasons[index]) for index, each in enumerate(deltas)
         ]
-        return json_reply({**self._fields, "choices": choices, "usage": usage_body(usage)})
+        return json_response({**self._fields, "choices": choices, "usage": usage_body(usage)})
 
     async def stream(
         self, events: Events, shape: Callable[[Json], Json] = dict
@@ -188,3 +191,9 @@ class Envelope:
 
 def _choice(index: int, fields: Json, reason: str | None = None) -> Json:
     return {"index": index, **fields, "logprobs": None, "finish_reason": reason}
+
+
+def blocked_by_filters() -> ContentFiltered:
+    return ContentFiltered(
+        "Google's filters blocked this. Reword it, or see GEMINI_SAFETY_THRESHOLD."
+    )

@@ -7,13 +7,14 @@ from collections.abc import AsyncIterator
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
+from quart import Response
 
 from geminibridge.core.conversation import Conversation, Media, Message, Speech, Text
-from geminibridge.core.errors import BridgeError, ContentFiltered, ModelError
+from geminibridge.core.errors import BridgeError, ModelError
 from geminibridge.core.events import Finish, Usage
 from geminibridge.dialects.gemini.options import WithGoogleOptions
-from geminibridge.dialects.openai.shapes import error_body
-from geminibridge.dialects.shared.endpoints import Context, Events, Reply, data_event, event_stream
+from geminibridge.dialects.openai.shapes import blocked_by_filters, error_body
+from geminibridge.dialects.shared.endpoints import Context, Events, data_event, event_stream
 
 _VOICES = {
     "alloy": "Kore",
@@ -57,7 +58,7 @@ class _Request(WithGoogleOptions):
         return self.with_google_options(Conversation(self.model, (message,), media_task=speech))
 
 
-async def create(context: Context) -> Reply:
+async def create(context: Context) -> Response:
     request = await context.read(_Request.read)
     events = await context.generate([request.conversation()], streamed=True)
     sound = _Sound(request.response_format)
@@ -71,7 +72,7 @@ async def create(context: Context) -> Reply:
 
     if request.stream_format == "sse":
         return event_stream(_as_events(whole(), sound))
-    return Reply(whole(), _CONTENT_TYPES[request.response_format])
+    return Response(whole(), content_type=_CONTENT_TYPES[request.response_format])
 
 
 class _Sound:
@@ -110,7 +111,7 @@ class _Sound:
     def _finish(self, finish: Finish) -> None:
         self.usage = finish.usage
         if finish.reason == "content_filter":
-            raise ContentFiltered
+            raise blocked_by_filters()
         if finish.reason == "length":
             raise ModelError(
                 "The speech is longer than the model can make. Send less text.",

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator
+from quart import Response
 
 from geminibridge.core.conversation import Conversation, Json, Media, Message, Sampling, Transcript
-from geminibridge.core.errors import ContentFiltered, ModelError
+from geminibridge.core.errors import ModelError
 from geminibridge.core.events import Usage, Word
+from geminibridge.dialects.openai.shapes import blocked_by_filters
 from geminibridge.dialects.openai.whole_answers import WholeAnswer, whole_answers
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Reply, data_event, json_reply
+from geminibridge.dialects.shared.endpoints import Context, data_event, json_response
 from geminibridge.dialects.shared.forms import Form
 from geminibridge.dialects.shared.media import inline
 
@@ -43,7 +45,7 @@ class _Request(Form):
     stream: bool = False
 
 
-async def create(context: Context) -> Reply:
+async def create(context: Context) -> Response:
     request = await context.read(_Request.read, or_form=True)
     kind = request.response_format
     wanted = Transcript(request.language, request.prompt, kind not in ("json", "text"))
@@ -57,21 +59,23 @@ async def create(context: Context) -> Reply:
     if request.stream:
         delta = data_event({"type": "transcript.text.delta", "delta": text})
         done = data_event({"type": "transcript.text.done", "text": text, "usage": _usage(usage)})
-        return Reply(delta + done, "text/event-stream")
+        return Response(delta + done, content_type="text/event-stream")
     match kind:
         case "json":
-            return json_reply({"text": text, "usage": _usage(usage)})
+            return json_response({"text": text, "usage": _usage(usage)})
         case "verbose_json":
-            return json_reply(_verbose(answer, request))
+            return json_response(_verbose(answer, request))
         case "text":
-            return Reply(f"{text}\n".encode(), "text/plain; charset=utf-8")
-    return Reply(_subtitles(_cues(answer.words), kind).encode(), "text/plain; charset=utf-8")
+            return Response(f"{text}\n".encode(), content_type="text/plain; charset=utf-8")
+    return Response(
+        _subtitles(_cues(answer.words), kind).encode(), content_type="text/plain; charset=utf-8"
+    )
 
 
 def _check(answer: WholeAnswer, wanted: Transcript) -> None:
     """These formats have no field to say that they are not whole."""
     if answer.reason == "content_filter":
-        raise ContentFiltered
+        raise blocked_by_filters()
     if answer.reason == "length":
         raise ModelError("The transcript is longer than the model can write. Split the recording.")
     timed = "".join(word.text for word in answer.words)

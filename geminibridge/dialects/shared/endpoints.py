@@ -1,9 +1,11 @@
-"""What a dialect is given, and what it hands back. None of it knows the web framework."""
+"""What a dialect declares, what its endpoints are given, and helpers for their responses."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, Literal, TypeVar
+
+from quart import Response, request
 
 from geminibridge.core import jsontext
 from geminibridge.core.channel import Channel
@@ -19,25 +21,39 @@ from geminibridge.dialects.shared.forms import parse_form
 T = TypeVar("T")
 Events = Channel[Event]
 
+_PIECE_BYTES = 1024 * 1024
 
-@dataclass(frozen=True)
-class Reply:
-    """An iterator is sent as it yields, and turns a BridgeError into an error event.
 
-    Where the format has none, it lets the error out, and the server cuts the connection.
+def json_response(document: object, status: int = 200) -> Response:
+    body = jsontext.encode(document)
+    if len(body) <= _PIECE_BYTES:
+        return Response(body, status, content_type="application/json")
+    length = {"Content-Length": str(len(body))}
+    return Response(_in_pieces(body), status, length, content_type="application/json")
+
+
+async def _in_pieces(body: bytes) -> AsyncIterator[bytes]:
+    """Yields a large body in pieces. Whole, it would be copied several times while others wait."""
+    for start in range(0, len(body), _PIECE_BYTES):
+        yield body[start : start + _PIECE_BYTES]
+
+
+def event_stream(chunks: AsyncIterator[bytes]) -> Response:
+    """Sends chunks as they come. The iterator should turn a BridgeError into an error event.
+
+    Where the format has no such event, it lets the error out, and the server cuts the connection.
     """
-
-    body: bytes | AsyncIterator[bytes]
-    content_type: str
-    status: int = 200
+    return Response(chunks, content_type="text/event-stream")
 
 
-def json_reply(document: object, status: int = 200) -> Reply:
-    return Reply(jsontext.encode(document), "application/json", status)
+def header(name: str) -> str | None:
+    """Returns a request header as UTF-8 text.
 
-
-def event_stream(chunks: AsyncIterator[bytes]) -> Reply:
-    return Reply(chunks, "text/event-stream")
+    A repeated header is joined, so that neither copy can pass a check alone.
+    """
+    if not (values := request.headers.getlist(name)):
+        return None
+    return ", ".join(map(str.strip, values)).encode("latin-1").decode(errors="replace")
 
 
 def data_event(document: Json) -> bytes:
@@ -84,18 +100,16 @@ class Context:
     caller: Caller
     read_body: Callable[[], Awaitable[bytes]]
     store: ConversationStore
-    working_directory: str | None = None
-    path_value: str = ""
-    content_type: str = ""
     model_asked: str | None = None
     submission: Submission[Any] | None = None  # the server cancels it when the caller leaves
 
     async def read(self, understand: Callable[[Json], T], *, or_form: bool = False) -> T:
         raw = await self.read_body()
-        is_form = or_form and self.content_type.lower().startswith("multipart/")
+        content_type = request.content_type or ""
+        is_form = or_form and content_type.lower().startswith("multipart/")
 
         def parse() -> T:
-            body = parse_form(raw, self.content_type) if is_form else parse_body(raw)
+            body = parse_form(raw, content_type) if is_form else parse_body(raw)
             if isinstance(model := body.get("model"), str):
                 self.model_asked = model[:200]
             return understand(body)
@@ -104,14 +118,14 @@ class Context:
 
     async def generate(self, choices: Sequence[Conversation], *, streamed: bool) -> Events:
         """Returns at the first output. A failure before that is raised here."""
-        if self.working_directory:
-            choices = [replace(each, working_directory=self.working_directory) for each in choices]
+        if folder := header("X-Working-Directory"):
+            choices = [replace(each, working_directory=folder) for each in choices]
         self.submission = self.engine.generate(choices, self.caller, streamed=streamed)
         await self.submission.channel.opened()
         return self.submission.channel
 
-    async def embed(self, request: EmbeddingRequest) -> Embeddings:
-        self.submission = self.engine.embed(request, self.caller)
+    async def embed(self, asked: EmbeddingRequest) -> Embeddings:
+        self.submission = self.engine.embed(asked, self.caller)
         (embeddings,) = [item async for _, item in self.submission.channel]
         assert isinstance(embeddings, Embeddings)
         return embeddings
@@ -129,15 +143,20 @@ Access = Literal[
 
 @dataclass(frozen=True)
 class Endpoint:
+    """One route, and who may call it."""
+
     method: str
     path: str
-    handle: Callable[[Context], Awaitable[Reply]]
+    handle: Callable[..., Awaitable[Response]]  # takes a Context, and the path's variables
     access: Access = "full"
 
 
 @dataclass(frozen=True)
 class Dialect:
+    """One API that callers speak: its routes, its error shape and its credentials."""
+
     name: str
     prefix: str  # paths that start so get this dialect's errors, known or not
     endpoints: Sequence[Endpoint]
-    refuse: Callable[[BridgeError], Reply]
+    refuse: Callable[[BridgeError], Response]
+    token_header: str | None = None  # where its clients put a token, other than Authorization

@@ -7,6 +7,7 @@ from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.events import FinishReason
 from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
+from geminibridge.providers.google.options import GoogleOptions
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.google.response import GeminiResponse
 from geminibridge.providers.shared.failures import expecting_shape
@@ -36,7 +37,7 @@ class Gemini:
         headers: dict[str, str] = {}
         if not (self._vertex or self._settings.gemini_store_requests):  # Vertex has no such field
             body["store"] = False
-        if (tier := conversation.google.tier) and self._vertex:
+        if (tier := conversation.options_for(GoogleOptions).tier) and self._vertex:
             headers[_TIER_HEADER] = tier
         elif tier:
             body["serviceTier"] = tier

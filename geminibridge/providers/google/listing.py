@@ -4,7 +4,7 @@ import re
 
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Json
-from geminibridge.core.routing import GEMINI_ID
+from geminibridge.providers.google.names import GEMINI_ID
 
 _NOT_FOR_CHAT = re.compile(r"image|banana|tts|transcribe|audio|live|robotics|computer-use")
 _USUAL_LEVELS = {level: level for level in ("low", "medium", "high")}

@@ -2,11 +2,12 @@
 
 from collections.abc import Set
 
-from geminibridge.core.conversation import Conversation, Json, Threshold
+from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.records import Attempt
 from geminibridge.providers.google import media_tasks
 from geminibridge.providers.google.contents import Contents
 from geminibridge.providers.google.generation_config import GenerationConfig
+from geminibridge.providers.google.options import GoogleOptions, Threshold
 from geminibridge.providers.shared.tool_calls import ToolNames
 from geminibridge.providers.shared.turn_memory import History, TurnMemory
 
@@ -59,7 +60,7 @@ class GeminiRequest:
         body |= self._tools()
         body["generationConfig"] = self._generation_config()
         media_tasks.ask_for(self.media_task, self._facts, body)
-        options = self._conversation.google
+        options = self._conversation.options_for(GoogleOptions)
         config = body["generationConfig"]
         for name, value in options.generation_config.items():
             config[name] = config.get(name, {}) | value if isinstance(value, dict) else value
@@ -98,7 +99,9 @@ class GeminiRequest:
         return fields
 
     def _generation_config(self) -> Json:
-        has_own_thinking = "thinkingConfig" in self._conversation.google.generation_config
+        has_own_thinking = (
+            "thinkingConfig" in self._conversation.options_for(GoogleOptions).generation_config
+        )
         config = GenerationConfig(
             self._conversation, self._facts, self._omitted, with_thinking=not has_own_thinking
         )

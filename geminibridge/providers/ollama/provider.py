@@ -22,6 +22,7 @@ from geminibridge.core.keys import Key, KeyRing
 from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
 from geminibridge.core.routing import MODEL_NAME
+from geminibridge.providers.ollama.options import OllamaOptions
 from geminibridge.providers.shared.failures import (
     count_of,
     expecting_shape,
@@ -106,7 +107,7 @@ def _facts(shown: Json) -> ModelFacts:
 
 
 def _request(conversation: Conversation, attempt: Attempt) -> tuple[str, Json]:
-    sampling, native = conversation.sampling, conversation.ollama_fields
+    sampling, native = conversation.sampling, conversation.options_for(OllamaOptions).fields
     options = {
         "temperature": sampling.temperature,
         "top_p": sampling.top_p,

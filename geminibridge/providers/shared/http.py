@@ -1,5 +1,6 @@
 """Pooled HTTP to one upstream."""
 
+import io
 import socket
 import ssl
 from collections.abc import Callable, Mapping
@@ -69,7 +70,11 @@ class HttpProvider(Provider):
                     "GET" if body is None else "POST",
                     url,
                     headers=headers,
-                    data=None if body is None else _Body(body),
+                    data=None
+                    if body is None
+                    else aiohttp.BytesIOPayload(
+                        io.BytesIO(body), content_type="application/json", disposition=None
+                    ),
                     proxy=proxy,
                     allow_redirects=False,
                 )
@@ -106,14 +111,6 @@ class HttpProvider(Provider):
             with suppress(AttributeError, OSError):  # each system has some of them
                 made.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
         return made
-
-
-class _Body(aiohttp.BytesPayload):
-    """Without the base class's warning about large bodies: this one is in memory already."""
-
-    def __init__(self, body: bytes) -> None:
-        super().__init__(b"", content_type="application/json")
-        self._value, self._size = body, len(body)
 
 
 async def _read(response: aiohttp.ClientResponse) -> bytes:

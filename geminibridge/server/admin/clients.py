@@ -6,12 +6,14 @@ from dataclasses import asdict
 from datetime import date
 from typing import Any
 
+from quart import Response
+
 from geminibridge import clients as tools
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import Spent
 from geminibridge.core.errors import InvalidRequest, SetupError
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Endpoint, Reply, json_reply
+from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
 
 
 class _Change(wire.Wire):
@@ -30,10 +32,10 @@ class ClientAdmin:
     def endpoints(self) -> list[Endpoint]:
         return [
             Endpoint("GET", "/ui/api/clients", self._list, "owner"),
-            Endpoint("POST", "/ui/api/clients/<value>", self._act, "owner"),
+            Endpoint("POST", "/ui/api/clients/<action>", self._act, "owner"),
         ]
 
-    async def _list(self, _: Context) -> Reply:
+    async def _list(self, _: Context) -> Response:
         """The page fills in the address and the secret, so that it can show that masked."""
         setup, today = self._setup, date.today()  # noqa: DTZ011
         templates = [
@@ -57,9 +59,9 @@ class ClientAdmin:
             }
             for client in known
         ]
-        return json_reply({"tools": templates, "clients": listed, "problem": problem})
+        return json_response({"tools": templates, "clients": listed, "problem": problem})
 
-    async def _act(self, context: Context) -> Reply:
+    async def _act(self, context: Context, action: str) -> Response:
         change = await context.read(_Change.read)
         settings, tokens = change.model_dump(exclude={"name"}), self._tokens
         actions: dict[str, Callable[[], Any]] = {
@@ -68,9 +70,9 @@ class ClientAdmin:
             "set": lambda: tokens.change(change.name, **settings),
             "revoke": lambda: tokens.revoke(change.name),
         }
-        if context.path_value not in actions:
+        if action not in actions:
             raise InvalidRequest(f"The action must be one of {', '.join(actions)}.")
         try:
-            return json_reply({"secret": await asyncio.to_thread(actions[context.path_value])})
+            return json_response({"secret": await asyncio.to_thread(actions[action])})
         except SetupError as error:
             raise InvalidRequest(error.message) from None

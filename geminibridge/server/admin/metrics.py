@@ -16,7 +16,7 @@ from prometheus_client.registry import Collector
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import RateLimited
 from geminibridge.core.records import Attempt, Record
-from geminibridge.server.request_summary import RequestSummary
+from geminibridge.server.summary import RequestSummary
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SECONDS = (0.01, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)

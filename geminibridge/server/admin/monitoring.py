@@ -1,9 +1,11 @@
 """/health, /ready and /metrics."""
 
+from quart import Response
+
 from geminibridge import __version__
 from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
-from geminibridge.dialects.shared.endpoints import Context, Endpoint, Reply, json_reply
+from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
 from geminibridge.server.admin.metrics import CONTENT_TYPE, Metrics
 
 SERVICE = "GeminiBridge Python"
@@ -16,8 +18,8 @@ def readiness(engine: Engine) -> Json:
 
 
 def endpoints(metrics: Metrics) -> list[Endpoint]:
-    async def expose(_: Context) -> Reply:
-        return Reply(metrics.exposition(), CONTENT_TYPE)
+    async def expose(_: Context) -> Response:
+        return Response(metrics.exposition(), content_type=CONTENT_TYPE)
 
     return [
         Endpoint("GET", "/health", _health, "open"),
@@ -26,13 +28,13 @@ def endpoints(metrics: Metrics) -> list[Endpoint]:
     ]
 
 
-async def _health(context: Context) -> Reply:
+async def _health(context: Context) -> Response:
     figures = context.engine.queue.figures()
-    return json_reply(
+    return json_response(
         {"status": "healthy", "service": SERVICE, "version": __version__, "queue": figures}
     )
 
 
-async def _ready(context: Context) -> Reply:
+async def _ready(context: Context) -> Response:
     state = readiness(context.engine)
-    return json_reply(state, 200 if state["ready"] else 503)
+    return json_response(state, 200 if state["ready"] else 503)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from geminibridge.core.conversation import Json
 from geminibridge.core.events import Usage
 from geminibridge.core.records import Record, known_cost, milliseconds
-from geminibridge.server.request_summary import RequestSummary
+from geminibridge.server.summary import RequestSummary
 from geminibridge.usage.rows import attempt_rows
 
 KEPT = 100
@@ -32,7 +32,7 @@ class RecentRequests:
         self._running[summary.id] = summary
 
     def end(self, summary: RequestSummary) -> None:
-        del self._running[summary.id]
+        self._running.pop(summary.id, None)
         if summary.failure or not summary.is_routine:
             fields = _fields(summary) | {"status": summary.outcome, "http_status": summary.status}
             self._ended.appendleft(_Entry(fields, summary.records))

@@ -7,12 +7,14 @@ from datetime import date, timedelta
 from functools import partial
 from importlib.resources import files
 
+from quart import Response
+
 from geminibridge import __version__
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import Budget
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
-from geminibridge.dialects.shared.endpoints import Context, Endpoint, Reply, json_reply
+from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
 from geminibridge.server.admin.monitoring import readiness
 from geminibridge.server.admin.recent_requests import RecentRequests
 from geminibridge.server.guards.auth import Tickets, caller_for
@@ -42,7 +44,7 @@ class StatusPage:
             Endpoint(
                 "GET",
                 "/ui" if file.name == "index.html" else f"/ui/{file.name}",
-                partial(_static, Reply(file.read_bytes(), f"{kind}; charset=utf-8")),
+                partial(_static, file.read_bytes(), kind),
                 "open",
             )
             for file in files(__package__).joinpath("ui").iterdir()
@@ -56,14 +58,14 @@ class StatusPage:
             Endpoint("POST", "/ui/api/sign-in", self._sign_in, "ticket"),
         ]
 
-    async def _status(self, context: Context) -> Reply:
+    async def _status(self, context: Context) -> Response:
         router = context.engine.router
         workers = [
             {"provider": name, **worker}
             for name, provider in router.providers().items()
             for worker in provider.workers()
         ]
-        return json_reply(
+        return json_response(
             {
                 **readiness(context.engine),
                 "version": __version__,
@@ -77,14 +79,14 @@ class StatusPage:
             }
         )
 
-    async def _usage(self, _: Context) -> Reply:
+    async def _usage(self, _: Context) -> Response:
         today = date.today()  # noqa: DTZ011
         days = [str(today - timedelta(days=back)) for back in reversed(range(_CHARTED_DAYS))]
         try:
             totals = await asyncio.to_thread(report.daily_totals, self._state.usage_file, days[0])
         except SetupError as error:
-            return json_reply({"days": days, "totals": [], "problem": str(error)})
-        return json_reply({"days": days, "totals": totals})
+            return json_response({"days": days, "totals": [], "problem": str(error)})
+        return json_response({"days": days, "totals": totals})
 
     def _budgets(self, budget: Budget) -> list[Json]:
         cap_usages = budget.cap_usages()
@@ -102,12 +104,12 @@ class StatusPage:
             for each in cap_usages
         ]
 
-    async def _ticket(self, _: Context) -> Reply:
-        return json_reply({"ticket": self._tickets.issue()})
+    async def _ticket(self, _: Context) -> Response:
+        return json_response({"ticket": self._tickets.issue()})
 
-    async def _sign_in(self, _: Context) -> Reply:
-        return json_reply({"token": self._state.token.current()})
+    async def _sign_in(self, _: Context) -> Response:
+        return json_response({"token": self._state.token.current()})
 
 
-async def _static(reply: Reply, _: Context) -> Reply:
-    return reply
+async def _static(content: bytes, kind: str, _: Context) -> Response:
+    return Response(content, content_type=f"{kind}; charset=utf-8")

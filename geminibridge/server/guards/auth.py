@@ -6,16 +6,17 @@ import ipaddress
 import secrets
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+
+from quart import request
 
 from geminibridge.config.client_tokens import Client
 from geminibridge.config.settings import Settings
 from geminibridge.config.state import State
 from geminibridge.core.errors import Denied, InvalidToken, MalformedAuth, MissingAuth, RateLimited
 from geminibridge.core.records import Caller, Caps
-from geminibridge.dialects.shared.endpoints import Access
+from geminibridge.dialects.shared.endpoints import Access, header
 from geminibridge.server.guards.limiter import SlidingWindow
-from geminibridge.server.http.request_head import RequestHead
 
 _TICKET_SECONDS = 60
 
@@ -47,7 +48,10 @@ class Tickets:
 
 
 class AuthGuard:
-    def __init__(self, settings: Settings, state: State) -> None:
+    """Checks the token and the rate limit. Each dialect's `token_headers` work on every route."""
+
+    def __init__(self, settings: Settings, state: State, token_headers: Sequence[str]) -> None:
+        self._token_headers = token_headers
         limit, seconds = settings.rate_limit_max_requests, settings.rate_limit_window_seconds
         self._state = state
         self.tickets = Tickets()
@@ -62,57 +66,51 @@ class AuthGuard:
 
     def admit(
         self,
-        head: RequestHead,
         access: Access,
-        reply_headers: dict[str, str],
+        url_key: str | None,
+        response_headers: dict[str, str],
         on_client: Callable[[Client], None] = lambda _: None,
     ) -> None:
-        """`on_client` hears whose token it is, even if the rate limit then refuses the request."""
-        if access == "open" and head.url_key is None:
+        """Raises unless the request may go on. `on_client` hears whose token it is either way."""
+        if access == "open" and url_key is None:
             return
         try:
-            if client := self._authenticate(head, access):
+            if client := self._authenticate(access, url_key):
                 on_client(client)
         except Denied:
-            self._spend(head, "failed", reply_headers)
+            self._spend("failed", response_headers)
             raise
         if access != "open":
-            self._spend(head, access if access in self._buckets else "owner", reply_headers)
+            self._spend(access if access in self._buckets else "owner", response_headers)
 
-    def _authenticate(self, head: RequestHead, access: Access) -> Client | None:
-        header, api_key = head.header(b"authorization"), head.header(b"x-api-key")
-        words = (header or b"").split()
-        bearer = words[1] if len(words) == 2 and words[0].lower() == b"bearer" else None
-        token = self._state.token.current()
+    def _authenticate(self, access: Access, url_key: str | None) -> Client | None:
+        authorization = header("Authorization")
+        words = (authorization or "").split()
+        bearer = words[1] if len(words) == 2 and words[0].lower() == "bearer" else None
+        in_headers = [each.encode() for each in (bearer, *map(header, self._token_headers)) if each]
         # A URL gets saved and shown, so no secret in one counts from another machine.
-        in_url = (
-            head.url_key.encode(errors="replace")
-            if head.url_key and _is_loopback(head.peer)
-            else b""
-        )
+        in_url = url_key.encode(errors="replace") if url_key and _is_loopback(_peer()) else b""
         if access not in ("owner", "ticket"):
-            for presented in filter(None, (bearer, api_key, in_url)):
+            for presented in filter(None, (*in_headers, in_url)):
                 if client := self._state.clients.holder_of(presented):
                     return client
         if access == "ticket":
-            if bearer and self.tickets.redeem(bearer):
+            if bearer and self.tickets.redeem(bearer.encode()):
                 return None
-        elif any(matches(presented, token) for presented in (bearer, api_key) if presented):
+        elif any(matches(presented, self._state.token.current()) for presented in in_headers):
             return None
-        elif head.url_key is not None and access != "owner":
+        elif url_key is not None and access != "owner":
             if matches(in_url, self._state.url_key.current()):
                 return None
             raise InvalidToken("Invalid URL key")
-        if bearer or api_key:
+        if in_headers:
             raise InvalidToken
-        if header:
-            raise MalformedAuth
-        raise MissingAuth
+        raise MalformedAuth if authorization else MissingAuth
 
-    def _spend(self, head: RequestHead, bucket: str, reply_headers: dict[str, str]) -> None:
-        allowance = self._buckets[bucket].spend(head.peer)
-        reply_headers["X-RateLimit-Limit"] = str(allowance.limit)
-        reply_headers["X-RateLimit-Remaining"] = str(allowance.remaining)
+    def _spend(self, bucket: str, response_headers: dict[str, str]) -> None:
+        allowance = self._buckets[bucket].spend(_peer())
+        response_headers["X-RateLimit-Limit"] = str(allowance.limit)
+        response_headers["X-RateLimit-Remaining"] = str(allowance.remaining)
         if allowance.retry_after is not None:
             raise RateLimited(retry_after=allowance.retry_after)
 
@@ -122,6 +120,12 @@ def caller_for(client: Client | None, request_id: str, dialect: str, user_agent:
         return Caller(request_id, dialect, user_agent)
     caps = Caps(client.daily_usd, client.monthly_usd)
     return Caller(request_id, dialect, client.name, client.id, caps, client.whole_history)
+
+
+def _peer() -> str:
+    """Returns the socket's own far address, which no header can change."""
+    client = request.scope.get("client")
+    return client[0] if client else ""
 
 
 def _is_loopback(peer: str) -> bool:

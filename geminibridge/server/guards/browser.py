@@ -2,9 +2,11 @@
 
 import re
 
+from quart import request
+
 from geminibridge.config.settings import Settings
 from geminibridge.core.errors import HostNotAllowed, OriginNotAllowed
-from geminibridge.server.http.request_head import RequestHead
+from geminibridge.dialects.shared.endpoints import header
 
 _LOOPBACK_NAMES = {"localhost", "127.0.0.1", "::1"}
 # What containers and virtual machines call this machine. No public name ends in .internal.
@@ -38,17 +40,18 @@ class BrowserGuard:
         )
         self._origins = set(settings.allowed_origins)
 
-    def check(self, head: RequestHead, *, is_open: bool) -> dict[str, str]:
+    def check(self, *, is_open: bool) -> dict[str, str]:
         """Returns the CORS headers for the reply."""
-        host = head.header_text(b"host")
-        if host is None and is_open:
+        host = header("Host")
+        called, *_ = request.server or [""]
+        if not host and is_open:
             pass  # a health monitor on HTTP/1.0; a browser always sends one
-        elif _bare(host or "") not in self._hosts | {head.local_address.removeprefix("::ffff:")}:
+        elif _bare(host or "") not in self._hosts | {called.removeprefix("::ffff:")}:
             raise HostNotAllowed
-        origin = head.header_text(b"origin")
+        origin = header("Origin")
         if origin is None:
             return {}
-        if not self._allows(origin.lower(), own=f"{head.scheme}://{host}".lower()):
+        if not self._allows(origin.lower(), own=f"{request.scheme}://{host}".lower()):
             raise OriginNotAllowed
         return {"Access-Control-Allow-Origin": origin, "Access-Control-Expose-Headers": _EXPOSED}
 
@@ -62,12 +65,13 @@ class BrowserGuard:
         )
 
 
-def preflight_headers(head: RequestHead) -> dict[str, str] | None:
-    """None unless this is a preflight, which carries no token."""
-    asks = head.header(b"origin") and head.header(b"access-control-request-method")
-    if head.method != "OPTIONS" or not asks:
+def preflight_headers() -> dict[str, str] | None:
+    """Returns the answer to a CORS preflight, which carries no token, or None for any other."""
+    if not (
+        request.method == "OPTIONS" and header("Origin") and header("Access-Control-Request-Method")
+    ):
         return None
-    wanted = head.header_text(b"access-control-request-headers") or ""
+    wanted = header("Access-Control-Request-Headers") or ""
     return {
         "Access-Control-Allow-Methods": "GET, HEAD, POST, DELETE",
         "Access-Control-Allow-Headers": wanted if _HEADER_NAMES.fullmatch(wanted) else "",

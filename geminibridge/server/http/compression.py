@@ -1,35 +1,28 @@
 """Undoes a body's Content-Encoding, never beyond the size limit."""
 
-import gzip
 import io
 import re
-import sys
-import zlib
 
 from geminibridge.core.errors import InvalidRequest, UnsupportedEncoding
 
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
+_SUPPORTED = ("gzip", "x-gzip", "deflate", "zstd")
 
 
-def decoded(body: bytes, encoding: str, limit: int) -> bytes:
-    """At most one byte over `limit`, so that the caller can tell that there was more."""
+def decompressed(body: bytes, encoding: str, limit: int) -> bytes:
+    """Returns at most one byte over `limit`, so that the caller can tell that there was more."""
+    import urllib3  # few clients compress, so the start does not pay for it
+
+    if encoding not in _SUPPORTED:
+        shown = re.sub(r"[^\w, -]", "", encoding)[:40]
+        raise UnsupportedEncoding(
+            f"The Content-Encoding {shown} is not supported. Use gzip, deflate, zstd or none."
+        )
+    headers = {"content-encoding": encoding}
     try:
-        match encoding:
-            case "gzip" | "x-gzip":
-                return gzip.GzipFile(fileobj=io.BytesIO(body)).read(limit + 1)
-            case "zstd":
-                return zstd.ZstdFile(io.BytesIO(body)).read(limit + 1)
-            case "deflate":
-                has_header = body[:1] == b"\x78"  # some clients leave it out
-                return zlib.decompressobj(15 if has_header else -15).decompress(body, limit + 1)
-    except (OSError, EOFError, zlib.error, zstd.ZstdError):
+        return urllib3.HTTPResponse(io.BytesIO(body), headers, preload_content=False).read(
+            limit + 1
+        )
+    except urllib3.exceptions.DecodeError:
         raise InvalidRequest(
             f"The body is not valid {encoding}. Correct or remove Content-Encoding."
         ) from None
-    shown = re.sub(r"[^\w, -]", "", encoding)[:40]
-    raise UnsupportedEncoding(
-        f"The Content-Encoding {shown} is not supported. Use gzip, deflate, zstd or none."
-    )

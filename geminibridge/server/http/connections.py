@@ -1,8 +1,4 @@
-"""Accepts connections, keeps their number under the descriptor limit, and frees each at once.
-
-Hypercorn speaks HTTP on them. Its own accept loop has no cap, and it holds on to a connection that
-the client has closed until the idle timeout.
-"""
+"""Accepts connections, and keeps their number under the limit on open files."""
 
 import asyncio
 import copy
@@ -11,16 +7,15 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-from hypercorn.app_wrappers import ASGIWrapper
-from hypercorn.asyncio.tcp_server import TCPServer
-from hypercorn.asyncio.worker_context import WorkerContext
 from hypercorn.config import Config
-from hypercorn.events import Closed, Event, RawData, Updated
+from quart import request
 
-OVER_CAP = "geminibridge.over_cap"  # in the ASGI scope's state; the app words the refusal
+from geminibridge.core.errors import TooManyConnections
+from geminibridge.server.http.hypercorn_adapter import serve_connection
+
+_OVER_CAP = "geminibridge.over_cap"  # in the ASGI scope's state
 _MAX_CONNECTIONS = 1000
 _MAX_OVER_CAP = 16
-_GATHERED_BYTES = 16 * 1024
 _OVER_CAP_SECONDS = 2
 _OTHER_DESCRIPTORS = 64  # workers' pipes, logs, the usage file
 
@@ -37,66 +32,27 @@ def connection_cap(slots: int) -> int:
     return min(max(spare, limit // 4), _MAX_CONNECTIONS)
 
 
-class _Connection(TCPServer):
-    """The idle timeout is a timer here. Hypercorn's is a task, which outlives the client."""
-
-    _idle_timer: asyncio.TimerHandle | None = None
-    _unsent = b""
-
-    async def protocol_send(self, event: Event) -> None:
-        if isinstance(event, Updated):
-            self._set_idle(event.idle)
-        elif not isinstance(event, RawData):
-            await super().protocol_send(event)
-        elif self.writer.is_closing():
-            await self.protocol.handle(Closed())
-            await asyncio.sleep(0)  # so that the app hears of it before it writes more
-        elif len(self._unsent) + len(event.data) < _GATHERED_BYTES:
-            if not self._unsent:
-                self.loop.call_soon(self._flush)
-            self._unsent += event.data  # a head and its body leave in one packet
-            with suppress(OSError):
-                await self.writer.drain()
-        else:
-            data, self._unsent = self._unsent + event.data, b""
-            await super().protocol_send(RawData(data))
-
-    async def _read_data(self) -> None:
-        await self.idle_task.stop()
-        self._set_idle(True)
-        await super()._read_data()
-
-    async def _close(self) -> None:
-        self._flush()
-        await super()._close()
-        self._set_idle(False)
-
-    def _flush(self) -> None:
-        data, self._unsent = self._unsent, b""
-        if data and not self.writer.is_closing():
-            self.writer.write(data)
-
-    def _set_idle(self, is_idle: bool) -> None:
-        if self._idle_timer:
-            self._idle_timer.cancel()
-        if is_idle:
-            self._idle_timer = self.loop.call_later(
-                self.config.keep_alive_timeout, self.writer.close
-            )
+def refuse_if_over_cap() -> None:
+    """Raises if the current request came on a connection that was accepted over the cap."""
+    if cap := request.scope.get("state", {}).get(_OVER_CAP):
+        raise TooManyConnections(
+            f"The bridge has {cap} open connections, which is its limit. Close some. To allow "
+            "up to 1,000, raise the open-file limit (ulimit -n) before you start it.",
+            retry_after=1,
+        )
 
 
 class Acceptor:
-    """A connection over the cap gets one answer, so that it can be told why it is refused."""
+    """Accepts connections. One over the cap gets a single answer, which says why it is refused."""
 
     def __init__(self, app: Any, config: Config, listener: socket.socket, cap: int) -> None:
-        self._app = ASGIWrapper(app)
+        self._app = app
         self._config = config
         self._one_request = copy.copy(config)
         self._one_request.keep_alive_max_requests = 1
         self._tls = config.create_ssl_context()
         self._listener = listener
         self._cap = cap
-        self._context = WorkerContext(None)
         self._admitted: dict[asyncio.Task[None], None] = {}
         self._over_cap: dict[asyncio.Task[None], None] = {}  # oldest first
 
@@ -136,9 +92,9 @@ class Acceptor:
                     ssl_handshake_timeout=config.keep_alive_timeout if self._tls else None,
                 )
                 writer = asyncio.StreamWriter(transport, protocol, reader, loop)
-                state: Any = {OVER_CAP: self._cap} if is_over_cap else {}
+                state = {_OVER_CAP: self._cap} if is_over_cap else {}
                 try:
-                    await _Connection(self._app, loop, config, self._context, state, reader, writer)
+                    await serve_connection(self._app, config, state, reader, writer)
                 finally:
                     transport.abort()
                     await asyncio.sleep(0)  # the transport closes the socket itself

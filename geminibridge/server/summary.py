@@ -18,11 +18,12 @@ from geminibridge.dialects.shared.endpoints import Context
 log = structlog.get_logger()
 
 CLIENT_LEFT = 499
+_PROGRAM = re.compile(r"[A-Za-z][\w.-]{0,23}(?=[/ ]|\Z)", re.ASCII)
 
 
 @dataclass
 class RequestSummary:
-    client: str
+    client: str = "unknown"
     id: str = field(default_factory=lambda: new_id("req_"))
     began: float = field(default_factory=time.monotonic)
     route: str = "unknown"  # the rule, never the path: that is the caller's text
@@ -32,7 +33,7 @@ class RequestSummary:
     token_holder: Client | None = None
     refusal: BridgeError | None = None
     context: Context | None = None
-    reply_headers: dict[str, str] = field(default_factory=dict)
+    headers: dict[str, str] = field(default_factory=dict)  # what the guards add to the response
 
     def identify(self, client: Client) -> None:
         self.token_holder, self.client = client, client.name
@@ -92,6 +93,12 @@ class RequestSummary:
             **fields,
             duration_ms=milliseconds(time.monotonic() - self.began),
         )
+
+
+def program_in(user_agent: str | None) -> str:
+    """Returns the first word of a User-Agent, which is safe to log."""
+    found = _PROGRAM.match(user_agent or "")
+    return found[0] if found else "unknown"
 
 
 def _if_only_a_name(asked: str | None) -> str | None:

@@ -9,15 +9,16 @@ from contextlib import suppress
 from typing import Any
 
 from geminibridge.core.errors import ClientTimedOut, RequestTooLarge
-from geminibridge.server.http.compression import decoded
-from geminibridge.server.http.request_head import RequestHead
+from geminibridge.dialects.shared.endpoints import header
+from geminibridge.server.http.compression import decompressed
 
 _DISCARD_SECONDS, _DISCARD_PAUSE = 2, 0.2
 
 
 class RequestBody:
-    def __init__(self, head: RequestHead, receive: Any) -> None:
-        self._head = head
+    """Takes the body from the ASGI server only as fast as it is asked for."""
+
+    def __init__(self, receive: Any) -> None:
         self._receive = receive
         self._quart_has_body = False
         self._is_read = False
@@ -25,8 +26,8 @@ class RequestBody:
         self._client_left = False
 
     async def read(self, limit: int, timeout: float) -> bytes:
-        declared = self._head.header(b"content-length") or b""
-        if declared.isdigit() and (len(declared) > 18 or int(declared) > limit):
+        declared = header("Content-Length") or ""
+        if declared.isdecimal() and (len(declared) > 18 or int(declared) > limit):
             raise _too_large(limit)
         body = bytearray()
         try:
@@ -43,16 +44,16 @@ class RequestBody:
         self._reading_ended.set()
         if self._client_left:
             raise asyncio.CancelledError
-        encoding = (self._head.header_text(b"content-encoding") or "").lower()
+        encoding = (header("Content-Encoding") or "").lower()
         if encoding in ("", "identity", "utf-8", "utf8"):  # some clients put the charset there
             return bytes(body)
-        plain = await asyncio.to_thread(decoded, bytes(body), encoding, limit)
+        plain = await asyncio.to_thread(decompressed, bytes(body), encoding, limit)
         if len(plain) > limit:
             raise _too_large(limit)
         return plain
 
     async def discard(self) -> None:
-        """Before an early answer: a client that is still sending would miss it."""
+        """Reads away what is left, since a client that is still sending would miss the answer."""
         if not self._is_read:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_DISCARD_SECONDS):

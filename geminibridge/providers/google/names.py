@@ -1,0 +1,55 @@
+"""How Gemini's model names are spelled, and which Gemini model answers to another vendor's name."""
+
+import re
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field
+
+from geminibridge.core.conversation import Feature
+from geminibridge.core.routing import NameRules
+
+# A model id ends up in a URL, a header and a settings file, so it has no room for tricks.
+GEMINI_ID = re.compile(r"(?:gemini|gemma)-[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
+
+_PREFIXES = re.compile(r"^((gemini|google|models|publishers|vertex_ai|openai)/)+", re.IGNORECASE)
+# OpenAI's and Anthropic's names, which many tools hard-code:
+_CHAT = re.compile(r"(chatgpt|gpt)-\d|o\d(-|\Z)|codex-|claude-(\d|opus|sonnet|haiku|fable|mythos)")
+_SMALL = re.compile(r"-(mini|nano|haiku)\b|gpt-3")
+_NOT_CHAT = re.compile(r"tts|transcribe|audio|realtime|image")
+_MEDIA = re.compile(r"dall-e|tts-|whisper")
+_EMBEDDING_SIZES = {
+    "text-embedding-3-small": 1536,
+    "text-embedding-ada-002": 1536,
+    "text-embedding-3-large": 3072,
+}
+
+
+@dataclass(frozen=True)
+class GeminiNames(NameRules):
+    """The name rules, with the models that the settings choose for each kind of work."""
+
+    pro: str
+    flash: str
+    embedding: str = "gemini-embedding-2"
+    # For pictures, speech and transcription: the first choice, then its fallbacks.
+    task_models: Mapping[Feature, tuple[str, ...]] = field(default_factory=dict)
+
+    def is_model_id(self, name: str) -> bool:
+        return bool(GEMINI_ID.fullmatch(name))
+
+    def model_id(self, name: str, providers: Container[str] = ()) -> str | None:
+        prefix = name.partition("/")[0]
+        bare = name if prefix in providers and prefix != "gemini" else _PREFIXES.sub("", name)
+        return next(filter(self.is_model_id, (bare, bare.lower())), None)
+
+    def substitute(self, name: str) -> tuple[str, int | None] | None:
+        name = name.lower().removeprefix("openai/").removeprefix("anthropic/")
+        if name in _EMBEDDING_SIZES:
+            return self.embedding, _EMBEDDING_SIZES[name]
+        if _CHAT.match(name) and not _NOT_CHAT.search(name):
+            return self.flash if _SMALL.search(name) else self.pro, None
+        return None
+
+    def substitutes_for_task(self, name: str, feature: Feature) -> tuple[str, ...]:
+        name = name.lower().removeprefix("openai/")
+        is_foreign = _CHAT.match(name) or _MEDIA.match(name) or "gpt-" in name
+        return self.task_models.get(feature, ()) if is_foreign or not name else ()

@@ -1,0 +1,28 @@
+"""What a request can say to Gemini alone. Dialects fill these in, and the core carries them."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from geminibridge.core.conversation import Json
+
+Tier = Literal["flex", "priority"]
+Threshold = Literal[
+    "OFF", "BLOCK_NONE", "BLOCK_ONLY_HIGH", "BLOCK_MEDIUM_AND_ABOVE", "BLOCK_LOW_AND_ABOVE"
+]
+
+
+@dataclass(frozen=True, slots=True)
+class GoogleOptions:
+    """A conversation's options for Gemini."""
+
+    safety: dict[str, Threshold] = field(default_factory=dict)  # by category
+    tier: Tier | None = None
+    cached_content: str | None = None
+    generation_config: Json = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class GooglePart:
+    """A part's `provider_data`: fields that only Gemini understands, to be sent with the part."""
+
+    fields: Json

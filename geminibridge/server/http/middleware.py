@@ -1,0 +1,82 @@
+"""The few things that Quart cannot do, as ASGI middleware in front of it.
+
+- Quart has no hook before routing, so the path is corrected here.
+- It buffers a body before any guard has run, so the body is held back here.
+- It runs no guard for a WebSocket handshake, so that is refused here.
+- It has no hook for the end of a stream, so a request's end is reported from here.
+"""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, cast
+
+from quart import Response, request
+
+from geminibridge.core.errors import BridgeError, WebSocketRefused
+from geminibridge.server.http.body import RequestBody
+from geminibridge.server.http.paths import PathCorrector
+from geminibridge.server.summary import RequestSummary
+
+_STATE = "geminibridge.request"
+
+
+@dataclass(frozen=True)
+class RequestState:
+    """What the middleware adds to a request."""
+
+    url_key: str | None
+    body: RequestBody
+    summary: RequestSummary
+
+
+def request_state() -> RequestState:
+    scope: Any = request.scope
+    return cast(RequestState, scope[_STATE])
+
+
+class Middleware:
+    """Wraps Quart's `asgi_app`. `on_end` hears of every request once, however it ends."""
+
+    def __init__(
+        self,
+        app: Any,
+        paths: PathCorrector,
+        refuse: Callable[[BridgeError], Response],
+        on_end: Callable[[RequestSummary], None],
+    ) -> None:
+        self._app = app
+        self.paths = paths
+        self._refuse = refuse
+        self._on_end = on_end
+        self._open: set[asyncio.Future[None]] = set()
+
+    async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
+        if scope["type"] == "websocket":
+            await self._refuse_handshake(send)
+            return
+        path, url_key = self.paths.correct(scope["method"], scope["path"])
+        state = RequestState(url_key, RequestBody(receive), RequestSummary())
+        ended = asyncio.get_running_loop().create_future()
+        self._open.add(ended)
+        try:
+            await self._app(
+                {**scope, "path": path, _STATE: state}, state.body.receive_for_quart, send
+            )
+        except* BridgeError as errors:  # newer Quart versions wrap it in a group
+            # A response that is left unfinished cuts the connection.
+            state.summary.refusal = next(e for e in errors.exceptions if isinstance(e, BridgeError))
+        finally:
+            self._open.remove(ended)
+            ended.set_result(None)
+            self._on_end(state.summary)
+
+    async def wait_for_responses(self, seconds: float) -> None:
+        if self._open:
+            await asyncio.wait(self._open, timeout=seconds)
+
+    async def _refuse_handshake(self, send: Any) -> None:
+        refusal = self._refuse(WebSocketRefused())
+        start = {"status": refusal.status_code, "headers": [(b"content-type", b"application/json")]}
+        await send({"type": "websocket.http.response.start", **start})
+        await send({"type": "websocket.http.response.body", "body": await refusal.get_data()})
