@@ -88,7 +88,7 @@ async def test_an_idle_worker_that_has_grown_is_replaced(pool, monkeypatch, grow
     async with pool.lease() as worker:
         monkeypatch.setattr(Worker, "memory", lambda _: worker.fresh_memory + growth)
     await asyncio.sleep(0.01)
-    await until(lambda: pool._starter is None)
+    await until(lambda: not pool._starter.is_running)
     assert worker.ended.done() == is_replaced
 
 
@@ -101,7 +101,7 @@ async def test_a_worker_over_the_memory_limit_is_replaced(pool, monkeypatch):
     first = await serve_one(pool)
     monkeypatch.setattr(first, "memory", lambda: pool_module.MEMORY_LIMIT + 1)
     async with pool.lease():
-        await until(lambda: pool._starter is None)
+        await until(lambda: not pool._starter.is_running)
         assert not first.ended.done(), "it still has a request"
     assert first.ended.result() == "retired"
     assert await serve_one(pool) is not first
@@ -124,7 +124,7 @@ async def test_a_worker_is_replaced_after_its_share_or_when_its_variables_change
     first = await serve_one(pool)
     for _ in range(8):
         await serve_one(pool)
-    assert pool._starter is None
+    assert not pool._starter.is_running
     await serve_one(pool)
     await until(first.ended.done)
     second = await serve_one(pool)
@@ -134,7 +134,7 @@ async def test_a_worker_is_replaced_after_its_share_or_when_its_variables_change
 
 
 async def test_a_dead_worker_is_replaced_unasked_and_a_closed_pool_starts_none(pool):
-    assert (pool.readiness(), pool.describe(), pool._starter) == (None, [], None)
+    assert (pool.readiness(), pool.describe(), pool._starter.has_begun) == (None, [], False)
     (await serve_one(pool)).kill("exited")
     await until(lambda: pool.restarts["exited"] and pool.readiness() is None)
     last = await serve_one(pool)

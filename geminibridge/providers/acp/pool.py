@@ -1,8 +1,7 @@
-"""Keeps a worker warm. One serves every request; another exists only to take over from it."""
+"""Keeps one worker ready for all requests, and replaces it when it ends or wears out."""
 
 import asyncio
 import errno
-import time
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import AsyncIterator
@@ -13,25 +12,25 @@ import structlog
 
 from geminibridge.config.settings import Settings
 from geminibridge.core.conversation import Json
-from geminibridge.core.errors import BridgeError, ModelError, SetupError, ShuttingDown
+from geminibridge.core.errors import BridgeError, ModelError, SetupError
 from geminibridge.core.keys import redacted
 from geminibridge.core.provider import NotReady, Provider
 from geminibridge.providers.acp import processes
 from geminibridge.providers.acp.connection import AgentError
+from geminibridge.providers.acp.starter import Starter
 from geminibridge.providers.acp.worker import Worker
 from geminibridge.providers.shared.failures import reason_in
 
 log = structlog.get_logger()
 MEMORY_LIMIT = 600 * 1024 * 1024
 IDLE_SECONDS, IDLE_GROWTH = 20, 40 * 1024 * 1024
-_MAX_BACKOFF = 30
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _OVERRUN = 3  # times its share that a worker may serve while no successor comes
 
 
 @dataclass(frozen=True)
 class PoolLimits:
-    requests: int
+    requests: int  # that a worker serves before it is replaced
     ping_timeout: float  # seconds that a healthy worker may take to answer a ping
 
     @classmethod
@@ -50,40 +49,36 @@ class Launcher(ABC):
 
     @abstractmethod
     def variables(self) -> dict[str, str]:
-        """The user's variables that a worker needs. When they change, it is replaced."""
+        """Returns the user's variables for a worker. When they change, it is replaced."""
 
     @abstractmethod
     async def launch(self, worker: Worker, variables: dict[str, str]) -> None:
-        """Returns when the worker is warm and known to work."""
+        """Starts the worker's process, and returns when it is ready for requests."""
 
 
 class Pool:
-    """Its state changes with no `await` between check and change."""
+    """Lends the current worker to requests. A replaced worker ends after its last request.
+
+    There is no lock, because no `await` comes between checking the state and changing it.
+    """
 
     def __init__(self, launcher: Launcher, limits: PoolLimits) -> None:
         self._launcher = launcher
         self._limits = limits
-        self._current: Worker | None = None
-        self._variables: dict[str, str] = {}
-        self._workers: dict[Worker, asyncio.Task[None]] = {}
-        self._starter: asyncio.Task[None] | None = None
-        self._attempt_ended = asyncio.Event()
-        self._failures = 0
-        self._last_failure = ""
-        self._backoff_until = 0.0
-        self._was_started = self._closed = False
+        self._starter = Starter(self._try_start)
+        self._current: Worker | None = None  # the one that takes new requests
+        self._workers: dict[Worker, asyncio.Task[None]] = {}  # all, each with its clean-up
         self._idle_timer: asyncio.TimerHandle | None = None
-        self.restarts: Counter[str] = Counter()
+        self.restarts: Counter[str] = Counter()  # by cause
 
     def replenish(self) -> None:
-        if self._starter is None and not self._closed:
-            self._was_started = True
-            self._starter = asyncio.create_task(self._start_until_warm())
+        """Starts a new worker in the background. It takes over once it is ready."""
+        self._starter.begin()
 
     def readiness(self) -> NotReady | None:
-        if self._current or not self._was_started:  # the first request would start it
+        if self._current or not self._starter.has_begun:  # the first request would start it
             return None
-        if self._failures:
+        if self._starter.failure:
             return NotReady(
                 "cli_failing", f"{self._launcher.name} fails. Run `geminibridge doctor`."
             )
@@ -104,8 +99,11 @@ class Pool:
 
     @asynccontextmanager
     async def lease(self) -> AsyncIterator[Worker]:
+        """Lends a worker for one request, and waits for one to start if there is none."""
         while (worker := self._usable()) is None:
-            await self._wait_for_start()
+            await self._starter.wait()
+            if self._current is None and self._starter.failure:
+                raise self._starter.failure.as_error()
         worker.leases += 1
         worker.served += 1
         if worker.served >= self._limits.requests or worker.memory() > MEMORY_LIMIT:
@@ -131,39 +129,26 @@ class Pool:
             self._idle_timer = asyncio.get_running_loop().call_later(IDLE_SECONDS, self._on_idle)
 
     async def close(self) -> None:
-        self._closed = True
-        if self._starter:
-            self._starter.cancel()
-            await asyncio.wait([self._starter])
-        self._attempt_ended.set()
+        await self._starter.close()
         for worker in self._workers:
             worker.kill("retired")
         await asyncio.gather(*self._workers.values())
 
     def _on_idle(self) -> None:
-        """Node keeps what it has grown to, so only a new process gives the memory back."""
+        """Replaces an idle worker that has grown, because Node never gives memory back."""
         worker = self._current
         if worker and not worker.leases and worker.memory() > worker.fresh_memory + IDLE_GROWTH:
             self.replenish()
 
     def _usable(self) -> Worker | None:
+        """Returns the current worker, unless it must be retired first."""
         if worker := self._current:
             if not worker.is_intact():
                 worker.kill("swept")
             is_overdue = worker.served >= _OVERRUN * max(self._limits.requests, 50)
-            if worker.ended.done() or is_overdue or self._variables != self._launcher.variables():
+            if worker.ended.done() or is_overdue or worker.variables != self._launcher.variables():
                 self._hand_over(None)
         return self._current
-
-    async def _wait_for_start(self) -> None:
-        if self._closed:
-            raise ShuttingDown
-        self.replenish()
-        if time.monotonic() >= self._backoff_until:
-            await self._attempt_ended.wait()
-        if self._current is None and self._failures:
-            # One failed start can be bad luck, and a request's own retries outlast the next.
-            raise ModelError(self._last_failure, retryable=self._failures == 1)
 
     def _hand_over(self, successor: Worker | None) -> None:
         retiring, self._current = self._current, successor
@@ -174,24 +159,8 @@ class Pool:
         if worker is not self._current and not worker.leases:
             worker.kill("retired")
 
-    async def _start_until_warm(self) -> None:
-        while failure := await self._try_start():
-            self._failures += 1
-            self._last_failure = failure
-            pause = min(0.1 * 5 ** min(self._failures - 1, 5), _MAX_BACKOFF)
-            self._backoff_until = time.monotonic() + pause
-            log.error("worker_failed_to_start", reason=failure, next_try_seconds=pause)
-            self._wake_waiters()
-            await asyncio.sleep(pause)
-        self._failures, self._starter = 0, None
-        self._wake_waiters()
-
-    def _wake_waiters(self) -> None:
-        self._attempt_ended.set()
-        self._attempt_ended = asyncio.Event()
-
     async def _try_start(self) -> str | None:
-        """Returns why it failed. No caller's text has reached the worker, so that can be logged."""
+        """Starts one worker, or returns why not. The reason holds no caller's text."""
         worker, name = None, self._launcher.name
         variables: dict[str, str] = {}
         try:
@@ -219,7 +188,7 @@ class Pool:
             log.error("bug", exc_info=error)
             failure = f"{name} cannot start: {type(error).__name__}. The log has the details."
         else:
-            self._variables = variables
+            worker.variables = variables
             worker.fresh_memory = worker.memory()
             self._hand_over(worker)
             log.debug("worker_ready", pid=worker.pid)
@@ -230,7 +199,7 @@ class Pool:
 
     async def _clean_up_after(self, worker: Worker) -> None:
         why = await worker.ended
-        if not self._closed:
+        if not self._starter.is_closed:
             self.restarts[why] += 1
             (log.debug if why == "retired" else log.warning)(
                 "worker_ended", pid=worker.pid, why=why
@@ -260,6 +229,8 @@ def _folder_advice(error: OSError) -> str:
 
 
 class PooledProvider(Provider):
+    """A provider whose readiness, start and end are those of its pool."""
+
     pool: Pool
 
     def readiness(self) -> NotReady | None:

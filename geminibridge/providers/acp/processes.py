@@ -35,12 +35,12 @@ _HARMLESS_VARIABLES = (
 
 
 def base_environment() -> dict[str, str]:
-    """An allow-list, so that no child sees the bridge's secrets or anyone else's."""
+    """Returns the few variables that a child inherits, so that it sees no secrets."""
     return {name: os.environ[name] for name in _HARMLESS_VARIABLES if name in os.environ}
 
 
 def own_group() -> dict[str, Any]:
-    """Keeps Ctrl-C from reaching a worker before its requests have drained."""
+    """Returns the options for a new process group, so that Ctrl-C does not reach a busy child."""
     if sys.platform == "win32":
         return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
     return {"process_group": 0}
@@ -58,7 +58,7 @@ def kill_group(pid: int) -> None:
 
 
 def make_folder() -> Path:
-    """Owner-only, and named for this process, so that a later one can tell it is abandoned."""
+    """Makes a private folder named for this process, so that a later one can clear it."""
     Path(tempfile.gettempdir()).mkdir(mode=0o700, parents=True, exist_ok=True)  # if it was swept
     return Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{_identity(os.getpid())}-")).resolve()
 
@@ -81,7 +81,7 @@ def clear_abandoned() -> None:
 
 
 def _identity(pid: int) -> str:
-    """An id is reused, but not with the same start time."""
+    """Names a process by its id and start time, because ids are reused."""
     started = psutil.Process(pid).create_time()
     if sys.platform == "linux":
         started -= psutil.boot_time()  # there, both move when the clock is set

@@ -1,4 +1,4 @@
-"""One agent process: its sessions, its prompts, its pulse and its end."""
+"""Runs one agent process: opens sessions, sends prompts, pings it and stops it."""
 
 import asyncio
 import itertools
@@ -64,6 +64,8 @@ class Prompt:
 
 
 class Worker(asyncio.SubprocessProtocol):
+    """One agent process and its temporary folder. `ended` resolves to why it ended."""
+
     def __init__(self, name: str, ping_timeout: float) -> None:
         self.name = name
         self.ping_timeout = ping_timeout
@@ -73,6 +75,7 @@ class Worker(asyncio.SubprocessProtocol):
         self.session_lock = asyncio.Lock()  # parallel session/new calls fight over a lock file
         self.capabilities: Json = {}
         self.required_paths = [self.folder / "tmp"]
+        self.variables: dict[str, str] = {}  # the user's, as they were when it started
         self.leases = 0
         self.served = 0
         self.fresh_memory = 0
@@ -106,7 +109,7 @@ class Worker(asyncio.SubprocessProtocol):
         self._pinger = asyncio.create_task(self._ping_until_dead())
 
     def new_folder(self) -> Path:
-        """An empty folder for one session. Its name is unique, because the CLI files by name."""
+        """Makes an empty folder for a session, uniquely named because the CLI files by name."""
         folder = self.folder / f"r{self.pid}-{next(self._numbers)}"
         folder.mkdir(mode=0o700)
         return folder
@@ -120,7 +123,7 @@ class Worker(asyncio.SubprocessProtocol):
             shutil.rmtree(folder, ignore_errors=True)
 
     async def ask(self, method: str, params: Json) -> Json:
-        """For calls that need no model, and so cannot take long."""
+        """Makes a call that needs no model, and kills the worker if the reply is late."""
         reply = self.connection.call(method, params)
         await asyncio.wait([reply], timeout=3 * self.ping_timeout)
         if not reply.done():
@@ -128,7 +131,7 @@ class Worker(asyncio.SubprocessProtocol):
         return reply.result()
 
     async def open_session(self, folder: Path, **extra: object) -> Json:
-        """Call with `session_lock` held."""
+        """Opens a session in the folder. The caller must hold `session_lock`."""
         params = {"cwd": str(folder), "mcpServers": [], **extra}
         session = await uninterrupted(self.ask("session/new", params))
         if not isinstance(session.get("sessionId"), str):
@@ -137,7 +140,7 @@ class Worker(asyncio.SubprocessProtocol):
         return session
 
     def is_intact(self) -> bool:
-        """Systems sweep old temporary files away, and a worker without its settings is unsafe."""
+        """Checks that its settings files still exist, since systems delete old temporary files."""
         return all(path.exists() for path in self.required_paths)
 
     def check_folder(self) -> None:
@@ -157,7 +160,7 @@ class Worker(asyncio.SubprocessProtocol):
             return 0
 
     def kill(self, why: str) -> None:
-        """Synchronous, and safe to repeat."""
+        """Kills the process and fails its open calls. A second call does nothing."""
         if self.ended.done():
             return
         self.ended.set_result(why)
@@ -168,7 +171,7 @@ class Worker(asyncio.SubprocessProtocol):
             processes.kill_group(self.pid)
 
     def failure(self) -> ModelError:
-        """What its requests are told, once it has ended."""
+        """Returns the error for its requests, once it has ended."""
         ending = _ENDINGS.get(self.ended.result(), "had to be restarted")
         return WorkerLost(f"{self.name} {ending}. Try again.")
 
@@ -219,7 +222,7 @@ class Worker(asyncio.SubprocessProtocol):
             stdin.write(line)
 
     async def _ping_until_dead(self) -> None:
-        """Tells a frozen worker from a slow model: any reply will do, "no such method" too."""
+        """Kills the worker when it stops answering pings. Even "no such method" is an answer."""
         while True:
             await asyncio.sleep(self.ping_timeout / 4)
             reply = self.connection.call("_geminibridge/ping", {})

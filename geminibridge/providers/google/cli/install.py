@@ -32,7 +32,7 @@ _GET_NODE = (
 
 
 async def find_node() -> tuple[str, str]:
-    """The real program and its version. A version manager's shim may not run in a worker's home."""
+    """Returns Node's real path and version, since a version manager's shim may fail later."""
     if not (node := shutil.which("node")):
         raise SetupError(f"Node.js is not installed. {_GET_NODE}")
     _, output = await _run([node, "-p", "process.version + ' ' + process.execPath"], {})
@@ -104,7 +104,7 @@ async def install(folder: Path, network: Mapping[str, str], version: str = VERSI
 
 
 def _script_behind(program: Path) -> Path:
-    """npm puts a link on PATH, or on Windows a batch file beside node_modules."""
+    """Returns the script behind npm's link, or behind its batch file on Windows."""
     beside = program.parent / _ENTRY
     is_batch_file = program.suffix.lower() in (".cmd", ".ps1")
     return beside if is_batch_file and beside.is_file() else program.resolve()

@@ -1,4 +1,4 @@
-"""Proves, on loopback, that a worker sends the exact bytes once, and passes the reply on whole.
+"""Checks, on loopback, that a worker sends the exact bytes once, and passes the reply on whole.
 
 Every worker takes it before it serves, which also warms it up.
 """
