@@ -23,11 +23,19 @@ _DESKTOP = (
     "NO_BROWSER",
     "SSH_CONNECTION",
 )
+_TERMS = """\
+Before you sign in: Google's FAQ for the Gemini CLI says that third-party software which reaches
+its services through the CLI's sign-in breaks its terms, and that it may suspend or close the
+account. It recommends a Google AI Studio or Vertex AI key instead. The bridge runs the unmodified
+CLI and never reads its token, but Google does not say whether that is allowed. Other vendors'
+subscriptions have such terms too. To use a key, set GEMINI_API_KEY and do not sign in.
+"""
 
 
 def run(setup: Setup) -> int:
     configure_logs("WARNING", None)
     cli = SignedInCli(AcpSpec(), setup)
+    print(_TERMS, flush=True)
     asyncio.run(cli.prepare())
     print(
         "The Gemini CLI starts now. Sign in with a Code Assist Standard or Enterprise account, "

@@ -128,8 +128,11 @@ class OllamaSpec(_ProviderSpec):
         return False
 
 
+_ANY_AGENT = frozenset[Feature]({"completion", "vision", "insert", "working_directory"})
+
+
 class AcpSpec(_ProviderSpec):
-    able = frozenset({"completion", "vision", "insert", "working_directory"})
+    able = _ANY_AGENT | frozenset[Feature]({"documents", "thinking", "json"})
     type: Literal["acp"] = "acp"
     command: tuple[str, ...] = ()  # empty: the Gemini CLI, as `geminibridge login` signed it in
     env: Variables = ()
@@ -138,9 +141,10 @@ class AcpSpec(_ProviderSpec):
 
     @property
     def offered(self) -> frozenset[Feature]:
+        if not self.command:  # the Gemini CLI has settings for more than ACP can ask for
+            return super().offered
         # Whether another agent reads images is for its owner to state.
-        unstated = self.command and self.features is None
-        return self.able - {"vision"} if unstated else super().offered
+        return _ANY_AGENT - {"vision"} if self.features is None else _ANY_AGENT & self.features
 
     @property
     def serves_gemini(self) -> bool:

@@ -9,7 +9,7 @@ import pytest
 from tests.clients.programs import PATH, WEIGHTS
 from tests.conftest import strict
 from tests.support.bridge import answer_of, error_of, eventually, user
-from tests.support.other_upstreams import openai_reply
+from tests.support.other_upstreams import openai_reply, openai_rules
 from tests.support.servers import listening, spare_port
 from tests.support.upstream import Upstream
 
@@ -62,7 +62,7 @@ def test_llama_cpp(desk, gguf, new_bridge):
 
 
 def test_qwen_code_as_an_acp_agent(new_bridge, tmp_path):
-    with Upstream(rules=lambda generate: generate) as mock:
+    with Upstream(openai_rules) as mock:
         mock.always = openai_reply("Hello", " from Qwen.")
         variables = {
             "OPENAI_API_KEY": "unused",

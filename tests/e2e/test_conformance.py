@@ -1,13 +1,14 @@
 """One suite for every provider."""
 
 import json
+import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import pytest
 
-from geminibridge.standin.google import chunk, refusal, strictly
+from geminibridge.standin.google import chunk, refusal
 from geminibridge.standin.loopback import Cut, Reply, sse
 from tests.support.bridge import (
     FLASH,
@@ -23,12 +24,15 @@ from tests.support.other_upstreams import (
     anthropic_reply,
     anthropic_rules,
     error_reply,
+    ollama_error,
+    ollama_reply,
+    ollama_rules,
     openai_reply,
     openai_rules,
 )
 from tests.support.programs import OLDER_CLI, gemini_cli
 from tests.support.samples import PNG, PNG_URL, result, tool
-from tests.support.upstream import Hold, Upstream, function_call, says, text, thought
+from tests.support.upstream import Hold, Upstream, function_call, google_rules, says, text, thought
 
 KEY = "the-providers-own-key"
 
@@ -45,9 +49,10 @@ class Kind:
     declaration: str
     reply: Callable = gemini_reply
     refusal: Callable = refusal
-    rules: Callable = strictly
+    rules: Callable = google_rules
     settings: dict = field(default_factory=dict)
     is_agent: bool = False
+    has_key: bool = True
 
 
 KEYED = 'api_key_env = "OWN_KEY"\n'
@@ -69,10 +74,12 @@ KINDS = {
         error_reply,
         anthropic_rules,
     ),
+    "ollama": Kind(
+        'type = "ollama"\nbase_url = "URL"', ollama_reply, ollama_error, ollama_rules, has_key=False
+    ),
     "acp": Kind(
         'type = "acp"\nauth_method = "gemini-api-key"\n'
         'env = ["GEMINI_API_KEY", "GOOGLE_GEMINI_BASE_URL"]',
-        rules=lambda generate: generate,  # here the body is the CLI's own
         settings={"GEMINI_API_KEY": KEY},
         is_agent=True,
     ),
@@ -123,7 +130,7 @@ def google(kind, upstream):
     return upstream
 
 
-def test_text_images_and_usage(bridge, upstream):
+def test_text_images_and_usage(bridge, upstream, kind):
     picture = {"type": "image_url", "image_url": {"url": PNG_URL}}
     messages = [{"role": "system", "content": "Be-brief"}, user(["Look-here", picture])]
     response = bridge.chat(messages=messages, temperature=0, stop=[*"123456"])
@@ -132,7 +139,9 @@ def test_text_images_and_usage(bridge, upstream):
     assert response.headers["x-geminibridge-provider"] == "tested"
     received = upstream.last
     assert all(words.encode() in received.raw for words in ("Be-brief", "Look-here", PNG))
-    assert KEY in str(received.headers)
+    assert (KEY in str(received.headers)) == kind.has_key
+    if re.search(r'type = "(cli|acp)"', kind.declaration):
+        assert re.match(r"GeminiCLI.*; geminibridge\)", received.headers["user-agent"])
 
 
 def test_it_streams_and_hangs_up(bridge, upstream, kind):
@@ -197,7 +206,9 @@ def test_a_passing_failure_is_retried(bridge, upstream, kind):
     ],
 )
 def test_refusals_are_normalised_and_quote_no_key(bridge, upstream, kind, status, error):
-    upstream.always = kind.refusal(status, f"That was not found for {KEY}.")
+    upstream.always = kind.refusal(
+        status, f"That was not found for {KEY if kind.has_key else 'you'}."
+    )
     response = bridge.http.post("/v1/chat/completions", json=chat_body(stream=True))
     assert error_of(response) == error
     assert "That was not found" in response.text

@@ -10,6 +10,7 @@ import trustme
 from geminibridge.standin.google import refusal, vector_for
 from geminibridge.standin.loopback import Reply, json_reply
 from tests.support.bridge import FLASH, NOWHERE, answer_of, error_of, user
+from tests.support.other_upstreams import token_service_rules
 from tests.support.samples import result, tool
 from tests.support.upstream import Upstream, calls, function_call, pause
 
@@ -47,7 +48,7 @@ def test_providers_that_are_not_in_use_are_not_imported(direct_bridge):
 
 @pytest.fixture
 def token_service(tmp_path):
-    with Upstream(rules=lambda generate: generate) as service:
+    with Upstream(token_service_rules) as service:
         service.lifetime = 3600
 
         def grant(_):

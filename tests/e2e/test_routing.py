@@ -11,6 +11,7 @@ from tests.support.other_upstreams import (
     anthropic_reply,
     anthropic_rules,
     error_reply,
+    ollama_rules,
     openai_delta,
     openai_reply,
     openai_rules,
@@ -190,7 +191,7 @@ def test_an_ollama_beside_the_bridge(direct_bridge):
     answer = Reply(
         [f"{json.dumps(each)}\n".encode() for each in lines], 200, "application/x-ndjson"
     )
-    with Upstream(rules=lambda generate: generate) as real:
+    with Upstream(ollama_rules) as real:
         real.list_models = lambda _: json_reply(
             {"models": [{"name": "qwen3:latest", "digest": "1"}]}
         )

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import psutil
 
-from geminibridge.standin.google import chunk, refusal, strictly
+from geminibridge.standin.google import chunk, refusal
 from geminibridge.standin.loopback import Cut, Reply, sse
 from tests.load.measuring import Caller, Verdicts, mb, ms, percentile, sampling
 from tests.support.bridge import CHAT, TOKEN, Bridge, eventually, user
@@ -238,11 +238,9 @@ def main():
         "DISCOVER_MODELS": 0,
         "CONVERSATION_MEMORY_SECONDS": 10,  # while it fills, it would hide a leak or look like one
     }
-    # An older commit's bodies may be refused by today's rules, which would hide all else.
-    rules = (lambda respond: respond) if options.commit else strictly
     with (
         tempfile.TemporaryDirectory() as folder,
-        Upstream(rules) as upstream,
+        Upstream() as upstream,
         Bridge(Path(folder, "bridge"), upstream, **settings) as bridge,
     ):
         if options.commit:

@@ -10,6 +10,7 @@ import trustme
 
 from geminibridge.standin.loopback import NO_REPLY, json_reply
 from tests.support.bridge import NOWHERE, answer_of, error_of
+from tests.support.other_upstreams import token_service_rules
 from tests.support.proxy import proxy_to
 from tests.support.upstream import Upstream
 
@@ -97,7 +98,7 @@ def test_plain_http_is_forwarded_by_the_proxy(new_bridge, upstream, backend):
 def test_vertex_signs_in_by_itself(new_bridge, upstream, tmp_path, backend):
     """Workload identity is the one kind of credentials whose token address the CLI lets us set."""
     (tmp_path / "identity").write_text("an-identity")
-    with Upstream(rules=lambda generate: generate) as service:
+    with Upstream(token_service_rules) as service:
         service.always = json_reply({"access_token": "granted", "expires_in": 3600})
         account = {
             "type": "external_account",

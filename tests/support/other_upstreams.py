@@ -1,7 +1,8 @@
-"""Strict stand-ins for OpenAI's and Anthropic's APIs, and their reply shapes."""
+"""Strict stand-ins for OpenAI, Anthropic, Ollama and a token service, and their reply shapes."""
 
 import json
 import re
+from urllib.parse import parse_qs
 
 from geminibridge.standin.loopback import Reply, json_reply, sse
 
@@ -63,6 +64,56 @@ def anthropic_rules(received):
         waiting = [block["id"] for block in blocks if block["type"] == "tool_use"]
     if not all(_NAME.fullmatch(tool["name"]) for tool in body.get("tools", [])):
         yield "Invalid tool name."
+
+
+@_refusing
+def ollama_rules(received):
+    body = received.body
+    if received.target not in ("/api/chat", "/api/generate", "/api/embed", "/api/show"):
+        yield "Unknown path."
+    if not body.get("model"):
+        yield "model is required"
+    if not isinstance(body.get("options", {}).get("stop", []), list):
+        yield "option stop must be an array"
+    for message in body.get("messages", []):
+        if not isinstance(message["content"], str):
+            yield "content must be a string"
+        if any(image.startswith("data:") for image in message.get("images", [])):
+            yield "illegal base64 data"
+        for call in message.get("tool_calls", []):
+            if not isinstance(call["function"]["arguments"], dict):
+                yield "arguments must be an object"
+
+
+@_refusing
+def token_service_rules(received):
+    """OAuth's token endpoint, for a service account's grant and for a token exchange."""
+    form = parse_qs(received.raw.decode())
+    proofs = {
+        "urn:ietf:params:oauth:grant-type:jwt-bearer": "assertion",
+        "urn:ietf:params:oauth:grant-type:token-exchange": "subject_token",
+    }
+    if received.target != "/token":
+        yield "Unknown path."
+    if proofs.get(form.get("grant_type", [""])[0]) not in form:
+        yield "invalid_grant"
+
+
+def ollama_error(status, message):
+    return json_reply({"error": message}, status)
+
+
+def ollama_reply(*steps, calls=(), ending="stop"):
+    def line(**fields):
+        return f"{json.dumps(fields)}\n".encode()
+
+    steps = [line(message={"content": s}) if isinstance(s, str) else s for s in steps]
+    for name, arguments in calls:
+        call = {"function": {"name": name, "arguments": arguments}}
+        steps.append(line(message={"tool_calls": [call]}))
+    if ending:
+        steps.append(line(done=True, done_reason=ending, prompt_eval_count=7, eval_count=3))
+    return Reply(steps, content_type="application/x-ndjson")
 
 
 def openai_delta(finish=None, **delta):

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from pathlib import Path
 
 
 def send(**message):
@@ -9,7 +10,7 @@ def send(**message):
 
 
 def ask(method, **params):
-    send(id="mine", method=method, params=params)
+    send(id="mine", method=method, params={"sessionId": "s", **params})
     return next(reply for reply in map(json.loads, sys.stdin) if reply.get("id") == "mine")
 
 
@@ -22,6 +23,11 @@ for call in map(json.loads, sys.stdin):
             continue
         options = [{"optionId": kind, "kind": kind} for kind in ("allow_always", "reject_once")]
         told = [ask("session/request_permission", options=options), ask("fs/read_text_file")]
+        if "give-up" in json.dumps(call):
+            with Path(sys.argv[1]).open("a") as tally:
+                tally.write("once\n")
+            send(id=call["id"], result={"stopReason": "end_turn"})
+            continue
         content = {"type": "text", "text": json.dumps(told) + " " * 200_000}
         if "misshapen" in json.dumps(call):
             content = "not an object"

@@ -17,6 +17,18 @@ BAD_KEY = refusal(
 )
 
 
+def google_rules(generate):
+    """The stand-in's rules, after a check of each field against Google's discovery document."""
+    respond = strictly(generate)
+
+    def check_fields(received):
+        if unknown := unknown_fields(received.target, received.body):
+            return refusal(400, f"Not in the discovery document: {unknown}")
+        return respond(received)
+
+    return check_fields
+
+
 def text(words):
     return chunk({"text": words})
 
@@ -70,9 +82,10 @@ class Hold:
 
 
 class Upstream:
-    def __init__(self, rules=strictly, tls=None):
+    """Answers what `rules` lets through. They are Google's, unless another service's are given."""
+
+    def __init__(self, rules=google_rules, tls=None):
         self.received, self.listings = [], []
-        self._is_google = rules is strictly
         self._script = deque()
         self.reset()
         self.server = LoopbackServer(partial(self._record, rules(self._next_reply)), tls)
@@ -115,8 +128,6 @@ class Upstream:
             self.listings.append(received)
             return self.list_models(received)
         self.received.append(received)
-        if self._is_google and (unknown := unknown_fields(received.target, received.body)):
-            return refusal(400, f"Not in the discovery document: {unknown}")
         return respond(received)
 
     def _next_reply(self, received):

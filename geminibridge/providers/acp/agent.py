@@ -1,14 +1,15 @@
 """What differs from one agent to another, with ACP's own rules as the defaults."""
 
 from abc import abstractmethod
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, AbstractContextManager, nullcontext
 from pathlib import Path
 
 from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import AcpSpec
-from geminibridge.core.conversation import Json
+from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.errors import BridgeError, KeyRefused, ModelError
 from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta, Usage
+from geminibridge.core.records import Attempt
 from geminibridge.providers.acp.connection import AgentError
 from geminibridge.providers.acp.pool import Launcher
 from geminibridge.providers.acp.worker import Worker
@@ -43,14 +44,20 @@ class AgentLauncher(Launcher):
     def is_signed_in(self) -> bool:
         return True  # as far as can be told without asking it
 
+    def generation_config(
+        self, conversation: Conversation, attempt: Attempt
+    ) -> AbstractContextManager[Json]:
+        """Gives the model's settings for the length of one attempt. ACP itself has none."""
+        return nullcontext({})
+
     @abstractmethod
     def session(
-        self, worker: Worker, model: str, project: Path | None
+        self, worker: Worker, model: str, project: Path | None, config: Json
     ) -> AbstractAsyncContextManager[str]:
-        """Always in an empty folder, so that a project's own settings and hooks never load."""
+        """Opens a session in an empty folder, so that no project's settings or hooks load."""
 
     def output_in(self, update: Json) -> TextDelta | ThoughtDelta:
-        """Empty for updates that are not output."""
+        """Returns an update's text or thought, which is empty for other updates."""
         kind = update.get("sessionUpdate")
         with expecting_shape(self.name):
             if kind == "agent_message_chunk":
@@ -66,7 +73,7 @@ class AgentLauncher(Launcher):
         usage = Usage(prompt, answer, min(cached, prompt), min(thoughts, answer))
         return usage if usage.total else None
 
-    def finish_reason(self, result: Json) -> FinishReason:
+    def finish_reason(self, result: Json, config: Json) -> FinishReason:
         return finish_reason(self.name, result.get("stopReason") or "", _REASONS)
 
     def translate(self, error: AgentError) -> BridgeError:

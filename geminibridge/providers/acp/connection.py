@@ -11,6 +11,9 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.errors import BridgeError
 
 METHOD_NOT_FOUND = -32601
+# The bridge's own kind of update: it tells a session's listener that a permission was denied.
+PERMISSION_DENIED = "_geminibridge/permission_denied"
+_ASKS_PERMISSION = "session/request_permission"
 
 
 class AgentError(Exception):
@@ -73,10 +76,15 @@ class Connection:
             self._settle(message)
         elif "id" in message:
             self._send({"id": message["id"], **_refusal(message["method"], params)})
+            if message["method"] == _ASKS_PERMISSION:
+                self._tell_listener(params, {"sessionUpdate": PERMISSION_DENIED})
         elif message["method"] == "session/update":
-            session = params.get("sessionId")
-            if isinstance(session, str) and (listener := self.listeners.get(session)):
-                listener(_object(params.get("update")))
+            self._tell_listener(params, _object(params.get("update")))
+
+    def _tell_listener(self, params: Json, update: Json) -> None:
+        session = params.get("sessionId")
+        if isinstance(session, str) and (listener := self.listeners.get(session)):
+            listener(update)
 
     def _settle(self, message: Json) -> None:
         reply = self._pending.pop(message["id"], None) if isinstance(message["id"], int) else None
@@ -100,8 +108,8 @@ def _object(value: Any) -> Json:
 
 
 def _refusal(method: object, params: Json) -> Json:
-    """The bridge grants an agent nothing: no permission, no file, no terminal."""
-    if method != "session/request_permission":
+    """Builds the refusal of an agent's request. It gets no permission, file or terminal."""
+    if method != _ASKS_PERMISSION:
         return {"error": {"code": METHOD_NOT_FOUND, "message": "Method not found"}}
     options = params.get("options")
     for option in map(_object, options if isinstance(options, list) else []):

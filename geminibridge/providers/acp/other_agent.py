@@ -36,7 +36,9 @@ class OtherAgent(AgentLauncher):
             await worker.ask("authenticate", {"methodId": self.spec.auth_method})
 
     @asynccontextmanager
-    async def session(self, worker: Worker, model: str, project: Path | None) -> AsyncIterator[str]:
+    async def session(
+        self, worker: Worker, model: str, project: Path | None, config: Json
+    ) -> AsyncIterator[str]:
         with expecting_shape(self.name):
             able = worker.capabilities.get("sessionCapabilities") or {}
             extra = {"additionalDirectories": [str(project)]} if project else {}

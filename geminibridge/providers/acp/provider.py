@@ -5,13 +5,13 @@ from pathlib import Path
 
 from geminibridge.config.routes_file import AcpSpec
 from geminibridge.config.setup import Setup
-from geminibridge.core.conversation import Conversation
-from geminibridge.core.errors import InvalidRequest
-from geminibridge.core.events import FinishReason, ThoughtDelta
+from geminibridge.core.conversation import Conversation, Json
+from geminibridge.core.errors import InvalidRequest, ModelError
+from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta
 from geminibridge.core.keys import Key, KeyRing, redacted
 from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
-from geminibridge.providers.acp.connection import AgentError
+from geminibridge.providers.acp.connection import PERMISSION_DENIED, AgentError
 from geminibridge.providers.acp.other_agent import OtherAgent
 from geminibridge.providers.acp.pool import Pool, PooledProvider, PoolLimits
 from geminibridge.providers.acp.signed_in_cli import SignedInCli
@@ -40,27 +40,47 @@ class AgentProvider(PooledProvider):
     async def generate(
         self, conversation: Conversation, attempt: Attempt, emit: Emit
     ) -> FinishReason:
+        with self._launcher.generation_config(conversation, attempt) as config:
+            try:
+                return await self._run_prompt(conversation, attempt, config, emit)
+            except AgentError as error:
+                error.message = redacted(error.message, self._launcher.variables().values())
+                raise self._launcher.translate(error) from None
+
+    async def _run_prompt(
+        self, conversation: Conversation, attempt: Attempt, config: Json, emit: Emit
+    ) -> FinishReason:
         launcher, project = self._launcher, self._project(conversation.working_directory)
-        try:
-            async with (
-                self.pool.lease() as worker,
-                launcher.session(worker, attempt.model, project) as session,
-            ):
-                prompt = Prompt(worker, session, transcript(conversation, project))
-                async with aclosing(prompt.updates()) as updates:
-                    async for update in updates:
-                        if update.get("sessionUpdate") == "tool_call":
-                            emit(ThoughtDelta("(Using a tool.)\n\n"))  # work is not silence
-                        else:
-                            emit(launcher.output_in(update))
-        except AgentError as error:
-            error.message = redacted(error.message, launcher.variables().values())
-            raise launcher.translate(error) from None
+        is_blocked = False  # it was denied a permission, and has written nothing since
+        async with (
+            self.pool.lease() as worker,
+            launcher.session(worker, attempt.model, project, config) as session,
+        ):
+            prompt = Prompt(worker, session, transcript(conversation, project))
+            async with aclosing(prompt.updates()) as updates:
+                async for update in updates:
+                    if update.get("sessionUpdate") == PERMISSION_DENIED:
+                        is_blocked = True
+                    elif update.get("sessionUpdate") == "tool_call":
+                        emit(ThoughtDelta("(Using a tool.)\n\n"))  # work is not silence
+                    else:
+                        output = launcher.output_in(update)
+                        if isinstance(output, TextDelta) and output.text.strip():
+                            is_blocked = False
+                        emit(output)
         with expecting_shape(launcher.name):
             attempt.usage = launcher.usage_in(prompt.result)
-            return launcher.finish_reason(prompt.result)
+            if is_blocked:
+                raise ModelError(
+                    f"{launcher.name} asked for permission to use a tool, and gave no answer "
+                    "without it. The bridge denies every permission. Ask for something that needs "
+                    "no such tool, or run the agent yourself.",
+                    cause="the agent stopped at a denied permission",
+                )
+            return launcher.finish_reason(prompt.result, config)
 
     def _project(self, asked: str | None) -> Path | None:
+        """Returns the real path of the caller's folder, which must be under a root."""
         if asked is None:
             return None
         try:

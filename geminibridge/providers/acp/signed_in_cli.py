@@ -4,26 +4,37 @@ The tap is never loaded here, so the CLI's own wording is all there is to read e
 """
 
 import re
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
 from geminibridge.config.routes_file import AcpSpec
 from geminibridge.config.setup import Setup
-from geminibridge.core.conversation import Json
+from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.errors import BridgeError, CutOff, KeyRefused, ModelError
 from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta, Usage
+from geminibridge.core.records import Attempt
 from geminibridge.providers.acp.agent import AUTH_REQUIRED, AgentLauncher, token_counts
 from geminibridge.providers.acp.connection import AgentError
 from geminibridge.providers.acp.worker import Worker
-from geminibridge.providers.google.cli.home import CliHome, literal, write_settings
+from geminibridge.providers.google.cli.home import CliHome, literal, model_override, write_settings
 from geminibridge.providers.google.cli.install import cli_command
+from geminibridge.providers.google.generation_config import GenerationConfig
 from geminibridge.providers.shared import network
 from geminibridge.providers.shared.failures import from_refusal, reason_in
+from geminibridge.providers.shared.optional_fields import OptionalFields
 
 GOOGLE_LOGIN = "oauth-personal"
 _READING_TOOLS = ["read_file", "read_many_files", "list_directory", "glob", "grep_search"]
 _MAX_READING_STEPS = 50
+# With no tool at all the CLI sends an empty one, which Google refuses. So a plain request declares
+# one that can only list the session's empty folder, and forbids calling it.
+_PLACEHOLDER_TOOLS = ["list_directory"]
+_NO_CALLS: Json = {"toolConfig": {"functionCallingConfig": {"mode": "NONE"}}}
+# The CLI merges its own sampling and thinking into a request's, so these presets are emptied.
+_NO_PRESETS: Json = {
+    name: {"modelConfig": {}} for name in ("chat-base", "chat-base-2.5", "chat-base-3")
+}
 _RETIRED_LOGIN = re.compile(r"IneligibleTier|not eligible|no longer supported for", re.IGNORECASE)
 _NOT_FOUND = re.compile(r"is not found|was not found|no longer available|NOT_FOUND")
 _NETWORK = re.compile(r"fetch failed|terminated|ECONN|ENOTFOUND|EAI_AGAIN|socket", re.IGNORECASE)
@@ -40,6 +51,7 @@ class SignedInCli(AgentLauncher):
         self.auth_method = spec.auth_method or GOOGLE_LOGIN
         self.home = CliHome(setup.state.login_folder)
         self.command: list[str] = []
+        self._optional_fields = OptionalFields()
 
     async def prepare(self) -> None:
         self.command = await cli_command(self._setup)
@@ -55,19 +67,33 @@ class SignedInCli(AgentLauncher):
         own |= network.node_trust(self._environment, worker.folder)
         await worker.spawn([*self.command, "--acp"], variables | own)
 
+    @contextmanager
+    def generation_config(self, conversation: Conversation, attempt: Attempt) -> Iterator[Json]:
+        """Gives the config of the other Gemini routes, and learns which fields Google refuses."""
+        omitted = self._optional_fields.omitted(attempt)
+        config = GenerationConfig(conversation, attempt.facts, omitted)
+        with self._optional_fields.watching(attempt, config.optional):
+            yield config.fields
+
     @asynccontextmanager
-    async def session(self, worker: Worker, model: str, project: Path | None) -> AsyncIterator[str]:
-        settings: Json = {"model": {"name": model}}
+    async def session(
+        self, worker: Worker, model: str, project: Path | None, config: Json
+    ) -> AsyncIterator[str]:
+        override = model_override(literal(config if project else config | _NO_CALLS))
+        settings: Json = {
+            "model": {"name": model},
+            "modelConfigs": {"customAliases": _NO_PRESETS, "customOverrides": [override]},
+            "tools": {"core": _READING_TOOLS if project else _PLACEHOLDER_TOOLS},
+        }
         if project:
             settings["model"]["maxSessionTurns"] = _MAX_READING_STEPS
-            settings["tools"] = {"core": _READING_TOOLS}
             settings["context"] = {"includeDirectories": [literal(str(project))]}
         with self.home.scratch(worker) as folder:
             opened = await self.home.open_session(worker, folder, write_settings(folder, settings))
             yield opened["sessionId"]
 
     def output_in(self, update: Json) -> TextDelta | ThoughtDelta:
-        """The CLI trims each thought, and gives one with no heading an empty heading."""
+        """Returns the output, less the empty heading that the CLI puts on a plain thought."""
         output = super().output_in(update)
         if isinstance(output, TextDelta):
             return output
@@ -78,11 +104,15 @@ class SignedInCli(AgentLauncher):
         prompt, answer, cached, _, thoughts, _ = token_counts(result)
         return Usage(prompt, answer + thoughts, cached, thoughts) if prompt else None
 
-    def finish_reason(self, result: Json) -> FinishReason:
-        reason = super().finish_reason(result)
-        if reason == "stop" and not self.usage_in(result):
+    def finish_reason(self, result: Json, config: Json) -> FinishReason:
+        """Works the reason out from the usage, because the CLI calls every ending `end_turn`."""
+        reason = super().finish_reason(result, config)
+        if reason != "stop":
+            return reason
+        if not (usage := self.usage_in(result)):
             raise CutOff  # the CLI's only sign of a stream that ended without a reason
-        return reason
+        cap = config.get("maxOutputTokens")
+        return "length" if cap and usage.output >= cap else "stop"
 
     def translate(self, error: AgentError) -> BridgeError:
         if _RETIRED_LOGIN.search(error.message):

@@ -8,7 +8,11 @@ from geminibridge.core.history import as_turns
 
 
 def transcript(conversation: Conversation, project: Path | None) -> list[Json]:
-    """Our own words lead, so no caller's text is a command; and labels hold a fresh secret."""
+    """Returns the prompt's blocks: an explanation, then each message under a label.
+
+    The explanation comes first so that a caller's text is never read as a slash command. Labels
+    hold a random code so that a caller cannot forge one. The Gemini CLI takes a PDF as an image.
+    """
     mark = secrets.token_hex(8)
     system, turns = as_turns(conversation)
     opening = (

@@ -1,4 +1,4 @@
-"""Sends one request through the CLI, and hands back Google's own reply. See tap.cjs.
+"""Has the CLI address and sign a request, which the tap (tap.cjs) then sends to Google.
 
 Google's address and the key are in a session's settings, and the worker's own lead nowhere. So a
 CLI that ignores those settings cannot reach Google at all.
@@ -18,7 +18,7 @@ from geminibridge.core.errors import CutOff, ModelError
 from geminibridge.core.events import new_id
 from geminibridge.core.tasks import uninterrupted
 from geminibridge.providers.acp.worker import Worker
-from geminibridge.providers.google.cli.home import CliHome, literal, write_settings
+from geminibridge.providers.google.cli.home import CliHome, literal, model_override, write_settings
 from geminibridge.providers.shared.failures import expecting_shape
 from geminibridge.providers.shared.network import unreachable
 from geminibridge.providers.shared.replies import HttpReply
@@ -40,7 +40,7 @@ class Destination:
 
     @property
     def model_name(self) -> str:
-        """Spelled as a path, which the CLI neither renames nor swaps for another after an error."""
+        """Spells the model as a path, which the CLI neither renames nor swaps after an error."""
         return f"publishers/google/models/{self.model}" if self.vertex else f"./{self.model}"
 
 
@@ -51,7 +51,10 @@ class _Session:
 
 
 class CliWorker:
-    """A session signs one request at a time, and is free again before Google has answered."""
+    """Sends requests through one CLI process, and reuses its sessions.
+
+    A session signs one request at a time, and is free again before Google has answered.
+    """
 
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
@@ -60,17 +63,11 @@ class CliWorker:
 
     def tap_variables(self) -> dict[str, str]:
         path = Path(__file__).with_name("tap.cjs").as_posix()
-        prompt = self._worker.folder / "system.md"
-        prompt.write_text(".")  # spares the CLI composing a prompt that is never sent
-        self._worker.required_paths.append(prompt)
-        return {
-            "NODE_OPTIONS": f"--require {jsontext.encode_utf8(path).decode()}",
-            "GEMINI_SYSTEM_MD": str(prompt),
-        }
+        return {"NODE_OPTIONS": f"--require {jsontext.encode_utf8(path).decode()}"}
 
     @asynccontextmanager
     async def exchange(self, destination: Destination, body: bytes) -> AsyncIterator[HttpReply]:
-        """Leaving hangs up on Google, and returns only once that is done."""
+        """Sends the body and gives Google's reply. Leaving early hangs up, and waits for that."""
         idle = self._idle[destination]
         session = idle.pop() if idle else await self._open(destination)
         with _Exchange(self._worker) as exchange:
@@ -97,13 +94,9 @@ class CliWorker:
 
     async def _open(self, destination: Destination) -> _Session:
         options = {"baseUrl": literal(destination.base_url), "headers": dict(destination.headers)}
-        override = {
-            "match": {"overrideScope": "core"},
-            "modelConfig": {"generateContentConfig": {"httpOptions": options}},
-        }
         settings = {
             "model": {"name": destination.model_name, "maxSessionTurns": -1},
-            "modelConfigs": {"customOverrides": [override]},
+            "modelConfigs": {"customOverrides": [model_override({"httpOptions": options})]},
         }
         folder = self._worker.new_folder()
         opened = await self.home.open_session(
@@ -124,7 +117,7 @@ class NotSent(ModelError):
 
 
 class _Exchange:
-    """The bridge's end of one tag. Only what the tap reports under that tag can reach it."""
+    """Talks to the tap about one request. A random tag keeps it apart from the others."""
 
     def __init__(self, worker: Worker) -> None:
         self.tag = new_id("tap-")

@@ -1,4 +1,4 @@
-"""The CLI's home folder and settings files: what goes in, and what must not stay."""
+"""Writes the CLI's home folder and settings files, and deletes what it keeps of a request."""
 
 import json
 import shutil
@@ -46,10 +46,12 @@ QUIET_SETTINGS: Json = {
 # Over plain ACP the CLI gives Google 60 seconds to begin; the bridge has its own deadlines. This
 # is read at the start: in a session's settings it would drop the open connections each time.
 _NO_REQUEST_TIMEOUT: Json = {"model": {"requestTimeoutMs": 2_000_000_000}}
+# Replaces the CLI's 25 KB prompt. It serves every session, so it holds no caller's text.
+_SYSTEM_PROMPT = "You are a helpful assistant."
 
 
 def literal(value: Any) -> Any:
-    """The CLI expands $NAME in every settings string. This spelling of `$` survives that."""
+    """Escapes each `$` in a value, because the CLI expands $NAME in every settings string."""
     if isinstance(value, str):
         return value.replace("$", "${GEMINIBRIDGE_UNSET:-$}")
     if isinstance(value, list):
@@ -57,6 +59,11 @@ def literal(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: literal(item) for key, item in value.items()}  # keys are not expanded
     return value
+
+
+def model_override(config: Json) -> Json:
+    """Returns the `customOverrides` entry that adds `config` to each of a session's requests."""
+    return {"match": {"overrideScope": "core"}, "modelConfig": {"generateContentConfig": config}}
 
 
 def write_settings(folder: Path, settings: Json) -> Path:
@@ -72,25 +79,32 @@ class CliHome:
         self._state = folder / ".gemini"
 
     def set_up(self, auth_type: str) -> dict[str, str]:
-        """Returns the variables that make the CLI live here."""
+        """Writes the home's settings, and returns the variables that every run of the CLI gets."""
         self.folder.mkdir(mode=0o700, exist_ok=True)
         security = {"auth": {"selectedType": auth_type}, "folderTrust": {"enabled": False}}
         write_settings(self.folder, {**QUIET_SETTINGS, "security": security})
-        return {"GEMINI_CLI_HOME": str(self.folder), "GEMINI_CLI_NO_RELAUNCH": "1"}
+        return {
+            "GEMINI_CLI_HOME": str(self.folder),
+            "GEMINI_CLI_NO_RELAUNCH": "1",
+            "GEMINI_CLI_SURFACE": "geminibridge",  # names the bridge in the CLI's User-Agent
+        }
 
     def is_signed_in(self) -> bool:
         return (self._state / "oauth_creds.json").exists()  # the bridge never opens this file
 
     def prepare_for(self, worker: Worker, auth_type: str) -> dict[str, str]:
+        """Writes the files that a worker needs, and returns its variables."""
+        prompt = worker.folder / "system.md"
+        prompt.write_text(_SYSTEM_PROMPT)
         # The CLI looks upward for this file, and must not find a stranger's in the shared folder.
         stopper = write_settings(worker.folder, _NO_REQUEST_TIMEOUT).with_name(".env")
         stopper.touch()
-        worker.required_paths += [stopper, self._state / "settings.json"]
-        return self.set_up(auth_type)
+        worker.required_paths += [prompt, stopper, self._state / "settings.json"]
+        return self.set_up(auth_type) | {"GEMINI_SYSTEM_MD": str(prompt)}
 
     @contextmanager
     def scratch(self, worker: Worker) -> Iterator[Path]:
-        """A folder for one request. When it closes, so does all that the CLI kept about it."""
+        """Gives a folder for one request, then deletes it and the CLI's record of the request."""
         with worker.scratch() as folder:
             try:
                 yield folder
