@@ -53,7 +53,7 @@ class ModelFacts(StrictModel):
 
     @property
     def is_priced(self) -> bool:
-        """For any request today, whatever its size."""
+        """Says whether any request today has a price, whatever its size."""
         return self.cost(Usage(), date.today()) is not None  # noqa: DTZ011
 
     @property
@@ -61,7 +61,7 @@ class ModelFacts(StrictModel):
         return self.is_priced and not any(p.input or p.output or p.picture for p in self.prices)
 
     def thinking_for(self, effort: Effort) -> str | int | None:
-        """The model's nearest setting; between two, the higher."""
+        """Returns the model's nearest setting to an effort; between two, the higher."""
         wanted = _EFFORTS.index(effort)
         offered = sorted(map(_EFFORTS.index, self.thinking), reverse=True)
         if not offered:
@@ -69,7 +69,10 @@ class ModelFacts(StrictModel):
         return self.thinking[_EFFORTS[min(offered, key=lambda rank: abs(rank - wanted))]]
 
     def output_cap(self, asked: int | None) -> int | None:
-        """Upstreams refuse a cap above the model's own. One that the user declared always holds."""
+        """Returns the cap on output to send, if any.
+
+        Upstreams refuse a cap above the model's own. One that the user declared always holds.
+        """
         if asked is None:
             return self.output_tokens if "output_tokens" in self.model_fields_set else None
         return min(asked, self.output_tokens)
@@ -116,7 +119,7 @@ class Catalog:
             self._facts[name] = self.facts(name).updated(changes)
 
     def learn(self, name: str, reported: ModelFacts) -> None:
-        """An upstream's limits replace the built-in ones, but never the user's."""
+        """Takes in an upstream's limits. They replace the built-in ones, but never the user's."""
         known, entry = self.facts(name), self._entry_for(name)
         users = self._stated[entry].model_fields_set if entry in self._stated else set()
         taken = reported.model_fields_set - users - ({"thinking"} if known.thinking else set())
@@ -133,7 +136,7 @@ class Catalog:
         ]
 
     def facts(self, *names: str, unknown: ModelFacts = _DEFAULTS) -> ModelFacts:
-        """For the first of a model's names that has an entry. `unknown` fills in for the rest."""
+        """Returns the facts of the first name that has an entry, or else `unknown`."""
         for entry in filter(None, map(self._entry_for, names)):
             facts = self._facts[entry]
             return unknown.updated(facts) if entry in self._users_own else facts

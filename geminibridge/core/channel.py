@@ -16,7 +16,9 @@ _OPENING_SLACK = 0.05
 
 
 class Channel(Generic[Item]):
-    """Writing never waits, so a caller that stops reading holds no slot. It has one reader.
+    """Carries events from generations to one reader.
+
+    Writing never waits, so a caller that stops reading holds no slot. It has one reader.
 
     With a `max_silence`, the reader waits no longer than that, and then gets a keep-alive.
     """
@@ -38,7 +40,7 @@ class Channel(Generic[Item]):
         self._unfinished.remove(choice)
 
     def fail(self, error: BridgeError) -> None:
-        """The reader gets what came before, and then the first failure."""
+        """Ends the channel. The reader gets what came before, and then the first failure."""
         self.failure = self.failure or error
         self._changed.set()
 

@@ -99,7 +99,10 @@ Part = Text | Media | ToolCall | ToolResult
 
 @dataclass(frozen=True, slots=True)
 class Message:
-    """`source` is where the caller put it, as in messages[2].content, for errors to name."""
+    """One turn of a conversation.
+
+    `source` is where the caller put it, as in messages[2].content, for errors to name.
+    """
 
     role: Role
     parts: tuple[Part, ...]
@@ -125,7 +128,10 @@ class Tool:
 
 @dataclass(frozen=True, slots=True)
 class ToolChoice:
-    """With a `name`, the mode is `required` and only that tool may be called."""
+    """Whether the model may or must call a tool.
+
+    With a `name`, the mode is `required` and only that tool may be called.
+    """
 
     mode: Literal["auto", "none", "required"] = "auto"
     name: str | None = None
@@ -141,7 +147,7 @@ class JsonOutput:
 
 @dataclass(frozen=True, slots=True)
 class Sampling:
-    """None leaves a setting to the model."""
+    """The settings that tune an answer. None leaves a setting to the model."""
 
     temperature: float | None = None
     top_p: float | None = None
@@ -156,7 +162,7 @@ class Sampling:
 
 @dataclass(frozen=True, slots=True)
 class Picture:
-    """None leaves the shape, or the size, to the model."""
+    """A request for a picture. None leaves the shape, or the size, to the model."""
 
     feature: ClassVar[Feature] = "pictures"
     aspect_ratio: str | None = None
@@ -165,7 +171,7 @@ class Picture:
 
 @dataclass(frozen=True, slots=True)
 class Speech:
-    """The one message, read aloud."""
+    """A request to read the one message aloud."""
 
     feature: ClassVar[Feature] = "speech"
     voice: str
@@ -174,7 +180,7 @@ class Speech:
 
 @dataclass(frozen=True, slots=True)
 class Transcript:
-    """The one message's recording, written down."""
+    """A request to write down the one message's recording."""
 
     feature: ClassVar[Feature] = "transcription"
     language: str = ""
@@ -219,13 +225,16 @@ class Conversation:
 
     @property
     def is_agent(self) -> bool:
-        """Agents manage their own context, so the window and the silence limit leave them be."""
+        """Says whether the request declares or uses tools.
+
+        Agents manage their own context, so the window and the silence limit leave them be.
+        """
         return bool(self.tools) or any(
             isinstance(part, ToolCall | ToolResult) for part in self.parts()
         )
 
     def needs(self) -> set[Feature]:
-        """The features without which the answer would mean something else."""
+        """Returns the features without which the answer would mean something else."""
         media = [part for part in self.parts() if isinstance(part, Media)]
         wanted: dict[Feature, object] = {
             self.media_task.feature if self.media_task else "completion": True,
@@ -267,7 +276,7 @@ def tool_message(result: ToolResult, content: Sequence[Part]) -> Message:
 
 
 def estimated_tokens(conversation: Conversation) -> int:
-    """A token for every four bytes of text."""
+    """Estimates a conversation's size, at one token for every four bytes of text."""
     texts = [f"{tool.name}{tool.description}{tool.parameters}" for tool in conversation.tools]
     tokens = 0
     for part in conversation.parts():

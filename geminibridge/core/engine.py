@@ -45,7 +45,7 @@ class Submission(Generic[Item]):
     tasks: list[asyncio.Task[Item]] = field(default_factory=list)
 
     def cancel(self) -> None:
-        """Synchronous, and safe to repeat."""
+        """Ends the generations. It is synchronous, and safe to repeat."""
         while self.tasks:
             self.tasks.pop().cancel()
 
@@ -55,7 +55,10 @@ class Submission(Generic[Item]):
 
 
 class Engine:
-    """Each of `observers` is given every generation's record, before the caller hears the end."""
+    """Starts and ends generations.
+
+    Each of `observers` is given every generation's record, before the caller hears the end.
+    """
 
     def __init__(
         self,

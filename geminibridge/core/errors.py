@@ -14,7 +14,9 @@ from typing import ClassVar
 
 
 class BridgeError(Exception):
-    """`message` is for the caller, and may quote the caller or the upstream.
+    """A failure that a caller can be told about.
+
+    `message` is for the caller, and may quote the caller or the upstream.
 
     `cause` is for the log, so it holds only the bridge's own words. `retryable` says that the same
     request may succeed later.
@@ -94,7 +96,7 @@ class ModelNotFound(InvalidRequest):
 
 
 class ContentFiltered(InvalidRequest):
-    """For routes whose answer has no finish reason."""
+    """The upstream's filters blocked an answer, on a route that has no finish reason."""
 
     code = "content_policy_violation"
     cause = "the upstream's filters blocked it"
@@ -159,7 +161,7 @@ class KeyRefused(ModelError):
 
 
 class ModelForbidden(KeyRefused):
-    """The key may still be good for other models."""
+    """The key may not use this model, though it may be good for others."""
 
     cause = "the key may not use this model"
 

@@ -75,14 +75,14 @@ class Sources:
 
     @property
     def all_cited(self) -> list[Citation]:
-        """A source that supports no stretch in particular gets an empty one."""
+        """Returns the citations, with an empty one for each source that supports no passage."""
         cited = {citation.source for citation in self.citations}
         return [*self.citations, *(Citation(s, 0, 0) for s in self.sources if s not in cited)]
 
 
 @dataclass(frozen=True, slots=True)
 class Word:
-    """With its place in a recording, in seconds."""
+    """One word, with its place in a recording in seconds."""
 
     text: str
     start: float
@@ -116,7 +116,7 @@ Event = Output | Finish
 
 
 def is_blank(content: Output) -> bool:
-    """Upstreams send bookkeeping between outputs, and that is still silence."""
+    """Says whether an output is empty. Upstreams send such bookkeeping, and it counts as silence."""
     return isinstance(content, TextDelta | ThoughtDelta) and not content.text
 
 

@@ -35,7 +35,10 @@ _MAX_IMMEDIATE_RETRIES = 6
 
 @dataclass(frozen=True)
 class Deadlines:
-    """In seconds. `silence` starts again with each output, and with each fallback."""
+    """A generation's time limits, in seconds.
+
+    `silence` starts again with each output, and with each fallback.
+    """
 
     silence: float | None
     total: float
@@ -187,7 +190,7 @@ def _silent(deadlines: Deadlines) -> TimedOut:
 
 
 def _summary(failures: list[tuple[Target, BridgeError]]) -> BridgeError:
-    """The first failure that waiting can mend, or else the first of all, naming every cause."""
+    """Returns the first failure that waiting can mend, or else the first, naming every cause."""
     errors = [error for _, error in failures]
     chosen = next((e for e in errors if e.retryable or e.retry_after is not None), errors[0])
     if len(failures) > 1:

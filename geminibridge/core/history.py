@@ -22,7 +22,7 @@ WHOLE_HISTORY_FIX = (
 
 @dataclass(frozen=True)
 class HistoryLimits:
-    """They apply to plain chat. A `window` of 0 keeps everything."""
+    """The limits on plain chat. A `window` of 0 keeps everything."""
 
     window: int
     max_messages: int | None
@@ -66,7 +66,10 @@ def _check_size(messages: Sequence[Message], limits: HistoryLimits) -> None:
 
 
 def _without_empty(messages: Sequence[Message]) -> list[Message]:
-    """Clients resend an earlier empty message for ever, so only the last one is refused."""
+    """Leaves out empty messages.
+
+    Clients resend an earlier empty message for ever, so only the last one is refused.
+    """
     kept = []
     last = next((each for each in reversed(messages) if each.role != "system"), None)
     for message in messages:
@@ -93,7 +96,10 @@ def _window(messages: list[Message], size: int) -> tuple[list[Message], int]:
 
 
 def _with_late_system_in_place(messages: list[Message]) -> list[Message]:
-    """At the top it would seem to have held all along, and would spoil the upstream's cache."""
+    """Turns a system message in the middle of a chat into a user message.
+
+    At the top it would seem to have held all along, and would spoil the upstream's cache.
+    """
     start = next((at for at, each in enumerate(messages) if each.role != "system"), len(messages))
     return messages[:start] + [
         Message("user", (Text(f"<system>\n{each.text}\n</system>"),))
@@ -154,7 +160,7 @@ def _close_step(step: list[Part], replies: list[Message]) -> list[Message]:
 
 
 def _as_said(part: Part) -> tuple[Part, ...]:
-    """A result whose call the client has trimmed away is still worth reading."""
+    """Turns a result whose call the client has trimmed away into plain text and media."""
     if isinstance(part, ToolResult):
         return (Text(f"Tool result: {part.text}"), *part.media)
     return (part,)
@@ -183,7 +189,7 @@ def _match(calls: list[ToolCall], results: list[ToolResult]) -> dict[int, ToolRe
 
 
 def as_turns(conversation: Conversation) -> tuple[list[str], list[Message]]:
-    """System texts and turns, for upstreams that insist on the user having the last word."""
+    """Returns the system texts and the turns, with a user turn at each end that needs one."""
     system = [message.text for message in conversation.messages if message.role == "system"]
     turns = [message for message in conversation.messages if message.role != "system"]
     if not turns:

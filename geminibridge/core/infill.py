@@ -31,7 +31,7 @@ def ask(base: Conversation, prefix: str, suffix: str) -> Conversation:
 
 
 class FenceRemover:
-    """Models wrap code in a fence even when told not to. This unwraps it, chunk by chunk."""
+    """Removes a code fence, chunk by chunk. Models add one even when told not to."""
 
     def __init__(self) -> None:
         self._held = ""

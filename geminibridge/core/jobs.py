@@ -25,7 +25,10 @@ THINKING_ROOM = 4096
 
 
 class Job(ABC, Generic[Result]):
-    """Once `is_committed`, part of an answer has reached the caller, so no other attempt may."""
+    """The work that each attempt repeats.
+
+    Once `is_committed`, part of an answer has reached the caller, so no other attempt may.
+    """
 
     is_committed = may_search = False
 
@@ -33,15 +36,18 @@ class Job(ABC, Generic[Result]):
     async def run(
         self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
     ) -> Result:
-        """Calls `on_output` whenever the model shows that it is working."""
+        """Makes one attempt, and calls `on_output` whenever the model shows that it is working."""
 
     @abstractmethod
     def estimate_input(self) -> int:
-        """In tokens, for an attempt whose counts never came."""
+        """Estimates the input in tokens, for an attempt whose counts never came."""
 
 
 class ChatJob(Job[Finish]):
-    """A stream's content is delivered as it comes; a whole answer's, once the attempt succeeds."""
+    """Asks for an answer.
+
+    A stream's content is delivered as it comes; a whole answer's, once the attempt succeeds.
+    """
 
     def __init__(self, conversation: Conversation, deliver: Emit, *, streamed: bool) -> None:
         self._conversation = conversation
@@ -89,7 +95,7 @@ def _tokens_in(content: Output) -> int:
 
 
 def fit_to_model(asked: Conversation, facts: ModelFacts) -> tuple[Conversation, int | None]:
-    """What to send to this model, and the cap that the bridge must then apply itself.
+    """Returns what to send to this model, and the cap that the bridge must apply itself.
 
     Upstreams count thinking against the cap, so a title's or a completion's would go to that alone.
     """

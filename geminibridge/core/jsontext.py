@@ -13,7 +13,7 @@ _UTF8 = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False)
 
 
 def parse(raw: bytes | str) -> Any:
-    """Raises a ValueError whose message quotes nothing from the text."""
+    """Parses JSON, or raises a ValueError whose message quotes nothing from the text."""
     try:
         text = raw if isinstance(raw, str) else raw.removeprefix(codecs.BOM_UTF8).decode()
         document = _DECODER.decode(text)
@@ -28,12 +28,12 @@ def parse(raw: bytes | str) -> Any:
 
 
 def encode(document: object) -> bytes:
-    """ASCII only: some clients split a stream on U+2028 and its kin."""
+    """Encodes JSON as ASCII, because some clients split a stream on U+2028 and its kin."""
     return _ASCII.encode(document).encode()
 
 
 def encode_utf8(document: object) -> bytes:
-    """For an upstream, where the size should not depend on the script."""
+    """Encodes JSON as UTF-8, so that a body's size does not depend on its alphabet."""
     return _UTF8.encode(document).encode()
 
 
@@ -61,7 +61,10 @@ def _too_deep() -> ValueError:
 
 
 def _repaired(value: Any, depth: int) -> Any:
-    """JavaScript that cuts an emoji in half sends a lone surrogate, which UTF-8 cannot hold."""
+    """Replaces lone surrogates, and checks the depth.
+
+    JavaScript that cuts an emoji in half sends a lone surrogate, which UTF-8 cannot hold.
+    """
     if isinstance(value, str):
         if value.isascii():
             return value

@@ -35,7 +35,10 @@ class _Cooldown:
 
 
 class KeyRing:
-    """`look_up` is asked each time, so that a key added to .env needs no restart."""
+    """Chooses among a provider's keys.
+
+    `look_up` is asked each time, so that a key added to .env needs no restart.
+    """
 
     def __init__(self, look_up: Callable[[], list[Key]], advice_if_none: str = "") -> None:
         self.keys = look_up
@@ -45,7 +48,7 @@ class KeyRing:
         self._turn = -1
 
     def choose(self, model: str, failed: Collection[Key] = ()) -> Key:
-        """The next key that is not cooling down. Raises if there is none."""
+        """Returns the next key that is not cooling down, and raises if there is none."""
         keys = self.keys()
         if not keys:
             raise SetupError(self.advice_if_none, cause="there are no credentials")
@@ -63,7 +66,7 @@ class KeyRing:
         self._refused.discard(key)
 
     def note_failure(self, key: Key, model: str, error: BridgeError) -> bool:
-        """True if another key might do better. Also takes any secret out of the message."""
+        """Records a failure, blanks the key in it, and says whether another key might help."""
         error.message = redacted(error.message, [key.secret])
         if not isinstance(error, KeyRefused | UpstreamRateLimited):
             return False
@@ -101,7 +104,10 @@ def _none_usable(cooldowns: list[_Cooldown | None]) -> BridgeError:
 
 
 def redacted(text: str, secrets: Iterable[str]) -> str:
-    """Upstreams quote the key that they refuse, and a proxy's address can hold a password."""
+    """Blanks secrets in a message.
+
+    Upstreams quote the key that they refuse, and a proxy's address can hold a password.
+    """
     for secret in secrets:
         if len(secret) >= 8:
             text = text.replace(secret, "[redacted]")

@@ -20,7 +20,10 @@ from geminibridge.core.infill import FenceRemover
 
 
 class StopCutter:
-    """Upstreams take four or five stop sequences, or none; autocomplete clients send a dozen."""
+    """Ends text at a stop sequence.
+
+    Upstreams take four or five stop sequences, or none; autocomplete clients send a dozen.
+    """
 
     def __init__(self, stops: Sequence[str]) -> None:
         self._stops = stops
@@ -77,7 +80,7 @@ class Complete(Exception):
 
 
 class OutputFilter:
-    """One attempt's content, with stop sequences, fences and the limit of one call applied."""
+    """Applies stop sequences, fence removal and the limit of one call to an attempt's output."""
 
     def __init__(
         self, conversation: Conversation, emit: Callable[[Output], None], cap: TokenCap | None

@@ -38,15 +38,15 @@ class Provider(ABC):
         """Emits content as it comes, and keeps `attempt.usage` current."""
 
     async def embed(self, request: EmbeddingRequest, attempt: Attempt) -> list[list[float]]:
-        """One vector for each text. Keeps `attempt.usage` current."""
+        """Returns one vector for each text, and keeps `attempt.usage` current."""
         raise InvalidRequest("This provider has no embeddings.", param="model")
 
     async def list_models(self) -> dict[str, ModelFacts]:
-        """What the upstream says that it serves, with the facts that it states."""
+        """Returns the models that the upstream lists, with the facts that it states."""
         return {}
 
     def readiness(self) -> NotReady | None:
-        """Answers from what is already known. It starts nothing and spends nothing."""
+        """Says why a request would fail now. It starts nothing and spends nothing."""
         try:
             keys = self.ring.keys()
         except SetupError:

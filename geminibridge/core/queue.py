@@ -12,7 +12,10 @@ Slot = AbstractAsyncContextManager[None]  # entering it joins the line
 
 
 class SlotQueue:
-    """A slot is held from admission to the generation's end, through all of its attempts."""
+    """Hands out a fixed number of slots.
+
+    A slot is held from admission to the generation's end, through all of its attempts.
+    """
 
     def __init__(self, slots: int, timeout: float) -> None:
         self._slots = slots
@@ -34,7 +37,9 @@ class SlotQueue:
         }
 
     def slots_for_choices(self, count: int, later_timeout: float) -> list[Slot]:
-        """Choices leave a slot for other callers, and join the line only as their siblings end.
+        """Returns a slot for each choice of one request.
+
+        Choices leave a slot for other callers, and join the line only as their siblings end.
 
         Only the first has the queue's timeout: after it, giving up would waste paid answers.
         """
@@ -44,7 +49,10 @@ class SlotQueue:
         return [self._within(share, later_timeout if index else None) for index in range(count)]
 
     def bulk_slot(self, timeout: float) -> Slot:
-        """Bulk work gets at most half of the slots, and waits outside the line for those."""
+        """Returns a slot for an embedding job.
+
+        Bulk work gets at most half of the slots, and waits outside the line for those.
+        """
         return self._within(self._bulk_share, timeout)
 
     @asynccontextmanager

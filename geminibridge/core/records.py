@@ -12,7 +12,7 @@ from geminibridge.core.keys import Key
 
 @dataclass(frozen=True, slots=True)
 class Caps:
-    """In USD. None is no cap."""
+    """Spending caps in USD. None is no cap."""
 
     daily: float | None = None
     monthly: float | None = None
@@ -57,7 +57,10 @@ class Attempt:
     charge: float = 0  # what it counts for against a cap
 
     def price(self, estimate_input: Callable[[], int]) -> None:
-        """Hanging up before the counts come must not be a way around a cap."""
+        """Sets the cost from the counts, and the charge from an estimate where counts are missing.
+
+        Hanging up before the counts come must not be a way around a cap.
+        """
         today, known = date.today(), self.usage or Usage()  # noqa: DTZ011
         if known != Usage():
             cost = self.facts.cost(known, today)
@@ -79,7 +82,7 @@ class Attempt:
 
 @dataclass(slots=True)
 class Record:
-    """Never holds a conversation's text. Observers get it once, and then it no longer changes."""
+    """The account of one generation. It never holds a conversation's text."""
 
     caller: Caller
     alias: str

@@ -132,7 +132,10 @@ class Router:
         self._list()
 
     def listed(self) -> list[Route]:
-        """Models other than chat models are advertised only while there is a way to reach them."""
+        """Returns the routes to advertise.
+
+        Models other than chat models are advertised only while there is a way to reach them.
+        """
         reachable = {each.name for each in self.defaults if each.has_credentials()}
         return [
             route
@@ -144,7 +147,7 @@ class Router:
         ]
 
     def chat_upstreams(self) -> list[Upstream]:
-        """Those that a listed chat model can reach, the default first."""
+        """Returns the upstreams that a listed chat model can reach, the default first."""
         named = {
             target.upstream.name: target.upstream
             for route in self._listed.values()

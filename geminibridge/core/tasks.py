@@ -11,7 +11,7 @@ _FOR_LARGE_WORK = ThreadPoolExecutor(1)
 
 
 def now() -> float:
-    """The clock that timeouts go by, so that a test can move both together."""
+    """Returns the time on the clock that timeouts go by, so that a test can move both together."""
     return asyncio.get_running_loop().time()
 
 
@@ -32,7 +32,10 @@ async def uninterrupted(work: Awaitable[T]) -> T:
 
 
 async def in_thread_if_large(size: int, work: Callable[[], T]) -> T:
-    """One thread does it all: with several, the event loop would seldom get its turn."""
+    """Runs `work`, in a thread if `size` is large.
+
+    One thread does it all: with several, the event loop would seldom get its turn.
+    """
     if size < _LARGE_BYTES:
         return work()
     return await asyncio.get_running_loop().run_in_executor(_FOR_LARGE_WORK, work)

@@ -12,7 +12,7 @@ _RULES = {
 
 
 def broken_rule(error: ErrorDetails) -> str:
-    """Continues a sentence that begins with the field's name. It never quotes the value."""
+    """Words an error to follow the field's name. It never quotes the value."""
     if rule := _RULES.get(error["type"]):
         return rule
     if error["type"] == "value_error":

@@ -13,7 +13,10 @@ _MOST_LISTED = 10
 
 
 def with_search_by_name(asked: Conversation) -> Conversation:
-    """A client with no search switch has no place to show sources either."""
+    """Turns on search, with the sources listed after the answer.
+
+    A client with no search switch has no place to show sources either.
+    """
     return replace(asked, web=frozenset({"search", "fetch"}), lists_sources=not asked.json_output)
 
 

@@ -64,7 +64,7 @@ class AnthropicProvider(HttpProvider):
 
 
 def _body(conversation: Conversation, attempt: Attempt, names: ToolNames) -> Json:
-    """Without temperature or top_p, which current Claude models refuse."""
+    """Builds the body, without temperature or top_p, which current Claude models refuse."""
     system, turns = as_turns(conversation)
     sampling, ids = conversation.sampling, CallIds()
     body: Json = {
@@ -105,7 +105,10 @@ def _body(conversation: Conversation, attempt: Attempt, names: ToolNames) -> Jso
 
 
 def _closed(schema: Any) -> Any:
-    """Constrained output takes only closed objects and few keywords. The rest become advice."""
+    """Rewrites a schema for constrained output.
+
+    Constrained output takes only closed objects and few keywords. The rest become advice.
+    """
     if not isinstance(schema, dict):
         return schema
     kept: Json = {"additionalProperties": False} if schema.get("type") == "object" else {}

@@ -24,7 +24,7 @@ _FLUSH_SECONDS = 1
 
 
 def bind(settings: Settings) -> socket.socket:
-    """First of all, so that a taken port costs no install and no worker."""
+    """Opens the listening socket. It comes first, so that a taken port costs no install."""
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
         listener = socket.create_server((settings.host, settings.port), family=family, backlog=1024)
@@ -67,7 +67,7 @@ class ServerConfig(Config):
 
 
 async def serve(app: App, engine: Engine, config: ServerConfig, drain_seconds: float) -> None:
-    """Until a signal. Then: admit nothing, drain, end the rest with an error, stop the workers."""
+    """Serves until a signal, and then drains the requests and stops the workers."""
     stop_asked = asyncio.Event()
 
     def on_signal() -> None:
@@ -93,7 +93,7 @@ async def serve(app: App, engine: Engine, config: ServerConfig, drain_seconds: f
 
 
 async def end_other_tasks() -> None:
-    """Again and again, because a connection's own cleanup waits for a client that may not read."""
+    """Cancels every other task, repeatedly, since a connection's cleanup may wait too."""
     for _ in range(20):
         if not (tasks := asyncio.all_tasks() - {asyncio.current_task()}):
             return

@@ -16,7 +16,10 @@ _WORTH_RELEASING = 8 * 1024 * 1024
 
 
 async def release_when_idle(queue: SlotQueue) -> NoReturn:
-    """An idle process never collects its cycles, and glibc keeps what has been freed."""
+    """Frees memory whenever the bridge has grown and is idle.
+
+    An idle process never collects its cycles, and glibc keeps what has been freed.
+    """
     process = psutil.Process()
     settled = process.memory_info().rss
     while True:

@@ -62,7 +62,7 @@ class RequestSummary:
 
     @property
     def failure(self) -> BridgeError | None:
-        """Also one that came after the status line."""
+        """Returns the failure, also one that came after the status line."""
         return self.refusal or (self.submission.channel.failure if self.submission else None)
 
     def close(self) -> None:
@@ -102,7 +102,10 @@ def program_in(user_agent: str | None) -> str:
 
 
 def _if_only_a_name(asked: str | None) -> str | None:
-    """People paste prompts and keys into the wrong field."""
+    """Returns the model asked for, if it is safe to log.
+
+    People paste prompts and keys into the wrong field.
+    """
     if asked and MODEL_NAME.fullmatch(asked) and not re.search(r"\w{20}|^AIza|^sk-|^gb-", asked):
         return asked[:60]
     return None

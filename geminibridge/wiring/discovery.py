@@ -32,7 +32,10 @@ class _Cache(BaseModel):
 
 
 class Discovery:
-    """`intervals` has the providers to ask, and for how many seconds each one's answer holds."""
+    """Fetches the providers' model lists.
+
+    `intervals` has the providers to ask, and for how many seconds each one's answer holds.
+    """
 
     def __init__(self, router: Router, intervals: dict[str, float], path: Path) -> None:
         self._router = router

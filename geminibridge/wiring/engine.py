@@ -69,7 +69,10 @@ def _declared(setup: Setup) -> RoutesFile:
 
 
 def build_discovery(setup: Setup, router: Router) -> Discovery:
-    """Google's list comes from the first default provider that can ask for it directly."""
+    """Chooses whose model lists to follow.
+
+    Google's list comes from the first default provider that can ask for it directly.
+    """
     direct = [each.name for each in router.defaults if "embedding" in each.features][:1]
     intervals = dict.fromkeys(direct if setup.settings.discover_models else (), _A_DAY)
     declared = _declared(setup).providers.items()
@@ -78,13 +81,16 @@ def build_discovery(setup: Setup, router: Router) -> Discovery:
 
 
 def _check_live_settings(environment: Environment) -> None:
-    """These are read again for each request, so they can go wrong after the start."""
+    """Raises if a credential or network setting has a mistake.
+
+    These are read again for each request, so they can go wrong after the start.
+    """
     environment.values(UPSTREAM_VARIABLES)
     network.child_variables(environment)
 
 
 def _provider(name: str, spec: specs.ProviderSpec, setup: Setup) -> Provider:
-    """Imported here, so that a provider which is not in use costs nothing."""
+    """Builds a provider. Each is imported here, so that one not in use costs nothing."""
     match spec:
         case specs.CliSpec():
             from geminibridge.providers.google.cli.provider import CliProvider
@@ -158,7 +164,10 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
 
 
 def _aliases(routes: RoutesFile, built_in: dict[str, Alias]) -> dict[str, Alias]:
-    """A fallback may name another alias, and then means that alias's own first choice."""
+    """Returns the user's aliases.
+
+    A fallback may name another alias, and then means that alias's own first choice.
+    """
     first = {name: alias.targets[0] for name, alias in built_in.items()}
     first |= {_bare(name): spec.target for name, spec in routes.aliases.items()}
     return {

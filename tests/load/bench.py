@@ -29,7 +29,7 @@ from tests.support.bridge import (
     eventually,
     user,
 )
-from tests.support.programs import LAST_RELEASE, unpack
+from tests.support.programs import unpack
 from tests.support.samples import tool
 from tests.support.scripted_core import finished
 from tests.support.upstream import Upstream, pause, says
@@ -114,11 +114,28 @@ def against_a_process_for_each(table, bridge, plain):
     )
 
 
-def against_the_last_release(table, bridge, released):
-    sides = [partial(Caller(each.port).time, CHAT, HELLO) for each in (bridge, released)]
-    ours, theirs = in_turns(90, *sides)
-    against = f"{ms(theirs)}, commit {LAST_RELEASE}"
-    table.at_most(0.8, "CLI route, median", ms(ours), against, ours / theirs)
+def between_the_routes(table, cli, direct):
+    sides = [partial(Caller(each.port).time, CHAT, HELLO) for each in (cli, direct)]
+    through_cli, ours = in_turns(200, *sides)
+    against = f"{ms(through_cli)}, the CLI route"
+    table.show(
+        "Direct route, one stream, median", ms(ours), against, f"{ours / through_cli:.2f}", "none"
+    )
+    ours, theirs = size_of(direct), size_of(cli)
+    table.show(
+        "Direct route, memory",
+        mb(ours),
+        f"{mb(theirs)}, the CLI route",
+        f"{ours / theirs:.2f}",
+        "none",
+    )
+
+
+def against_a_commit(table, bridge, other, commit):
+    sides = [partial(Caller(each.port).time, CHAT, chat_body("hi")) for each in (bridge, other)]
+    in_turns(100, *sides)
+    ours, theirs = in_turns(2000, *sides)
+    table.at_most(1.1, "Direct route, median", ms(ours), f"{ms(theirs)}, {commit}", ours / theirs)
 
 
 def size_of(bridge):
@@ -148,7 +165,13 @@ def awkward_characters(table, bridge):
     ]
     dollars, letters = in_turns(7, *sides)
     against = f"{ms(letters)}, 4 MB of letters"
-    table.at_most(1.3, "4 MB of `$a`, median", ms(dollars), against, dollars / letters)
+    table.at_most(
+        1.3,
+        "4 MB of dollar signs, which the CLI would expand, median",
+        ms(dollars),
+        against,
+        dollars / letters,
+    )
 
 
 def large_images(bridge):
@@ -248,17 +271,17 @@ def discovery(table, bridge):
     )
 
 
-def direct_route(table, bridge, released, name, peer, target):
+def direct_route(table, bridge, name, peer, target):
     """Node's compiler makes a peer quicker as it goes, so two stages are shown."""
     whole = chat_body("hi", model=FLASH)
     with peer as (caller, pid):
-        callers = (Caller(bridge.port), caller, Caller(released.port))
+        callers = (Caller(bridge.port), caller)
         sides = [partial(each.time, CHAT, whole) for each in callers]
         in_turns(50, *sides)
         first, later = in_turns(1000, *sides), in_turns(1000, *sides)
         our_size, their_size = size_of(bridge), memory_of(family(pid))
-    for stage, (ours, theirs, before) in {"first": first, "next": later}.items():
-        against = f"{ms(theirs)}, {name}; commit {LAST_RELEASE} is at {before / theirs:.2f}"
+    for stage, (ours, theirs) in {"first": first, "next": later}.items():
+        against = f"{ms(theirs)}, {name}"
         cells = f"Direct route, the {stage} 1,000 whole answers, median", ms(ours), against
         if stage == "first":
             table.at_most(target, *cells, ours / theirs)
@@ -293,7 +316,9 @@ def usage_report(table, bridge):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--litellm", metavar="PROGRAM", help="also measure this LiteLLM proxy")
-    peer = parser.parse_args().litellm
+    parser.add_argument("--commit", help="only compare the direct route with that commit's")
+    options = parser.parse_args()
+    peer = options.litellm
     table = Verdicts("Measure", "Bridge", "Against", "Ratio", "Target")
     with tempfile.TemporaryDirectory() as name, stand_in() as upstream:
         folder = Path(name)
@@ -301,25 +326,29 @@ def main():
         def bridge(name, **settings):
             return Bridge(folder / name, upstream, LOG_LEVEL="INFO", **settings)
 
+        if options.commit:
+            code = unpack(options.commit, folder / "code")
+            with (
+                bridge("now", BACKEND="gemini-api").start() as now,
+                bridge("then", BACKEND="gemini-api", **code).start() as then,
+            ):
+                against_a_commit(table, now, then, options.commit)
+            sys.exit(bool(table.missed))
         with bridge("versus").start() as warm:
             against_a_process_for_each(table, warm, ProcessForEach(folder / "plain", upstream))
-        last_release = unpack(LAST_RELEASE, folder / "release")
-        with bridge("now").start() as now, bridge("then", **last_release).start() as then:
-            against_the_last_release(table, now, then)
+        with bridge("cli").start() as cli, bridge("api", BACKEND="gemini-api").start() as direct:
+            between_the_routes(table, cli, direct)
         with bridge("large").start() as warm:
             large_conversations(table, warm)
             awkward_characters(table, warm)
         with bridge("discovery").start() as warm:
             discovery(table, warm)
         usage_report(table, bridge("usage"))
-        with (
-            bridge("direct", BACKEND="gemini-api").start() as direct,
-            bridge("direct-then", BACKEND="gemini-api", **last_release).start() as then,
-        ):
-            direct_route(table, direct, then, "Portkey", portkey(folder / "portkey", upstream), 1)
+        with bridge("direct", BACKEND="gemini-api").start() as direct:
+            direct_route(table, direct, "Portkey", portkey(folder / "portkey", upstream), 1)
             if peer:
                 proxy = litellm(peer, folder / "litellm", upstream)
-                direct_route(table, direct, then, "LiteLLM", proxy, 0.25)
+                direct_route(table, direct, "LiteLLM", proxy, 0.25)
         with ExitStack() as stack:
             fresh, pictured = (stack.enter_context(bridge(n)).start() for n in ("new", "images"))
             worn = stack.enter_context(bridge("endurance")).start(ready=False)

@@ -28,7 +28,10 @@ _NO_VERTEX_ADVICE = (
 
 @dataclass(frozen=True)
 class GoogleAccess:
-    """What the provider declares, or else Google's usual variables as they stand now."""
+    """Google's address and credentials.
+
+    What the provider declares, or else Google's usual variables as they stand now.
+    """
 
     environment: Environment
     vertex: bool
@@ -91,7 +94,7 @@ class GoogleAccess:
 def direct_route(
     routes: RoutesFile, backend: str, environment: Environment
 ) -> tuple[str, ProviderSpec]:
-    """The provider for the Gemini models that the default one cannot serve, with its keys."""
+    """Returns the provider, with its keys, for the models that the default cannot serve."""
     name = "vertex" if environment.uses_vertex else "gemini-api"
     default, spec = routes.all_providers[backend], routes.all_providers[name]
     if isinstance(default, CliSpec) and default.api_key_env and name not in routes.providers:

@@ -62,7 +62,7 @@ class Contents:
         return parts
 
     def _searches(self, note: Note | None, index: int) -> list[Json]:
-        """What Google's own tools did before this part. They are signed too, and go back whole."""
+        """Returns what Google's own tools did before this part. It is signed, and goes back whole."""
         if not (note and self._with_searches and self._with_signatures and self._fits(note, index)):
             return []
         searches = list(note.fields.get("searches", ()))
@@ -95,7 +95,10 @@ class Contents:
         return {"thoughtSignature": note.fields["signature"]}
 
     def _add_user_turn(self, turn: Message) -> None:
-        """Google's guide puts what follows a tool's result inside it. Outside, answers worsen."""
+        """Adds a user's turn, or a turn of tool results.
+
+        Google's guide puts what follows a tool's result inside it. Outside, answers worsen.
+        """
         if turn.role == "tool":
             self.turns.append({"role": "user", "parts": []})
         last = self.turns[-1]["parts"] if self.turns else []

@@ -21,7 +21,10 @@ _TUNING = {
 
 
 class GenerationConfig:
-    """`fields` is the config, less those in `omitted`. `optional` lists those it can do without."""
+    """Builds a body's `generationConfig`.
+
+    `fields` is the config, less those in `omitted`. `optional` lists those it can do without.
+    """
 
     def __init__(
         self,

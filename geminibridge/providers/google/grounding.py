@@ -57,7 +57,10 @@ def _source(web: Json) -> Source | None:
 
 
 def _span(segment: Json, answer: bytes) -> tuple[int, int] | None:
-    """In characters. Google counts bytes, and sometimes from the start of a later part."""
+    """Returns a segment's place in characters.
+
+    Google counts bytes, and sometimes from the start of a later part.
+    """
     start, end = count_of(segment.get("startIndex")), count_of(segment.get("endIndex"))
     quoted = text_of(segment.get("text")).encode()
     if quoted and answer[start:end] != quoted and quoted in answer:

@@ -11,7 +11,10 @@ _USUAL_LEVELS = {level: level for level in ("low", "medium", "high")}
 
 
 def models_in(page: Json) -> dict[str, ModelFacts]:
-    """Vertex gives only names. The Gemini API also gives limits, and says which models think."""
+    """Returns the models on one page.
+
+    Vertex gives only names. The Gemini API also gives limits, and says which models think.
+    """
     found = {}
     for entry in page.get("models") or page.get("publisherModels") or []:
         name = entry["name"].rpartition("/")[2]

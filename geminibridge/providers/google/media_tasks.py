@@ -45,7 +45,10 @@ def ask_for(media_task: MediaTask | None, facts: ModelFacts, body: Json) -> None
 
 
 def samples_in(sound: Media) -> Media:
-    """Google sends a whole answer as a WAV file, and a stream with no header."""
+    """Returns speech as bare samples.
+
+    Google sends a whole answer as a WAV file, and a stream with no header.
+    """
     stated = re.search(r"rate=(\d{4,6})", sound.mime_type)
     rate, data = int(stated[1]) if stated else _USUAL_RATE, sound.base64
     raw = base64.b64decode(data)
@@ -58,7 +61,10 @@ def samples_in(sound: Media) -> Media:
 
 
 def words_in(transcription: Json) -> TimedWords:
-    """Without times for each word, the passage's own times make it one long word."""
+    """Returns a transcript's timed words.
+
+    Without times for each word, the passage's own times make it one long word.
+    """
     passage = {**transcription, "word": transcription.get("text")}
     words = tuple(
         Word(text_of(each.get("word")), _seconds(each, "startOffset"), _seconds(each, "endOffset"))
@@ -69,5 +75,5 @@ def words_in(transcription: Json) -> TimedWords:
 
 
 def _seconds(fields: Json, name: str) -> float:
-    """Google leaves out a zero."""
+    """Reads an offset such as "1.5s". Google leaves out a zero."""
     return float((text_of(fields.get(name)) or "0").removesuffix("s"))

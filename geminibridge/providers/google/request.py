@@ -52,7 +52,7 @@ class GeminiRequest:
         self.optional |= {_WEB_BESIDE_FUNCTIONS: _WEB_REFUSED} if is_mixed else {}
 
     def body(self, threshold: Threshold | None = None) -> Json:
-        """As both the Gemini API and Vertex take it."""
+        """Returns the body, in the form that both the Gemini API and Vertex take."""
         body: Json = {"contents": self.contents.turns}
         if self.history.system:
             parts = [{"text": text} for text in self.history.system]

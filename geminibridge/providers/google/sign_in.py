@@ -25,7 +25,10 @@ class GoogleToken:
 
     @asynccontextmanager
     async def signed(self) -> AsyncIterator[dict[str, str]]:
-        """A token can be revoked, so the refusal of one that is not new earns another attempt."""
+        """Yields the headers that sign a request.
+
+        A token can be revoked, so the refusal of one that is not new earns another attempt.
+        """
         earlier = self._credentials
         headers = await self._headers()
         token, is_new = self._credentials.token, self._credentials is not earlier

@@ -14,7 +14,10 @@ def key_ring(
     keyless: Callable[[], str | None] = lambda: None,
     advice: str | None = None,
 ) -> KeyRing:
-    """`keyless` names another way to sign in, if there is one."""
+    """Makes a ring of the keys in the named variables.
+
+    `keyless` names another way to sign in, if there is one.
+    """
 
     def look_up() -> list[Key]:
         keys = [Key(*pair) for pair in environment.values(names()).items()]

@@ -47,7 +47,10 @@ _QUOTA_RESET = 8 * 3600  # midnight Pacific, at its latest, in UTC
 
 
 def from_refusal(who: str, status: int, text: str, retry_after: float | None = None) -> BridgeError:
-    """`text` is the reply's body, or only its message where the CLI passes on no more."""
+    """Turns an upstream's refusal into the bridge's own error.
+
+    `text` is the reply's body, or only its message where the CLI passes on no more.
+    """
     reason, cause = reason_in(text) or f"status {status}.", f"the upstream answered {status}"
     if error := _account_problem(who, status, text, reason):
         return error
@@ -77,7 +80,7 @@ def from_refusal(who: str, status: int, text: str, retry_after: float | None = N
 
 
 def _account_problem(who: str, status: int, text: str, reason: str) -> BridgeError | None:
-    """What no retry mends, whatever status and retry delay it comes with."""
+    """Recognises a failure that no retry mends, whatever its status and retry delay."""
     if _DISABLED.search(text):
         return KeyRefused(
             f"{who} has disabled this account or project: {reason} Look for its notice in your "
@@ -106,7 +109,10 @@ def _account_problem(who: str, status: int, text: str, reason: str) -> BridgeErr
 
 
 def finish_reason(who: str, stated: str, known: Mapping[str, FinishReason]) -> FinishReason:
-    """No reason, or one that is not known to be an ending, is a failure."""
+    """Translates an upstream's finish reason.
+
+    No reason, or one that is not known to be an ending, is a failure.
+    """
     if not stated:
         raise CutOff
     if stated not in known:
@@ -116,7 +122,7 @@ def finish_reason(who: str, stated: str, known: Mapping[str, FinishReason]) -> F
 
 
 def reason_in(text: str) -> str:
-    """The message in an error body, as a sentence. Google's SDK nests one body in another."""
+    """Returns the message in an error body, as a sentence. One body may be nested in another."""
     found: object = text
     for _ in range(8):
         if isinstance(found, str):
@@ -136,7 +142,7 @@ def reason_in(text: str) -> str:
 
 @contextmanager
 def expecting_shape(who: str) -> Iterator[None]:
-    """Around code that reads an upstream's reply: an odd shape is their failure, not our bug."""
+    """Blames the upstream, and not the bridge, for a reply that has an odd shape."""
     try:
         yield
     except (LookupError, TypeError, AttributeError, ValueError):

@@ -126,7 +126,7 @@ def _is_dropped(error: Exception) -> bool:
 
 
 def trust(environment: Environment) -> ssl.SSLContext:
-    """The system's store, Mozilla's list, and what the settings add."""
+    """Returns a TLS context with the system's store, Mozilla's list and what the settings add."""
     context = truststore.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     try:
         context.load_verify_locations(

@@ -33,7 +33,7 @@ def proxy_for(url: str, environment: Environment) -> str | None:
 
 
 def child_variables(environment: Environment) -> dict[str, str]:
-    """The network settings in the spelling that Node programs take."""
+    """Returns the network settings in the spelling that Node programs take."""
     variables = environment.values(NETWORK_VARIABLES)
     exempt = _exempt_hosts(environment)
     for name in ("HTTPS_PROXY", "HTTP_PROXY"):
@@ -44,7 +44,7 @@ def child_variables(environment: Environment) -> dict[str, str]:
 
 
 def added_authorities(environment: Environment) -> str:
-    """The certificates that the settings name, as PEM. They add to the system's own."""
+    """Returns the certificates that the settings name, as PEM."""
     found: list[bytes] = []
     for name in ("SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS"):
         if not (value := environment.get(name)):
@@ -58,7 +58,10 @@ def added_authorities(environment: Environment) -> str:
 
 
 def node_trust(environment: Environment, folder: Path) -> dict[str, str]:
-    """Node reads neither SSL_CERT_FILE nor the system's store, but it does read one extra file."""
+    """Writes the trusted certificates to a file, and returns the variable that names it.
+
+    Node reads neither SSL_CERT_FILE nor the system's store, but it does read one extra file.
+    """
     system = ssl.create_default_context().get_ca_certs(binary_form=True)
     bundle = folder / "authorities.pem"
     bundle.write_text(

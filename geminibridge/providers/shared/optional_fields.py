@@ -20,7 +20,10 @@ _BAD_VALUE = re.compile(
 
 
 class OptionalFields:
-    """A field is remembered as refused only once a request has worked without it."""
+    """Learns which optional fields each model refuses.
+
+    A field is remembered as refused only once a request has worked without it.
+    """
 
     def __init__(self) -> None:
         self._refused: LRUCache[str, frozenset[str]] = LRUCache(1000)
@@ -30,7 +33,10 @@ class OptionalFields:
 
     @contextmanager
     def watching(self, attempt: Attempt, optional: Mapping[str, str]) -> Iterator[None]:
-        """`optional` has what this request could do without, and how a refusal would name each."""
+        """Marks a refusal that names an optional field, so that it is retried without it.
+
+        `optional` has what this request could do without, and how a refusal would name each.
+        """
         try:
             yield
         except BridgeError as error:

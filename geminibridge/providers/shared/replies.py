@@ -21,7 +21,10 @@ class HttpReply:
 
 
 async def read_documents(reply: HttpReply, who: str, take: Callable[[Json], None]) -> None:
-    """Raises a refusal as the bridge's own error. A reply that is no stream is a stream of one."""
+    """Gives `take` each JSON document of a reply.
+
+    Raises a refusal as the bridge's own error. A reply that is no stream is a stream of one.
+    """
 
     def take_each(documents: Iterable[Json]) -> None:
         for document in documents:
@@ -50,7 +53,7 @@ async def read_documents(reply: HttpReply, who: str, take: Callable[[Json], None
 
 
 class EventStream:
-    """Server-sent events, split as bytes: a text splitter would also break at U+2028."""
+    """Splits server-sent events, as bytes. A text splitter would also break at U+2028."""
 
     def __init__(self, *, one_a_line: bool = False) -> None:
         self._one_a_line = one_a_line

@@ -31,7 +31,10 @@ _SORTED = json.JSONEncoder(sort_keys=True)
 
 @dataclass(slots=True)
 class Note:
-    """`fields` is the provider's own. `model` and `context` say where it was made."""
+    """What is remembered about one part.
+
+    `fields` is the provider's own. `model` and `context` say where it was made.
+    """
 
     fields: Json
     model: str
@@ -94,7 +97,10 @@ class History:
         return [*by_id, *self._keys(index, f"call {seen[content]} {content}")]
 
     def _keys(self, index: int, content: str) -> list[bytes]:
-        """The second still fits after a client has changed its system text or its tools."""
+        """Returns a strict key and a loose one.
+
+        The second still fits after a client has changed its system text or its tools.
+        """
         loose = hashlib.sha256(self._fingerprints[index] + content.encode()).digest()
         return [hashlib.sha256(self._setting + loose).digest(), loose]
 
@@ -113,12 +119,15 @@ def _picture_key(picture: Media) -> bytes:
 
 
 def _canonical(call: ToolCall) -> str:
-    """JavaScript clients hand 1.0 back as 1, and round what is above 2**53."""
+    """Spells a call so that it matches after a round trip through a client.
+
+    JavaScript clients hand 1.0 back as 1, and round what is above 2**53.
+    """
     return _SORTED.encode([call.name, _AS_FLOATS.decode(json.dumps(call.arguments))])
 
 
 def _summary(turn: Message, calls: list[str]) -> str:
-    """Leaves out what clients rewrite: ids, and the text beside a call."""
+    """Describes a turn without what clients rewrite: ids, and the text beside a call."""
     pieces = calls or [
         part.text.strip() if isinstance(part, Text | ToolResult) else repr(hash(part))
         for part in turn.parts

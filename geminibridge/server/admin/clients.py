@@ -36,7 +36,10 @@ class ClientAdmin:
         ]
 
     async def _list(self, _: Context) -> Response:
-        """The page fills in the address and the secret, so that it can show that masked."""
+        """Lists the clients, and each tool's settings.
+
+        The page fills in the address and the secret, so that it can show that masked.
+        """
         setup, today = self._setup, date.today()  # noqa: DTZ011
         templates = [
             asdict(tool)

@@ -16,7 +16,7 @@ _MAX_MESSAGE = 2000
 
 @dataclass(frozen=True)
 class _Entry:
-    """Keeps nothing of the request alive but its records, which may still be closing."""
+    """One ended request. It keeps nothing alive but the records, which may still be closing."""
 
     fields: Json
     records: list[Record]

@@ -22,7 +22,10 @@ _TICKET_SECONDS = 60
 
 
 def matches(presented: bytes, secret: str | None) -> bool:
-    """Digests have one length, so the time taken does not even tell the secret's."""
+    """Compares a secret in constant time.
+
+    Digests have one length, so the time taken does not even tell the secret's.
+    """
     same = hmac.compare_digest(
         hashlib.sha256(presented).digest(), hashlib.sha256((secret or "").encode()).digest()
     )
@@ -30,7 +33,10 @@ def matches(presented: bytes, secret: str | None) -> bool:
 
 
 class Tickets:
-    """Good once, for a minute. A browser's command line and history may show one; not the token."""
+    """Issues sign-in tickets, each good once and for a minute.
+
+    A browser's command line and history may show a ticket, and must not show the token.
+    """
 
     def __init__(self) -> None:
         self._issued: deque[tuple[str, float]] = deque(maxlen=8)
