@@ -1,14 +1,13 @@
+import gc
 import itertools
 import os
+import ssl
 from contextlib import ExitStack
 
-import anthropic
 import hypothesis
-import ollama
-import openai
 import pytest
 
-from tests.support.bridge import TOKEN, Bridge, sealed_environment
+from tests.support.bridge import TOKEN, Bridge, ForkedBridge, sealed_environment
 from tests.support.upstream import Upstream
 
 hypothesis.settings.register_profile(
@@ -23,6 +22,23 @@ hypothesis.settings.register_profile(
     else list(hypothesis.Phase),
 )
 hypothesis.settings.load_profile("seeded")
+
+# Spares each SDK client loading the certificate authorities, which plain HTTP never needs.
+TRUST_NOBODY = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Sends the tests that share a costly process to one worker, so that it starts once."""
+    for item in items:
+        for fixture in ("shared_cli_bridge", "browser"):
+            if fixture in item.fixturenames:
+                item.add_marker(pytest.mark.xdist_group(fixture))
+                break
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the collector need not walk the SDKs' thousands of classes again and again
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -51,26 +67,55 @@ def upstream(shared_upstream):
 
 @pytest.fixture(scope="session")
 def shared_bridge(tmp_path_factory, shared_upstream):
+    folder = tmp_path_factory.mktemp("direct")
+    with ForkedBridge(folder, shared_upstream, BACKEND="gemini-api") as bridge:
+        yield bridge.start()
+
+
+@pytest.fixture(scope="session")
+def shared_cli_bridge(tmp_path_factory, shared_upstream):
     with Bridge(tmp_path_factory.mktemp("cli"), shared_upstream) as bridge:
         yield bridge.start()
 
 
+def lent(bridge):
+    """Every test must leave a shared bridge's queue empty, and no bug in its log."""
+    yield bridge
+    bridge.wait_until_idle()
+    assert not bridge.logs("bug")
+
+
 @pytest.fixture
 def bridge(shared_bridge, upstream):
-    """The default bridge, on the real CLI. Every test must leave its queue empty."""
-    yield shared_bridge
-    shared_bridge.wait_until_idle()
-    assert not shared_bridge.logs("bug")
+    """A shared bridge on the direct route."""
+    yield from lent(shared_bridge)
 
 
 @pytest.fixture
-def new_bridge(tmp_path, upstream):
+def cli_bridge(shared_cli_bridge, upstream):
+    """A shared bridge with the default settings, on the real CLI."""
+    yield from lent(shared_cli_bridge)
+
+
+@pytest.fixture
+def new_bridge(request, tmp_path, upstream):
     """Makes a bridge of the test's own, not yet started."""
+    # The slow tests are about how a process starts and ends, so theirs is never a fork.
+    bridge_class = ForkedBridge if request.path.parent.name == "e2e" else Bridge
     numbers = itertools.count()
     with ExitStack() as stack:
         yield lambda **settings: stack.enter_context(
-            Bridge(tmp_path / str(next(numbers)), upstream, **settings)
+            bridge_class(tmp_path / str(next(numbers)), upstream, **settings)
         )
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """One Chromium for a file's tests. While it is open, no async test can run."""
+    from tests.support.browser import chromium
+
+    with chromium() as browser:
+        yield browser
 
 
 @pytest.fixture
@@ -79,25 +124,39 @@ def direct_bridge(new_bridge):
     return lambda **settings: new_bridge(BACKEND="gemini-api", **settings).start()
 
 
-def strict(client_class, url):
+def strict(client_class, url, **options):
     return client_class(
-        base_url=url, api_key=TOKEN, max_retries=0, _strict_response_validation=True
+        base_url=url,
+        api_key=TOKEN,
+        max_retries=0,
+        _strict_response_validation=True,
+        **options,
     )
 
 
+# Each SDK takes up to a second to import, so only a test that uses it does so.
 @pytest.fixture
 def sdk(bridge):
-    with strict(openai.OpenAI, f"{bridge.url}/v1") as client:
+    import openai
+
+    http = openai.DefaultHttpxClient(verify=TRUST_NOBODY)
+    with strict(openai.OpenAI, f"{bridge.url}/v1", http_client=http) as client:
         yield client
 
 
 @pytest.fixture
 def claude(bridge):
-    with strict(anthropic.Anthropic, bridge.url) as client:
+    import anthropic
+
+    http = anthropic.DefaultHttpxClient(verify=TRUST_NOBODY)
+    with strict(anthropic.Anthropic, bridge.url, http_client=http) as client:
         yield client
 
 
 @pytest.fixture
 def llama(bridge):
-    with ollama.Client(bridge.url, headers={"authorization": f"Bearer {TOKEN}"}) as client:
+    import ollama
+
+    headers = {"authorization": f"Bearer {TOKEN}"}
+    with ollama.Client(bridge.url, headers=headers, verify=TRUST_NOBODY) as client:
         yield client

@@ -1,4 +1,4 @@
-"""Anthropic's Messages API, through the real SDK and the real CLI."""
+"""Anthropic's Messages API, through the real SDK."""
 
 import anthropic
 import pytest

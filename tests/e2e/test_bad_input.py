@@ -50,8 +50,8 @@ def test_bad_json(bridge, body, words):
         "cli/auto",
     ],
 )
-def test_model_names_hold_no_tricks(bridge, upstream, name):
-    assert error_of(bridge.chat(model=name)) == (400, "model_not_found")
+def test_model_names_hold_no_tricks(cli_bridge, upstream, name):
+    assert error_of(cli_bridge.chat(model=name)) == (400, "model_not_found")
     assert not upstream.received
 
 
@@ -87,12 +87,12 @@ def test_odd_bytes_in_the_head(bridge, request_bytes, status):
         assert int(connection.recv(12).split()[1]) == status
 
 
-def test_oddities_just_work(bridge, upstream):
+def test_oddities_just_work(cli_bridge, upstream):
     form = {"content-type": "application/x-www-form-urlencoded", "authorization": f"bearer {TOKEN}"}
-    assert answer_of(bridge.http.post(CHAT, content=b"\xef\xbb\xbf" + HELLO, headers=form))
+    assert answer_of(cli_bridge.http.post(CHAT, content=b"\xef\xbb\xbf" + HELLO, headers=form))
     nulls = dict.fromkeys(("stream", "tools", "stop", "n", "temperature", "response_format"))
-    assert answer_of(bridge.chat(max_tokens=100.0, **nulls))
-    assert answer_of(bridge.http.post(CHAT, content=json.dumps(chat_body("half \ud83d"))))
+    assert answer_of(cli_bridge.chat(max_tokens=100.0, **nulls))
+    assert answer_of(cli_bridge.http.post(CHAT, content=json.dumps(chat_body("half \ud83d"))))
     assert upstream.body["contents"] == [turn("user", "half \ufffd")]
 
 

@@ -22,6 +22,11 @@ from tests.support.upstream import Hold, over_quota, says, text, thought
 PRO = "gemini-3.1-pro-preview"
 
 
+@pytest.fixture
+def bridge(cli_bridge):
+    return cli_bridge
+
+
 def test_gemini_receives_exactly_the_request(sdk, upstream):
     completion = sdk.chat.completions.create(
         model="gpt-4o-mini",

@@ -23,11 +23,11 @@ def test_media_goes_inline_in_any_turn(sdk, upstream):
     ]
 
 
-def test_no_url_is_fetched_and_no_path_is_opened(bridge, upstream, tmp_path):
+def test_no_url_is_fetched_and_no_path_is_opened(cli_bridge, upstream, tmp_path):
     picture = tmp_path / "cat.png"
     picture.write_text(PNG)
     for address in (f"{upstream.url}/cat.png", picture.as_uri(), str(picture), "C:\\cat.png"):
-        response = bridge.chat([{"type": "image_url", "image_url": {"url": address}}])
+        response = cli_bridge.chat([{"type": "image_url", "image_url": {"url": address}}])
         assert error_of(response) == (400, "invalid_request")
         assert "Send the data" in response.json()["error"]["message"]
     assert not upstream.received

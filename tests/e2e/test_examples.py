@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from geminibridge.standin.demo import LABEL
-from tests.support.bridge import TOKEN, Bridge
+from tests.support.bridge import TOKEN, ForkedBridge
 from tests.support.manual import examples
 
 pytestmark = pytest.mark.xdist_group("examples")
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.xdist_group("examples")
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    with Bridge(tmp_path_factory.mktemp("demo"), PATH=path, OPENAI_API_KEY=TOKEN) as bridge:
+    with ForkedBridge(tmp_path_factory.mktemp("demo"), PATH=path, OPENAI_API_KEY=TOKEN) as bridge:
         yield bridge.start("--demo")
 
 

@@ -115,6 +115,11 @@ def test_a_stray_key_does_not_move_a_declared_region(new_bridge, upstream, token
     assert "/locations/eu/" in upstream.last.target
 
 
+@pytest.fixture
+def bridge(cli_bridge):
+    return cli_bridge
+
+
 def test_embeddings_work_while_the_cli_is_the_default(sdk, llama, bridge, upstream):
     texts = [f"text {number}" for number in range(101)]
     as_base64 = sdk.copy(_extra_kwargs={"_strict_response_validation": False})

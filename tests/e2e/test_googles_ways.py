@@ -7,7 +7,7 @@ import pytest
 from geminibridge.standin.google import chunk, refusal
 from geminibridge.standin.loopback import Reply, json_reply, sse
 from geminibridge.standin.rules import SIGNATURE_MARK
-from tests.support.bridge import FLASH, Bridge, answer_of, eventually, user
+from tests.support.bridge import FLASH, answer_of, eventually, user
 from tests.support.samples import (
     PLACEHOLDER_SIGNATURE,
     call_part,
@@ -20,13 +20,10 @@ from tests.support.upstream import Hold, calls, function_call, over_quota, says
 OSLO = function_call("weather", city="Oslo")
 
 
-@pytest.fixture(scope="module")
-def shared_direct(tmp_path_factory, shared_upstream):
-    with Bridge(tmp_path_factory.mktemp("direct"), shared_upstream, BACKEND="gemini-api") as bridge:
-        yield bridge.start()
+ON_THE_CLI = pytest.param("shared_cli_bridge", marks=pytest.mark.xdist_group("shared_cli_bridge"))
 
 
-@pytest.fixture(params=["shared_bridge", "shared_direct"], ids=["cli", "direct"])
+@pytest.fixture(params=[ON_THE_CLI, "shared_bridge"], ids=["cli", "direct"])
 def bridge(request, upstream):
     return request.getfixturevalue(request.param)
 

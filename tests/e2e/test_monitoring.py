@@ -128,8 +128,8 @@ def test_doctor_gives_a_fix_for_each_fault(new_bridge, tmp_path):
     assert "holds" in fixes["Port"]
 
 
-def test_status(bridge, new_bridge):
-    shown = bridge.command("status")
+def test_status(cli_bridge, new_bridge):
+    shown = cli_bridge.command("status")
     assert shown.returncode == 0
     assert "0 of 5 slots busy" in shown.stdout
     assert "serving" in shown.stdout

@@ -1,4 +1,4 @@
-"""Ollama's API, through the real package and the real CLI."""
+"""Ollama's API, through the real package."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""Pictures, speech and transcription, through the real CLI and OpenAI's SDK."""
+"""Pictures, speech and transcription, through OpenAI's SDK."""
 
 import base64
 import io
@@ -132,19 +132,19 @@ def test_speech_in_each_format(sdk, upstream):
     assert sdk.audio.speech.create(**asked, response_format="pcm").content == SOUND
 
 
-def test_speech_streams_and_a_cut_is_never_a_whole_answer(bridge, upstream):
+def test_speech_streams_and_a_cut_is_never_a_whole_answer(cli_bridge, upstream):
     hold, asked = Hold(), {"input": "Hello", "response_format": "pcm"}
     upstream.reply(Reply([samples(b"abcd"), hold, samples(b"ef", finish="MAX_TOKENS")]))
-    with bridge.http.stream("POST", SPEECH, json=asked) as response:
+    with cli_bridge.http.stream("POST", SPEECH, json=asked) as response:
         pieces = response.iter_raw()
         assert next(pieces) == b"abcd"
         hold.release()
         with pytest.raises(httpx.RemoteProtocolError):
             list(pieces)
-    assert bridge.log_of(response)["error"] == "model_error"
+    assert cli_bridge.log_of(response)["error"] == "model_error"
     upstream.reply(says("I would sooner write."))
-    assert "no sound" in bridge.http.post(SPEECH, json=asked).text
-    assert "mp3" in bridge.http.post(SPEECH, json=asked | {"response_format": "opus"}).text
+    assert "no sound" in cli_bridge.http.post(SPEECH, json=asked).text
+    assert "mp3" in cli_bridge.http.post(SPEECH, json=asked | {"response_format": "opus"}).text
 
 
 def test_a_transcript_in_each_format(sdk, bridge, upstream):
@@ -221,10 +221,10 @@ def test_the_demo_shows_each_ability_and_doctor_tries_each(new_bridge, upstream)
     assert all(f"Live {each}" in report.stdout for each in abilities)
 
 
-def test_five_large_pictures_do_not_pass_for_a_frozen_worker(bridge, upstream):
+def test_five_large_pictures_do_not_pass_for_a_frozen_worker(cli_bridge, upstream):
     upstream.always = Reply([chunk(inline("image/png", bytes(20_000_000)), finish="STOP")])
     with ThreadPoolExecutor(5) as pool:
-        answers = pool.map(lambda _: bridge.chat(model=PAINTER), range(5))
+        answers = pool.map(lambda _: cli_bridge.chat(model=PAINTER), range(5))
         assert [len(each.content) > 26_000_000 for each in answers] == [True] * 5
     assert len(upstream.received) == 5
 

@@ -1,4 +1,4 @@
-"""The Responses API, through the real SDK and the real CLI."""
+"""The Responses API, through the real SDK."""
 
 import openai
 import pydantic

@@ -53,9 +53,9 @@ def test_canaries(new_bridge, upstream):
     assert not list((bridge.folder / "home").iterdir())
 
 
-def test_a_conversation_is_never_on_disk(bridge, upstream):
+def test_a_conversation_is_never_on_disk(cli_bridge, upstream):
     upstream.reply(says(ANSWER, Hold()))
-    with bridge.stream(PROMPT) as response:
+    with cli_bridge.stream(PROMPT) as response:
         lines = response.iter_lines()
         assert any(ANSWER in line for line in lines)
-        assert bridge.files_holding(PROMPT, ANSWER) == []
+        assert cli_bridge.files_holding(PROMPT, ANSWER) == []

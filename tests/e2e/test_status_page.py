@@ -5,7 +5,7 @@ from playwright.sync_api import expect
 
 from geminibridge.standin.google import refusal
 from tests.support.bridge import FLASH, TOKEN
-from tests.support.browser import CHROMIUM, chromium
+from tests.support.browser import CHROMIUM
 from tests.support.upstream import Hold, says
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="install Chromium, or set CHROMIUM")
@@ -14,9 +14,14 @@ expect.set_options(timeout=20_000)
 
 
 @pytest.fixture
-def page(bridge):
-    with chromium() as browser:
-        page = browser.new_context(permissions=["clipboard-read", "clipboard-write"]).new_page()
+def bridge(cli_bridge):
+    return cli_bridge
+
+
+@pytest.fixture
+def page(browser, bridge):
+    with browser.new_context(permissions=["clipboard-read", "clipboard-write"]) as context:
+        page = context.new_page()
         requested, faults = [], []
         page.on("request", lambda request: requested.append(request.url))
         page.on("pageerror", lambda error: faults.append(error))

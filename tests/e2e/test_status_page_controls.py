@@ -1,6 +1,7 @@
 """The status page's buttons, and what it shows when things go wrong, in a real Chromium."""
 
 import signal
+from contextlib import ExitStack
 
 import pytest
 from playwright.sync_api import expect
@@ -8,7 +9,7 @@ from playwright.sync_api import expect
 from geminibridge.standin.google import chunk, grounded, inline
 from geminibridge.standin.placeholders import demo_picture
 from tests.support.bridge import CHAT, FLASH, TOKEN, answer_of, chat_body, eventually
-from tests.support.browser import CHROMIUM, chromium
+from tests.support.browser import CHROMIUM
 from tests.support.upstream import BAD_KEY, Hold, pause, says
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="install Chromium, or set CHROMIUM")
@@ -16,16 +17,17 @@ expect.set_options(timeout=20_000)
 
 
 @pytest.fixture
-def signed_in():
+def signed_in(browser):
     """Opens a bridge's page, as wide as a phone."""
     faults = []
-    with chromium() as browser:
+    with ExitStack() as pages:
 
         def open_page(bridge):
             page = browser.new_page(
                 permissions=["clipboard-read", "clipboard-write"],
                 viewport={"width": 375, "height": 667},
             )
+            pages.enter_context(page)
             page.on("pageerror", faults.append)
             page.goto(f"{bridge.url}/ui")
             page.get_by_label("Token", exact=True).fill(TOKEN)

@@ -2,7 +2,6 @@
 
 import os
 import pty
-import subprocess
 import sys
 from contextlib import suppress
 
@@ -15,14 +14,13 @@ QUESTION = "Obey it?"
 def on_a_terminal(bridge, answer, *arguments):
     ours, theirs = pty.openpty()
     os.write(ours, f"{answer}\n".encode())
-    streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
-    command = [*bridge.program, *arguments]
-    with subprocess.Popen(command, cwd=bridge.work, env=bridge.environment, **streams):
-        os.close(theirs)
-        shown = b""
-        with os.fdopen(ours, "rb", 0) as screen, suppress(OSError):
-            while piece := screen.read(4096):
-                shown += piece
+    with os.fdopen(theirs, "r+b", 0) as terminal:
+        process = bridge.spawn(arguments, stdout=terminal, stderr=terminal, stdin=terminal)
+    shown = b""
+    with os.fdopen(ours, "rb", 0) as screen, suppress(OSError):
+        while piece := screen.read(4096):
+            shown += piece
+    process.wait(30)
     return shown.decode()
 
 

@@ -25,6 +25,11 @@ TWO_CALLS = calls(
 )
 
 
+@pytest.fixture
+def bridge(cli_bridge):
+    return cli_bridge
+
+
 def test_a_round_trip_with_parallel_calls(sdk, upstream):
     upstream.reply(TWO_CALLS)
     messages = [user("Weather?")]

@@ -22,18 +22,18 @@ from tests.support.bridge import (
 from tests.support.upstream import Hold, says
 
 
-def test_clients_that_leave_at_once_leak_no_slot(bridge, upstream):
+def test_clients_that_leave_at_once_leak_no_slot(cli_bridge, upstream):
     upstream.always = says(Hold())
     for number in range(40):
-        with bridge.begin(chat_body(stream=True)) as connection:
+        with cli_bridge.begin(chat_body(stream=True)) as connection:
             if number % 2:  # a reset, in place of a goodbye
                 connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-    with bridge.connect() as connection:
+    with cli_bridge.connect() as connection:
         connection.sendall(head(f"POST {CHAT}", "Content-Length: 100") + b"{")
-    bridge.wait_until_idle()
+    cli_bridge.wait_until_idle()
     eventually(lambda: upstream.server.in_flight == 0)
     upstream.reset()
-    assert answer_of(bridge.chat())
+    assert answer_of(cli_bridge.chat())
 
 
 def test_a_client_that_stops_reading_holds_no_slot_and_cannot_delay_the_stop(

@@ -126,9 +126,9 @@ def test_a_request_that_has_outlived_one_worker_does_not_try_a_third(new_bridge,
     assert len(upstream.received) == 2
 
 
-def test_millions_of_dollar_signs_are_text_like_any_other(bridge, upstream):
-    worker, words = bridge.worker(), "$a${b}$" * 600_000
-    assert answer_of(bridge.chat(words, tools=[tool()]))
+def test_millions_of_dollar_signs_are_text_like_any_other(cli_bridge, upstream):
+    worker, words = cli_bridge.worker(), "$a${b}$" * 600_000
+    assert answer_of(cli_bridge.chat(words, tools=[tool()]))
     assert upstream.body["contents"] == [turn("user", words)]
     assert is_alive(worker)
 

@@ -6,6 +6,7 @@ import re
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,7 @@ from pathlib import Path
 import httpx
 import psutil
 
+from tests.support import forked
 from tests.support.programs import gemini_cli
 
 TOKEN = "canary-token-8c1f0b7e5d3a49c2b6e7f8a9d0c1b2a3"
@@ -21,6 +23,7 @@ GEMINI_KEY = "canary-gemini-key-3f9a1c7e5b2d"
 NOWHERE = "http://127.0.0.1:0"
 CHAT = "/v1/chat/completions"
 FLASH = "gemini-3.8-flash"
+PROGRAM = (sys.executable, "-m", "geminibridge")
 
 
 def eventually(check, seconds=30):
@@ -95,20 +98,28 @@ class Bridge:
         }
         chosen = sealed_environment(self.folder) | defaults | settings
         self.environment = {name: str(value) for name, value in chosen.items() if value is not None}
-        self.program = [sys.executable, "-m", "geminibridge"]
+        self.program = PROGRAM
         self.process = self.http = None
         self.port = 0
 
+    def spawn(self, arguments, stdout, stderr, stdin=None, **settings):
+        """Starts `geminibridge` with these arguments and open files, and returns the process."""
+        with Path(os.devnull).open() as nothing:
+            return self._launch(
+                arguments,
+                cwd=self.work,
+                env=self.environment | settings,
+                stdin=stdin or nothing,
+                stdout=stdout,
+                stderr=stderr,
+            )
+
+    def _launch(self, arguments, **options):
+        return subprocess.Popen([*self.program, *arguments], **options)
+
     def start(self, *arguments, ready=True, **client_options):
         with (self.folder / "output.txt").open("wb") as output:
-            self.process = subprocess.Popen(
-                [*self.program, *arguments],
-                cwd=self.work,
-                env=self.environment,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-            )
+            self.process = self.spawn(arguments, output, output)
 
         def greeting():
             assert self.process.poll() is None, self.output
@@ -144,16 +155,18 @@ class Bridge:
     def __exit__(self, *_):
         self.stop()
 
-    def command(self, *arguments, **options):
-        return subprocess.run(
-            [*self.program, *arguments],
-            cwd=self.work,
-            env={**self.environment, "PORT": str(self.port)} if self.port else self.environment,
-            **{"stdin": subprocess.DEVNULL, "timeout": 90, **options},
-            capture_output=True,
-            text=True,
-            check=False,
-        )
+    def command(self, *arguments):
+        """Runs `geminibridge` to its end, with this bridge's settings and port."""
+        port = {"PORT": str(self.port)} if self.port else {}
+        with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
+            process = self.spawn(arguments, stdout, stderr, **port)
+            try:
+                status = process.wait(90)
+            finally:
+                process.kill()
+            stdout.seek(0)
+            stderr.seek(0)
+            return subprocess.CompletedProcess(arguments, status, stdout.read(), stderr.read())
 
     def chat(self, prompt="Hi", **fields):
         return self.http.post(CHAT, json=chat_body(prompt, **fields))
@@ -191,13 +204,14 @@ class Bridge:
         return self.http.get("/health").json()["queue"]
 
     def wait_until_idle(self):
-        eventually(lambda: not (self.queue["active_requests"] or self.queue["queued_requests"]))
+        eventually(lambda: not any(map(self.queue.get, ("active_requests", "queued_requests"))))
 
     def logs(self, event="request"):
         files = sorted((self.state / "logs").glob("*.jsonl"))
         # The last line may be half written.
-        lines = [json.loads(line) for file in files for line in file.read_bytes().split(b"\n")[:-1]]
-        return [line for line in lines if line["event"] == event]
+        lines = [line for file in files for line in file.read_bytes().split(b"\n")[:-1]]
+        likely = (json.loads(line) for line in lines if event.encode() in line)
+        return [line for line in likely if line["event"] == event]
 
     def log_of(self, response):
         wanted = response.headers["x-request-id"]
@@ -226,6 +240,16 @@ class Bridge:
         state = self.http.get("/ready").json()
         assert state.get("reason") in (None, "starting"), f"{state}\n{self.output[-1500:]}"
         return state["ready"]
+
+
+class ForkedBridge(Bridge):
+    """A bridge that skips the imports, unless the test changes how Python is started."""
+
+    def _launch(self, arguments, **options):
+        has_python_settings = any(name.startswith("PYTHON") for name in self.environment)
+        if forked.IS_AVAILABLE and self.program == PROGRAM and not has_python_settings:
+            return forked.Forked(arguments, **options)
+        return super()._launch(arguments, **options)
 
 
 def head(line, *headers, version="1.1", token=TOKEN):
