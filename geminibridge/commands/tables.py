@@ -1,14 +1,25 @@
-"""Text for a terminal."""
+"""Prints tables, and makes a caller's text safe for a terminal."""
+
+import sys
 
 
 def print_table(lines: list[list[str]], sides: str) -> None:
-    """`sides` has a < or a > for each column."""
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        cells = zip(line, sides, widths, strict=True)
-        print("  ".join(f"{cell:{side}{width}}" for cell, side, width in cells).rstrip())
+    """Prints a heading line and its rows in columns. `sides` has a < or a > for each column."""
+    from rich.console import Console  # here, so that the other commands start without it
+    from rich.table import Column, Table
+
+    heading, *rows = lines
+    columns = [
+        Column(title, justify="left" if side == "<" else "right")
+        for title, side in zip(heading, sides, strict=True)
+    ]
+    table = Table(*columns, box=None, pad_edge=False)
+    for row in rows:
+        table.add_row(*map(printable, row))
+    # A name is never read as markup, and a line is never wrapped or cut to fit.
+    Console(markup=False, emoji=False, highlight=False, width=sys.maxsize).print(table)
 
 
 def printable(text: str) -> str:
-    """A caller's text must not be able to steer the terminal."""
+    """Escapes control characters, so that a caller's text cannot steer the terminal."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)

@@ -1,6 +1,6 @@
 """Reading what people typed, and writing what only the owner may read."""
 
-import codecs
+import math
 import os
 import stat
 import tempfile
@@ -9,37 +9,40 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Generic, TypeVar
 
+import charset_normalizer
+
 from geminibridge.core.errors import SetupError
 
 T = TypeVar("T")
 
+# With "ascii" listed, the library settles on UTF-8 wherever that fits. It tries "utf_16" and
+# "utf_32" only after a byte order mark. "latin_1" opens a file in any other legacy code page.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
+_UNMARKED_UTF_16 = {0: ["utf_16_be"], 1: ["utf_16_le"]}  # by where the first zero byte is
+
 
 def typed_path(path: str | Path) -> Path:
-    """As in a shell, `~name` stays as it is where there is no such user. pathlib would raise."""
+    """Expands `~` as a shell does: `~name` stays if there is no such user, where pathlib raises."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def read_typed(path: Path) -> str:
-    """The text of a file however an editor saved it, with plain newlines. Missing: empty."""
+    """Reads a text file in any usual encoding, with plain newlines. A missing file is empty."""
     try:
         raw = path.read_bytes()
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
         return ""  # a folder named .env is someone's virtual environment
     except OSError as error:
         raise SetupError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
+    # Offered unmarked UTF-16 for every file, the library takes some legacy files for Chinese.
+    encodings = _ENCODINGS + _UNMARKED_UTF_16.get(raw.find(0), [])
+    best = charset_normalizer.from_bytes(
+        raw,
+        cp_isolation=encodings,
+        threshold=math.inf,  # keys and paths do not look like prose
+        preemptive_behaviour=False,  # a comment that names an encoding declares nothing
+    ).best()
+    if best is None or "\0" in (text := str(best)):
         raise SetupError(f"{path} mixes text encodings. Save it as UTF-8.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -74,12 +77,12 @@ def private_folder(path: Path, *, holding: tuple[str, ...] = ("*",)) -> Path:
 
 
 def is_exposed(path: Path) -> bool:
-    """Windows has no mode bits; there the user folder's own access list protects its files."""
+    """Tells whether other users have access. Never on Windows, which has no mode bits."""
     return os.name == "posix" and bool(path.stat().st_mode & 0o077)
 
 
 def write_private(path: Path, text: str, *, replace: bool = True) -> None:
-    """Atomic, so that a second bridge never reads half a file."""
+    """Writes an owner-only file in one step, so that a second bridge never reads half of it."""
     descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".draft-")
     try:
         with os.fdopen(descriptor, "w", encoding="utf-8") as file:
