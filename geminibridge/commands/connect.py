@@ -1,4 +1,4 @@
-"""`geminibridge connect`."""
+"""`geminibridge connect`: prints the settings to paste into a client."""
 
 import sys
 

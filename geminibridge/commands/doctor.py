@@ -1,4 +1,4 @@
-"""`geminibridge doctor`: each line is a pass or a fix."""
+"""`geminibridge doctor`: checks the set-up, and prints a pass or a fix for each check."""
 
 import asyncio
 import platform
@@ -200,7 +200,7 @@ async def _live(engine: Engine, also: Sequence[str]) -> AsyncIterator[Finding]:
 
 
 def _fit_to_share(text: str) -> str:
-    """Keys are gone already. Upstreams' messages also name projects and accounts."""
+    """Hides private names, such as projects and accounts, in a line. Keys are already gone."""
     if len(home := str(Path.home())) > 1:
         text = re.sub(re.escape(home) + r"(?=[/\\])", "~", text)
     return _PRIVATE.sub(r"\1[hidden]", text)

@@ -42,7 +42,7 @@ _CITY = {"type": "object", "properties": {"city": {"type": "string"}}, "required
 
 
 class LiveChecks:
-    """Each check returns what it saw, or raises a BridgeError that gives the cause."""
+    """Tries each ability. A check returns what it saw, or raises a BridgeError with the cause."""
 
     def __init__(self, engine: Engine, also: Sequence[str] = ()) -> None:
         self._engine = engine

@@ -1,4 +1,4 @@
-"""`geminibridge serve`."""
+"""`geminibridge serve`: starts the bridge and runs it until it is stopped."""
 
 import asyncio
 import gc
@@ -124,7 +124,7 @@ def _greet(setup: Setup, engine: Engine, *, demo: bool) -> None:
 
 
 def _own_command() -> str:
-    """A checkout's virtual environment is not on PATH."""
+    """Returns the command that runs this program, which in a checkout is not on PATH."""
     if shutil.which("geminibridge"):
         return "geminibridge"
     script = shutil.which("geminibridge", path=Path(sys.executable).parent)

@@ -24,7 +24,7 @@ def command(words: Sequence[str]) -> str:
 
 
 def post(url: str, authorization: str, body: str) -> str:
-    """`authorization` is already quoted."""
+    """Returns a command that posts `body` to `url`. `authorization` is already quoted."""
     if not _is_powershell():
         return f"curl {url} -H {authorization} -d {quote(body)}"
     # Windows PowerShell strips the quotes from an argument, and its `curl` is another command.

@@ -1,4 +1,4 @@
-"""`geminibridge usage`."""
+"""`geminibridge usage`: prints tokens and cost as a table, JSON or CSV."""
 
 import csv
 import json
@@ -36,7 +36,7 @@ def run(
 
 
 def _inert(cell: object) -> object:
-    """A spreadsheet runs a cell that starts like a formula."""
+    """Puts a quote before a cell that starts like a formula, which a spreadsheet would run."""
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula else cell
 

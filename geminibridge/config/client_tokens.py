@@ -20,7 +20,10 @@ Dollars = Annotated[float, Field(ge=0, le=1e9, allow_inf_nan=False)]
 
 
 class Client(BaseModel):
-    """`id` outlives no revocation, so a new client of the same name inherits nothing."""
+    """One tool's settings and hashed secrets.
+
+    A revoked client's `id` is never used again, so a new one of the same name inherits nothing.
+    """
 
     model_config = ConfigDict(extra="forbid", validate_assignment=True)
 
@@ -38,7 +41,7 @@ class _File(BaseModel):
 
 
 class ClientTokens:
-    """The file is watched, so that a running bridge honours each change at once."""
+    """Reads and changes the clients' file. A running bridge sees each change at once."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -48,7 +51,7 @@ class ClientTokens:
         return self._file.current().clients
 
     def holder_of(self, presented: bytes) -> Client | None:
-        """Compares with every hash, so that the time taken tells nothing."""
+        """Finds a secret's client. It compares every hash, so the time taken tells nothing."""
         digest = _hash(presented)
         try:
             clients = self.all()
@@ -63,7 +66,7 @@ class ClientTokens:
         return found[0] if found else None
 
     def add(self, name: str, *, or_another_secret: bool = False, **settings: Any) -> str:
-        """Returns the new secret. A client that exists keeps its settings and its other secrets."""
+        """Makes and returns a secret. An existing client keeps its settings and other secrets."""
         if not _NAME.fullmatch(name):
             raise SetupError("A client's name is up to 40 letters, digits, '.', '_' or '-'.")
         secret = f"gb-{secrets.token_hex(24)}"
@@ -120,7 +123,7 @@ class ClientTokens:
 
 
 def _hash(secret: bytes) -> str:
-    """A secret has 192 random bits, so a slow hash would add nothing."""
+    """Hashes a secret for storage. It has 192 random bits, so a slow hash would add nothing."""
     return hashlib.sha256(secret).hexdigest()
 
 

@@ -54,7 +54,7 @@ def _unquoted(rest: str) -> str | None:
 
 
 def _end_of_long_value(lines: list[str], start: int, quote: str) -> int:
-    """The last line of a value that spans lines, such as another program's certificate."""
+    """Finds the last line of a value that spans lines, such as another program's certificate."""
     for number, line in enumerate(lines[start:], start=start + 1):
         if quote in line:
             return number if line.count(quote) == 1 and line.rstrip().endswith(quote) else start

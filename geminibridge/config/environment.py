@@ -45,7 +45,7 @@ class Found:
 
 
 class Environment:
-    """Files are watched, so a key that is added or corrected needs no restart."""
+    """Looks settings up by name. It watches the files, so a new key needs no restart."""
 
     def __init__(self, flags: Mapping[str, str] | None = None, ask: Ask | None = None) -> None:
         self.flags = dict(flags or {})
@@ -84,7 +84,7 @@ class Environment:
         return not is_risky(name, value) or self._approved.get(name) == value
 
     def find(self, name: str) -> Found | None:
-        """An empty value counts as unset, so that the next source is asked."""
+        """Returns a setting's value and source. An empty value counts as unset."""
         if name in self.flags:
             flag = "--" + name.lower().replace("_", "-")
             return Found(self.flags[name], flag) if self.flags[name] else None
@@ -110,7 +110,7 @@ class Environment:
         return {name: value for name in names if (value := self.get(name))}
 
     def mistake(self, name: str, rule: str) -> SetupError:
-        """Names the setting and where it came from, and never its value."""
+        """Makes an error that names a setting and its source, and never its value."""
         found = self.find(name)
         return SetupError(f"{name} (from {found.source if found else 'its default'}) {rule}.")
 

@@ -1,4 +1,4 @@
-"""What a working folder's files could do to the owner. The folder may be a stranger's project."""
+"""Finds the risky settings in a working folder's files, which may be a stranger's."""
 
 import re
 import tomllib

@@ -19,7 +19,7 @@ _FILES = "geminibridge-????-??-??.jsonl"
 
 
 class DailyFile:
-    """Named by date and never renamed, so that two bridges can append to the same folder."""
+    """Appends log lines to the day's file. None is renamed, so two bridges can share a folder."""
 
     def __init__(self, folder: Path, retention_days: int) -> None:
         self._folder = folder
@@ -59,7 +59,7 @@ class DailyFile:
 
 
 def _without_exception_text(_: WrappedLogger, __: str, event: EventDict) -> EventDict:
-    """An exception's message and locals can hold a prompt or a key. Its type and frames cannot."""
+    """Keeps only an exception's type and frames, since its message can hold a prompt or a key."""
     error = event.pop("exc_info", None)
     if isinstance(error, BaseException):
         event["exception_type"] = type(error).__name__
@@ -71,7 +71,7 @@ def _without_exception_text(_: WrappedLogger, __: str, event: EventDict) -> Even
 
 
 class _LibraryHandler(logging.Handler):
-    """Libraries put URLs and bodies in their messages, so only the place is kept."""
+    """Logs where a library's message came from, but not its text, which can hold a URL or body."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -208,7 +208,7 @@ def load_routes_file(path: Path | None) -> RoutesFile:
 
 
 def _describe(error: ValidationError) -> str:
-    """Names the key and the rule, and never the value: someone may have pasted a secret there."""
+    """Describes a mistake by its key and rule. It leaves out the value, which may be a secret."""
     # A misspelt key explains a missing one, so it is told first.
     first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
     steps = [str(step) for step in first["loc"] if step != "[key]"]

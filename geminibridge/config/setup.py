@@ -20,7 +20,7 @@ class Setup:
 
     @classmethod
     def load(cls, flags: dict[str, str] | None = None, ask: Ask | None = None) -> "Setup":
-        """`ask` puts a question to the owner, where there is a terminal."""
+        """Reads all the settings. `ask` puts a question to the owner, if there is a terminal."""
         environment = Environment(flags, ask)
         settings = load_settings(environment)
         return cls(

@@ -27,7 +27,7 @@ _CONTENTS = (
 
 
 class Secret:
-    """A setting, or else a generated file that is watched, so that a change holds at once."""
+    """A secret from a setting, or else from a generated file whose changes apply at once."""
 
     def __init__(self, configured: SecretStr | None, path: Path) -> None:
         self._configured = configured

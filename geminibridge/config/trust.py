@@ -27,7 +27,7 @@ class _File(BaseModel):
 
 @dataclass
 class Trust:
-    """`store` must be in a place that the folder's own files have no say in."""
+    """Decides whether a folder's file is obeyed. That folder must not be able to choose `store`."""
 
     store: Path
     ask: Ask | None  # None without a terminal

@@ -43,7 +43,7 @@ def demo_answer(received: Received) -> Reply:
 
 
 def _demanded_call(body: Json) -> list[Json]:
-    """Only on demand: an agent would run whatever the demo made up."""
+    """Returns a tool call only if the request demands one, since an agent would run it."""
     config = (body.get("toolConfig") or {}).get("functionCallingConfig") or {}
     if config.get("mode") != "ANY":
         return []

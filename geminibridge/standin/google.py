@@ -38,7 +38,7 @@ def inline(mime_type: str, data: bytes) -> Json:
 
 
 def grounded(answer: str, quoted: str, url: str, title: str) -> bytes:
-    """A search whose one source supports `quoted`. Offsets count bytes."""
+    """Makes a search result whose one source supports `quoted`. Offsets count bytes."""
     start = answer.encode().index(quoted.encode())
     segment = {"startIndex": start, "endIndex": start + len(quoted.encode()), "text": quoted}
     metadata = {
@@ -80,7 +80,7 @@ def strictly(generate: Callable[[Received], Reply]) -> Callable[[Received], Repl
 
 
 def vector_for(text: str, dimensions: int | None = None) -> list[float]:
-    """Stable for a text, exact as 32-bit floats, and with no meaning."""
+    """Makes up an embedding that is always the same for a text, and exact as 32-bit floats."""
     return [byte / 256 for byte in hashlib.shake_128(text.encode()).digest(dimensions or 3072)]
 
 

@@ -124,7 +124,7 @@ async def _play(
     reader: asyncio.StreamReader,
     writer: asyncio.StreamWriter,
 ) -> bool:
-    """False if the connection is finished."""
+    """Sends a reply step by step. Returns False if the connection is finished."""
     if reply is NO_REPLY:
         return False
     headers = [("content-type", reply.content_type), *reply.headers.items()]

@@ -23,13 +23,13 @@ _FULL_SCHEMA_WORDS = re.compile(
 
 
 def version_of(model: str) -> float:
-    """A name with no number, such as gemini-flash-latest, is a current model."""
+    """Returns a model's version. A name with none, such as gemini-flash-latest, is current."""
     number = re.match(r"gemini-(\d+(\.\d+)?)", model)
     return float(number[1]) if number else 3.8
 
 
 def normalized(value: Any) -> Any:
-    """Google takes snake_case too, and one tool in place of a list."""
+    """Rewrites a body in one spelling. Google also takes snake_case, and one tool for a list."""
     if isinstance(value, list):
         return [normalized(item) for item in value]
     if not isinstance(value, dict):
@@ -56,7 +56,7 @@ def objections(model: str, body: Json, *, vertex: bool) -> Iterator[str]:
 
 
 def lacks_call_ids(model: str, body: Json) -> bool:
-    """From 3.5 on, Google does not refuse such results. It answers them with nothing."""
+    """Tells whether tool results lack their call ids. From 3.5 on, Google then answers nothing."""
     turns = normalized(body)["contents"]
     calls, results = (
         sorted(str(part[kind].get("id")) for turn in turns for part in _having(turn, kind))
@@ -66,7 +66,7 @@ def lacks_call_ids(model: str, body: Json) -> bool:
 
 
 def signature_for(body: Json, turn_count: int) -> str:
-    """Bound to the system text, the tools and the turns so far, as Gemini 4's are."""
+    """Makes a thought signature bound to the system text, tools and turns, as Gemini 4's are."""
     context = [body.get("systemInstruction"), body.get("tools"), body["contents"][:turn_count]]
     digest = hashlib.sha256(json.dumps(context, sort_keys=True).encode()).digest()
     return SIGNATURE_MARK + base64.b64encode(digest[:12]).decode()

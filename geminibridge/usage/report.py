@@ -23,7 +23,10 @@ Charge = tuple[str, str, float]  # the day, the client's id, USD
 
 
 def daily_totals(path: Path, since: str = "") -> list[Json]:
-    """`cost_usd` leaves out `unpriced` and `uncounted` attempts, and is None if that is all."""
+    """Returns the totals for each day and model.
+
+    `cost_usd` leaves out `unpriced` and `uncounted` attempts, and is None if there are no others.
+    """
     with _Reader.of(path) as reader:
         rows = reader.rows("SELECT * FROM daily WHERE day >= ? ORDER BY 1, 2, 3", since)
     return [row | {"uncounted": row.get("uncounted", 0)} for row in rows]
@@ -49,7 +52,10 @@ def total_of(charges: Iterable[Charge], since: date, client_id: str | None) -> f
 
 
 def latest_requests(path: Path, count: int) -> list[Json]:
-    """Newest first, with their attempts. Of a request with several choices, only the last."""
+    """Returns recent requests and their attempts, newest first.
+
+    A request with several choices shows only the last.
+    """
     with _Reader.of(path) as reader:
         rows = reader.rows("SELECT * FROM generations ORDER BY rowid DESC LIMIT ?", count)
         query = "SELECT * FROM (SELECT rowid, * FROM attempts ORDER BY 1 DESC LIMIT ?) ORDER BY 1"

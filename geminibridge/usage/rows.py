@@ -1,4 +1,4 @@
-"""From a generation's record to the usage file's rows."""
+"""Turns a generation's record into rows of the usage file."""
 
 import sqlite3
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from geminibridge.usage.schema import migrate
 
 
 def _adding_to(table: str, keys: tuple[str, ...], totals: tuple[str, ...]) -> str:
-    """Totals are kept as rows arrive, so that a report never has to read them all."""
+    """Returns the SQL that adds to a table of totals, which spares a report reading every row."""
     values = ", ".join(f":{name}" for name in (*keys, *totals))
     sums = ", ".join(f"{n} = coalesce({n} + excluded.{n}, {n}, excluded.{n})" for n in totals)
     conflict = f"ON CONFLICT ({', '.join(keys)}) DO UPDATE SET {sums}"
@@ -26,7 +26,7 @@ _ADD_TO_CLIENT = _adding_to(
 
 
 def append(database: sqlite3.Connection, records: Sequence[Record]) -> None:
-    """One transaction, which also brings the format up to date."""
+    """Writes rows in one transaction, which also brings the format up to date."""
     with database:
         database.execute("BEGIN IMMEDIATE")
         migrate(database)
@@ -75,7 +75,7 @@ def attempt_rows(record: Record) -> list[Json]:
 
 
 def _daily_shares(record: Record) -> list[Json]:
-    """Tokens and cost go to the model that ran them up; the request, to the one asked last."""
+    """Splits a record by model: each gets its tokens and cost, and the last gets the request."""
     last, shares = (record.provider, record.model), []
     for target in {last, *((attempt.provider, attempt.model) for attempt in record.attempts)}:
         own = [each for each in record.attempts if (each.provider, each.model) == target]

@@ -76,7 +76,7 @@ MIGRATIONS = [
 
 
 class NewerFormat(Exception):
-    """A later release wrote the file. It is left alone."""
+    """Raised when a later release wrote the file, which is then left alone."""
 
 
 def version_of(database: sqlite3.Connection) -> int:
@@ -87,7 +87,7 @@ def version_of(database: sqlite3.Connection) -> int:
 
 
 def migrate(database: sqlite3.Connection) -> None:
-    """Call it inside a transaction, so that a step that fails changes nothing."""
+    """Updates the file's format. Call it in a transaction, so that a failure is undone."""
     for version in range(version_of(database), len(MIGRATIONS)):
         for statement in MIGRATIONS[version]:
             database.execute(statement)

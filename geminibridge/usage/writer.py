@@ -23,7 +23,7 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 class UsageWriter:
-    """Also knows what has been spent: the file's totals, and the rows that still wait for it."""
+    """Queues and writes usage rows, and tells what has been spent, queued rows included."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -64,7 +64,7 @@ class UsageWriter:
         self._flush()
 
     def _flush(self) -> None:
-        """Rows that cannot be written yet stay in memory for the next try."""
+        """Writes the queued rows. Those that cannot be written yet stay for the next try."""
         rows = [self._waiting[index] for index in range(len(self._waiting))]
         try:
             if rows:
