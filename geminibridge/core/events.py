@@ -116,7 +116,7 @@ Event = Output | Finish
 
 
 def is_blank(content: Output) -> bool:
-    """Says whether an output is empty. Upstreams send such bookkeeping, and it counts as silence."""
+    """Says whether an output is empty. Such bookkeeping from an upstream counts as silence."""
     return isinstance(content, TextDelta | ThoughtDelta) and not content.text
 
 

@@ -62,7 +62,7 @@ class Contents:
         return parts
 
     def _searches(self, note: Note | None, index: int) -> list[Json]:
-        """Returns what Google's own tools did before this part. It is signed, and goes back whole."""
+        """Returns the signed parts of Google's own tools that came before this part."""
         if not (note and self._with_searches and self._with_signatures and self._fits(note, index)):
             return []
         searches = list(note.fields.get("searches", ()))

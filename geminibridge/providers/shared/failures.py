@@ -99,7 +99,7 @@ def _account_problem(who: str, status: int, text: str, reason: str) -> BridgeErr
     elif status in (429, 499, 503) and _NO_QUOTA.search(text):
         advice = (
             "This key has no quota at all for this model; Pro models have no free tier. Turn on "
-            "billing, or ask for a Flash model. PRO_MODEL sets where gpt-4o and its kin go."
+            "billing, or ask for a Flash model. PRO_MODEL sets which model answers to gpt-4o."
         )
         cause = "the key has no quota for this model"
         reason = re.sub(r" Please retry in \S+", "", reason)
