@@ -65,6 +65,7 @@ class Channel(Generic[Item]):
     async def _wait(self, seconds: float | None) -> bool:
         self._changed.clear()
         try:
-            return await asyncio.wait_for(self._changed.wait(), seconds)
+            async with asyncio.timeout(seconds):
+                return await self._changed.wait()
         except TimeoutError:
             return self._changed.is_set()

@@ -14,7 +14,7 @@ from geminibridge.config.settings import Settings
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError, MethodNotAllowed, NotFound
 from geminibridge.dialects.shared.conversation_store import ConversationStore
-from geminibridge.dialects.shared.endpoints import Context, Dialect, Endpoint, header
+from geminibridge.dialects.shared.endpoints import BridgeRequest, Context, Dialect, Endpoint, header
 from geminibridge.server.admin.recent_requests import RecentRequests
 from geminibridge.server.guards.auth import AuthGuard, caller_for
 from geminibridge.server.guards.browser import BrowserGuard, preflight_headers
@@ -29,6 +29,8 @@ log = structlog.get_logger()
 
 class App(Quart):
     """Serves the dialects. `observe` is given each request's summary when the request has ended."""
+
+    request_class = BridgeRequest
 
     def __init__(
         self,

@@ -4,12 +4,13 @@ import hmac
 from contextlib import asynccontextmanager
 
 import pytest
-from quart import Quart, Request
+from quart import Quart
 from werkzeug.datastructures import Headers
 
 from geminibridge.config.settings import Settings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import BridgeError
+from geminibridge.dialects.shared.endpoints import BridgeRequest
 from geminibridge.server.guards import auth
 from geminibridge.server.guards.browser import BrowserGuard, preflight_headers
 from geminibridge.server.http.paths import PathCorrector
@@ -24,7 +25,9 @@ async def _current(path, peer, method, headers):
     path, url_key = PathCorrector([]).correct(method, path)
     listed = Headers([(name.replace("_", "-"), text) for name, text in headers.items()])
     scope = {"client": (peer, 1), "server": ("::ffff:192.0.2.9", 1)}
-    made = Request(method, "http", path, b"", listed, "", "1.1", scope, send_push_promise=None)
+    made = BridgeRequest(
+        method, "http", path, b"", listed, "", "1.1", scope, send_push_promise=None
+    )
     async with APP.request_context(made):
         yield url_key
 

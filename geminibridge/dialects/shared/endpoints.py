@@ -2,10 +2,11 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, cast
 
-from quart import Response, request
+from quart import Request, Response, request
 
 from geminibridge.core import jsontext
 from geminibridge.core.channel import Channel
@@ -46,14 +47,23 @@ def event_stream(chunks: AsyncIterator[bytes]) -> Response:
     return Response(chunks, content_type="text/event-stream")
 
 
-def header(name: str) -> str | None:
-    """Returns a request header as UTF-8 text.
+class BridgeRequest(Request):
+    """Quart's request, with one value for each header."""
 
-    A repeated header is joined, so that neither copy can pass a check alone.
-    """
-    if not (values := request.headers.getlist(name)):
-        return None
-    return ", ".join(map(str.strip, values)).encode("latin-1").decode(errors="replace")
+    @cached_property
+    def joined_headers(self) -> dict[str, str]:
+        """Joins a repeated header, so that neither copy can pass a check alone."""
+        joined: dict[str, str] = {}
+        for name, value in self.headers:
+            text = value.strip().encode("latin-1").decode(errors="replace")
+            name = name.lower()
+            joined[name] = f"{joined[name]}, {text}" if name in joined else text
+        return joined
+
+
+def header(name: str) -> str | None:
+    """Returns a header of the current request, as UTF-8 text."""
+    return cast(BridgeRequest, request).joined_headers.get(name.lower())
 
 
 def data_event(document: Json) -> bytes:
@@ -105,7 +115,7 @@ class Context:
 
     async def read(self, understand: Callable[[Json], T], *, or_form: bool = False) -> T:
         raw = await self.read_body()
-        content_type = request.content_type or ""
+        content_type = header("Content-Type") or ""
         is_form = or_form and content_type.lower().startswith("multipart/")
 
         def parse() -> T:

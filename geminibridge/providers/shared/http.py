@@ -1,6 +1,5 @@
 """Pooled HTTP to one upstream."""
 
-import io
 import socket
 import ssl
 from collections.abc import Callable, Mapping
@@ -70,11 +69,7 @@ class HttpProvider(Provider):
                     "GET" if body is None else "POST",
                     url,
                     headers=headers,
-                    data=None
-                    if body is None
-                    else aiohttp.BytesIOPayload(
-                        io.BytesIO(body), content_type="application/json", disposition=None
-                    ),
+                    data=body,
                     proxy=proxy,
                     allow_redirects=False,
                 )
@@ -100,7 +95,10 @@ class HttpProvider(Provider):
             ),
             timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS),  # the core has the rest
             cookie_jar=aiohttp.DummyCookieJar(),
-            headers={"user-agent": f"geminibridge/{__version__}"},
+            headers={
+                "user-agent": f"geminibridge/{__version__}",
+                "content-type": "application/json",
+            },
         )
 
     def _new_socket(self, address: tuple[Any, ...]) -> socket.socket:
