@@ -11,6 +11,7 @@ from geminibridge.config.routes_file import AcpSpec
 from geminibridge.core import history, jsontext
 from geminibridge.core.conversation import Message
 from geminibridge.core.errors import BridgeError, InvalidRequest
+from geminibridge.core.jobs import fit_to_model
 from geminibridge.core.keys import Key
 from geminibridge.core.records import Attempt
 from geminibridge.dialects.anthropic.request import MessagesRequest
@@ -118,9 +119,8 @@ def damaged_requests(parser):
 def assert_google_accepts(conversation, model=MODELS[0]):
     prepared, _ = history.prepare(conversation, history.HistoryLimits(20, 100, 100_000))
     facts = CATALOG.facts(model)
-    body = GeminiRequest(prepared, Attempt("cli", model, facts, Key("")), TurnMemory()).body()
-    config = body["generationConfig"]
-    config["maxOutputTokens"] = facts.output_cap(config.get("maxOutputTokens", 1))
+    asked, _ = fit_to_model(prepared, facts)
+    body = GeminiRequest(asked, Attempt("cli", model, facts, Key("")), TurnMemory()).body()
     json.dumps(body, ensure_ascii=False, allow_nan=False).encode()
     assert list(objections(model, body, vertex=False)) == []
     assert not lacks_call_ids(model, body)
@@ -168,6 +168,7 @@ VALID_CHATS = st.fixed_dictionaries(
         "tool_choice": st.sampled_from(["auto", "none"]),
         "reasoning_effort": st.sampled_from(["none", "minimal", "medium", "xhigh"]),
         "stop": st.lists(st.text(max_size=2), max_size=8),
+        "max_tokens": st.integers(1, 2000) | st.integers(65_000, 2**40),
         "seed": st.integers(-(2**63), 2**63),
         "presence_penalty": st.floats(-2, 2),
     },

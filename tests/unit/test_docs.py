@@ -21,7 +21,8 @@ from geminibridge.dialects.openai.completions import CompletionRequest
 from geminibridge.dialects.openai.embeddings import EmbeddingsRequest
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.wiring.app import DIALECTS
-from tests.support import generated_docs
+from tests.support import field_probes, generated_docs
+from tests.support.bridge import Bridge
 from tests.support.manual import PAGES, page, quoted, rows, section
 from tests.support.programs import ROOT
 
@@ -93,15 +94,31 @@ def test_every_key_of_the_routes_file_is_explained():
         ("Anthropic", "Messages", MessagesRequest),
     ],
 )
-def test_each_field_is_in_the_right_column(dialect, route, request_type):
+def test_each_parsed_field_is_listed(dialect, route, request_type):
     (row,) = [row for row in rows(section("compatibility", dialect)) if row[0] == route]
     honoured, ignored, refused = ({name.split(".")[0] for name in quoted(c)} for c in row[1:])
     fields = {field.alias or name: field for name, field in request_type.model_fields.items()}
     assert refused == {name for name, field in fields.items() if field.annotation is type(None)}
     everywhere = set(WithGoogleOptions.model_fields)
     assert all(f"`{name}`" in section("compatibility", "Every dialect") for name in everywhere)
-    assert fields.keys() - refused - ignored - everywhere - {"native"} <= honoured
-    assert honoured - {"images", "tool_calls"} <= fields.keys()  # those two are a message's
+    assert fields.keys() - everywhere - {"native"} <= honoured | ignored | refused
+
+
+@pytest.fixture(scope="module")
+def direct(tmp_path_factory, shared_upstream):
+    with Bridge(tmp_path_factory.mktemp("docs"), shared_upstream, BACKEND="gemini-api") as bridge:
+        yield bridge.start()
+
+
+@pytest.mark.parametrize(("dialect", "route"), field_probes.ROUTES)
+def test_honoured_fields_have_an_effect_and_ignored_ones_have_none(
+    direct, upstream, dialect, route
+):
+    (row,) = [row for row in rows(section("compatibility", dialect)) if row[0] == route]
+    honoured, ignored = quoted(row[1]), quoted(row[2])
+    probed = field_probes.ROUTES[dialect, route]
+    effective = {name for name in honoured | ignored if probed.has_effect(name, direct, upstream)}
+    assert effective == honoured
 
 
 def test_links_lead_somewhere():

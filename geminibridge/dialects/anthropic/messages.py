@@ -88,7 +88,10 @@ async def _encoded(events: AsyncIterator[Json]) -> AsyncIterator[bytes]:
 
 
 class _Writer:
-    """Builds the message, and tells each step. Events share its objects: encode them at once."""
+    """Builds the message, and yields an event for each step.
+
+    The events share the message's objects, so encode each at once.
+    """
 
     def __init__(self, request: MessagesRequest) -> None:
         self._shows_thoughts = request.shows_thoughts

@@ -12,11 +12,11 @@ from geminibridge.core.conversation import (
     Sampling,
     located,
 )
+from geminibridge.dialects.any_spelling import Choice, MessageContent, Messages, Tools
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import Messages, system_messages
-from geminibridge.dialects.shared.parts import MessageContent, any_of
-from geminibridge.dialects.shared.tools import Choice, Tools, with_tools
+from geminibridge.dialects.shared.messages import system_messages
+from geminibridge.dialects.shared.tools import with_tools
 
 
 class Thinking(wire.Wire):
@@ -55,7 +55,7 @@ class MessagesRequest(WithGoogleOptions):
     temperature: wire.Temperature | None = None
     top_p: wire.Fraction | None = None
     top_k: wire.SmallCount | None = None
-    stop_sequences: wire.Stops = any_of("stop_sequences", "stop", default=[])
+    stop_sequences: wire.Stops = wire.any_of("stop_sequences", "stop", default=[])
     tools: Tools = []
     tool_choice: Choice | None = None
     thinking: Thinking | None = None

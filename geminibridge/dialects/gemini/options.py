@@ -8,7 +8,6 @@ from pydantic import Field
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.parts import any_of
 from geminibridge.providers.google.options import GoogleOptions, Threshold, Tier
 
 _TIERS: dict[str, Tier] = {"flex": "flex", "priority": "priority"}
@@ -50,7 +49,7 @@ class _ExtraBody(wire.Wire):
 
 class WithGoogleOptions(wire.Wire):
     service_tier: Any = None
-    safety_settings: list[_Safety] = any_of("safety_settings", "safetySettings", default=[])
+    safety_settings: list[_Safety] = wire.any_of("safety_settings", "safetySettings", default=[])
     # OpenAI's Python SDK spreads its own extra_body argument, so callers nest it once or twice.
     google: _Google | None = None
     extra_body: Annotated[_ExtraBody | None, wire.ONLY_AN_OBJECT] = None

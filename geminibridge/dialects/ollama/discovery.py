@@ -42,7 +42,7 @@ async def tags(context: Context) -> Response:
 
 
 async def running(context: Context) -> Response:
-    """Nothing needs loading, so every model counts as loaded."""
+    """Lists every model as loaded, since none needs loading."""
     loaded = {"expires_at": timestamp(timedelta(days=1)), "size_vram": 0}
     models = [
         {**_summary(route), **loaded, "context_length": route.first.facts.context_tokens}

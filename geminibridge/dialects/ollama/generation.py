@@ -41,7 +41,7 @@ async def generate(context: Context) -> Response:
     conversation = request.conversation(_earlier(context, request.context))
 
     def remember(answer: str) -> Json:
-        """A real Ollama's `context` is the tokens so far. This one is the key to a stored entry."""
+        """Stores the conversation, and returns its key as `context`, in place of tokens."""
         if conversation is None or request.raw or request.suffix:
             return {}
         key = [secrets.randbits(31) for _ in range(4)]

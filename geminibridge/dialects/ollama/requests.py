@@ -17,10 +17,11 @@ from geminibridge.core.conversation import (
     Text,
     located,
 )
+from geminibridge.dialects.any_spelling import AnyMessage, Tools
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import AnyMessage, Images
-from geminibridge.dialects.shared.tools import Tools, with_tools
+from geminibridge.dialects.shared.media import Base64Image
+from geminibridge.dialects.shared.tools import with_tools
 from geminibridge.providers.ollama.options import OllamaOptions
 
 
@@ -33,7 +34,7 @@ def _format(value: Any) -> JsonOutput | None:
 
 
 def _effort(think: Any) -> Any:
-    """`true` leaves the amount to the model."""
+    """Reads `think` as an effort. `true` leaves the amount to the model."""
     if isinstance(think, bool):
         return "auto" if think else "none"
     if think not in get_args(Effort):
@@ -110,7 +111,7 @@ class GenerateRequest(Request):
     prompt: str = ""
     suffix: str = ""
     system: str = ""
-    images: Images = []
+    images: list[Base64Image] = []
     raw: bool = False
     context: list[wire.Integer] = []
 

@@ -32,5 +32,5 @@ def timestamp(ahead: timedelta = timedelta()) -> str:
 
 
 def nanoseconds(seconds: float) -> int:
-    """Never zero: clients divide by it."""
+    """Converts seconds to nanoseconds. The result is never zero, since clients divide by it."""
     return max(round(seconds * 1e9), 1)

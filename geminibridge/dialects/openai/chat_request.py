@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import AfterValidator
 
 from geminibridge.core.conversation import Conversation, Json, Picture, located
+from geminibridge.dialects.any_spelling import Choice, MessageContent, Messages, Tools
 from geminibridge.dialects.openai.shapes import (
     AnyEffort,
     ChoicesRequest,
@@ -13,9 +14,8 @@ from geminibridge.dialects.openai.shapes import (
     TextOptions,
 )
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import Messages, system_messages
-from geminibridge.dialects.shared.parts import MessageContent, any_of
-from geminibridge.dialects.shared.tools import Choice, Tools, with_tools
+from geminibridge.dialects.shared.messages import system_messages
+from geminibridge.dialects.shared.tools import with_tools
 
 
 def _without_sound(modalities: list[str]) -> list[str]:
@@ -25,10 +25,10 @@ def _without_sound(modalities: list[str]) -> list[str]:
 
 
 class ChatRequest(ChoicesRequest):
-    messages: Messages = any_of("messages", "input")
-    system: MessageContent = any_of("system", "instructions", default=[])
+    messages: Messages = wire.any_of("messages", "input")
+    system: MessageContent = wire.any_of("system", "instructions", default=[])
     tools: Tools = []
-    tool_choice: Choice | None = any_of("tool_choice", "function_call", default=None)
+    tool_choice: Choice | None = wire.any_of("tool_choice", "function_call", default=None)
     functions: Tools = []
     parallel_tool_calls: bool = True
     response_format: OutputFormat | None = None

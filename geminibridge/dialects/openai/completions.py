@@ -31,7 +31,7 @@ class CompletionRequest(ChoicesRequest):
     best_of: Annotated[None, wire.refused("Use n", lambda count: count == 1)] = None
 
     def prompts(self) -> list[str]:
-        """One for each choice."""
+        """Returns the prompt of each choice."""
         if len(self.prompt) * self.n > wire.MAX_CHOICES:
             raise InvalidRequest(
                 f"prompt and n make over {wire.MAX_CHOICES} choices. Send fewer at once.",

@@ -18,14 +18,13 @@ from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, json_response
 from geminibridge.dialects.shared.forms import Form
 from geminibridge.dialects.shared.media import data_url, media_from
-from geminibridge.dialects.shared.parts import any_of
 
 _SHAPES = ((1, 1), (2, 3), (3, 2), (3, 4), (4, 3), (4, 5), (5, 4), (9, 16), (16, 9), (21, 9))
 _SIZES = {"4K": 7_000_000, "2K": 2_500_000}  # from this many pixels on
 
 
 def picture_of_size(size: Any) -> Picture:
-    """The nearest shape that Gemini draws."""
+    """Converts a size to the nearest shape that Gemini draws."""
     if size in (None, "", "auto"):
         return Picture()
     sides = re.fullmatch(r"([1-9]\d{0,4})[x:]([1-9]\d{0,4})", str(size))
@@ -66,7 +65,7 @@ class _Edit(_Generation):
         list[Annotated[Media, PlainValidator(_source)]],
         Field(min_length=1),
         BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
-    ] = any_of("image", "images")
+    ] = wire.any_of("image", "images")
     mask: Annotated[None, wire.refused("Say in the prompt which part to change")] = None
 
     def sources(self) -> list[Media]:

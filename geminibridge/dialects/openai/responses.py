@@ -9,6 +9,8 @@ from quart import Response
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json, Message
 from geminibridge.core.errors import BridgeError, InvalidRequest, NotFound, PreviousResponseNotFound
+from geminibridge.dialects.any_spelling import AnyMessage
+from geminibridge.dialects.openai.items import Reference
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter, response_id_of
 from geminibridge.dialects.shared.conversation_store import StoredConversation
@@ -18,7 +20,6 @@ from geminibridge.dialects.shared.endpoints import (
     json_response,
     named_event,
 )
-from geminibridge.dialects.shared.messages import AnyMessage, Reference
 
 _as_message = TypeAdapter[Message](AnyMessage).validate_python
 

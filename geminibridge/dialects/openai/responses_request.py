@@ -8,13 +8,15 @@ from pydantic import Field
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json, Message, Picture, Sampling
 from geminibridge.core.errors import InvalidRequest
+from geminibridge.dialects.any_spelling import Choice, Items, MessageContent, Tools
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.openai.images import picture_of_size
 from geminibridge.dialects.openai.shapes import OutputFormat, Reasoning, TextOptions
+from geminibridge.dialects.openai.tools import Function, ImageGeneration
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import Items, system_messages
-from geminibridge.dialects.shared.parts import MessageContent, any_of, joined
-from geminibridge.dialects.shared.tools import Choice, Tools, WireTool, with_tools
+from geminibridge.dialects.shared.messages import system_messages
+from geminibridge.dialects.shared.parts import joined
+from geminibridge.dialects.shared.tools import WireTool, with_tools
 
 
 class ResponsesRequest(WithGoogleOptions):
@@ -27,8 +29,8 @@ class ResponsesRequest(WithGoogleOptions):
     context_management: Annotated[None, wire.refused("The bridge has no compaction")] = None
 
     model: wire.Name
-    input: Items = any_of("input", "messages")
-    instructions: MessageContent = any_of("instructions", "system", default=[])
+    input: Items = wire.any_of("input", "messages")
+    instructions: MessageContent = wire.any_of("instructions", "system", default=[])
     previous_response_id: wire.Name | None = None
     store: bool = True
     stream: bool = False
@@ -36,7 +38,9 @@ class ResponsesRequest(WithGoogleOptions):
     top_p: wire.Fraction | None = None
     presence_penalty: wire.Penalty | None = None
     frequency_penalty: wire.Penalty | None = None
-    max_output_tokens: wire.Cap = any_of("max_output_tokens", "max_completion_tokens", default=None)
+    max_output_tokens: wire.Cap = wire.any_of(
+        "max_output_tokens", "max_completion_tokens", default=None
+    )
     max_tokens: wire.Cap = None
     tools: Tools = []
     tool_choice: Choice | None = None
@@ -56,7 +60,7 @@ class ResponsesRequest(WithGoogleOptions):
         return (self.text.format if self.text else None) or self.response_format or OutputFormat()
 
     def conversation(self, messages: Sequence[Message]) -> Conversation:
-        """`messages` is the input, with all that it refers to."""
+        """Builds the conversation. `messages` is the input, with all that it refers to."""
         sampling = Sampling(
             self.temperature,
             self.top_p,
@@ -75,14 +79,14 @@ class ResponsesRequest(WithGoogleOptions):
         )
         return with_tools(
             self.with_google_options(conversation),
-            [tool for tool in self.tools if tool.type != "image_generation"],
+            [tool for tool in self.tools if not isinstance(tool, ImageGeneration)],
             None if conversation.media_task else self.tool_choice,
             parallel=self.parallel_tool_calls,
         )
 
     def _picture(self) -> Picture | None:
-        """Picture models call no functions, so beside those the tool is left out."""
-        drawing = [tool for tool in self.tools if tool.type == "image_generation"]
+        """Returns the picture asked for, or None beside functions: picture models call none."""
+        drawing = [tool for tool in self.tools if isinstance(tool, ImageGeneration)]
         is_forbidden = self.tool_choice is not None and self.tool_choice.type == "none"
         if is_forbidden or not drawing or not all(tool.is_hosted for tool in self.tools):
             return None
@@ -92,7 +96,7 @@ class ResponsesRequest(WithGoogleOptions):
             raise InvalidRequest(f"tools: size {error}.", param="tools") from None
 
     def settings(self, body: Json) -> Json:
-        """The response's own account of them, with every default filled in."""
+        """Returns the request's settings as a response repeats them, with defaults filled in."""
         reasoning, verbosity = self.reasoning or Reasoning(), self.text and self.text.verbosity
         return {
             "instructions": Message("system", joined(self.instructions)).text or None,
@@ -129,7 +133,7 @@ class ResponsesRequest(WithGoogleOptions):
 def _stated_tool(tool: WireTool, sent: Json) -> Json:
     if tool.type == "group" and any(each.web for each in tool.hosted()):
         return {"type": "web_search"}
-    if tool.type != "function":
+    if tool.type != "function" or not isinstance(tool, Function):
         return jsontext.without_nulls(sent)
     return {
         "type": "function",

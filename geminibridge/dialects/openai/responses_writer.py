@@ -29,12 +29,15 @@ _FAILURE_CODES = {400: "invalid_prompt", 429: "rate_limit_exceeded"}
 
 
 def response_id_of(item_id: str) -> str:
-    """An item's id is its response's with a number added, so that one entry serves for both."""
+    """Returns the id of an item's response. An item's id is that id with a number added."""
     return "resp_" + item_id.partition("_")[2][:-_NUMBER_DIGITS]
 
 
 class ResponseWriter:
-    """What it yields shares the response's objects: encode each event at once."""
+    """Builds a response, and yields an event for each step.
+
+    The events share the response's objects, so encode each at once.
+    """
 
     def __init__(
         self, request: ResponsesRequest, settings: Json, on_finish: Callable[[Json], None]

@@ -13,7 +13,6 @@ from geminibridge.core.events import Citation, Event, Finish, KeepAlive, Usage, 
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Events, data_event, fold, json_response
-from geminibridge.dialects.shared.parts import any_of
 
 _TYPES = {
     401: "authentication_error",
@@ -102,10 +101,10 @@ class ChoicesRequest(WithGoogleOptions):
     top_p: wire.Fraction | None = None
     top_k: wire.Integer = 0
     max_tokens: wire.Cap = None
-    max_completion_tokens: wire.Cap = any_of(
+    max_completion_tokens: wire.Cap = wire.any_of(
         "max_completion_tokens", "max_output_tokens", default=None
     )
-    stop: wire.Stops = any_of("stop", "stop_sequences", default=[])
+    stop: wire.Stops = wire.any_of("stop", "stop_sequences", default=[])
     seed: wire.Integer | None = None
     presence_penalty: wire.Penalty | None = None
     frequency_penalty: wire.Penalty | None = None
@@ -125,7 +124,7 @@ class ChoicesRequest(WithGoogleOptions):
 
 
 class Envelope:
-    """The fields around the choices, in a whole answer and in each chunk."""
+    """Writes the choices and the fields around them, as a whole answer or as a stream."""
 
     def __init__(
         self,

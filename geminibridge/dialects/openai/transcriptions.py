@@ -24,7 +24,7 @@ _UNMEASURED = dict.fromkeys(
 
 
 def _recording(value: Any) -> Media:
-    """Browsers label a recording as video when its container could hold one."""
+    """Reads the uploaded file as audio, even where a browser has labelled it as video."""
     try:
         media = inline(value) if isinstance(value, str) else None
     except ValueError:
@@ -73,7 +73,7 @@ async def create(context: Context) -> Response:
 
 
 def _check(answer: WholeAnswer, wanted: Transcript) -> None:
-    """These formats have no field to say that they are not whole."""
+    """Raises an error if the transcript is incomplete, since no format has a field for that."""
     if answer.reason == "content_filter":
         raise blocked_by_filters()
     if answer.reason == "length":
@@ -86,7 +86,7 @@ def _check(answer: WholeAnswer, wanted: Transcript) -> None:
 
 
 def _cues(words: Sequence[Word]) -> list[Word]:
-    """A cue ends with a sentence, at a pause, or when it fills two lines."""
+    """Groups words into subtitles. Each ends with a sentence, at a pause, or after two lines."""
     cues: list[Word] = []
     for word in words:
         text, last = " ".join(word.text.split()), cues[-1] if cues else None

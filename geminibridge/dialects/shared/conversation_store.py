@@ -16,7 +16,7 @@ _OVERHEAD = 200  # for each part
 
 @dataclass(frozen=True)
 class StoredConversation:
-    """`messages` is the whole conversation, its answer included.
+    """A conversation that a later request can continue. `messages` includes the answer.
 
     `response` is encoded JSON: as objects it would take many times the size that it is counted at.
     """
@@ -31,7 +31,7 @@ class StoredConversation:
 
 
 def _size_of(part: object) -> int:
-    """One emoji makes every character of its string take four bytes."""
+    """Estimates the size in memory. One emoji makes each character of its string four bytes."""
     if isinstance(part, Media):
         return _OVERHEAD + len(part.base64)
     text = part.text if isinstance(part, Text | ToolResult) else repr(part)
@@ -40,7 +40,7 @@ def _size_of(part: object) -> int:
 
 
 class ConversationStore:
-    """An entry is found only by the client that made it."""
+    """Keeps conversations in memory. An entry is found only by the client that made it."""
 
     def __init__(self, seconds: float) -> None:
         self.is_on = seconds > 0
@@ -73,7 +73,7 @@ class ConversationStore:
         )
 
     def _expire(self) -> None:
-        """The cache drops old entries only when it is used, and an idle bridge must forget too."""
+        """Drops old entries on a timer, since the cache itself does so only when it is used."""
         self._entries.expire()
         later = asyncio.get_running_loop().call_later
         self._sweep = later(min(self._seconds, 60), self._expire) if self._entries else None

@@ -18,13 +18,16 @@ _MAX_PARTS = 100
 
 
 class Form(wire.Wire):
-    """A form's numbers come as text."""
+    """A request that may come as a form, where numbers are sent as text."""
 
     model_config = ConfigDict(strict=False)
 
 
 def parse_form(raw: bytes, content_type: str) -> Json:
-    """A file becomes a data: URL. A name that comes twice, with [] or without, becomes a list."""
+    """Reads a multipart form as if it were a JSON body.
+
+    A file becomes a data: URL. A name that comes twice, with [] or without, becomes a list.
+    """
     boundary = parse_options_header(content_type)[1].get("boundary", "")
     parser = MultiPartParser(lambda *_, **__: BytesIO(), max_form_parts=_MAX_PARTS)
     try:

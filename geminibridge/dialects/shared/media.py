@@ -6,7 +6,12 @@ import ipaddress
 import mimetypes
 import re
 from contextlib import suppress
+from typing import Annotated, Any
 from urllib.parse import urlsplit
+
+import filetype
+from filetype.types import archive, audio, image
+from pydantic import PlainValidator
 
 from geminibridge.core.conversation import Media
 from geminibridge.core.errors import ModelError
@@ -19,29 +24,44 @@ _URL_OR_PATH = re.compile(r"[a-z][a-z0-9+.-]*:[/\\]|[^\n]{0,1000}\.\w{2,5}\Z", r
 _YOUTUBE = re.compile(r"https://((www|m)\.)?(youtube\.com|youtu\.be)/", re.IGNORECASE)
 _PRIVATE_NAME = re.compile(r"\.(localhost|local|internal|lan|home\.arpa)\.?\Z")
 _TO_STANDARD = str.maketrans("-_", "+/", " \t\r\n=")
-_SIGNATURES = {
-    rb"\x89PNG": "image/png",
-    rb"\xff\xd8\xff": "image/jpeg",
-    rb"GIF8": "image/gif",
-    rb"RIFF....WEBP": "image/webp",
-    rb"....ftyp(hei[cx]|mif1)": "image/heic",
-    rb"%PDF": "application/pdf",
-    rb"RIFF....WAVE": "audio/wav",
-    rb"ID3|\xff[\xf2\xf3\xfa\xfb]": "audio/mpeg",
-    rb"\xff[\xf1\xf9]": "audio/aac",
-    rb"fLaC": "audio/flac",
-    rb"....ftypM4A": "audio/mp4",
+_CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x1a]")
+
+
+class _Starting(filetype.Type):  # type: ignore[misc]  # filetype has no annotations
+    """Matches the variants of a format that `filetype` does not know."""
+
+    def __init__(self, pattern: bytes) -> None:
+        super().__init__(mime=None, extension=None)
+        self.match = re.compile(pattern, re.DOTALL).match
+
+
+# Each format that models take, under the name that they know it by.
+_PDF = {archive.Pdf(): "application/pdf"}
+_FORMATS = {
+    **_PDF,
+    image.Png(): "image/png",
+    image.Jpeg(): "image/jpeg",
+    image.Gif(): "image/gif",
+    image.Webp(): "image/webp",
+    image.Heic(): "image/heic",
+    _Starting(rb"....ftyp(heix|mif1)"): "image/heic",  # with 10 bits, or as plain HEIF
+    audio.Wav(): "audio/wav",
+    audio.Mp3(): "audio/mpeg",
+    _Starting(rb"\xff\xfa"): "audio/mpeg",  # with checksums
+    audio.Aac(): "audio/aac",
+    audio.Flac(): "audio/flac",
+    audio.M4a(): "audio/mp4",
 }
 # These hold sound or video, so here the label comes first.
 _CONTAINERS = {
-    rb"OggS": "audio/ogg",
-    rb"\x1a\x45\xdf\xa3": "video/webm",
-    rb"....ftyp": "video/mp4",
+    audio.Ogg(): "audio/ogg",
+    _Starting(rb"\x1a\x45\xdf\xa3"): "video/webm",  # filetype misses one with a padded header
+    _Starting(rb"....ftyp"): "video/mp4",  # filetype knows only a few brands
 }
 
 
 def media_from(data: str, mime_type: str | None, usual_type: str) -> Media:
-    """Raises a ValueError that continues the field's name."""
+    """Reads base64 or a public address. A ValueError's text is to follow the field's name."""
     if data[:8].lower() != "https://" or not _is_public(data):
         return inline(data, mime_type)
     if _YOUTUBE.match(data):
@@ -52,7 +72,7 @@ def media_from(data: str, mime_type: str | None, usual_type: str) -> Media:
 
 
 def _is_public(url: str) -> bool:
-    """Google could not reach any other, and should not learn of it."""
+    """Says whether an address is public. Google cannot reach another, and should not see it."""
     parts = urlsplit(url)
     host = parts.hostname or ""
     if parts.username or len(url) > 8192 or re.search(r"\s", url):
@@ -63,7 +83,7 @@ def _is_public(url: str) -> bool:
 
 
 def inline(data: str, mime_type: str | None = None) -> Media:
-    """Takes a data: URL or bare base64."""
+    """Reads a data: URL or bare base64, and finds its format."""
     if data[:5].lower() == "data:":
         header, _, data = data[5:].partition(",")
         if not header.lower().endswith(";base64"):
@@ -74,22 +94,33 @@ def inline(data: str, mime_type: str | None = None) -> Media:
     data = data.translate(_TO_STANDARD)
     data += "=" * (-len(data) % 4)
     try:
-        start = base64.b64decode(data, validate=True)[:16]
+        start = base64.b64decode(data, validate=True)[:8192]
     except (binascii.Error, ValueError):
         raise ValueError("is not valid base64") from None
     if not start:
         raise ValueError("holds no data")
     # The bytes outrank the label: clients call every picture a PNG, or a JPEG.
-    mime_type = _sniffed(start, _SIGNATURES) or (mime_type or "").lower()
-    if not mime_type.startswith(("audio/", "video/", "image/")):
+    # Text may begin like any format, as "GIFT" does, but of them only a PDF can be all text.
+    is_binary = _CONTROL_BYTE.search(start)
+    mime_type = _sniffed(start, _FORMATS if is_binary else _PDF) or (mime_type or "").lower()
+    if is_binary and not mime_type.startswith(("audio/", "video/", "image/")):
         mime_type = _sniffed(start, _CONTAINERS) or mime_type
     if not _MIME_TYPE.fullmatch(mime_type):
         raise ValueError("is of no known format. Send PNG, JPEG, WebP, GIF, HEIC, PDF or WAV")
     return Media(mime_type, data)
 
 
-def _sniffed(start: bytes, kinds: dict[bytes, str]) -> str | None:
-    return next((kind for mark, kind in kinds.items() if re.match(mark, start, re.DOTALL)), None)
+def _sniffed(start: bytes, formats: dict[Any, str]) -> str | None:
+    return formats.get(filetype.match(start, formats))
+
+
+def _image(value: Any) -> Media:
+    if not isinstance(value, str):
+        raise ValueError("must be a base64 string")
+    return media_from(value, None, "image/jpeg")
+
+
+Base64Image = Annotated[Media, PlainValidator(_image)]
 
 
 def data_url(media: Media) -> str:

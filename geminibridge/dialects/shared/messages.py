@@ -1,155 +1,67 @@
-"""Reads a conversation's messages, and the Responses API's items, on any route."""
+"""A message with a role and content. Each dialect adds its own fields and roles."""
 
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
-from geminibridge.core.conversation import Media, Message, ToolCall, ToolResult, tool_message
+from geminibridge.core.conversation import Json, Message, Role, ToolCall, ToolResult, tool_message
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.media import media_from
-from geminibridge.dialects.shared.parts import (
-    MessageContent,
-    ResultContent,
-    any_of,
-    as_result_if_tool,
-    joined,
-)
-from geminibridge.dialects.shared.tools import flat_name
-
-_ROLES = {
-    "developer": "system",
-    "human": "user",
-    "model": "assistant",
-    "ai": "assistant",
-    "function": "tool",
-}
+from geminibridge.dialects.shared.parts import PartList, Parts, joined, tool_content
+from geminibridge.dialects.shared.spelling import by_type
 
 
-def _image(value: Any) -> Media:
-    if not isinstance(value, str):
-        raise ValueError("must be a base64 string")
-    return media_from(value, None, "image/jpeg")
-
-
-Images = list[Annotated[Media, PlainValidator(_image)]]
-
-
-class _Call(wire.Wire):
-    """An entry of `tool_calls`, the older `function_call`, or an item."""
-
-    id: str = any_of("call_id", "id", default="")
-    name: wire.Name
-    namespace: str | None = None
-    arguments: wire.Arguments = {}
-    input: str | None = None  # a custom tool's
-
-    @classmethod
-    def rearranged(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        inner = fields.get("function") or fields.get("custom")
-        return {**fields, **inner} if isinstance(inner, dict) else fields
-
-    def call(self) -> ToolCall:
-        arguments = self.arguments if self.input is None else {"input": self.input}
-        return ToolCall(self.id, flat_name(self.namespace, self.name), arguments)
-
-    def neutral(self) -> Message:
-        return Message("assistant", (self.call(),))
-
-
-class _Message(wire.Wire):
+class WireMessage(wire.Wire):
+    other_roles: ClassVar[dict[str, Role]] = {}
     role: Literal["system", "user", "assistant", "tool"]
-    content: MessageContent = any_of("content", "parts", default=[])
-    images: MessageContent = []
-    tool_calls: list[_Call] = []
-    function_call: _Call | None = None
-    tool_call_id: str = ""
-    name: str = any_of("tool_name", "name", default="")
+    content: PartList = []
+    name: str = ""  # in a tool's message, the tool's
 
     @classmethod
-    def rearranged(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        fields = dict(fields)
-        if isinstance(role := fields.get("role"), str):
-            fields["role"] = _ROLES.get(role.lower(), role.lower())
-        if isinstance(images := fields.get("images"), list):  # Ollama's are bare base64
-            fields["images"] = [
-                {"type": "image", "data": each} if isinstance(each, str) else each
-                for each in images
-            ]
-        return as_result_if_tool(fields) if fields.get("role") == "tool" else fields
+    def _usual_role(cls, role: Any) -> Any:
+        return cls.other_roles.get(role.lower(), role.lower()) if isinstance(role, str) else role
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        return {**fields, "role": cls._usual_role(fields.get("role"))}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_tool_content(cls, value: Any, info: ValidationInfo) -> Any:
+        has_content = isinstance(value, dict) and value.get("content") is not None
+        if has_content and cls._usual_role(value.get("role")) == "tool":
+            return {**value, "content": tool_content(value["content"], info)}
+        return value
+
+    def all_parts(self) -> Parts:
+        return joined(self.content)
+
+    def calls(self) -> list[ToolCall]:
+        """Returns the calls that stand beside the content."""
+        return []
+
+    def answered_call(self) -> str:
+        """Returns the id of the call that a tool's message answers, if the dialect has one."""
+        return ""
 
     def neutral(self) -> Message:
-        parts = joined([*self.content, *self.images])
+        parts = self.all_parts()
         misplaced = ToolResult if self.role == "assistant" else ToolCall
         if any(isinstance(part, misplaced) for part in parts):
             raise ValueError("has a misplaced part: calls are the assistant's, results the user's")
         if self.role == "assistant":
-            calls = self.tool_calls or filter(None, [self.function_call])
-            return Message("assistant", (*parts, *(each.call() for each in calls)))
+            return Message("assistant", (*parts, *self.calls()))
         if self.role == "tool" and not any(isinstance(part, ToolResult) for part in parts):
-            return tool_message(ToolResult(self.tool_call_id, self.name, ""), parts)
+            return tool_message(ToolResult(self.answered_call(), self.name, ""), parts)
         return Message(self.role, parts)
 
 
-class _Output(wire.Wire):
-    call_id: str = ""
-    output: ResultContent = []
-
-    def neutral(self) -> Message:
-        return tool_message(ToolResult(self.call_id, "", ""), joined(self.output))
-
-
-class _Drawn(wire.Wire):
-    result: Annotated[Media, PlainValidator(_image)]
-
-    def neutral(self) -> Message:
-        return Message("assistant", (self.result,))
+TEXT_IS_ONE_MESSAGE = BeforeValidator(
+    lambda value: [{"role": "user", "content": value}] if isinstance(value, str) else value
+)
+OneMessage = Annotated[Message, by_type(lambda spelling: spelling.items, lambda *_: "message")]
+MessageList = Annotated[list[OneMessage], Field(min_length=1), TEXT_IS_ONE_MESSAGE]
 
 
-class _Skipped(wire.Wire):
-    def neutral(self) -> Message:
-        return Message("assistant", ())
-
-
-@dataclass(frozen=True)
-class Reference:
-    """An item of a stored response."""
-
-    id: str
-
-
-class _Reference(wire.Wire):
-    id: wire.Name
-
-    def neutral(self) -> Reference:
-        return Reference(self.id)
-
-
-_ITEMS: dict[str, type[wire.Wire]] = {
-    "message": _Message,
-    **dict.fromkeys(("function_call", "custom_tool_call"), _Call),
-    **dict.fromkeys(("function_call_output", "custom_tool_call_output"), _Output),
-    "image_generation_call": _Drawn,
-    **dict.fromkeys(("reasoning", "web_search_call"), _Skipped),
-}
-
-
-def _kind_of_untyped(item: dict[str, Any]) -> str:
-    return "item_reference" if item.keys() == {"id"} else "message"
-
-
-def _listed(value: Any) -> Any:
-    return [{"role": "user", "content": value}] if isinstance(value, str) else value
-
-
-AnyMessage = Annotated[Message, wire.by_type(_ITEMS, lambda _: "message")]
-Messages = Annotated[list[AnyMessage], Field(min_length=1), BeforeValidator(_listed)]
-_AnyItem = Annotated[
-    Message | Reference, wire.by_type({**_ITEMS, "item_reference": _Reference}, _kind_of_untyped)
-]
-Items = Annotated[list[_AnyItem], BeforeValidator(_listed)]
-
-
-def system_messages(name: str, content: MessageContent) -> list[Message]:
-    """For a request's `system` or `instructions`."""
+def system_messages(name: str, content: list[Parts]) -> list[Message]:
+    """Turns a request's `system` or `instructions` into messages."""
     return [Message("system", parts, name) for parts in content]

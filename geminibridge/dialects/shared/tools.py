@@ -1,24 +1,16 @@
-"""Reads tools and the choice among them, in any dialect's spelling."""
+"""The kinds of tool, and the choice among them. Each dialect gives them its own field names."""
 
 import re
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar
 
-from pydantic import AfterValidator, BeforeValidator
+from pydantic import AfterValidator, PlainValidator, ValidationInfo
 
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json, Tool, ToolChoice, Web
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.parts import any_of
-
-_FREE_TEXT = {"type": "object", "properties": {"input": {"type": "string"}}, "required": ["input"]}
-_CLIENTS_OWN = ("function", "custom", "namespace")
-_GOOGLES_OWN = (
-    *("googleSearch", "google_search", "googleSearchRetrieval", "google_search_retrieval"),
-    *("urlContext", "url_context", "codeExecution"),
-)
-_WEB: dict[Web, str] = {"search": r"web_search|google_?search", "fetch": r"web_fetch|url_?context"}
+from geminibridge.dialects.shared.spelling import Spelling
 
 
 def flat_name(namespace: str | None, name: str) -> str:
@@ -35,131 +27,126 @@ class DeclaredTool:
     takes_free_text: bool
 
 
-class _Grammar(wire.Wire):
-    syntax: str = ""
-    definition: str = ""
-
-    @classmethod
-    def rearranged(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return inner if isinstance(inner := fields.get("grammar"), dict) else fields
-
-
 class WireTool(wire.Wire):
+    """Any tool. One of a type that no table lists is taken to run on its vendor's servers."""
+
+    marks: ClassVar[tuple[str, ...]] = ()  # fields that pick this shape, whatever the `type`
+    is_hosted: ClassVar[bool] = True
     type: str = "function"
     name: wire.Name | None = None
-    description: str = ""
-    parameters: Json | None = any_of(
-        "parameters", "input_schema", "inputSchema", "parametersJsonSchema", default=None
-    )
-    strict: bool | None = None
-    format: _Grammar | None = None
-    tools: list["WireTool"] = any_of("tools", "functionDeclarations", default=[])
-    allowed_domains: Any = None
-    blocked_domains: Any = None
-    filters: Any = None
-    size: Any = None  # of a picture
-
-    @classmethod
-    def rearranged(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        hosted = [{"type": name} for name in _GOOGLES_OWN if name in fields]
-        if hosted or "functionDeclarations" in fields:  # Google's form has several in one
-            functions = fields.get("functionDeclarations", [])
-            return {
-                "type": "group",
-                "tools": [*functions, *hosted] if isinstance(functions, list) else functions,
-            }
-        inner = fields.get("function") or fields.get("custom")
-        return {**inner, "type": fields.get("type")} if isinstance(inner, dict) else fields
-
-    @property
-    def is_hosted(self) -> bool:
-        """It would run on its vendor's servers."""
-        return self.type not in (*_CLIENTS_OWN, "group")
 
     @property
     def web(self) -> Web | None:
-        """Gemini cannot keep to some domains, so a tool that asks for that is not one it has."""
-        filters = self.filters.values() if isinstance(self.filters, dict) else ()
-        if self.allowed_domains or self.blocked_domains or any(filters):
-            return None
-        return next((kind for kind, name in _WEB.items() if re.match(name, self.type, re.I)), None)
+        """Which of the model's own web tools does this tool's work, if any does."""
+        return None
+
+    @property
+    def lacks_a_name(self) -> bool:
+        return not self.is_hosted and self.name is None
 
     def hosted(self) -> list["WireTool"]:
-        return [self] if self.is_hosted else [each for tool in self.tools for each in tool.hosted()]
+        return [self] if self.is_hosted else []
 
     def declared(self, namespace: str | None = None) -> list[DeclaredTool]:
-        if self.type in ("namespace", "group"):
-            return [each for tool in self.tools for each in tool.declared(self.name)]
-        if self.is_hosted or self.name is None:
-            return []
-        schema = jsontext.without_nulls(self.parameters or {}) or None
-        tool = Tool(flat_name(namespace, self.name), self.description, schema)
-        # Anthropic's `custom` is a function, and has a schema. OpenAI's takes free text.
-        takes_free_text = self.type == "custom" and self.parameters is None
-        if takes_free_text:
-            tool = replace(tool, parameters=_FREE_TEXT)
-            if self.format and self.format.definition:
-                grammar = (
-                    f"`input` follows this {self.format.syntax} grammar:\n{self.format.definition}"
-                )
-                tool = replace(tool, description=f"{self.description}\n\n{grammar}")
-        return [DeclaredTool(tool, self.name, namespace, takes_free_text)]
+        return []
+
+
+def _read_tool(value: Any, info: ValidationInfo) -> Any:
+    assert isinstance(info.context, Spelling)
+    fields = jsontext.without_nulls(value) if isinstance(value, dict) else {}
+    kind, shapes = str(fields.get("type", "function")), info.context.tools
+    marked = (
+        shape
+        for shape in shapes.values()
+        if issubclass(shape, WireTool) and not fields.keys().isdisjoint(shape.marks)
+    )
+    typed = (shape for pattern, shape in shapes.items() if re.fullmatch(pattern, kind))
+    shape = next(marked, None) or next(typed, WireTool)
+    return shape.model_validate(value, context=info.context)
 
 
 def _named_if_own(tool: WireTool) -> WireTool:
-    if tool.type in _CLIENTS_OWN and tool.name is None:
+    if tool.lacks_a_name:
         raise ValueError("has no name")
-    for inner in tool.tools:
-        _named_if_own(inner)
     return tool
 
 
-Tools = list[Annotated[WireTool, AfterValidator(_named_if_own)]]
+OneTool = Annotated[WireTool, PlainValidator(_read_tool)]
+ToolList = list[Annotated[OneTool, AfterValidator(_named_if_own)]]
+
+
+class FunctionTool(WireTool):
+    """A function that the client runs."""
+
+    is_hosted = False
+    description: str = ""
+    parameters: Json | None = None
+
+    def declared(self, namespace: str | None = None) -> list[DeclaredTool]:
+        if self.name is None:
+            return []
+        schema = jsontext.without_nulls(self.parameters or {}) or None
+        tool = Tool(flat_name(namespace, self.name), self.description, schema)
+        return [DeclaredTool(tool, self.name, namespace, takes_free_text=False)]
+
+
+class ToolGroup(WireTool):
+    """Several tools in one. Its name, if it has one, goes before each of theirs."""
+
+    is_hosted = False
+    tools: list[OneTool] = []
+
+    @property
+    def lacks_a_name(self) -> bool:
+        return any(tool.lacks_a_name for tool in self.tools)
+
+    def hosted(self) -> list[WireTool]:
+        return [each for tool in self.tools for each in tool.hosted()]
+
+    def declared(self, namespace: str | None = None) -> list[DeclaredTool]:
+        return [each for tool in self.tools for each in tool.declared(self.name)]
+
+
+class WebTool(WireTool):
+    """A hosted tool that searches the web, or fetches a page."""
+
+    does: ClassVar[Web] = "search"
+
+    def limits_domains(self) -> bool:
+        return False
+
+    @property
+    def web(self) -> Web | None:
+        return None if self.limits_domains() else self.does  # the model cannot keep to a list
 
 
 class WireChoice(wire.Wire):
-    type: Literal[
-        "auto", "none", "required", "any", "function", "tool", "custom", "allowed_tools"
-    ] = "function"
-    name: wire.Name | None = None
-    mode: Literal["auto", "required"] = "auto"
-    tools: list[WireTool] = []
-    disable_parallel_tool_use: bool = False
+    """Whether the model must call a tool, and which. Every dialect has `auto` and `none`."""
 
-    @classmethod
-    def rearranged(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        if str(fields.get("type")).startswith(("web_search", "image_generation")):
-            return {"type": "auto"}
-        inner = fields.get("function") or fields.get("custom") or fields.get("allowed_tools")
-        return {**fields, **inner} if isinstance(inner, dict) else fields
+    type: str = "function"
+    name: wire.Name | None = None
+
+    def names_a_tool(self) -> bool:
+        return False
+
+    def allowed(self) -> list[WireTool] | None:
+        """Returns the only tools that may be called, or None if all may."""
+        return None
 
     def neutral(self) -> ToolChoice:
-        parallel = not self.disable_parallel_tool_use
-        match self.type:
-            case "function" | "tool" | "custom":
-                return ToolChoice("required", self.name, parallel)
-            case "allowed_tools":
-                return ToolChoice(self.mode)
-            case "any":
-                return ToolChoice("required", None, parallel)
-        return ToolChoice(self.type, None, parallel)
+        if self.names_a_tool():
+            return ToolChoice("required", self.name)
+        return ToolChoice("none" if self.type == "none" else "auto")
 
 
-def _named_if_one(choice: WireChoice) -> WireChoice:
-    if choice.type in ("function", "tool", "custom") and choice.name is None:
+def named_if_one(choice: WireChoice) -> WireChoice:
+    if choice.names_a_tool() and choice.name is None:
         raise ValueError("must name the tool")
     return choice
 
 
-Choice = Annotated[
-    WireChoice,
-    AfterValidator(_named_if_one),
-    BeforeValidator(lambda choice: {"type": choice} if isinstance(choice, str) else choice),
-]
-
-
 def declared_in(tools: list[WireTool]) -> dict[str, DeclaredTool]:
-    """By the name that the model sees. Upstreams refuse a name twice, so the first one counts."""
+    """Lists the tools by the name that the model sees. Of two with one name, the first counts."""
     declared: dict[str, DeclaredTool] = {}
     for each in (each for tool in tools for each in tool.declared()):
         declared.setdefault(each.tool.name, each)
@@ -169,6 +156,7 @@ def declared_in(tools: list[WireTool]) -> dict[str, DeclaredTool]:
 def with_tools(
     base: Conversation, tools: list[WireTool], choice: WireChoice | None, *, parallel: bool = True
 ) -> Conversation:
+    """Adds the client's functions, the web tools and the choice among them to a conversation."""
     if not (tools or choice):
         return base
     own = [each.tool for each in declared_in(tools).values()]
@@ -180,8 +168,8 @@ def with_tools(
             "search and fetch, with no domain filter. Declare it as a function that you run.",
             param="tools",
         )
-    if choice and choice.type == "allowed_tools":
-        allowed = declared_in(choice.tools)
+    if choice and (subset := choice.allowed()) is not None:
+        allowed = declared_in(subset)
         own = [tool for tool in own if tool.name in allowed]
     chosen = choice.neutral() if choice else ToolChoice()
     web = base.web | {tool.web for tool in hosted if tool.web}

@@ -1,9 +1,10 @@
 """Building blocks for reading requests: strict types, and errors that name the field."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
+    AliasChoices,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -45,7 +46,7 @@ class Wire(BaseModel):
             raise _named(error) from None
 
     def neutral(self) -> Any:
-        """What this piece means to the core. A ValueError here is told with the piece's path."""
+        """Converts this piece to the core's types. A ValueError is reported with its path."""
         raise NotImplementedError
 
 
@@ -66,29 +67,15 @@ def as_neutral(shape: type[Wire]) -> PlainValidator:
     return PlainValidator(lambda value: shape.model_validate(value).neutral())
 
 
-def by_type(
-    shapes: Mapping[str, type[Wire]], guess: Callable[[Json], str] = lambda _: ""
-) -> PlainValidator:
-    """Picks the shape by its `type`, or else by `guess`, and converts. A bare string is text."""
-
-    def convert(value: Any) -> Any:
-        if isinstance(value, str) and "text" in shapes:
-            value = {"type": "text", "text": value}
-        if not isinstance(value, dict):
-            raise ValueError("must be an object")
-        kind = value.get("type") or guess(value)
-        if not isinstance(kind, str) or kind not in shapes:
-            stated = f"has the type {kind[:40]!r}" if isinstance(kind, str) else "has no type"
-            raise ValueError(f"{stated}; the bridge supports {', '.join(shapes)}")
-        return shapes[kind].model_validate(value).neutral()
-
-    return PlainValidator(convert)
+def any_of(*names: str, default: Any = ...) -> Any:
+    """Makes a field that is read under the first of these names that the caller used."""
+    return Field(default, validation_alias=AliasChoices(*names))
 
 
 def refused(
     advice: str, harmless: Callable[[Any], bool] = lambda value: not value
 ) -> PlainValidator:
-    """For a feature whose absence would change what the answer means."""
+    """Makes a field an error, for a feature whose absence would change the answer's meaning."""
 
     def check(value: Any) -> None:
         if not harmless(value):
@@ -108,7 +95,7 @@ def _string_or_list(value: Any) -> Any:
 
 
 def _arguments(value: Any) -> Json:
-    """A history holds whatever a model once wrote, so bad JSON there is kept, not refused."""
+    """Reads a call's arguments. Bad JSON is kept, since a history holds what a model wrote."""
     if isinstance(value, dict):
         return value
     if not isinstance(value, str):

@@ -1,0 +1,102 @@
+"""Lets every route read messages and tools in every dialect's spelling.
+
+Real clients mix them: they send Anthropic's blocks to chat completions, or one dialect's field in
+another's part. Each dialect defines its own shapes, and this module alone puts them together.
+"""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import AfterValidator, BeforeValidator
+
+from geminibridge.core.conversation import Message, Role
+from geminibridge.dialects.anthropic import blocks as anthropic_blocks
+from geminibridge.dialects.anthropic import tools as anthropic_tools
+from geminibridge.dialects.gemini import parts as gemini_parts
+from geminibridge.dialects.gemini import tools as gemini_tools
+from geminibridge.dialects.ollama import messages as ollama_messages
+from geminibridge.dialects.openai import items as openai_items
+from geminibridge.dialects.openai import parts as openai_parts
+from geminibridge.dialects.openai import tools as openai_tools
+from geminibridge.dialects.shared.messages import MessageList, OneMessage
+from geminibridge.dialects.shared.parts import PartList, Parts
+from geminibridge.dialects.shared.spelling import combined, mixed
+from geminibridge.dialects.shared.tools import ToolList, WireChoice, WireTool, named_if_one
+
+
+@mixed
+class _Text(openai_parts.TextOrRefusal, anthropic_blocks.TextOrToolName):
+    pass
+
+
+@mixed
+class _Media(anthropic_blocks.ImageOrDocument, openai_parts.Attachment, gemini_parts.Blob):
+    holders: ClassVar[tuple[str, ...]] = (
+        *anthropic_blocks.ImageOrDocument.holders,
+        *openai_parts.Attachment.holders,
+        *gemini_parts.Blob.holders,
+    )
+
+
+@mixed
+class _Call(anthropic_blocks.ToolUse, openai_parts.SdkCall):
+    pass
+
+
+@mixed
+class _Result(anthropic_blocks.ToolUseResult, openai_parts.SdkResult):
+    pass
+
+
+@mixed
+class _Message(ollama_messages.ChatMessage, openai_items.ChatMessage, gemini_parts.Turn):
+    other_roles: ClassVar[dict[str, Role]] = (
+        openai_items.ChatMessage.other_roles | gemini_parts.Turn.other_roles
+    )
+
+
+@mixed
+class _Function(openai_tools.Function, anthropic_tools.Function, gemini_tools.Function):
+    pass
+
+
+@mixed
+class _Custom(openai_tools.Custom, _Function):
+    pass
+
+
+@mixed
+class _Search(openai_tools.WebSearch, anthropic_tools.WebSearch, gemini_tools.GoogleSearch):
+    pass
+
+
+@mixed
+class _Fetch(anthropic_tools.WebFetch, gemini_tools.UrlContext, _Search):
+    pass
+
+
+class _Choice(anthropic_tools.Choice, openai_tools.Choice):
+    type: Literal[openai_tools.ChoiceType, anthropic_tools.ChoiceType] = "function"
+
+
+def _as_object(choice: Any) -> Any:
+    return {"type": choice} if isinstance(choice, str) else choice
+
+
+_ANY = combined(
+    [
+        *(openai_parts.SPELLING, openai_items.SPELLING, openai_tools.SPELLING),
+        *(anthropic_blocks.SPELLING, anthropic_tools.SPELLING),
+        *(gemini_parts.SPELLING, gemini_tools.SPELLING),
+        ollama_messages.SPELLING,
+    ],
+    mixes=[_Text, _Media, _Call, _Result, _Message, _Function, _Custom, _Search, _Fetch],
+)
+
+MessageContent = Annotated[list[Parts], _ANY.validator(PartList)]
+AnyMessage = Annotated[Message, _ANY.validator(OneMessage)]
+Messages = Annotated[list[Message], _ANY.validator(MessageList)]
+Items = Annotated[list[Message | openai_items.Reference], _ANY.validator(openai_items.ItemList)]
+Tools = Annotated[list[WireTool], _ANY.validator(ToolList)]
+Choice = Annotated[
+    WireChoice, _ANY.validator(_Choice), AfterValidator(named_if_one), BeforeValidator(_as_object)
+]

@@ -1,0 +1,48 @@
+"""Gemini's tools: one entry holds function declarations, and Google's own tools as fields."""
+
+from typing import ClassVar
+
+from geminibridge.core.conversation import Json, Web
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.spelling import Spelling
+from geminibridge.dialects.shared.tools import FunctionTool, ToolGroup, WebTool
+
+_GOOGLES_OWN = (
+    *("googleSearch", "google_search", "googleSearchRetrieval", "google_search_retrieval"),
+    *("urlContext", "url_context", "codeExecution"),
+)
+
+
+class Function(FunctionTool):
+    parameters: Json | None = wire.any_of("parameters", "parametersJsonSchema", default=None)
+
+
+class _Group(ToolGroup):
+    marks = ("functionDeclarations", *_GOOGLES_OWN)
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        if fields.keys().isdisjoint(cls.marks):
+            return fields
+        hosted = [{"type": name} for name in _GOOGLES_OWN if name in fields]
+        functions = fields.get("functionDeclarations", [])
+        tools = [*functions, *hosted] if isinstance(functions, list) else functions
+        return {"type": "group", "tools": tools}
+
+
+class GoogleSearch(WebTool):
+    does: ClassVar[Web] = "search"
+
+
+class UrlContext(WebTool):
+    does: ClassVar[Web] = "fetch"
+
+
+SPELLING = Spelling(
+    tools={
+        "function": Function,
+        "group": _Group,
+        "(?i)google_?search.*": GoogleSearch,
+        "(?i)url_?context.*": UrlContext,
+    }
+)

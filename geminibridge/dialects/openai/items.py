@@ -1,0 +1,104 @@
+"""OpenAI's chat messages, and the items of the Responses API."""
+
+from dataclasses import dataclass
+from typing import Annotated, ClassVar
+
+from geminibridge.core.conversation import Json, Message, Role, ToolCall, ToolResult, tool_message
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.media import Base64Image
+from geminibridge.dialects.shared.messages import TEXT_IS_ONE_MESSAGE, WireMessage
+from geminibridge.dialects.shared.parts import ResultContent, joined
+from geminibridge.dialects.shared.spelling import Spelling, by_type
+from geminibridge.dialects.shared.tools import flat_name
+
+
+class _Call(wire.Wire):
+    """An entry of `tool_calls`, the older `function_call`, or an item."""
+
+    id: str = wire.any_of("call_id", "id", default="")
+    name: wire.Name
+    namespace: str | None = None
+    arguments: wire.Arguments = {}
+    input: str | None = None  # a custom tool's
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        inner = fields.get("function") or fields.get("custom")
+        return {**fields, **inner} if isinstance(inner, dict) else fields
+
+    def call(self) -> ToolCall:
+        arguments = self.arguments if self.input is None else {"input": self.input}
+        return ToolCall(self.id, flat_name(self.namespace, self.name), arguments)
+
+    def neutral(self) -> Message:
+        return Message("assistant", (self.call(),))
+
+
+class ChatMessage(WireMessage):
+    other_roles: ClassVar[dict[str, Role]] = {
+        "developer": "system",
+        "function": "tool",
+        "human": "user",  # these two are LangChain's
+        "ai": "assistant",
+    }
+    tool_calls: list[_Call] = []
+    function_call: _Call | None = None
+    tool_call_id: str = ""
+
+    def calls(self) -> list[ToolCall]:
+        return [each.call() for each in self.tool_calls or filter(None, [self.function_call])]
+
+    def answered_call(self) -> str:
+        return self.tool_call_id
+
+
+class _CallOutput(wire.Wire):
+    call_id: str = ""
+    output: ResultContent = []
+
+    def neutral(self) -> Message:
+        return tool_message(ToolResult(self.call_id, "", ""), joined(self.output))
+
+
+class _GeneratedImage(wire.Wire):
+    result: Base64Image
+
+    def neutral(self) -> Message:
+        return Message("assistant", (self.result,))
+
+
+class _Skipped(wire.Wire):
+    def neutral(self) -> Message:
+        return Message("assistant", ())
+
+
+SPELLING = Spelling(
+    items={
+        "message": ChatMessage,
+        **dict.fromkeys(("function_call", "custom_tool_call"), _Call),
+        **dict.fromkeys(("function_call_output", "custom_tool_call_output"), _CallOutput),
+        "image_generation_call": _GeneratedImage,
+        **dict.fromkeys(("reasoning", "web_search_call"), _Skipped),
+    }
+)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Points to an item of a stored response. Only the Responses route can look it up."""
+
+    id: str
+
+
+class _Reference(wire.Wire):
+    id: wire.Name
+
+    def neutral(self) -> Reference:
+        return Reference(self.id)
+
+
+_OR_A_REFERENCE = by_type(
+    lambda spelling: {**spelling.items, "item_reference": _Reference},
+    lambda item, _: "item_reference" if item.keys() == {"id"} else "message",
+)
+ItemList = Annotated[list[Annotated[Message | Reference, _OR_A_REFERENCE]], TEXT_IS_ONE_MESSAGE]

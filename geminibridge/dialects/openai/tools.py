@@ -1,0 +1,116 @@
+"""OpenAI's tools and its `tool_choice`, as chat and as the Responses API write them."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+from geminibridge.core.conversation import Json, ToolChoice
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.spelling import Spelling
+from geminibridge.dialects.shared.tools import (
+    DeclaredTool,
+    FunctionTool,
+    OneTool,
+    ToolGroup,
+    WebTool,
+    WireChoice,
+    WireTool,
+)
+
+ChoiceType = Literal["auto", "none", "required", "function", "custom", "allowed_tools"]
+
+_FREE_TEXT = {"type": "object", "properties": {"input": {"type": "string"}}, "required": ["input"]}
+
+
+class Function(FunctionTool):
+    parameters: Json | None = wire.any_of("parameters", "inputSchema", default=None)
+    strict: bool | None = None
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        inner = fields.get("function") or fields.get("custom")  # chat has it one level down
+        return {**inner, "type": fields.get("type")} if isinstance(inner, dict) else fields
+
+
+class _Grammar(wire.Wire):
+    syntax: str = ""
+    definition: str = ""
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        return inner if isinstance(inner := fields.get("grammar"), dict) else fields
+
+
+class Custom(Function):
+    """A tool that takes free text. With a schema it is a plain function, as Anthropic's is."""
+
+    format: _Grammar | None = None
+
+    def declared(self, namespace: str | None = None) -> list[DeclaredTool]:
+        functions = super().declared(namespace)
+        if self.parameters is not None:
+            return functions
+        description = self.description
+        if self.format and self.format.definition:
+            description += (
+                f"\n\n`input` follows this {self.format.syntax} grammar:\n{self.format.definition}"
+            )
+        return [
+            replace(
+                each,
+                tool=replace(each.tool, description=description, parameters=_FREE_TEXT),
+                takes_free_text=True,
+            )
+            for each in functions
+        ]
+
+
+class _Namespace(ToolGroup):
+    @property
+    def lacks_a_name(self) -> bool:
+        return self.name is None or super().lacks_a_name
+
+
+class WebSearch(WebTool):
+    filters: Any = None
+
+    def limits_domains(self) -> bool:
+        is_filtered = isinstance(self.filters, dict) and any(self.filters.values())
+        return is_filtered or super().limits_domains()
+
+
+class ImageGeneration(WireTool):
+    size: Any = None
+
+
+class Choice(WireChoice):
+    mode: Literal["auto", "required"] = "auto"
+    tools: list[OneTool] = []
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        if str(fields.get("type")).startswith(("web_search", "image_generation")):
+            return {"type": "auto"}
+        inner = fields.get("function") or fields.get("custom") or fields.get("allowed_tools")
+        return {**fields, **inner} if isinstance(inner, dict) else fields
+
+    def names_a_tool(self) -> bool:
+        return self.type in ("function", "custom") or super().names_a_tool()
+
+    def allowed(self) -> list[WireTool] | None:
+        return self.tools if self.type == "allowed_tools" else None
+
+    def neutral(self) -> ToolChoice:
+        if self.type == "allowed_tools":
+            return ToolChoice(self.mode)
+        return ToolChoice("required") if self.type == "required" else super().neutral()
+
+
+SPELLING = Spelling(
+    tools={
+        "function": Function,
+        "custom": Custom,
+        "namespace": _Namespace,
+        "(?i)web_search.*": WebSearch,
+        "image_generation": ImageGeneration,
+    }
+)

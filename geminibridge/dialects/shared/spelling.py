@@ -1,0 +1,89 @@
+"""Reads a part, an item or a tool with the shape that a table gives for its `type`.
+
+Shapes nest: a message holds parts, and a tool's result holds parts again. The tables therefore
+travel in pydantic's validation context, and a shape need not know which dialects are read with it.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+from pydantic import AliasChoices, Field, PlainValidator, TypeAdapter, create_model
+
+from geminibridge.core.conversation import Json
+from geminibridge.dialects.shared.wire import Wire
+
+Shape = TypeVar("Shape", bound=Wire)
+Shapes = Mapping[str, type[Wire]]
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """The shapes that a dialect reads, each under its `type`. A new kind is one more entry."""
+
+    content: Shapes = field(default_factory=dict)  # parts that a tool's result may hold too
+    results: Shapes = field(default_factory=dict)  # parts that are a tool's result
+    other_parts: Shapes = field(default_factory=dict)
+    items: Shapes = field(default_factory=dict)  # messages, and what may stand between them
+    tools: Shapes = field(default_factory=dict)  # by a pattern, since some types end in a date
+
+    def validator(self, annotation: Any) -> PlainValidator:
+        """Makes a request's field read `annotation` with these tables."""
+        adapter = TypeAdapter[Any](annotation)
+        return PlainValidator(
+            lambda value: adapter.validate_python(value, strict=True, context=self)
+        )
+
+
+def combined(spellings: Sequence[Spelling], mixes: Sequence[type[Wire]]) -> Spelling:
+    """Joins the tables, and puts each mix in the place of the shapes that it inherits from.
+
+    Where two spellings have the same `type`, the earlier one counts.
+    """
+    # `mixed` returns a subclass of the class that it was given, so the shapes are two steps up.
+    mix_of = {base: mix for mix in mixes for base in mix.__bases__[0].__bases__}
+    tables: dict[str, dict[str, type[Wire]]] = {table.name: {} for table in fields(Spelling)}
+    for spelling in spellings:
+        for name, table in tables.items():
+            for kind, shape in getattr(spelling, name).items():
+                table.setdefault(kind, mix_of.get(shape, shape))
+    return Spelling(**tables)
+
+
+def mixed(shape: type[Shape]) -> type[Shape]:
+    """Makes a subclass of several shapes read each field under every name that they have for it."""
+    bases = [base for base in shape.__bases__ if issubclass(base, Wire)]
+    widened: dict[str, Any] = {}
+    for name, info in shape.model_fields.items():
+        names = [each for base in bases for each in _names_of(base, name)]
+        if len(set(names)) > 1:
+            alias = AliasChoices(*dict.fromkeys(names))
+            widened[name] = (info.rebuild_annotation(), Field(info.default, validation_alias=alias))
+    return create_model(shape.__name__, __base__=shape, __module__=shape.__module__, **widened)
+
+
+def _names_of(shape: type[Wire], name: str) -> list[Any]:
+    if name not in shape.model_fields:
+        return []
+    alias = shape.model_fields[name].validation_alias
+    return alias.choices if isinstance(alias, AliasChoices) else [name]
+
+
+def by_type(
+    table: Callable[[Spelling], Shapes], guess: Callable[[Json, Shapes], str] = lambda *_: ""
+) -> PlainValidator:
+    """Picks the shape by its `type`, or else by `guess`, and converts. A bare string is text."""
+
+    def convert(value: Any, info: Any) -> Any:
+        shapes = table(info.context)
+        if isinstance(value, str) and "text" in shapes:
+            value = {"type": "text", "text": value}
+        if not isinstance(value, dict):
+            raise ValueError("must be an object")
+        kind = value.get("type") or guess(value, shapes)
+        if not isinstance(kind, str) or kind not in shapes:
+            stated = f"has the type {kind[:40]!r}" if isinstance(kind, str) else "has no type"
+            raise ValueError(f"{stated}; the bridge supports {', '.join(shapes)}")
+        return shapes[kind].model_validate(value, context=info.context).neutral()
+
+    return PlainValidator(convert)
