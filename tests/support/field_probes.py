@@ -22,6 +22,7 @@ class Change:
     before: dict
     after: dict
     reply: object = None
+    status: int = 200  # of the second request
 
 
 def beside(others, reply=None, **fields):
@@ -74,7 +75,8 @@ VALUES = {
     "detail": messages(_picture(), _picture(detail="low")),
     "name": messages([user("Hi")], [user("Hi") | {"name": "Ann"}]),
     "web_search_options": {},
-    "modalities": beside({"model": "gemini-3.1-flash-image"}, modalities=["text", "image"]),
+    # A picture model draws without being asked, so the effect is that any other model is refused.
+    "modalities": Change({}, {"modalities": ["text", "image"]}, status=400),
     "text": {"format": _SCHEMA},
     "text.format": beside({}, text={"format": _SCHEMA}),
     "text.verbosity": beside({}, text={"verbosity": "low"}),
@@ -108,16 +110,16 @@ class Route:
     def has_effect(self, name, bridge, upstream):
         value = (VALUES | self.own_values)[name]
         change = value if isinstance(value, Change) else Change({}, {name: value})
-        before, response = self._outcome(change.before, change.reply, bridge, upstream)
+        before, response = self._outcome(change.before, change.reply, 200, bridge, upstream)
         fields = {name: value(response.json())} if callable(value) else change.after
-        return before != self._outcome(fields, change.reply, bridge, upstream)[0]
+        return before != self._outcome(fields, change.reply, change.status, bridge, upstream)[0]
 
-    def _outcome(self, fields, reply, bridge, upstream):
+    def _outcome(self, fields, reply, status, bridge, upstream):
         upstream.reset()
         upstream.always = reply or upstream.always
         body = {"model": FLASH} | self.body | ({self.within: fields} if self.within else fields)
         response = bridge.http.post(self.path, json=body)
-        assert response.status_code == 200, (fields, response.text)
+        assert response.status_code == status, (fields, response.text)
         answer = response.text
         if self.path == "/v1/responses" and not body.get("stream"):
             # A response repeats the request's settings, which is no effect.

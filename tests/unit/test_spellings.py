@@ -101,6 +101,10 @@ NAMED = {"type": "function", "function": {"name": "weather"}}
             },
             {"messages": STEP},
         ),
+        (
+            {"messages": [*STEP[:2], {"role": "tool", "parts": [{"text": '{"cold": true}'}]}]},
+            {"messages": STEP},
+        ),
         ({"messages": [user(""), {"role": "Human", "parts": [{"text": "Hi"}]}]}, {}),
         ({"max_tokens": -1, "reasoning_effort": "auto", "reasoning": True}, {}),
         ({"reasoning": {"effort": "low"}}, {"reasoning_effort": "low"}),
