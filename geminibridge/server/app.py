@@ -14,7 +14,7 @@ from geminibridge.config.settings import Settings
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError, MethodNotAllowed, NotFound
 from geminibridge.dialects.shared.conversation_store import ConversationStore
-from geminibridge.dialects.shared.endpoints import BridgeRequest, Context, Dialect, Endpoint, header
+from geminibridge.dialects.shared.endpoints import Context, Dialect, Endpoint
 from geminibridge.server.admin.recent_requests import RecentRequests
 from geminibridge.server.guards.auth import AuthGuard, caller_for
 from geminibridge.server.guards.browser import BrowserGuard, preflight_headers
@@ -22,6 +22,7 @@ from geminibridge.server.http.connections import refuse_if_over_cap
 from geminibridge.server.http.headers import common_headers, error_headers
 from geminibridge.server.http.middleware import Middleware, request_state
 from geminibridge.server.http.paths import PathCorrector
+from geminibridge.server.http.request import BridgeRequest, all_headers, header
 from geminibridge.server.summary import RequestSummary, program_in
 
 log = structlog.get_logger()
@@ -106,6 +107,7 @@ class App(Quart):
             caller_for(summary.token_holder, summary.id, summary.dialect, summary.client),
             partial(state.body.read, settings.max_body_bytes, settings.client_timeout),
             self._store,
+            all_headers(),
         )
         return summary.context
 

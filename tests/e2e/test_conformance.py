@@ -12,7 +12,7 @@ from geminibridge.standin.google import chunk, refusal
 from geminibridge.standin.loopback import Cut, Reply, sse
 from tests.support.bridge import (
     FLASH,
-    Bridge,
+    ForkedBridge,
     answer_of,
     chat_body,
     error_of,
@@ -95,7 +95,7 @@ def running(request, tmp_path_factory):
     settings = {"BACKEND": "gemini-api", "OWN_KEY": KEY, **kind.settings}
     with (
         Upstream(kind.rules) as upstream,
-        Bridge(tmp_path_factory.mktemp("provider"), upstream, **settings) as bridge,
+        ForkedBridge(tmp_path_factory.mktemp("provider"), upstream, **settings) as bridge,
     ):
         (bridge.work / "geminibridge.toml").write_text(
             f"[providers.tested]\n{kind.declaration}\n".replace('"URL', f'"{upstream.url}')

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from geminibridge.standin.google import refusal
-from tests.support.bridge import CHAT, Bridge, answer_of, chat_body, error_of, user
+from tests.support.bridge import CHAT, ForkedBridge, answer_of, chat_body, error_of, user
 from tests.support.code_assist import GENERATE, code_assist_rules, signed_in_settings
 from tests.support.programs import ROOT
 from tests.support.samples import PDF, tool
@@ -31,7 +31,7 @@ def running(tmp_path_factory):
     (project / ".gemini" / "settings.json").write_text(json.dumps(own))
     with (
         Upstream(code_assist_rules) as upstream,
-        Bridge(
+        ForkedBridge(
             folder, BACKEND="acp", GEMINI_API_KEY=None, **signed_in_settings(upstream)
         ) as bridge,
     ):

@@ -87,7 +87,12 @@ class Core:
             aliases=declared,
             names=GeminiNames(PRO, FLASH),
         )
-        limits = Limits(HistoryLimits(20, 100, 100_000), silence=30, total=600)
+        limits = Limits(
+            HistoryLimits(20, 100, 100_000),
+            silence=30,
+            total=600,
+            silence_setting="GEMINI_CLI_TIMEOUT",
+        )
         self.engine = Engine(
             router, SlotQueue(slots, 30), limits, Budget(caps or Caps(), self._spent)
         )

@@ -1,4 +1,4 @@
-"""The short memory's bound counts the bytes that it really holds."""
+"""The conversation store's bound counts the bytes that it really holds."""
 
 import gc
 import json
@@ -40,7 +40,7 @@ async def test_a_full_memory_holds_no_more_than_its_capacity(monkeypatch, fields
         core.provider.conversations.clear()
         full = held()
         for reply in replies:
-            memory.forget(CALLER, json.loads(reply.body)["id"])
+            memory.forget(CALLER, json.loads(await reply.get_data())["id"])
         assert CAPACITY / 2 < full - held() <= CAPACITY
     finally:
         tracemalloc.stop()

@@ -10,10 +10,10 @@ from werkzeug.datastructures import Headers
 from geminibridge.config.settings import Settings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import BridgeError
-from geminibridge.dialects.shared.endpoints import BridgeRequest
 from geminibridge.server.guards import auth
 from geminibridge.server.guards.browser import BrowserGuard, preflight_headers
 from geminibridge.server.http.paths import PathCorrector
+from geminibridge.server.http.request import BridgeRequest
 from tests.support.bridge import TOKEN, URL_KEY
 
 APP = Quart(__name__)

@@ -1,12 +1,11 @@
 """What a dialect declares, what its endpoints are given, and helpers for their responses."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, Literal, TypeVar
 
-from quart import Request, Response, request
+from quart import Response
 
 from geminibridge.core import jsontext
 from geminibridge.core.channel import Channel
@@ -45,25 +44,6 @@ def event_stream(chunks: AsyncIterator[bytes]) -> Response:
     Where the format has no such event, it lets the error out, and the server cuts the connection.
     """
     return Response(chunks, content_type="text/event-stream")
-
-
-class BridgeRequest(Request):
-    """Quart's request, with one value for each header."""
-
-    @cached_property
-    def joined_headers(self) -> dict[str, str]:
-        """Joins a repeated header, so that neither copy can pass a check alone."""
-        joined: dict[str, str] = {}
-        for name, value in self.headers:
-            text = value.strip().encode("latin-1").decode(errors="replace")
-            name = name.lower()
-            joined[name] = f"{joined[name]}, {text}" if name in joined else text
-        return joined
-
-
-def header(name: str) -> str | None:
-    """Returns a header of the current request, as UTF-8 text."""
-    return cast(BridgeRequest, request).joined_headers.get(name.lower())
 
 
 def data_event(document: Json) -> bytes:
@@ -110,12 +90,13 @@ class Context:
     caller: Caller
     read_body: Callable[[], Awaitable[bytes]]
     store: ConversationStore
+    headers: Mapping[str, str] = field(default_factory=dict)  # by lower-case name
     model_asked: str | None = None
     submission: Submission[Any] | None = None  # the server cancels it when the caller leaves
 
     async def read(self, understand: Callable[[Json], T], *, or_form: bool = False) -> T:
         raw = await self.read_body()
-        content_type = header("Content-Type") or ""
+        content_type = self.headers.get("content-type", "")
         is_form = or_form and content_type.lower().startswith("multipart/")
 
         def parse() -> T:
@@ -128,7 +109,7 @@ class Context:
 
     async def generate(self, choices: Sequence[Conversation], *, streamed: bool) -> Events:
         """Returns at the first output. A failure before that is raised here."""
-        if folder := header("X-Working-Directory"):
+        if folder := self.headers.get("x-working-directory"):
             choices = [replace(each, working_directory=folder) for each in choices]
         self.submission = self.engine.generate(choices, self.caller, streamed=streamed)
         await self.submission.channel.opened()

@@ -15,8 +15,9 @@ from geminibridge.config.settings import Settings
 from geminibridge.config.state import State
 from geminibridge.core.errors import Denied, InvalidToken, MalformedAuth, MissingAuth, RateLimited
 from geminibridge.core.records import Caller, Caps
-from geminibridge.dialects.shared.endpoints import Access, header
+from geminibridge.dialects.shared.endpoints import Access
 from geminibridge.server.guards.limiter import SlidingWindow
+from geminibridge.server.http.request import header
 
 _TICKET_SECONDS = 60
 

@@ -6,7 +6,7 @@ from quart import request
 
 from geminibridge.config.settings import Settings
 from geminibridge.core.errors import HostNotAllowed, OriginNotAllowed
-from geminibridge.dialects.shared.endpoints import header
+from geminibridge.server.http.request import header
 
 _LOOPBACK_NAMES = {"localhost", "127.0.0.1", "::1"}
 # What containers and virtual machines call this machine. No public name ends in .internal.

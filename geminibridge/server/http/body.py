@@ -9,8 +9,8 @@ from contextlib import suppress
 from typing import Any
 
 from geminibridge.core.errors import ClientTimedOut, RequestTooLarge
-from geminibridge.dialects.shared.endpoints import header
 from geminibridge.server.http.compression import decompressed
+from geminibridge.server.http.request import header
 
 _DISCARD_SECONDS, _DISCARD_PAUSE = 2, 0.2
 
