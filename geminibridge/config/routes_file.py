@@ -21,6 +21,7 @@ _MULTIMODAL = _BASIC | frozenset[Feature]({"documents", "audio", "thinking"})
 _GEMINI = _MULTIMODAL | frozenset[Feature](
     {"video", "links", "search", "pictures", "speech", "transcription", "timestamps"}
 )
+_QUOTES = 'A name with . / : or * needs quotes, as in [models."gemini-3.8-flash"]'
 _GEMINI_DIRECT = _GEMINI | frozenset[Feature]({"embedding"})
 
 
@@ -196,6 +197,8 @@ def load_routes_file(path: Path | None) -> RoutesFile:
         document = tomllib.loads(read_typed(path))
     except tomllib.TOMLDecodeError as error:
         hint = " Put Windows paths in 'single quotes'." if re.search(r"\\|hex", str(error)) else ""
+        if "table declaration" in str(error):
+            hint = f" {_QUOTES}."
         raise SetupError(f"{path} is not valid TOML: {error}.{hint}") from None
     declared = document.get("providers")
     for name, table in declared.items() if isinstance(declared, dict) else ():
@@ -216,6 +219,9 @@ def _describe(error: ValidationError) -> str:
         del steps[2:3]  # the type, which pydantic puts in the path
     key = ".".join(steps)
     match first["type"]:
+        # TOML splits an unquoted gemini-3.8-flash at its dot.
+        case "extra_forbidden" if steps[-1][:1].isdigit() and isinstance(first["input"], dict):
+            return f"{key} is not a known key. {_QUOTES}"
         case "extra_forbidden" if re.search(r"key|token$|secret|password", steps[-1]):
             return f"{key} is not a known key. Name the secret's variable in api_key_env"
         case "extra_forbidden":

@@ -31,9 +31,29 @@ class Price(StrictModel):
     input: NonNegativeFloat
     output: NonNegativeFloat
     cached_input: NonNegativeFloat | None = None
-    picture: NonNegativeFloat = 0  # USD for each
+    picture_output: NonNegativeFloat | None = None
+    audio_output: NonNegativeFloat | None = None
+    picture: NonNegativeFloat = 0  # USD for each, unless `picture_output` prices its tokens
     since: date = date.min
     above_tokens: int = -1
+
+    @property
+    def is_free(self) -> bool:
+        rates = (self.input, self.output, self.cached_input, self.picture_output, self.audio_output)
+        return not (any(rates) or self.picture)
+
+    def cost(self, usage: Usage) -> float:
+        millionths = usage.input * self.input + usage.output * self.output
+        # These tokens are among the input or output, and may have a rate of their own.
+        for tokens, rate, usual in (
+            (usage.cached, self.cached_input, self.input),
+            (usage.picture_tokens, self.picture_output, self.output),
+            (usage.audio_tokens, self.audio_output, self.output),
+        ):
+            if rate is not None:
+                millionths += tokens * (rate - usual)
+        by_token = usage.picture_tokens and self.picture_output is not None
+        return millionths / 1_000_000 + (0 if by_token else usage.pictures * self.picture)
 
 
 class ModelFacts(StrictModel):
@@ -58,7 +78,7 @@ class ModelFacts(StrictModel):
 
     @property
     def is_free(self) -> bool:
-        return self.is_priced and not any(p.input or p.output or p.picture for p in self.prices)
+        return self.is_priced and all(price.is_free for price in self.prices)
 
     def thinking_for(self, effort: Effort) -> str | int | None:
         """Returns the model's nearest setting to an effort; between two, the higher."""
@@ -80,17 +100,7 @@ class ModelFacts(StrictModel):
     def cost(self, usage: Usage, day: date) -> float | None:
         for price in reversed(self.prices):
             if day >= price.since and usage.input > price.above_tokens:
-                cached_price = price.input if price.cached_input is None else price.cached_input
-                by_the_piece = usage.pictures * price.picture + usage.searches * self.search_price
-                return (
-                    by_the_piece
-                    + (
-                        (usage.input - usage.cached) * price.input
-                        + usage.cached * cached_price
-                        + usage.output * price.output
-                    )
-                    / 1_000_000
-                )
+                return price.cost(usage) + usage.searches * self.search_price
         return None
 
     def updated(self, changes: "ModelFacts") -> "ModelFacts":
@@ -145,4 +155,5 @@ class Catalog:
     def _entry_for(self, name: str) -> str | None:
         if name in self._facts:
             return name
-        return max((each for each in self._facts if fnmatchcase(name, each)), key=len, default=None)
+        matching = (each for each in self._facts if fnmatchcase(name.lower(), each.lower()))
+        return max(matching, key=lambda each: ("*" not in each, len(each)), default=None)

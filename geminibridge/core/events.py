@@ -19,6 +19,8 @@ class Usage:
     reasoning: int = 0
     searches: int = 0
     pictures: int = 0
+    picture_tokens: int = 0  # part of `output`
+    audio_tokens: int = 0  # part of `output`
 
     @property
     def total(self) -> int:
@@ -32,6 +34,8 @@ class Usage:
             self.reasoning + other.reasoning,
             self.searches + other.searches,
             self.pictures + other.pictures,
+            self.picture_tokens + other.picture_tokens,
+            self.audio_tokens + other.audio_tokens,
         )
 
 

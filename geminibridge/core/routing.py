@@ -2,12 +2,12 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import get_args
 
 from geminibridge.core import web
-from geminibridge.core.catalog import Catalog, ModelFacts
+from geminibridge.core.catalog import Catalog, ModelFacts, Price
 from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import InvalidRequest, ModelNotFound
 from geminibridge.core.provider import Provider, Upstream
@@ -102,6 +102,7 @@ class Router:
     """Turns a model name into a route.
 
     A bare model id goes to the first of `defaults` that can do that model's kind of work.
+    `prices` gives the published prices of an upstream's model, which apply unless some are stated.
     """
 
     def __init__(
@@ -112,7 +113,9 @@ class Router:
         defaults: Sequence[str],
         aliases: Mapping[str, Alias],
         names: NameRules,
+        prices: Callable[[str, str], tuple[Price, ...]],
     ) -> None:
+        self._prices = prices
         self._names = names
         self._reported: dict[str, Mapping[str, ModelFacts]] = {}  # by providers of other models
         self.upstreams = upstreams
@@ -204,16 +207,21 @@ class Router:
         if bare := self._names.model_id(name, self.upstreams):
             facts = self._catalog.facts(bare)
             able = (each for each in self.defaults if facts.features & each.features)
-            return Target(next(able, self.defaults[0]), bare, facts)
+            return self._priced(next(able, self.defaults[0]), bare, facts)
         if upstream is None or not MODEL_NAME.fullmatch(model):
             return None
         if not upstream.serves_catalog:
             reported = self._reported.get(upstream_name, {})
             known = reported.get(model) or reported.get(f"{model}:latest") or _UNKNOWN_MODEL
-            return Target(upstream, model, self._catalog.facts(name, model, unknown=known))
+            return self._priced(upstream, model, self._catalog.facts(name, model, unknown=known))
         if self._names.is_model_id(model):
-            return Target(upstream, model, self._catalog.facts(name, model))
+            return self._priced(upstream, model, self._catalog.facts(name, model))
         return None
+
+    def _priced(self, upstream: Upstream, model: str, facts: ModelFacts) -> Target:
+        if "prices" not in facts.model_fields_set:
+            facts = facts.model_copy(update={"prices": self._prices(upstream.name, model)})
+        return Target(upstream, model, facts)
 
     def _list(self) -> None:
         names = dict.fromkeys([*self._catalog.listed(), *self._aliases])

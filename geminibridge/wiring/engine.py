@@ -15,8 +15,9 @@ from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Caps, Record
 from geminibridge.core.routing import Alias, Router
 from geminibridge.providers.google.access import direct_route, has_credentials
-from geminibridge.providers.google.catalog import gemini_catalog
+from geminibridge.providers.google.catalog import gemini_catalog, with_plain_ids
 from geminibridge.providers.google.names import GeminiNames
+from geminibridge.providers.prices.published import GOOGLE, PublishedPrices
 from geminibridge.providers.shared import network
 from geminibridge.usage.writer import UsageWriter
 from geminibridge.wiring.discovery import Discovery
@@ -134,8 +135,17 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
     if settings.web_search and "search" in declared[settings.backend].offered:
         aliases["gemini:search"] = Alias((settings.flash_model,), searches=True)
     aliases |= _aliases(routes, aliases)
+    names = GeminiNames(
+        settings.pro_model,
+        settings.flash_model,
+        task_models={
+            "pictures": (settings.image_model,),
+            "speech": (settings.speech_model,),
+            "transcription": (settings.transcription_model, settings.flash_model),
+        },
+    )
     router = Router(
-        gemini_catalog(routes.models),
+        gemini_catalog(with_plain_ids(routes.models, names, declared)),
         {
             name: Upstream(
                 name,
@@ -148,19 +158,21 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
         },
         defaults=[settings.backend, direct],
         aliases=aliases,
-        names=GeminiNames(
-            settings.pro_model,
-            settings.flash_model,
-            task_models={
-                "pictures": (settings.image_model,),
-                "speech": (settings.speech_model,),
-                "transcription": (settings.transcription_model, settings.flash_model),
-            },
-        ),
+        names=names,
+        prices=PublishedPrices(_billing_addresses(declared)).of,
     )
     if mistake := _mistake(routes, aliases, router):
         raise SetupError(f"{setup.routes_path}: {mistake}.")
     return router
+
+
+def _billing_addresses(declared: dict[str, specs.ProviderSpec]) -> dict[str, str]:
+    """Returns, for each provider, the address that says whose published prices apply."""
+    return {name: GOOGLE for name, spec in declared.items() if spec.serves_gemini} | {
+        name: spec.base_url
+        for name, spec in declared.items()
+        if isinstance(spec, specs.OpenAICompatibleSpec | specs.AnthropicSpec)
+    }
 
 
 def _aliases(routes: RoutesFile, built_in: dict[str, Alias]) -> dict[str, Alias]:

@@ -16,9 +16,11 @@ from geminibridge.core.records import Attempt, Caller, Caps, Record
 from geminibridge.core.routing import Alias, Router
 from geminibridge.providers.google.catalog import gemini_catalog
 from geminibridge.providers.google.names import GeminiNames
+from geminibridge.providers.prices.published import GOOGLE, PublishedPrices
 
 FLASH, LITE, PRO = "gemini-3.8-flash", "gemini-3.5-flash-lite", "gemini-3.1-pro-preview"
 CALLER = Caller("req_1", "openai", "test")
+PRICES = PublishedPrices({"main": GOOGLE})
 FOREVER = 10**6
 
 
@@ -86,6 +88,7 @@ class Core:
             defaults=["main"],
             aliases=declared,
             names=GeminiNames(PRO, FLASH),
+            prices=PRICES.of,
         )
         limits = Limits(
             HistoryLimits(20, 100, 100_000),

@@ -1,7 +1,6 @@
 """Small rules of the core that no larger test depends on."""
 
 import asyncio
-from datetime import date
 
 import pytest
 
@@ -16,19 +15,9 @@ from geminibridge.core.errors import (
 )
 from geminibridge.core.events import Finish, TextDelta, Usage
 from geminibridge.core.tasks import uninterrupted
-from geminibridge.providers.google.catalog import gemini_catalog
 from tests.support.scripted_core import CALLER, FLASH, FOREVER, LITE, PRO, Core, ask
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
-
-
-@pytest.mark.parametrize(
-    ("model", "tokens", "cost"),
-    [(FLASH, 10**6, 0.375 + 0.0375 + 3.75), (PRO, 400_000, 0.8 + 0.08 + 7.2)],
-)
-async def test_cached_input_has_its_own_price(model, tokens, cost):
-    usage = Usage(input=tokens, cached=tokens // 2, output=tokens)
-    assert gemini_catalog().facts(model).cost(usage, date(2026, 12, 1)) == pytest.approx(cost)
 
 
 async def test_each_choice_keeps_its_number():

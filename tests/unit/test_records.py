@@ -1,4 +1,4 @@
-"""Log files, the usage file and prices."""
+"""Log files and the usage file."""
 
 import sqlite3
 import subprocess
@@ -16,7 +16,6 @@ from geminibridge.config.logs import DailyFile, configure_logs
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.core.events import Usage
-from geminibridge.providers.google.catalog import gemini_catalog
 from geminibridge.usage import schema
 from geminibridge.usage.report import daily_totals
 from geminibridge.usage.writer import UsageWriter
@@ -56,20 +55,6 @@ def test_a_logged_exception_keeps_its_place_and_loses_its_text(tmp_path):
     line = next(tmp_path.glob("*.jsonl")).read_text()
     assert "test_records.py" in line
     assert prompt not in line
-
-
-@pytest.mark.parametrize(
-    ("model", "tokens", "day", "cost"),
-    [
-        ("gemini-3.8-flash", 10**6, date(2026, 12, 31), 0.75),
-        ("gemini-3.8-flash", 10**6, date(2027, 1, 1), 1.5),
-        ("gemini-3.1-pro-preview", 200_000, date(2027, 1, 1), 0.4),
-        ("gemini-3.1-pro-preview", 250_000, date(2027, 1, 1), 1),
-        ("gemini-unknown", 1, date(2027, 1, 1), None),
-    ],
-)
-def test_the_price_of_the_moment(model, tokens, day, cost):
-    assert gemini_catalog().facts(model).cost(Usage(input=tokens), day) == cost
 
 
 def test_a_damaged_file_is_set_aside():

@@ -155,6 +155,13 @@ class GeminiResponse:
         return media
 
 
+def _output_tokens(counts: Json, modality: str) -> int:
+    details = counts.get("candidatesTokensDetails") or []
+    return sum(
+        count_of(each.get("tokenCount")) for each in details if each.get("modality") == modality
+    )
+
+
 def _usage(counts: Json) -> Usage:
     thoughts = count_of(counts.get("thoughtsTokenCount"))
     return Usage(
@@ -163,4 +170,6 @@ def _usage(counts: Json) -> Usage:
         output=count_of(counts.get("candidatesTokenCount")) + thoughts,
         cached=count_of(counts.get("cachedContentTokenCount")),
         reasoning=thoughts,
+        picture_tokens=_output_tokens(counts, "IMAGE"),
+        audio_tokens=_output_tokens(counts, "AUDIO"),
     )
