@@ -9,11 +9,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import structlog
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from geminibridge.config.files import Watched, write_private
 from geminibridge.core.errors import SetupError
 from geminibridge.core.validation import broken_rule
+
+log = structlog.get_logger()
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,39}")
 Dollars = Annotated[float, Field(ge=0, le=1e9, allow_inf_nan=False)]
@@ -46,6 +49,7 @@ class ClientTokens:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._file = Watched(path, self._parse)
+        self._logged_version: object = None
 
     def all(self) -> list[Client]:
         return self._file.current().clients
@@ -55,8 +59,11 @@ class ClientTokens:
         digest = _hash(presented)
         try:
             clients = self.all()
-        except SetupError:
-            return None  # a damaged file opens nothing; `doctor` and `client list` say why
+        except SetupError as error:
+            if (version := self._file.version()) != self._logged_version:
+                self._logged_version = version
+                log.error(str(error))
+            return None  # a damaged file opens nothing
         found = [
             client
             for client in clients

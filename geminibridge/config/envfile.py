@@ -5,9 +5,12 @@ double-quoted Windows path into a newline. Here a value is exactly what stands i
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-_LINE = re.compile(r"\s*(?:export\s+|set\s+|\$env:)?([A-Za-z_][\w.-]*)\s*(=?)(.*)", re.IGNORECASE)
+_START = r"\s*(?:export\s+|set\s+|\$env:)?"
+_LINE = re.compile(rf"{_START}([A-Za-z_][\w.-]*)\s*(=?)(.*)", re.IGNORECASE)
+# What stands for a name in any other line but a comment: the words up to a sign or a number.
+_LABEL = re.compile(rf"(?!\s*(?:#|;|//)){_START}(?:setx\s+)?\W*([A-Z][A-Z_\s.-]*)", re.IGNORECASE)
 _CLOSING_QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019"}
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060"))
 
@@ -21,13 +24,25 @@ class Entry:
     overrides_line: int | None = None
 
 
-def parse(text: str) -> dict[str, Entry]:
-    entries: dict[str, Entry] = {}
+@dataclass(frozen=True, repr=False)
+class EnvFile:
+    entries: dict[str, Entry] = field(default_factory=dict)
+    # How each line that is not NAME=value begins, by its number. It may be a secret.
+    unread: dict[int, str] = field(default_factory=dict)
+
+
+def parse(text: str) -> EnvFile:
+    file = EnvFile()
+    entries = file.entries
     lines = text.translate(_INVISIBLE).split("\n")
     resume_at = 0
     for number, line in enumerate(lines, start=1):
+        if number <= resume_at:
+            continue
         match = _LINE.fullmatch(line)
-        if number <= resume_at or not match:
+        if not (match and match[2]) and (label := _LABEL.match(line)):
+            file.unread[number] = label[1]
+        if not match:
             continue
         name, equals, rest = match[1].upper(), match[2], match[3]
         if not equals:
@@ -42,7 +57,7 @@ def parse(text: str) -> dict[str, Entry]:
         earlier = entries.get(name)
         differs = earlier is not None and earlier.value not in ("", value)
         entries[name] = Entry(value, number, None, earlier.line if earlier and differs else None)
-    return entries
+    return file
 
 
 def _unquoted(rest: str) -> str | None:

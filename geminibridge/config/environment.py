@@ -1,17 +1,18 @@
 """Where values come from: flags, the environment, then the `.env` files, in that order."""
 
-import difflib
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
 import platformdirs
+from pydantic import TypeAdapter, ValidationError
 
 from geminibridge.config import envfile
 from geminibridge.config.files import Watched, typed_path
 from geminibridge.config.folder_risks import is_risky, risks_in_env
+from geminibridge.config.mistyped import CAPS, setting_meant
 from geminibridge.config.trust import Ask, Trust
 from geminibridge.core.errors import SetupError
 
@@ -36,6 +37,10 @@ GOOGLE_VARIABLES = (
     "GOOGLE_VERTEX_BASE_URL",
 )
 UPSTREAM_VARIABLES = (*GOOGLE_VARIABLES, *NETWORK_VARIABLES)
+_VERTEX_SWITCHES = (
+    "GOOGLE_GENAI_USE_ENTERPRISE",
+    "GOOGLE_GENAI_USE_VERTEXAI",
+)  # by rank
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class Environment:
         self.flags = dict(flags or {})
         self._gemini_file = Watched(Path.home() / ".gemini" / ".env", envfile.parse)
         self._folder_file = Watched(Path.cwd() / ".env", envfile.parse)
-        self._files: list[Watched[dict[str, envfile.Entry]]] = []
+        self._files: list[Watched[envfile.EnvFile]] = []
         # With None, the folder's file is obeyed in all. Otherwise its risky settings count only
         # while they are as the owner saw them, since it is read again as it changes.
         self._approved: dict[str, str] | None = None
@@ -72,7 +77,7 @@ class Environment:
         return platformdirs.user_data_path("geminibridge", appauthor=False)
 
     def _review_folder_file(self) -> dict[str, str] | None:
-        entries = self._folder_file.current().items()
+        entries = self._folder_file.current().entries.items()
         risks = risks_in_env({n: entry.value for n, entry in entries if entry.value})
         if not self.trust.allows(self._folder_file.path, risks):
             return {}
@@ -94,7 +99,7 @@ class Environment:
                 return Found(value, "the environment")
         shared = [self._gemini_file] if name in UPSTREAM_VARIABLES else []
         for file in (*self._files, *shared):
-            if entry := file.current().get(name.upper()):
+            if entry := file.current().entries.get(name.upper()):
                 source = f"{file.path}, line {entry.line}"
                 if entry.fault:
                     raise SetupError(f"{name} ({source}) {entry.fault}.")
@@ -116,10 +121,7 @@ class Environment:
 
     @cached_property
     def uses_vertex(self) -> bool:
-        chosen = (
-            self.get("GOOGLE_GENAI_USE_ENTERPRISE") or self.get("GOOGLE_GENAI_USE_VERTEXAI") or ""
-        )
-        return chosen.lower() in ("true", "1")
+        return bool(_switch(next(filter(None, map(self.get, _VERTEX_SWITCHES)), "false")))
 
     def env_files(self) -> list[Path]:
         return [file.path for file in self._files if file.path.is_file()]
@@ -128,26 +130,51 @@ class Environment:
         return [*self.env_files(), *filter(Path.is_file, [self._gemini_file.path])]
 
     def warnings(self, known: Collection[str]) -> list[str]:
-        warnings = []
-        for file in self._files:
-            for name, entry in file.current().items():
-                where = f"{name} ({file.path}, line {entry.line})"
-                if name in known:
-                    if entry.overrides_line:
-                        warnings.append(
-                            f"{where} is also set on line {entry.overrides_line}. "
-                            "The later one counts; remove the other."
-                        )
-                elif not entry.fault and (meant := _near_miss(name, known)):
-                    warnings.append(f"{where} is not a setting. Did you mean {meant}?")
+        """Tells of each line that looks like a setting and has no effect."""
+        warnings = [each for file in self._files for each in _idle_lines(file, known)]
+        for name in _VERTEX_SWITCHES:
+            if (value := self.get(name)) and _switch(value) is None:
+                warnings.append(str(self.mistake(name, "counts as false. Write true or false")))
+        shared = self._gemini_file
+        if shared.path not in self.env_files():
+            warnings += [
+                f"{name} ({shared.path}, line {entry.line}) has no effect in that file. "
+                f"Move it to {self.home / '.env'}."
+                for name, entry in shared.current().entries.items()
+                if name in CAPS and entry.value and not self.get(name)
+            ]
         return warnings
 
 
-def _near_miss(name: str, known: Collection[str]) -> str | None:
-    bare = name.removeprefix("GEMINIBRIDGE_")
-    for candidate in known:
-        if sorted(candidate) == sorted(bare):  # swapped letters, in names too short for difflib
-            return candidate
-    if any(name.startswith(f"{candidate}_") for candidate in known if candidate.endswith("KEY")):
-        return None  # GEMINI_API_KEY_2 is a second key
-    return next(iter(difflib.get_close_matches(bare, known, n=1, cutoff=0.85)), None)
+def _switch(value: str) -> bool | None:
+    """Reads a switch as `Settings` does. It returns None for any other word."""
+    try:
+        return TypeAdapter(bool).validate_python(value)
+    except ValidationError:
+        return None
+
+
+def _idle_lines(file: Watched[envfile.EnvFile], known: Collection[str]) -> Iterator[str]:
+    content = file.current()
+    for name, entry in content.entries.items():
+        if entry.line in content.unread:
+            continue
+        where = f"{name} ({file.path}, line {entry.line})"
+        if name not in known and (meant := setting_meant(name, known)):
+            yield f"{where} is not a setting, so it has no effect. Did you mean {meant}?"
+        if name in known and entry.overrides_line:
+            yield (
+                f"{where} is also set on line {entry.overrides_line}. "
+                "The later one counts; remove the other."
+            )
+        for cap in CAPS:
+            if f"{cap}=" in entry.value:  # appended to a file that had no final newline
+                yield f"{where} has {cap} in its value. Put that on a line of its own."
+    for number, label in content.unread.items():
+        # With no sign after the name, its last word may be the value.
+        names = (label, *label.rsplit(maxsplit=1)[:-1])
+        if meant := next(filter(None, (setting_meant(name, known) for name in names)), None):
+            yield (
+                f"{file.path}, line {number} is not NAME=value, so it has no effect. "
+                f"Did you mean {meant}?"
+            )

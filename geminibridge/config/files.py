@@ -55,12 +55,16 @@ class Watched(Generic[T]):
         self._parse = parse
         self._seen: tuple[object, T] | None = None
 
-    def current(self) -> T:
+    def version(self) -> object:
+        """A value that changes when the file does."""
         try:
             status = self.path.stat()
-            version: object = (status.st_mtime_ns, status.st_size, status.st_ino)
         except OSError:
-            version = None
+            return ()
+        return status.st_mtime_ns, status.st_size, status.st_ino
+
+    def current(self) -> T:
+        version = self.version()
         if self._seen is None or self._seen[0] != version:
             self._seen = (version, self._parse(read_typed(self.path)))
         return self._seen[1]

@@ -6,7 +6,7 @@ import os
 import sys
 import traceback
 from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import NoReturn
 
@@ -23,7 +23,7 @@ class DailyFile:
 
     def __init__(self, folder: Path, retention_days: int) -> None:
         self._folder = folder
-        self._retention = timedelta(days=retention_days)
+        self._retention_days = retention_days
         self._day: date | None = None
         self._failing = False
 
@@ -52,10 +52,10 @@ class DailyFile:
         return self._folder / f"geminibridge-{day.isoformat()}.jsonl"
 
     def _expire(self, today: date) -> None:
-        oldest = self._path(today - self._retention).name
-        for path in self._folder.glob(_FILES):
-            if path.name < oldest:
-                path.unlink(missing_ok=True)
+        """Goes by the number of files, not their age, so that a wrong clock cannot delete all."""
+        earlier = sorted(path for path in self._folder.glob(_FILES) if path < self._path(today))
+        for path in earlier[: -self._retention_days]:
+            path.unlink(missing_ok=True)
 
 
 def _without_exception_text(_: WrappedLogger, __: str, event: EventDict) -> EventDict:

@@ -43,8 +43,8 @@ def test_the_settings_reference():
 
 def test_env_example():
     text = (ROOT / ".env.example").read_text()
-    assert envfile.parse(text) == {}
-    entries = envfile.parse(re.sub(r"^# (?=\w+=)", "", text, flags=re.MULTILINE))
+    assert envfile.parse(text) == envfile.EnvFile()
+    entries = envfile.parse(re.sub(r"^# (?=\w+=)", "", text, flags=re.MULTILINE)).entries
     assert_are_the_defaults(
         {name: entry.value for name, entry in entries.items() if name not in UPSTREAM_VARIABLES}
     )

@@ -1,9 +1,13 @@
 """Settings as people type them."""
 
+from datetime import date
 from pathlib import Path
 
 import pytest
+from structlog.testing import capture_logs
 
+from geminibridge.config.client_tokens import ClientTokens
+from geminibridge.config.logs import DailyFile
 from geminibridge.config.settings import setting_warnings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
@@ -83,6 +87,11 @@ def test_a_mistake_gets_one_line_with_its_source_and_no_value(line, words):
     [
         ("BEARER_TOKN=canary", "Did you mean BEARER_TOKEN?"),
         ("PROT=1", "Did you mean PORT?"),
+        ("QUEUE_TIMEOUT_SECONDS=1", "Did you mean QUEUE_TIMEOUT?"),
+        ("bearer token: canary", "Did you mean BEARER_TOKEN?"),
+        ("bearer_token canary", "Did you mean BEARER_TOKEN?"),
+        ("GOOGLE_GENAI_USE_VERTEXAI=canary", "line 1) counts as false"),
+        ("THEIR_OWN_SETTING=canaryDAILY_BUDGET_USD=5", "a line of its own"),
         ("PORT=1\nPORT=2", "also set on line 1"),
         ("BEARER_TOKEN=canary", "under 32"),
     ],
@@ -92,6 +101,74 @@ def test_warnings(content, words):
     (warning,) = setting_warnings(setup.settings, setup.environment)
     assert words in warning
     assert "canary" not in warning
+
+
+@pytest.mark.parametrize("period", ["DAILY", "MONTHLY"])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "{lower}_budget_usd: 5",
+        "{lower}_budget_usd 5",
+        "{upper} BUDGET USD=5",
+        "{upper}_LIMIT_USD=5",
+        "{upper}_LIMIT_USD: 5",
+        '{upper}_LIMIT_USD="5',
+        '"{upper}_BUDGET_USD": 5,',
+        'set "{upper}_BUDGET_USD=5"',
+        "- {upper}_BUDGET_USD=5",
+        "{upper}_CAP=5",
+        "GEMINI_MAX_{upper}_SPEND=5",
+        "BUDGET=5",
+    ],
+)
+def test_a_cap_that_is_not_in_force_is_told(line, period):
+    setup = load(f"{period}_BUDGET_USD=\n" + line.format(upper=period, lower=period.lower()))
+    (warning,) = setting_warnings(setup.settings, setup.environment)
+    assert ".env, line 2" in warning
+    assert f"{period}_BUDGET_USD" in warning.partition("Did you mean")[2]
+    assert (setup.settings.daily_budget_usd, setup.settings.monthly_budget_usd) == (None, None)
+
+
+def test_a_cap_in_the_gemini_folder_is_told(tmp_path):
+    (tmp_path / "home/.gemini").mkdir(parents=True)
+    (tmp_path / "home/.gemini/.env").write_text("DAILY_BUDGET_USD=5")
+    setup = load("")
+    (warning,) = setting_warnings(setup.settings, setup.environment)
+    assert "line 1) has no effect in that file" in warning
+
+
+def test_other_programs_lines_get_no_warning():
+    setup = load(
+        "DB_PORT=1\nDB_LOG_LEVEL=x\nAWS_BUDGET=5\nEMAIL_DAILY_LIMIT=5\nLIMIT=5\nCOST=12\nDAYS=3\n"
+        "db_host: x\n[section]\nsource other.env\n# daily budget: 5\n; DAILY_BUDGET_USD=5\n"
+        'THEIRS="a\ndaily budget: 5\nb"\nGEMINI_API_KEY_2=k\nGEMINI_MODEL=x\n'
+    )
+    assert setting_warnings(setup.settings, setup.environment) == []
+
+
+@pytest.mark.parametrize("word", ["true", "yes", "On", "1", "Y", "false", "no", "OFF", "0"])
+def test_the_vertex_switch_is_like_any_other(word):
+    setup = load(f"GOOGLE_GENAI_USE_VERTEXAI={word}\nWEB_SEARCH={word}")
+    assert setup.uses_vertex is setup.settings.web_search
+
+
+def test_logs_outlast_a_clock_that_was_a_year_ahead(tmp_path):
+    file = DailyFile(tmp_path, retention_days=2)
+    for day in ("2026-01-01", "2026-01-02", "2027-01-02", "2026-01-03"):
+        file.write("{}", date.fromisoformat(day))
+    assert len([*tmp_path.glob("*.jsonl")]) == 4
+
+
+def test_a_damaged_clients_file_is_logged_once_for_each_change(tmp_path):
+    path = tmp_path / "clients.json"
+    clients = ClientTokens(path)
+    secret = clients.add("editor").encode()
+    with capture_logs() as lines:
+        for damage in ("{", "{", "[1"):
+            if damage != path.read_text():
+                path.write_text(damage)
+            assert clients.holder_of(secret) is None
+    assert [f"{path} is damaged" in line["event"] for line in lines] == [True, True]
 
 
 def test_the_order_of_sources(tmp_path, monkeypatch):
