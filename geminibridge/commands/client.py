@@ -70,20 +70,24 @@ def _caps(**typed: str | None) -> dict[str, Any]:
 
 
 def _print_clients(setup: Setup) -> None:
-    from geminibridge.usage.report import charges_this_month, total_of
+    from geminibridge.core.ledger import dollars
+    from geminibridge.usage.report import read_books, spending
 
-    if not (clients := setup.state.clients.all()):
+    today = date.today()  # noqa: DTZ011
+    clients = {client.id: client for client in setup.state.clients.all()}
+    books = read_books(setup.state.usage_file, str(today.replace(day=1)))
+    if not (rows := spending(books, {each.id: each.name for each in clients.values()}, today)):
         print("No clients yet. Run `geminibridge connect TOOL` or `geminibridge client add NAME`.")
         return
-    charges, today = charges_this_month(setup.state.usage_file), date.today()  # noqa: DTZ011
-    lines = [["Client", "History", "Today (USD)", "This month (USD)"]]
-    for client in clients:
-        spending = [
-            f"{total_of(charges, since, client.id):.4f}" + ("" if cap is None else f" of {cap:g}")
-            for since, cap in (
-                (today, client.daily_usd),
-                (today.replace(day=1), client.monthly_usd),
-            )
-        ]
-        lines.append([client.name, "whole" if client.whole_history else "window", *spending])
+    periods = {"spent_today": "daily_usd", "spent_this_month": "monthly_usd"}
+    lines = [["Client", "History", "Today", "This month"]]
+    for row in rows:
+        client = clients.get(row["id"])
+        lines.append(
+            [row["name"], ("whole" if client.whole_history else "window") if client else ""]
+        )
+        for spent, setting in periods.items():
+            cap = getattr(client, setting, None)
+            lines[-1].append(dollars(row[spent]) + ("" if cap is None else f" of {dollars(cap)}"))
+    lines.append(["Total", "", *(dollars(sum(row[spent] for row in rows)) for spent in periods)])
     print_table(lines, "<<>>")

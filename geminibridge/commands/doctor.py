@@ -24,8 +24,7 @@ from geminibridge.providers.acp.pool import PooledProvider
 from geminibridge.providers.google.cli import install
 from geminibridge.providers.google.cli.provider import CliProvider
 from geminibridge.server.lifecycle import bind
-from geminibridge.usage.report import daily_totals
-from geminibridge.usage.writer import UsageWriter
+from geminibridge.usage.stored_ledger import StoredLedger
 from geminibridge.wiring.engine import build_engine
 
 _PRIVATE = re.compile(
@@ -63,8 +62,8 @@ async def _findings(
     yield Finding("Python", platform.python_version())  # an older one cannot install the package
     try:
         setup = load()
-        usage = stack.enter_context(closing(UsageWriter(setup.state.usage_file)))
-        engine = build_engine(setup, usage)
+        ledger = stack.enter_context(closing(StoredLedger(setup.state.usage_file)))
+        engine = build_engine(setup, ledger)
     except SetupError as error:
         yield _fix("Settings", error)
         return
@@ -72,6 +71,7 @@ async def _findings(
         *_settings(setup),
         _token(setup),
         *_files(setup),
+        *([_fix("Usage file", ledger.warning)] if ledger.warning else []),
         _port(setup),
         *_aliases(engine),
     ):
@@ -115,10 +115,6 @@ def _files(setup: Setup) -> Iterator[Finding]:
         )
     if not exposed:
         yield Finding("File modes", f"{state.home} and the .env files are owner-only")
-    try:
-        daily_totals(state.usage_file)
-    except SetupError as error:
-        yield _fix("Usage file", error)
 
 
 def _port(setup: Setup) -> Finding:

@@ -16,6 +16,7 @@ from geminibridge.config.settings import Settings
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
+from geminibridge.core.ledger import dollars
 
 _NO_ANSWER = (http.client.HTTPException, OSError, ValueError)
 
@@ -78,9 +79,11 @@ def show_status(setup: Setup, *, with_requests: bool) -> int:
         )
     for cap in status.get("budgets", []):
         print(
-            f"{'Cap':<8}{cap['name']}: ${cap['spent']:.4f} of ${cap['cap']:g}, "
+            f"{'Cap':<8}{cap['name']}: {dollars(cap['spent'])} of {dollars(cap['cap'])}, "
             f"until {cap['resets']}"
         )
+    for warning in status.get("warnings", []):
+        print(f"{'Warning':<8}{warning}")
     for request in reversed(status["recent"] if with_requests else []):
         print("", *map(printable, _lines_about(request)), sep="\n")
     return 0 if status["ready"] else 1

@@ -21,8 +21,9 @@ from geminibridge.config.settings import setting_warnings
 from geminibridge.config.setup import Setup
 from geminibridge.core.engine import Engine
 from geminibridge.server import lifecycle
-from geminibridge.usage.writer import UsageWriter
+from geminibridge.usage.stored_ledger import StoredLedger
 from geminibridge.wiring.app import build_app
+from geminibridge.wiring.demo import DemoLedger
 from geminibridge.wiring.engine import build_discovery, build_engine
 
 log = structlog.get_logger()
@@ -47,12 +48,12 @@ def run(setup: Setup, *, demo: bool) -> None:
 
 async def _serve(setup: Setup, config: lifecycle.ServerConfig, *, demo: bool) -> None:
     async with AsyncExitStack() as stack:
-        usage = UsageWriter(setup.state.usage_file)
-        stack.callback(usage.close)
+        ledger = (DemoLedger if demo else StoredLedger)(setup.state.usage_file)
+        stack.callback(ledger.close)
         stack.push_async_callback(lifecycle.end_other_tasks)
         if demo:
             await _start_stand_in(setup, stack)
-        engine = build_engine(setup, usage, demo=demo)
+        engine = build_engine(setup, ledger, demo=demo)
         app = build_app(setup, engine, demo=demo)
         engine.start()
         if not demo:

@@ -9,7 +9,8 @@ from typing import Literal
 from geminibridge.commands.tables import print_table
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
-from geminibridge.usage.report import TOTALS, client_totals, daily_totals
+from geminibridge.core.ledger import dollars
+from geminibridge.usage.report import COLUMNS, daily_rows, read_books
 
 _COUNTS = ("requests", "failed", "input_tokens", "output_tokens")
 
@@ -19,15 +20,13 @@ def run(
 ) -> None:
     since = str(date.today() - timedelta(days=days - 1)) if days else ""  # noqa: DTZ011
     groups = ("client",) if by_client else ("provider", "model")
-    rows = (client_totals if by_client else daily_totals)(setup.state.usage_file, since)
-    for row in rows:
-        row["cost_usd"] = row["cost_usd"] and round(row["cost_usd"], 8)
+    rows = daily_rows(read_books(setup.state.usage_file, since), by_client=by_client)
     if form == "json":
         print(json.dumps(rows, indent=2))
     elif form == "csv":
         writer = csv.writer(sys.stdout, lineterminator="\n")
         writer.writerows(
-            [("day", *groups, *TOTALS), *([_inert(cell) for cell in row.values()] for row in rows)]
+            [("day", *groups, *COLUMNS), *([_inert(cell) for cell in row.values()] for row in rows)]
         )
     elif rows:
         _print_table(rows, groups)
@@ -44,7 +43,7 @@ def _inert(cell: object) -> object:
 def _print_table(rows: list[Json], groups: tuple[str, ...]) -> None:
     total = {
         name: sum(row[name] or 0 for row in rows)
-        for name in (*_COUNTS, "cost_usd", "unpriced", "uncounted")
+        for name in (*_COUNTS, "cost_usd", "estimated_usd", "unpriced")
     }
     lines = [
         [
@@ -54,16 +53,17 @@ def _print_table(rows: list[Json], groups: tuple[str, ...]) -> None:
             "Failed",
             "Tokens in",
             "Tokens out",
-            "Est. cost (USD)",
+            "Counted",
+            "Estimated",
+            "Total",
         ]
     ]
     lines += [[row["day"], "/".join(row[name] for name in groups), *_figures(row)] for row in rows]
     lines.append(["Total", "", *_figures(total)])
-    print_table(lines, "<<>>>>>")
+    print_table(lines, "<<>>>>>>>")
 
 
 def _figures(row: Json) -> list[str]:
-    cost = f"{row['cost_usd'] or 0:.4f}"
-    if row["unpriced"] or row["uncounted"]:
-        cost = f"{cost} + unknown" if row["cost_usd"] else "unknown"
-    return [*(f"{row[name]:,}" for name in _COUNTS), cost]
+    counted, estimated = row["cost_usd"] or 0, row["estimated_usd"]
+    total = dollars(counted + estimated) + (" + unpriced" if row["unpriced"] else "")
+    return [*(f"{row[name]:,}" for name in _COUNTS), dollars(counted), dollars(estimated), total]

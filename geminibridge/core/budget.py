@@ -8,14 +8,14 @@ from typing import Literal
 import structlog
 
 from geminibridge.core.errors import BudgetExceeded, ModelNotPriced
-from geminibridge.core.records import Caller, Caps, Record
+from geminibridge.core.ledger import Ledger, dollars
+from geminibridge.core.records import Attempt, Caller, Caps
 from geminibridge.core.routing import Target
 
 log = structlog.get_logger()
 
 WARNING_SHARE = 0.8
-# USD charged since a day: to one client, or with None to all callers together.
-Spent = Callable[[date, str | None], float]
+Period = Literal["daily", "monthly"]
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class CapUsage:
     """One cap, and how much of it is used."""
 
     name: str
-    period: Literal["daily", "monthly"]
+    period: Period
     cap: float
     spent: float
     resets: datetime
@@ -34,14 +34,22 @@ class CapUsage:
         return self.spent >= WARNING_SHARE * self.cap
 
 
+def span_of(period: Period, today: date) -> tuple[date, date]:
+    """Returns the first day of the current period, and of the next."""
+    if period == "daily":
+        return today, today + timedelta(days=1)
+    first = today.replace(day=1)
+    return first, (first + timedelta(days=31)).replace(day=1)
+
+
 class Budget:
-    """Days and months are the local ones, as in the usage file."""
+    """Holds attempts to the caps, and enters them in the ledger. Days and months are local."""
 
     def __init__(
-        self, caps: Caps, spent: Spent, clock: Callable[[], datetime] = datetime.now
+        self, caps: Caps, ledger: Ledger, clock: Callable[[], datetime] = datetime.now
     ) -> None:
         self._caps = caps
-        self.spent = spent
+        self.ledger = ledger
         self._clock = clock
         self._warned: dict[str, tuple[datetime, float]] = {}
 
@@ -61,7 +69,7 @@ class Budget:
         if spent := [each for each in cap_usages if each.spent >= each.cap]:
             last = max(spent, key=lambda each: each.resets)
             raise BudgetExceeded(
-                f"{last.name}, ${last.cap:g}, is spent. It resets at "
+                f"{last.name}, {dollars(last.cap)}, is spent. It resets at "
                 f"{last.resets:%Y-%m-%d %H:%M}, local time. To go on sooner, {last.fix}.",
                 cause=f"{last.name} is spent",
                 retry_after=last.resets.timestamp() - self._clock().timestamp(),
@@ -73,8 +81,16 @@ class Budget:
                 param="model",
             )
 
-    def warn_if_near(self, record: Record) -> None:
-        for each in self.cap_usages(record.caller):
+    async def book(self, caller: Caller, target: Target, attempt: Attempt) -> None:
+        """Books an attempt, unless a cap is spent. Only under a cap does it wait for the disk."""
+        self.check(caller, target, may_search=attempt.may_search)
+        self.ledger.book(caller, attempt)
+        if attempt.charge and (self._caps != Caps() or caller.caps != Caps()):
+            await self.ledger.saved()
+
+    def settle(self, caller: Caller, attempt: Attempt) -> None:
+        self.ledger.settle(caller, attempt)
+        for each in self.cap_usages(caller):
             if each.is_near and self._warned.get(each.name) != (each.resets, each.cap):
                 self._warned[each.name] = (each.resets, each.cap)
                 log.warning(
@@ -84,21 +100,17 @@ class Budget:
     def _usage_of(self, caps: Caps, client: Caller | None) -> list[CapUsage]:
         if caps.daily is None and caps.monthly is None:
             return []
-        today = self._clock().date()
-        first = today.replace(day=1)
-        periods: list[tuple[Literal["daily", "monthly"], float | None, date, date]] = [
-            ("daily", caps.daily, today, today + timedelta(days=1)),
-            ("monthly", caps.monthly, first, (first + timedelta(days=31)).replace(day=1)),
-        ]
+        periods: dict[Period, float | None] = {"daily": caps.daily, "monthly": caps.monthly}
         cap_usages = []
-        for period, cap, start, end in periods:
+        for period, cap in periods.items():
             if cap is None:
                 continue
+            start, end = span_of(period, self._clock().date())
             name, fix = f"{period.upper()}_BUDGET_USD", "raise it and restart the bridge"
             if client:
                 name = f"The {period} cap of the client {client.client}"
                 fix = f"run `geminibridge client set {client.client} --{period}-usd N`"
-            spent = self.spent(start, client.client_id if client else None)
+            spent = self.ledger.books.spent(start, end, client.client_id if client else None)
             cap_usages.append(
                 CapUsage(name, period, cap, spent, datetime.combine(end, time()), fix)
             )

@@ -12,7 +12,7 @@ from geminibridge.core import history, web
 from geminibridge.core.budget import Budget
 from geminibridge.core.channel import Channel
 from geminibridge.core.conversation import Conversation, EmbeddingRequest
-from geminibridge.core.errors import BridgeError, ModelNotFound, SetupError, ShuttingDown
+from geminibridge.core.errors import BridgeError, Denied, ModelNotFound, SetupError, ShuttingDown
 from geminibridge.core.events import Embeddings, Event
 from geminibridge.core.generation import Deadlines, Generation
 from geminibridge.core.jobs import ChatJob, EmbeddingJob
@@ -142,6 +142,15 @@ class Engine:
             await asyncio.wait(self._running, timeout=seconds)
         self.abort()
 
+    def end_revoked(self) -> None:
+        """Ends the waiting and running requests whose token no longer works."""
+        for submission in set(self._running.values()):
+            try:
+                if renew := submission.records[0].caller.renew:
+                    renew()
+            except Denied as error:
+                submission.fail(error)
+
     def abort(self) -> None:
         for submission in self._running.values():
             submission.fail(ShuttingDown())
@@ -179,7 +188,6 @@ class Engine:
             submission.channel.finish(choice, task.result())
         for observe in self.observers:
             observe(generation.record)
-        self.budget.warn_if_near(generation.record)
 
     def _for_the_caller(self, error: BaseException, caller: Caller) -> BridgeError:
         if isinstance(error, ModelNotFound):

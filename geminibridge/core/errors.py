@@ -168,6 +168,13 @@ class ModelForbidden(KeyRefused):
 
 class Unreachable(ModelError):
     code, status = "upstream_unreachable", 502
+    may_be_billed = True  # if the request had left
+
+
+class StaleConnection(Unreachable):
+    """A reused connection was dropped. The provider has closed its other idle ones."""
+
+    cause = "a reused connection was dropped"
 
 
 class CutOff(ModelError):

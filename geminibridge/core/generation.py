@@ -2,7 +2,9 @@
 
 import asyncio
 import random
+import time
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Generic, TypeVar
 
 import structlog
@@ -10,9 +12,11 @@ import structlog
 from geminibridge.core.budget import Budget
 from geminibridge.core.errors import (
     BridgeError,
+    Denied,
     InvalidRequest,
     ModelError,
     ModelNotFound,
+    StaleConnection,
     TimedOut,
     WorkerLost,
 )
@@ -21,7 +25,7 @@ from geminibridge.core.history import WHOLE_HISTORY_FIX
 from geminibridge.core.jobs import Job
 from geminibridge.core.keys import Key
 from geminibridge.core.queue import Slot
-from geminibridge.core.records import Attempt, Caller, Record
+from geminibridge.core.records import Attempt, Caller, Record, no_ledger
 from geminibridge.core.routing import Route, Target
 from geminibridge.core.tasks import now
 
@@ -56,6 +60,7 @@ class _Trial:
     omitted: set[str] = field(default_factory=set)
     immediate_retries: int = 0
     has_lost_worker: bool = False
+    has_resent: bool = False
 
 
 class Generation(Generic[Result]):
@@ -95,9 +100,9 @@ class Generation(Generic[Result]):
         self.record.outcome = outcome
         self.record.duration = now() - self._arrived
         for attempt in self.record.attempts:
-            attempt.price(self._job.estimate_input)
             if attempt.outcome == "cancelled":  # it was running, and ended with the generation
                 attempt.outcome = outcome
+        self._budget.ledger.count_request(self.record)
 
     async def _attempt_until_done(self) -> Result:
         fallbacks = list(self._route.targets[1:])
@@ -108,15 +113,16 @@ class Generation(Generic[Result]):
             ring = target.upstream.provider.ring
             self.record.provider, self.record.model = target.upstream.name, target.model
             try:
-                self._budget.check(self.record.caller, target, may_search=self._job.may_search)
                 key = ring.choose(target.model, trial.failed_keys)
                 result = await self._attempt(trial, key)
             except BridgeError as error:
                 is_about_key = key is not None and ring.note_failure(key, target.model, error)
-                if self._job.is_committed:
+                if self._job.is_committed or isinstance(error, Denied):
                     raise
                 if error.retry_at_once and trial.immediate_retries < _MAX_IMMEDIATE_RETRIES:
                     trial.immediate_retries += 1
+                elif isinstance(error, StaleConnection) and not trial.has_resent:
+                    trial.has_resent = True
                 elif key and is_about_key:
                     trial.failed_keys.append(key)
                 elif _is_worth_a_retry(error, trial):
@@ -129,11 +135,18 @@ class Generation(Generic[Result]):
                     trial = _Trial(fallbacks.pop(0), now())
             else:
                 ring.note_success(key)
-                return result
+                if result is not None:
+                    return result
+                trial = _Trial(target, now(), omitted=trial.omitted)
 
-    async def _attempt(self, trial: _Trial, key: Key) -> Result:
+    async def _attempt(self, trial: _Trial, key: Key) -> Result | None:
         target, silence = trial.target, self._deadlines.silence
         attempt = Attempt(target.upstream.name, target.model, target.facts, key, trial.omitted)
+        attempt.may_search, attempt.book = (
+            self._job.may_search,
+            partial(self._book, target, attempt),
+        )
+        attempt.client_id = self.record.caller.client_id
         self.record.attempts.append(attempt)
         timeout = asyncio.timeout_at(silence and trial.silent_since + silence)
 
@@ -147,13 +160,31 @@ class Generation(Generic[Result]):
         try:
             async with timeout:
                 result = await self._job.run(target.upstream.provider, attempt, on_output)
+            attempt.outcome = "ok"
+            return result
         except TimeoutError:
             raise self._failed(attempt, _silent(self._deadlines)) from None
         except BridgeError as error:
             self._failed(attempt, error)
             raise
-        attempt.outcome = "ok"
-        return result
+        finally:
+            self._settle(attempt)
+
+    async def _book(self, target: Target, attempt: Attempt) -> None:
+        caller = self.record.caller
+        self.record.caller = caller.renew() if caller.renew else caller
+        attempt.time = time.time()
+        attempt.estimate(self._job.estimate_input(), self._job.usual_output)
+        await self._budget.book(self.record.caller, target, attempt)
+
+    def _settle(self, attempt: Attempt) -> None:
+        if attempt.outcome == "running":
+            attempt.outcome = "cancelled"
+        attempt.book = (
+            no_ledger  # the record outlives the conversation, which this would keep alive
+        )
+        attempt.price(self._job.estimate_input)
+        self._budget.settle(self.record.caller, attempt)
 
     def _failed(self, attempt: Attempt, error: BridgeError) -> BridgeError:
         attempt.outcome, attempt.cause = error.code, error.cause

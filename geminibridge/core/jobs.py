@@ -22,6 +22,7 @@ Result = TypeVar("Result", covariant=True)
 
 SMALL_CAP = 1024
 THINKING_ROOM = 4096
+_USUAL_OUTPUT = 1000
 
 
 class Job(ABC, Generic[Result]):
@@ -31,16 +32,20 @@ class Job(ABC, Generic[Result]):
     """
 
     is_committed = may_search = False
+    usual_output = 0  # tokens to book an attempt at
 
     @abstractmethod
     async def run(
         self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
-    ) -> Result:
-        """Makes one attempt, and calls `on_output` whenever the model shows that it is working."""
+    ) -> Result | None:
+        """Makes one attempt, and calls `on_output` whenever the model shows that it is working.
+
+        It returns None if that went well, and the job needs another attempt for the rest.
+        """
 
     @abstractmethod
     def estimate_input(self) -> int:
-        """Estimates the input in tokens, for an attempt whose counts never came."""
+        """Estimates the current attempt's input in tokens, while its counts are unknown."""
 
 
 class ChatJob(Job[Finish]):
@@ -52,6 +57,7 @@ class ChatJob(Job[Finish]):
     def __init__(self, conversation: Conversation, deliver: Emit, *, streamed: bool) -> None:
         self._conversation = conversation
         self.may_search = "search" in conversation.web
+        self.usual_output = min(conversation.sampling.max_tokens or _USUAL_OUTPUT, _USUAL_OUTPUT)
         self._deliver = deliver
         self._streamed = streamed
 
@@ -59,7 +65,6 @@ class ChatJob(Job[Finish]):
         self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
     ) -> Finish:
         asked, visible_cap = fit_to_model(self._conversation, attempt.facts)
-        attempt.may_search = self.may_search
         held: list[Output] = []
         cap = TokenCap(visible_cap, lambda: attempt.usage) if visible_cap else None
         output = OutputFilter(asked, self._stream if self._streamed else held.append, cap)
@@ -112,14 +117,22 @@ def fit_to_model(asked: Conversation, facts: ModelFacts) -> tuple[Conversation, 
 
 
 class EmbeddingJob(Job[Embeddings]):
+    """Embeds one batch in each attempt, so that a failure costs only that batch."""
+
     def __init__(self, request: EmbeddingRequest) -> None:
         self._request = request
+        self._batch = request.texts
+        self._vectors: list[list[float]] = []
+        self._usage = Usage()
 
     async def run(
         self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
-    ) -> Embeddings:
-        vectors = await provider.embed(self._request, attempt)
-        return Embeddings(vectors, attempt.usage or Usage())
+    ) -> Embeddings | None:
+        texts = self._request.texts
+        self._batch = texts[len(self._vectors) :][: provider.max_embedding_batch]
+        self._vectors += await provider.embed(replace(self._request, texts=self._batch), attempt)
+        self._usage += attempt.usage or Usage()
+        return Embeddings(self._vectors, self._usage) if len(self._vectors) == len(texts) else None
 
     def estimate_input(self) -> int:
-        return estimated_embedding_tokens(self._request.texts)
+        return estimated_embedding_tokens(self._batch)

@@ -30,6 +30,7 @@ class Provider(ABC):
     """
 
     ring: KeyRing
+    max_embedding_batch: int | None = None  # texts in one call
 
     @abstractmethod
     async def generate(

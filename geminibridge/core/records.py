@@ -1,12 +1,12 @@
 """The account of a generation and its attempts, for logs, metrics and the usage file."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field, replace
 from datetime import date
 
 from geminibridge.core.catalog import ModelFacts
-from geminibridge.core.events import Usage
+from geminibridge.core.events import Usage, new_id
 from geminibridge.core.keys import Key
 
 
@@ -28,14 +28,21 @@ class Caller:
     client_id: str | None = None  # None for the owner's own token and the URL key
     caps: Caps = Caps()
     whole_history: bool = False  # its plain chat is treated as an agent's request is
+    # Checks the caller's token again. It returns the caller as it now stands, or raises Denied.
+    renew: Callable[[], "Caller"] | None = field(default=None, repr=False, compare=False)
+
+
+async def no_ledger() -> None:
+    """Books nothing: the `book` of an attempt that is outside a generation, or has ended."""
 
 
 @dataclass(slots=True)
 class Attempt:
-    """One call to one model with one key: the unit that an upstream bills.
+    """One send to one model with one key: the unit that an upstream bills.
 
-    The provider keeps `usage` current as counts arrive, so that it is true however the attempt
-    ends. None means that the upstream gave no counts, and may bill all the same.
+    The provider awaits `book()` just before it sends, and sets `is_sent` as the first byte leaves.
+    It keeps `usage` current as counts arrive, so that this is true however the attempt ends. None
+    means that the upstream gave no counts, and may bill all the same.
     """
 
     provider: str
@@ -45,9 +52,14 @@ class Attempt:
     # What the provider has decided to leave out. One set serves all attempts at a target.
     omitted: set[str] = field(default_factory=set)
     usage: Usage | None = None
-    outcome: str = "cancelled"  # or "ok", or an error's code
+    outcome: str = "running"  # then "ok", "cancelled" or an error's code
     cause: str | None = None
     cost: float | None = None  # None: the model has no price, or the counts are unknown
+    client_id: str | None = None  # whatever a provider remembers, it keeps apart by this
+    book: Callable[[], Awaitable[None]] = no_ledger
+    is_sent: bool = False
+    id: str = field(default_factory=lambda: new_id(""))
+    time: float = field(default_factory=lambda: time.time())
 
     price_factor: float = 1  # of the service tier that answered
     # For an estimate, where the counts are missing or late:
@@ -56,28 +68,36 @@ class Attempt:
     was_cut: bool = False  # by the bridge, at a stop sequence or a cap
     charge: float = 0  # what it counts for against a cap
 
+    def estimate(self, likely_input: int, likely_output: int) -> None:
+        """Sets the charge from the counts so far, with a guess for each that is missing."""
+        known, went_well = self.usage or Usage(), self.cause is None
+        likely = replace(
+            known,
+            input=known.input or likely_input,
+            output=max(known.output, likely_output),
+            pictures=known.pictures or int(went_well and "pictures" in self.facts.features),
+            searches=known.searches or int(went_well and self.may_search),
+        )
+        self.charge = max(self._cost_of(likely) or 0, self.cost or 0)
+
     def price(self, estimate_input: Callable[[], int]) -> None:
-        """Sets the cost from the counts, and the charge from an estimate where counts are missing.
+        """Sets the final cost from the counts, and the charge from an estimate where they lack.
 
         Hanging up before the counts come must not be a way around a cap.
         """
-        today, known = date.today(), self.usage or Usage()  # noqa: DTZ011
-        if known != Usage():
-            cost = self.facts.cost(known, today)
-            self.cost = cost and cost * self.price_factor
+        if not self.is_sent:
+            self.usage = Usage()
+        known = self.usage or Usage()
+        self.cost = self._cost_of(known) if known != Usage() else None
         self.charge = self.cost or 0
         is_uncounted = self.usage is None or (known != Usage() and not known.total)
         is_cut = self.was_cut or (known.total and self.outcome != "ok")
         if is_uncounted or is_cut or known.output < self.likely_output // 2:
-            went_well = self.cause is None
-            likely = replace(
-                known,
-                input=known.input or estimate_input(),
-                output=max(known.output, self.likely_output),
-                pictures=known.pictures or int(went_well and "pictures" in self.facts.features),
-                searches=known.searches or int(went_well and self.may_search),
-            )
-            self.charge = (self.facts.cost(likely, today) or 0) * self.price_factor
+            self.estimate(known.input or estimate_input(), self.likely_output)
+
+    def _cost_of(self, usage: Usage) -> float | None:
+        cost = self.facts.cost(usage, date.fromtimestamp(self.time))  # noqa: DTZ012
+        return cost and cost * self.price_factor
 
 
 @dataclass(slots=True)

@@ -59,7 +59,9 @@ class AnthropicProvider(HttpProvider):
         names = ToolNames(conversation, PLAIN_NAME)
         reader = _Reader(self.who, names, attempt, emit)
         headers = {"x-api-key": attempt.key.secret, "anthropic-version": "2023-06-01"}
-        await self.exchange(self._url, headers, _body(conversation, attempt, names), reader.read)
+        await self.exchange(
+            self._url, headers, _body(conversation, attempt, names), reader.read, attempt
+        )
         return reader.finish()
 
 

@@ -88,7 +88,7 @@ class OpenAICompatibleProvider(HttpProvider):
         with self._optional_fields.watching(attempt, optional):
             async with self._signed(attempt.key) as headers:
                 await self.exchange(
-                    f"{self._spec.base_url}/chat/completions", headers, body, exchange.read
+                    f"{self._spec.base_url}/chat/completions", headers, body, exchange.read, attempt
                 )
         return exchange.finish()
 
@@ -96,7 +96,7 @@ class OpenAICompatibleProvider(HttpProvider):
         body = {"model": attempt.model, "input": request.texts, "dimensions": request.dimensions}
         async with self._signed(attempt.key) as headers:
             url = f"{self._spec.base_url}/embeddings"
-            reply = await self.document(url, headers, jsontext.without_nulls(body))
+            reply = await self.document(url, headers, jsontext.without_nulls(body), attempt)
         with expecting_shape(self.who):
             if counts := reply.get("usage"):
                 attempt.usage = _usage(counts)
@@ -120,7 +120,7 @@ class _Exchange:
         self._who = who
         self._conversation = conversation
         self._attempt = attempt
-        self._history = History(conversation, attempt.model, memory)
+        self._history = History(conversation, attempt, memory)
         self._names = ToolNames(conversation, PLAIN_NAME)
         self._ids = CallIds()
         self._calls: list[PartialCall] = []

@@ -96,15 +96,17 @@ class App(Quart):
             return Response(b"", 204, headers, content_type="text/plain")
         if access != "open":
             refuse_if_over_cap()
-        self._auth.admit(access, state.url_key, summary.headers, summary.identify)
+        state.credentials = self._auth.credentials(state.url_key)
+        self._auth.admit(access, state.credentials, summary.headers, summary.identify)
         return None
 
     def _new_context(self) -> Context:
         state, settings = request_state(), self._settings
         summary = state.summary
+        caller = caller_for(summary.token_holder, summary.id, summary.dialect, summary.client)
         summary.context = Context(
             self._engine,
-            caller_for(summary.token_holder, summary.id, summary.dialect, summary.client),
+            self._auth.renewable(caller, state.credentials),
             partial(state.body.read, settings.max_body_bytes, settings.client_timeout),
             self._store,
             all_headers(),

@@ -21,6 +21,7 @@ from geminibridge.server.memory import release_when_idle
 
 log = structlog.get_logger()
 _FLUSH_SECONDS = 1
+_WATCH_SECONDS = 0.5
 
 
 def bind(settings: Settings) -> socket.socket:
@@ -79,6 +80,7 @@ async def serve(app: App, engine: Engine, config: ServerConfig, drain_seconds: f
     cap = connection_cap(engine.queue.figures()["max_concurrent"])
     server = asyncio.create_task(Acceptor(app, config, config.listener, cap).run())
     releasing = asyncio.create_task(release_when_idle(engine.queue))
+    watching = asyncio.create_task(_watch_tokens(engine))
     server.add_done_callback(lambda _: stop_asked.set())
     try:
         await stop_asked.wait()
@@ -87,9 +89,17 @@ async def serve(app: App, engine: Engine, config: ServerConfig, drain_seconds: f
         await app.middleware.wait_for_responses(_FLUSH_SECONDS)
     finally:
         releasing.cancel()
+        watching.cancel()
         await engine.close()
     if server.done():
         server.result()
+
+
+async def _watch_tokens(engine: Engine) -> None:
+    """Notices a token that another process has revoked, while its requests wait or run."""
+    while True:
+        await asyncio.sleep(_WATCH_SECONDS)
+        engine.end_revoked()
 
 
 async def end_other_tasks() -> None:

@@ -1,1 +1,1 @@
-"""The usage file: one row for each generation, and never its text."""
+"""The usage file: the ledger's totals, and a row for each request and attempt, never text."""

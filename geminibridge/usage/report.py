@@ -1,95 +1,113 @@
-"""Reads the usage file. A format-1 file is read as it is, so an older bridge can go on with it."""
+"""Reads the usage file. An older format is read as it is, so that an older bridge can go on."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from datetime import date
 from pathlib import Path
 
+from geminibridge.core.budget import span_of
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
-from geminibridge.usage.schema import BY_CLIENT_IN_FORMAT_1, NewerFormat, version_of
-
-TOTALS = (
-    "requests",
-    "failed",
-    "input_tokens",
-    "output_tokens",
-    "cost_usd",
-    "unpriced",
-    "uncounted",
+from geminibridge.core.ledger import OWNER, Account, Books, Totals
+from geminibridge.usage.schema import (
+    BY_CLIENT_IN_FORMAT_1,
+    ESTIMATES_IN_FORMAT_2,
+    NewerFormat,
+    version_of,
 )
-Charge = tuple[str, str, float]  # the day, the client's id, USD
+
+COLUMNS = (*Totals._fields[:-1], "estimated_usd")
+_BY_MODEL = {
+    1: "SELECT *, 0, coalesce(cost_usd, 0) FROM daily",
+    2: f"SELECT *, coalesce(cost_usd, 0) FROM daily UNION ALL {ESTIMATES_IN_FORMAT_2}",
+}
+_BY_CLIENT = {1: BY_CLIENT_IN_FORMAT_1}
 
 
-def daily_totals(path: Path, since: str = "") -> list[Json]:
-    """Returns the totals for each day and model.
+def books_in(database: sqlite3.Connection, since: str = "") -> Books:
+    def table(query: str) -> dict[Account, Totals]:
+        rows = database.execute(f"SELECT * FROM ({query}) WHERE day >= ?", [since])
+        return {(row[0], row[1], row[2]): Totals(*row[3:]) for row in rows}
 
-    `cost_usd` leaves out `unpriced` and `uncounted` attempts, and is None if there are no others.
+    if not (version := version_of(database)):
+        return Books()
+    return Books(
+        table(_BY_MODEL.get(version, "SELECT * FROM daily")),
+        table(_BY_CLIENT.get(version, "SELECT * FROM daily_by_client")),
+    )
+
+
+def read_books(path: Path, since: str = "") -> Books:
+    with _opened(path) as database:
+        return books_in(database, since)
+
+
+def daily_rows(books: Books, *, by_client: bool = False) -> list[Json]:
+    """Lists the totals by day and model, or by day and client.
+
+    `cost_usd` is what the upstreams' counts come to, and `estimated_usd` what the caps add to that.
     """
-    with _Reader.of(path) as reader:
-        rows = reader.rows("SELECT * FROM daily WHERE day >= ? ORDER BY 1, 2, 3", since)
-    return [row | {"uncounted": row.get("uncounted", 0)} for row in rows]
+    names = ("day", "client") if by_client else ("day", "provider", "model")
+    merged: dict[tuple[str, ...], Totals] = {}
+    for account, totals in (books.by_client if by_client else books.by_model).items():
+        group = account[: len(names)]
+        merged[group] = merged.get(group, Totals()).plus(totals)
+    rows = []
+    for group, totals in sorted(merged.items()):
+        cost = totals.cost_usd and round(totals.cost_usd, 8)
+        estimated = max(round(totals.charged_usd - (totals.cost_usd or 0), 8), 0) + 0.0
+        figures = [*totals._replace(cost_usd=cost)[:-1], estimated]
+        if any(figures):  # a booking that was taken back leaves a row of zeros
+            rows.append(dict(zip((*names, *COLUMNS), (*group, *figures), strict=True)))
+    return rows
 
 
-def client_totals(path: Path, since: str = "") -> list[Json]:
-    sums = ", ".join(f"sum({name}) AS {name}" for name in TOTALS)
-    with _Reader.of(path) as reader:
-        query = f"SELECT day, client, {sums} FROM {reader.by_client} WHERE day >= ? GROUP BY 1, 2"
-        return reader.rows(query, since)
+def spending(books: Books, clients: Mapping[str, str], today: date) -> list[Json]:
+    """Lists what each payer was charged today and this month, so that the rows add up to all.
 
-
-def charges_this_month(path: Path) -> list[Charge]:
-    first = str(date.today().replace(day=1))  # noqa: DTZ011
-    with _Reader.of(path) as reader:
-        rows = reader.rows(f"SELECT * FROM {reader.by_client} WHERE day >= ?", first)
-    return [(row["day"], row["client_id"], row["charged_usd"]) for row in rows]
-
-
-def total_of(charges: Iterable[Charge], since: date, client_id: str | None) -> float:
-    start = str(since)
-    return sum(usd for day, owner, usd in charges if day >= start and client_id in (None, owner))
+    `clients` has the names by id. Revoked clients and the owner's token follow them.
+    """
+    periods = {
+        "spent_today": span_of("daily", today),
+        "spent_this_month": span_of("monthly", today),
+    }
+    others = {owner: f"{name} (revoked)" for _, name, owner in books.by_client if owner != OWNER}
+    others[OWNER] = "The owner's token"
+    rows = [
+        {"id": owner, "name": clients.get(owner) or others[owner]}
+        | {name: books.spent(*span, owner) for name, span in periods.items()}
+        for owner in dict.fromkeys([*clients, *others])
+    ]
+    return [row for row in rows if row["id"] in clients or row["spent_this_month"]]
 
 
 def latest_requests(path: Path, count: int) -> list[Json]:
-    """Returns recent requests and their attempts, newest first.
+    """Returns the last requests with their attempts, newest first, and one choice of each."""
+    with _opened(path) as database:
+        version = version_of(database)
 
-    A request with several choices shows only the last.
-    """
-    with _Reader.of(path) as reader:
-        rows = reader.rows("SELECT * FROM generations ORDER BY rowid DESC LIMIT ?", count)
-        query = "SELECT * FROM (SELECT rowid, * FROM attempts ORDER BY 1 DESC LIMIT ?) ORDER BY 1"
-        attempts = reader.rows(query, 10 * count) if reader.version > 1 else []
+        def last(table: str, limit: int) -> list[Json]:
+            query = f"SELECT * FROM {table} ORDER BY rowid DESC LIMIT ?"
+            return [dict(row) for row in database.execute(query, [limit])]
+
+        rows = last("generations", count) if version else []
+        attempts = last("attempts", 10 * count)[::-1] if version > 1 else []
     for row in rows:
         row["attempts"] = [each for each in attempts if each["generation"] == row["id"]]
     return list({row["request_id"]: row for row in reversed(rows)}.values())[::-1]
 
 
-class _Reader:
-    def __init__(self, database: sqlite3.Connection | None) -> None:
-        self._database = database
-        self.version = version_of(database) if database else 0
-        self.by_client = f"({BY_CLIENT_IN_FORMAT_1})" if self.version == 1 else "daily_by_client"
-
-    @classmethod
-    @contextmanager
-    def of(cls, path: Path) -> Iterator["_Reader"]:
-        if not path.exists():
-            yield cls(None)
-            return
-        try:
-            with closing(sqlite3.connect(path, timeout=5)) as database:
-                database.row_factory = sqlite3.Row
-                yield cls(database)
-        except NewerFormat:
-            raise SetupError(f"A later GeminiBridge wrote {path}. Upgrade to read it.") from None
-        except sqlite3.Error as error:
-            raise SetupError(
-                f"Cannot read {path}: {error}. If it is corrupt, the bridge sets it aside at its "
-                "next request."
-            ) from None
-
-    def rows(self, query: str, value: object) -> list[Json]:
-        if self._database is None or not self.version:
-            return []
-        return [dict(row) for row in self._database.execute(query, [value])]
+@contextmanager
+def _opened(path: Path) -> Iterator[sqlite3.Connection]:
+    try:
+        with closing(sqlite3.connect(path if path.exists() else ":memory:", timeout=5)) as database:
+            database.row_factory = sqlite3.Row
+            yield database
+    except NewerFormat:
+        raise SetupError(f"A later GeminiBridge wrote {path}. Upgrade to read it.") from None
+    except sqlite3.Error as error:
+        raise SetupError(
+            f"Cannot read {path}: {error}. If it is corrupt, the bridge sets it aside at its "
+            "next request."
+        ) from None

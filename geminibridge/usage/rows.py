@@ -1,50 +1,92 @@
-"""Turns a generation's record into rows of the usage file."""
+"""Writes the ledger's changes to the usage file."""
 
 import sqlite3
-from collections.abc import Sequence
-from datetime import date
+from dataclasses import dataclass, field
 
 from geminibridge.core.conversation import Json
 from geminibridge.core.events import Usage
-from geminibridge.core.records import Record, known_cost, milliseconds
-from geminibridge.usage.report import TOTALS
-from geminibridge.usage.schema import migrate
+from geminibridge.core.ledger import OWNER, Books, Totals, day_of
+from geminibridge.core.records import Attempt, Caller, Record, milliseconds
+
+_MAX_ROWS = 50_000
 
 
-def _adding_to(table: str, keys: tuple[str, ...], totals: tuple[str, ...]) -> str:
-    """Returns the SQL that adds to a table of totals, which spares a report reading every row."""
-    values = ", ".join(f":{name}" for name in (*keys, *totals))
-    sums = ", ".join(f"{n} = coalesce({n} + excluded.{n}, {n}, excluded.{n})" for n in totals)
-    conflict = f"ON CONFLICT ({', '.join(keys)}) DO UPDATE SET {sums}"
-    return f"INSERT INTO {table} VALUES ({values}) {conflict}"
+def _adding_to(table: str, *account: str) -> str:
+    """Builds the statement that adds to a day's totals, so that no report has to read every row."""
+    blanks = ", ".join("?" * (len(account) + len(Totals._fields)))
+    sums = (f"{n} = coalesce({n} + excluded.{n}, {n}, excluded.{n})" for n in Totals._fields)
+    conflict = f"ON CONFLICT ({', '.join(account)}) DO UPDATE SET {', '.join(sums)}"
+    return f"INSERT INTO {table} VALUES ({blanks}) {conflict}"
 
 
-_ADD_TO_MODEL = _adding_to("daily", ("day", "provider", "model"), TOTALS)
-_ADD_TO_CLIENT = _adding_to(
-    "daily_by_client", ("day", "client", "client_id"), (*TOTALS, "charged_usd")
-)
+_ADD_TO_MODEL = _adding_to("daily", "day", "provider", "model")
+_ADD_TO_CLIENT = _adding_to("daily_by_client", "day", "client", "client_id")
 
 
-def append(database: sqlite3.Connection, records: Sequence[Record]) -> None:
-    """Writes rows in one transaction, which also brings the format up to date."""
-    with database:
-        database.execute("BEGIN IMMEDIATE")
-        migrate(database)
-        for record in records:
-            generation = _insert(database, "generations", as_row(record))
-            for row in attempt_rows(record):
-                _insert(database, "attempts", {"generation": generation, **row})
-            shares = _daily_shares(record)
-            database.executemany(_ADD_TO_MODEL, shares)
-            database.executemany(_ADD_TO_CLIENT, shares)
+@dataclass
+class Changes:
+    """What has been entered, and not yet written. Past a limit, only the totals are kept."""
+
+    totals: Books = field(default_factory=Books)
+    attempts: dict[str, Json | None] = field(default_factory=dict)  # None: it was never sent
+    records: list[Record] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.totals.by_client)
+
+    def note(self, caller: Caller, subject: Attempt | Record) -> None:
+        if isinstance(subject, Record):
+            self.records += [subject] * (len(self.records) < _MAX_ROWS)
+        elif len(self.attempts) < _MAX_ROWS or subject.id in self.attempts:
+            is_void = subject.outcome != "running" and not subject.is_sent
+            self.attempts[subject.id] = None if is_void else _booking_row(caller, subject)
+
+    def extend(self, later: "Changes") -> None:
+        self.totals.add(later.totals)
+        for attempt_id, row in later.attempts.items():
+            if len(self.attempts) < _MAX_ROWS or attempt_id in self.attempts:
+                self.attempts[attempt_id] = row
+        self.records += later.records[: _MAX_ROWS - len(self.records)]
+
+    def write_rows(self, database: sqlite3.Connection) -> None:
+        for attempt_id, row in self.attempts.items():
+            if row is None:
+                database.execute("DELETE FROM attempts WHERE id = ?", [attempt_id])
+            else:
+                _insert(database, "attempts", row)
+        for record in self.records:
+            generation = _insert(database, "generations", _generation_row(record))
+            database.executemany(
+                "UPDATE attempts SET generation = ?, status = ? WHERE id = ?",
+                [(generation, each.outcome, each.id) for each in record.attempts],
+            )
 
 
-def as_row(record: Record) -> Json:
+def add_totals(database: sqlite3.Connection, books: Books) -> None:
+    for statement, table in ((_ADD_TO_MODEL, books.by_model), (_ADD_TO_CLIENT, books.by_client)):
+        database.executemany(statement, [(*account, *sums) for account, sums in table.items()])
+
+
+def attempt_row(attempt: Attempt) -> Json:
     return {
-        "time": record.time,
-        "day": day_of(record),
-        "request_id": record.caller.request_id,
-        "client": record.caller.client,
+        "provider": attempt.provider,
+        "model": attempt.model,
+        "key_label": attempt.key.label or None,
+        "status": attempt.outcome,
+        **_counts(attempt.usage),
+        "cost_usd": attempt.cost,
+        "charged_usd": attempt.charge,
+    }
+
+
+def _booking_row(caller: Caller, attempt: Attempt) -> Json:
+    own = {"id": attempt.id, "client_id": caller.client_id or OWNER}
+    return attempt_row(attempt) | own | _origin(caller, attempt)
+
+
+def _generation_row(record: Record) -> Json:
+    return {
+        **_origin(record.caller, record),
         "dialect": record.caller.dialect,
         "alias": record.alias,
         "provider": record.provider,
@@ -60,50 +102,9 @@ def as_row(record: Record) -> Json:
     }
 
 
-def attempt_rows(record: Record) -> list[Json]:
-    return [
-        {
-            "provider": attempt.provider,
-            "model": attempt.model,
-            "key_label": attempt.key.label or None,
-            "status": attempt.outcome,
-            **_counts(attempt.usage),
-            "cost_usd": attempt.cost,
-        }
-        for attempt in record.attempts
-    ]
-
-
-def _daily_shares(record: Record) -> list[Json]:
-    """Splits a record by model: each gets its tokens and cost, and the last gets the request."""
-    last, shares = (record.provider, record.model), []
-    for target in {last, *((attempt.provider, attempt.model) for attempt in record.attempts)}:
-        own = [each for each in record.attempts if (each.provider, each.model) == target]
-        usage = sum((each.usage for each in own if each.usage), Usage())
-        cost = known_cost(own)
-        is_uncounted = not all(each.usage for each in own)
-        if target == last or usage.total or is_uncounted:
-            shares.append(
-                {
-                    "day": day_of(record),
-                    "provider": target[0],
-                    "model": target[1],
-                    "requests": target == last,
-                    "failed": target == last and record.outcome != "ok",
-                    **_counts(usage),
-                    "cost_usd": cost,
-                    "unpriced": usage.total > 0 and cost is None,
-                    "uncounted": is_uncounted,
-                    "client": record.caller.client,
-                    "client_id": record.caller.client_id or "",
-                    "charged_usd": sum(each.charge for each in own),
-                }
-            )
-    return shares
-
-
-def day_of(record: Record) -> str:
-    return str(date.fromtimestamp(record.time))  # noqa: DTZ012
+def _origin(caller: Caller, subject: Attempt | Record) -> Json:
+    when = {"time": subject.time, "day": day_of(subject)}
+    return {**when, "request_id": caller.request_id, "client": caller.client}
 
 
 def _counts(usage: Usage | None) -> Json:
@@ -114,6 +115,5 @@ def _counts(usage: Usage | None) -> Json:
 
 def _insert(database: sqlite3.Connection, table: str, row: Json) -> int | None:
     names, blanks = ", ".join(row), ", ".join("?" * len(row))
-    return database.execute(
-        f"INSERT INTO {table} ({names}) VALUES ({blanks})", [*row.values()]
-    ).lastrowid
+    statement = f"INSERT OR REPLACE INTO {table} ({names}) VALUES ({blanks})"
+    return database.execute(statement, [*row.values()]).lastrowid

@@ -11,6 +11,12 @@ BY_CLIENT_IN_FORMAT_1 = """
     FROM generations GROUP BY day, client
 """
 
+# Format 2 knew the estimates by client only, so by model they go under a name of their own.
+ESTIMATES_IN_FORMAT_2 = """
+    SELECT day, 'unknown', 'unknown', 0, 0, 0, 0, NULL, 0, 0, total(charged_usd) - total(cost_usd)
+    FROM daily_by_client GROUP BY day HAVING total(charged_usd) - total(cost_usd) > 1e-9
+"""
+
 # Step N takes a file from version N to N + 1. A released step never changes; add another.
 MIGRATIONS = [
     [
@@ -71,6 +77,25 @@ MIGRATIONS = [
             uncounted INTEGER, charged_usd REAL, PRIMARY KEY (day, client, client_id)
         ) WITHOUT ROWID""",
         f"INSERT INTO daily_by_client {BY_CLIENT_IN_FORMAT_1}",
+    ],
+    [
+        # Rebuilt, because an attempt is now written before its generation has a row.
+        "ALTER TABLE attempts RENAME TO attempts_2",
+        """CREATE TABLE attempts (
+            generation INTEGER REFERENCES generations (id),
+            provider TEXT NOT NULL, model TEXT NOT NULL, key_label TEXT, status TEXT NOT NULL,
+            input_tokens INTEGER, output_tokens INTEGER,
+            cached_tokens INTEGER, reasoning_tokens INTEGER, cost_usd REAL,
+            searches INTEGER, pictures INTEGER,
+            id TEXT UNIQUE, time REAL, day TEXT, request_id TEXT, client TEXT, client_id TEXT,
+            charged_usd REAL
+        )""",
+        """INSERT INTO attempts SELECT *, NULL, NULL, NULL, NULL, NULL, NULL, NULL
+            FROM attempts_2 ORDER BY rowid""",
+        "DROP TABLE attempts_2",
+        "ALTER TABLE daily ADD COLUMN charged_usd REAL NOT NULL DEFAULT 0",
+        "UPDATE daily SET charged_usd = coalesce(cost_usd, 0)",
+        f"INSERT INTO daily {ESTIMATES_IN_FORMAT_2}",
     ],
 ]
 

@@ -26,9 +26,10 @@ def build_app(setup: Setup, engine: Engine, *, demo: bool = False) -> App:
     recent = RecentRequests(_stored_requests(setup))
     page, admin = (
         StatusPage(setup, auth.tickets, recent, demo=demo),
-        ClientAdmin(setup, engine.budget.spent),
+        ClientAdmin(setup, engine.budget.ledger),
     )
     engine.observers.append(metrics.note)
+    engine.budget.ledger.observers.append(metrics.count_attempt)
     own = Dialect(
         "bridge",
         "/ui",

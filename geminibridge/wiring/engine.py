@@ -10,16 +10,16 @@ from geminibridge.core.budget import Budget
 from geminibridge.core.engine import Engine, Limits
 from geminibridge.core.errors import SetupError
 from geminibridge.core.history import HistoryLimits
+from geminibridge.core.ledger import Ledger
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.queue import SlotQueue
-from geminibridge.core.records import Caps, Record
+from geminibridge.core.records import Caps
 from geminibridge.core.routing import Alias, Router
 from geminibridge.providers.google.access import direct_route, has_credentials
 from geminibridge.providers.google.catalog import gemini_catalog, with_plain_ids
 from geminibridge.providers.google.names import GeminiNames
 from geminibridge.providers.prices.published import GOOGLE, PublishedPrices
 from geminibridge.providers.shared import network
-from geminibridge.usage.writer import UsageWriter
 from geminibridge.wiring.discovery import Discovery
 
 _A_DAY = 24 * 3600.0
@@ -27,7 +27,7 @@ _PRO_NAMES = ("gpt-4", "gpt-4-turbo", "gpt-4-turbo-preview", "gpt-4o")
 _FLASH_NAMES = ("gpt-3.5-turbo", "gpt-3.5-turbo-16k", "gpt-4o-mini", "gemini")
 
 
-def build_engine(setup: Setup, usage: UsageWriter | None = None, *, demo: bool = False) -> Engine:
+def build_engine(setup: Setup, ledger: Ledger | None = None, *, demo: bool = False) -> Engine:
     settings = setup.settings
     window = settings.max_history_messages
     # Whoever turns the window off wants long chats, so the default limit on messages goes with it.
@@ -36,7 +36,7 @@ def build_engine(setup: Setup, usage: UsageWriter | None = None, *, demo: bool =
         window, settings.max_messages if is_limited else None, settings.max_message_chars
     )
     caps = Caps(settings.daily_budget_usd, settings.monthly_budget_usd)
-    engine = Engine(
+    return Engine(
         _router(setup, RoutesFile() if demo else _declared(setup)),
         SlotQueue(settings.max_concurrent_requests, settings.queue_timeout),
         Limits(
@@ -46,17 +46,9 @@ def build_engine(setup: Setup, usage: UsageWriter | None = None, *, demo: bool =
             settings.web_search,
             "GEMINI_CLI_TIMEOUT",
         ),
-        Budget(caps, usage.spent if usage else lambda *_: 0),
+        Budget(caps, ledger or Ledger()),
         partial(_check_live_settings, setup.environment),
     )
-    engine.observers += [_mark_as_demo] * demo + ([usage.add] if usage else [])
-    return engine
-
-
-def _mark_as_demo(record: Record) -> None:
-    record.provider = "demo"
-    for attempt in record.attempts:
-        attempt.provider, attempt.cost, attempt.charge = "demo", 0, 0
 
 
 def _declared(setup: Setup) -> RoutesFile:

@@ -120,7 +120,7 @@ def test_a_cap_holds_from_the_next_request_and_across_a_restart(new_bridge, upst
     bridge.command("client", "set", "agent", "--daily-usd", "none")
     assert answer_of(chat_as(client, bridge))
     for _ in range(2):
-        assert "DAILY_BUDGET_USD, $2.4" in bridge.chat().text
+        assert "DAILY_BUDGET_USD, $2.40" in bridge.chat().text
         bridge.stop()
         bridge.start()
     assert len(upstream.received) == 3

@@ -76,7 +76,7 @@ def test_every_generation_is_recorded_with_its_cost(direct_bridge, upstream):
     ]
     sheet = list(csv.DictReader(bridge.command("usage", "--csv").stdout.splitlines()))
     assert [row["cost_usd"] for row in sheet] == ["0.55", ""]
-    assert bridge.command("usage").stdout.endswith("0.5500 + unknown\n")
+    assert bridge.command("usage").stdout.endswith("$0.55 + unpriced\n")
 
 
 def test_doctor_passes_a_good_set_up_and_spends_only_when_asked(new_bridge, upstream):

@@ -5,7 +5,6 @@ import asyncio
 import base64
 import json
 import multiprocessing
-import sqlite3
 import statistics
 import sys
 import tempfile
@@ -18,7 +17,7 @@ from types import SimpleNamespace
 
 from geminibridge.standin.google import chunk, inline
 from geminibridge.standin.loopback import LoopbackServer, Reply
-from geminibridge.usage.rows import append
+from geminibridge.usage.stored_ledger import StoredLedger
 from tests.load.measuring import MB, Caller, Verdicts, family, in_turns, mb, memory_of, ms, sampling
 from tests.load.peers import ProcessForEach, litellm, portkey
 from tests.support.bridge import (
@@ -31,7 +30,7 @@ from tests.support.bridge import (
 )
 from tests.support.programs import unpack
 from tests.support.samples import tool
-from tests.support.scripted_core import finished
+from tests.support.scripted_core import enter, finished
 from tests.support.upstream import Upstream, pause, says
 
 HELLO = chat_body("hi", stream=True)
@@ -298,9 +297,10 @@ def usage_report(table, bridge):
         return time.perf_counter() - began, sum(row["requests"] for row in json.loads(output))
 
     empty, _ = time_report()
-    with closing(sqlite3.connect(bridge.state / "usage.sqlite3")) as database:
-        for day in range(1000):
-            append(database, [finished(FLASH, time=time.time() - day * 86400)] * 1000)
+    for days in range(0, 1000, 25):  # a ledger drops rows once too many wait for the disk
+        with closing(StoredLedger(bridge.state / "usage.sqlite3")) as ledger:
+            for number in range(25_000):
+                enter(ledger, finished(FLASH, time=time.time() - (days + number % 25) * 86400))
     full, counted = time_report()
     assert counted == 1_000_000
     table.add(

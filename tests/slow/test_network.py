@@ -47,7 +47,7 @@ def test_an_untrusted_certificate_says_so(new_bridge, secure, backend):
 
 
 @both_routes
-def test_a_connection_is_kept_and_a_stale_one_costs_nothing(new_bridge, secure, backend):
+def test_a_connection_is_kept_and_a_stale_one_costs_no_try(new_bridge, secure, backend):
     settings = {"GOOGLE_GEMINI_BASE_URL": secure.url, "SSL_CERT_DIR": secure.authority.parent}
     bridge = new_bridge(BACKEND=backend, **settings).start()
     assert answer_of(bridge.chat())

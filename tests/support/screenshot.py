@@ -7,11 +7,11 @@ import time
 from contextlib import closing
 
 from geminibridge.core.events import Usage
-from geminibridge.usage.writer import UsageWriter
+from geminibridge.usage.stored_ledger import StoredLedger
 from tests.support.bridge import CHAT, FLASH, Bridge, chat_body
 from tests.support.browser import chromium
 from tests.support.programs import ROOT
-from tests.support.scripted_core import finished
+from tests.support.scripted_core import enter, finished
 from tests.support.upstream import Upstream, pause, says
 
 CLIENTS = {"Zed": "/api/chat", "OpenAI": CHAT, "claude-cli": "/v1/messages"}
@@ -19,11 +19,11 @@ CLIENTS = {"Zed": "/api/chat", "OpenAI": CHAT, "claude-cli": "/v1/messages"}
 
 def make_up_traffic(bridge, upstream):
     dice = random.Random(1)
-    with closing(UsageWriter(bridge.state / "usage.sqlite3")) as writer:
+    with closing(StoredLedger(bridge.state / "usage.sqlite3")) as ledger:
         for day in range(1, 14):
             tokens = dice.randrange(40_000, 500_000)
             cost = tokens * dice.uniform(0.8, 1.6) / 1e6
-            writer.add(finished(FLASH, Usage(tokens), cost, time=time.time() - day * 86400))
+            enter(ledger, finished(FLASH, Usage(tokens), cost, time=time.time() - day * 86400))
     for _ in range(30):
         counts = {
             "promptTokenCount": dice.randrange(20_000),

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import defaultdict, deque
+from dataclasses import replace
 
 from geminibridge.core.budget import Budget
 from geminibridge.core.catalog import CHAT_FEATURES, ModelFacts
@@ -10,6 +11,7 @@ from geminibridge.core.engine import Engine, Limits
 from geminibridge.core.events import Finish, TextDelta, Usage
 from geminibridge.core.history import HistoryLimits
 from geminibridge.core.keys import Key, KeyRing
+from geminibridge.core.ledger import Ledger
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Attempt, Caller, Caps, Record
@@ -30,6 +32,7 @@ class ScriptedProvider(Provider):
     def __init__(self, labels):
         self.ring = KeyRing(lambda: [Key(name, f"secret-of-{name}") for name in labels], "No key.")
         self.scripts = defaultdict(deque)
+        self.start_up = 0  # seconds before anything can be sent
         self.always = ["Hello", Usage(7, 3)]
         self.asked, self.conversations, self.hung_up, self.starts = [], [], 0, 0
 
@@ -37,6 +40,10 @@ class ScriptedProvider(Provider):
         self.scripts[model].extend(scripts)
 
     async def generate(self, conversation, attempt, emit):
+        if self.start_up:
+            await asyncio.sleep(self.start_up)
+        await attempt.book()
+        attempt.is_sent = True
         self.asked.append(f"{attempt.model}/{attempt.key.label}")
         self.conversations.append(conversation)
         scripts, reason = self.scripts[attempt.model], "stop"
@@ -75,8 +82,9 @@ def ask(model=FLASH, **fields):
 class Core:
     """`main` serves Gemini ids; `plain` is a second provider, which can only chat."""
 
-    def __init__(self, keys="A", slots=5, caps=None, **aliases):
+    def __init__(self, keys="A", slots=5, caps=None, ledger=None, **aliases):
         self.provider, self.records = ScriptedProvider(keys), []
+        self.ledger = ledger or Ledger()
         upstreams = {
             "main": Upstream("main", CHAT_FEATURES | {"embedding"}, True, lambda: self.provider),
             "plain": Upstream("plain", frozenset({"completion"}), False, lambda: self.provider),
@@ -97,13 +105,10 @@ class Core:
             silence_setting="GEMINI_CLI_TIMEOUT",
         )
         self.engine = Engine(
-            router, SlotQueue(slots, 30), limits, Budget(caps or Caps(), self._spent)
+            router, SlotQueue(slots, 30), limits, Budget(caps or Caps(), self.ledger)
         )
         self.engine.observers.append(self.records.append)
         self.script = self.provider.script
-
-    def _spent(self, _, client_id):
-        return sum(r.charge for r in self.records if client_id in (None, r.caller.client_id))
 
     def submit(self, conversation=None, *, n=1, streamed=False, caller=CALLER):
         return self.engine.generate([conversation or ask()] * n, caller, streamed=streamed)
@@ -118,7 +123,17 @@ class Core:
 
 def finished(model="model", usage=None, cost=None, **fields):
     """The record of a generation that had one attempt."""
-    attempt = Attempt(
-        "cli", model, ModelFacts(), Key("KEY"), set(), usage or Usage(), "ok", cost=cost
+    record = Record(CALLER, "alias", "cli", model, False, outcome="ok", **fields)
+    attempt = Attempt("cli", model, ModelFacts(), Key("KEY"), set(), usage or Usage(), "ok")
+    record.attempts.append(
+        replace(attempt, cost=cost, charge=cost or 0, is_sent=True, time=record.time)
     )
-    return Record(CALLER, "alias", "cli", model, False, attempts=[attempt], outcome="ok", **fields)
+    return record
+
+
+def enter(ledger, record):
+    """Enters a finished record as its generation would have."""
+    for attempt in record.attempts:
+        ledger.book(record.caller, replace(attempt, usage=None, cost=None, outcome="running"))
+        ledger.settle(record.caller, attempt)
+    ledger.count_request(record)

@@ -71,7 +71,8 @@ def new_guard(**settings):
 )
 async def test_who_is_admitted(request_head, access, expected):
     async with request_head() as url_key:
-        assert verdict(new_guard().admit, access, url_key, {}) == expected
+        guard = new_guard()
+        assert verdict(guard.admit, access, guard.credentials(url_key), {}) == expected
 
 
 async def test_each_kind_of_request_and_each_peer_has_its_own_allowance():
@@ -79,7 +80,9 @@ async def test_each_kind_of_request_and_each_peer_has_its_own_allowance():
 
     async def admitted(request_head, access):
         async with request_head() as key:
-            verdicts = [verdict(guard.admit, access, key, headers) for _ in range(30)]
+            verdicts = [
+                verdict(guard.admit, access, guard.credentials(key), headers) for _ in range(30)
+            ]
         return 30 - verdicts.count("rate_limit_exceeded")
 
     assert await admitted(head(), "full") == 2

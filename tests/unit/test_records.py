@@ -1,5 +1,6 @@
 """Log files and the usage file."""
 
+import asyncio
 import sqlite3
 import subprocess
 import sys
@@ -14,20 +15,26 @@ import structlog
 from geminibridge.commands import usage as usage_command
 from geminibridge.config.logs import DailyFile, configure_logs
 from geminibridge.config.setup import Setup
+from geminibridge.core.budget import span_of
 from geminibridge.core.errors import SetupError
 from geminibridge.core.events import Usage
+from geminibridge.core.records import Caps
 from geminibridge.usage import schema
-from geminibridge.usage.report import daily_totals
-from geminibridge.usage.writer import UsageWriter
+from geminibridge.usage.report import daily_rows, read_books
+from geminibridge.usage.stored_ledger import StoredLedger
 from tests.support.bridge import eventually
-from tests.support.scripted_core import finished
+from tests.support.scripted_core import Core, enter, finished
 
 FILE = Path("usage.sqlite3")
 
 
 def write(path=FILE, **fields):
-    with closing(UsageWriter(path)) as writer:
-        writer.add(finished(**fields))
+    with closing(StoredLedger(path)) as ledger:
+        enter(ledger, finished(**fields))
+
+
+def daily_totals(path, **options):
+    return daily_rows(read_books(path), **options)
 
 
 def requests():
@@ -77,10 +84,10 @@ def test_a_later_releases_file_is_left_alone():
 
 def test_rows_wait_while_the_file_is_locked():
     write()
-    with closing(UsageWriter(FILE)) as writer, closing(sqlite3.connect(FILE)) as other:
+    with closing(StoredLedger(FILE)) as ledger, closing(sqlite3.connect(FILE)) as other:
         other.execute("BEGIN EXCLUSIVE")
         with structlog.testing.capture_logs() as logs:
-            writer.add(finished())
+            enter(ledger, finished())
             eventually(lambda: logs)
         other.rollback()
     assert requests() == 2
@@ -91,7 +98,9 @@ def test_a_kill_in_mid_write_leaves_the_file_whole():
     dying = (
         "import os, sqlite3\n"
         f"database = sqlite3.connect('{FILE}'); database.execute('PRAGMA cache_size = 1')\n"
-        "for _ in range(9): database.execute('INSERT INTO attempts SELECT * FROM attempts')\n"
+        "columns = 'provider, model, status'\n"
+        "for _ in range(11):\n"
+        "    database.execute(f'INSERT INTO attempts ({columns}) SELECT {columns} FROM attempts')\n"
         "os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", dying], check=False).returncode == 9
@@ -104,24 +113,24 @@ def select(query):
         return database.execute(query).fetchall()
 
 
-def make_format_1():
+def make_format(number):
     with closing(sqlite3.connect(FILE)) as database:
-        database.executescript(Path(__file__).with_name("usage-format-1.sql").read_text())
+        database.executescript(Path(__file__).with_name(f"usage-format-{number}.sql").read_text())
 
 
 def test_a_file_of_format_1_opens_whole():
-    make_format_1()
+    make_format(1)
     (row,), (old,) = select("SELECT * FROM generations"), daily_totals(FILE)
     assert (old["day"], old["input_tokens"], old["cost_usd"]) == ("2026-01-15", 7, 0.5)
     assert select("PRAGMA user_version") == [(1,)], "reading changes nothing"
     write()
-    assert select("PRAGMA user_version") == [(2,)]
+    assert select("PRAGMA user_version") == [(3,)]
     assert select("SELECT * FROM generations")[0][: len(row)] == row
     assert (daily_totals(FILE)[0], requests()) == (old, 2)
 
 
 def test_a_mistake_in_a_migration_leaves_a_healthy_file_alone(monkeypatch):
-    make_format_1()
+    make_format(1)
     before = FILE.read_bytes()
     monkeypatch.setattr(schema, "MIGRATIONS", [*schema.MIGRATIONS, ["SELECT * FROM nowhere"]])
     with structlog.testing.capture_logs() as logs:
@@ -133,12 +142,16 @@ def test_a_mistake_in_a_migration_leaves_a_healthy_file_alone(monkeypatch):
 def test_tokens_are_booked_to_the_model_that_used_them_and_unknown_is_not_zero():
     record = finished("lite", Usage(10, 1), 0.03)
     (pro,) = finished("pro", Usage(10, 2), 0.2).attempts
-    record.attempts[:0] = [pro, pro, replace(pro, usage=None, cost=None)]
+    record.attempts[:0] = [
+        replace(pro, id="a"),
+        replace(pro, id="b"),
+        replace(pro, usage=None, cost=None),
+    ]
     unknown = finished("cut")
     unknown.attempts[0].usage = None
-    with closing(UsageWriter(FILE)) as writer:
-        writer.add(record)
-        writer.add(unknown)
+    with closing(StoredLedger(FILE)) as ledger:
+        enter(ledger, record)
+        enter(ledger, unknown)
     shown = ("model", "requests", "input_tokens", "cost_usd", "uncounted")
     assert [[row[name] for name in shown] for row in daily_totals(FILE)] == [
         ["cut", 1, 0, None, 1],
@@ -160,3 +173,71 @@ def test_csv_holds_no_formula(capsys):
     write(setup.state.usage_file, model="=1+1")
     usage_command.run(setup, 0, "csv")
     assert ",'=1+1," in capsys.readouterr().out
+
+
+def test_a_file_of_format_2_opens_whole_with_its_estimates():
+    make_format(2)
+    attempts, before = select("SELECT * FROM attempts"), read_books(FILE)
+    write()
+    after = read_books(FILE)
+    assert after.by_model.items() > before.by_model.items()
+    assert after.by_client.items() > before.by_client.items()
+    assert [row[:12] for row in select("SELECT * FROM attempts")][:2] == attempts
+    for by_client in (False, True):
+        rows = daily_rows(before, by_client=by_client)
+        sums = [sum(row[name] or 0 for row in rows) for name in ("cost_usd", "estimated_usd")]
+        assert sums == [0.5, 0.25]
+
+
+def spent(books):
+    return books.spent(*span_of("daily", date.today()))  # noqa: DTZ011
+
+
+@pytest.mark.parametrize("damage", [b"not a database" * 100, b"", None])
+@pytest.mark.parametrize("more", [0, 2])
+def test_known_totals_outlast_damage_and_a_restart(damage, more):
+    write(cost=1)
+    with closing(StoredLedger(FILE)) as ledger:
+        FILE.unlink() if damage is None else FILE.write_bytes(damage)
+        if more:
+            enter(ledger, finished(cost=more))
+    assert spent(ledger.books) == spent(read_books(FILE)) == 1 + more
+    assert bool(ledger.warning) == bool(damage)
+
+
+def make_read_only():
+    """Through SQLite's own header, since file modes do not stop root."""
+    with FILE.open("r+b") as file:
+        file.seek(18)
+        file.write(b"\x03")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "known", "words"),
+    [(make_read_only, 1, "readonly"), (lambda: select("PRAGMA user_version = 99"), 0, "later")],
+)
+def test_a_file_that_cannot_be_written_is_counted_in_memory_with_a_warning(
+    monkeypatch, spoil, known, words
+):
+    monkeypatch.setattr("geminibridge.usage.rows._MAX_ROWS", 3)
+    write(cost=1)
+    spoil()
+    with closing(StoredLedger(FILE)) as ledger:
+        assert words in ledger.warning
+        for _ in range(10):
+            enter(ledger, finished(cost=1))
+    assert (spent(ledger.books), "memory only" in ledger.warning) == (known + 10, True)
+
+
+@pytest.mark.parametrize("caps", [Caps(), Caps(daily=9)])
+async def test_only_a_request_under_a_cap_waits_for_the_disk(caps):
+    write()
+    with closing(StoredLedger(FILE)) as ledger, closing(sqlite3.connect(FILE)) as other:
+        core = Core(caps=caps, ledger=ledger)
+        other.execute("BEGIN EXCLUSIVE")
+        answer = asyncio.ensure_future(core.text())
+        for _ in range(50):
+            await asyncio.sleep(0)
+        assert answer.done() == bool(core.provider.asked) == (caps == Caps())
+        other.rollback()
+        assert await answer == "Hello"

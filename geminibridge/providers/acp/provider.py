@@ -56,6 +56,8 @@ class AgentProvider(PooledProvider):
             self.pool.lease() as worker,
             launcher.session(worker, attempt.model, project, config) as session,
         ):
+            await attempt.book()
+            attempt.is_sent = True  # what the agent sends, and when, cannot be seen from here
             prompt = Prompt(worker, session, transcript(conversation, project))
             async with aclosing(prompt.updates()) as updates:
                 async for update in updates:

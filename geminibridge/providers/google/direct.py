@@ -25,11 +25,12 @@ from geminibridge.providers.google.sign_in import GoogleToken
 from geminibridge.providers.shared.failures import count_of, expecting_shape, text_of
 from geminibridge.providers.shared.http import HttpProvider
 
-_MAX_BATCH = 100
 _MAX_PAGES = 50
 
 
 class GoogleProvider(HttpProvider):
+    max_embedding_batch = 100
+
     def __init__(self, spec: GeminiApiSpec | VertexSpec, setup: Setup) -> None:
         settings, environment = setup.settings, setup.environment
         self._access = GoogleAccess.of(spec, environment)
@@ -70,22 +71,20 @@ class GoogleProvider(HttpProvider):
                 headers | more_headers,
                 body,
                 take,
+                attempt,
             )
 
     async def embed(self, request: EmbeddingRequest, attempt: Attempt) -> list[list[float]]:
         vectors: list[list[float]] = []
-        for start in range(0, len(request.texts), _MAX_BATCH):
-            texts = request.texts[start : start + _MAX_BATCH]
-            reply = await self._embed_batch(texts, request.dimensions, attempt)
-            with expecting_shape("Google"):
-                counted = count_of((reply.get("usageMetadata") or {}).get("promptTokenCount"))
-                tokens = counted or estimated_embedding_tokens(texts)
-                attempt.usage = (attempt.usage or Usage()) + Usage(input=tokens)
-                for _, embedding in zip(texts, reply["embeddings"], strict=True):
-                    values = [float(value) for value in embedding["values"]]
-                    # Callers expect unit vectors, and Google does not rescale a shortened one.
-                    length = math.hypot(*values) if request.dimensions else 1
-                    vectors.append([value / (length or 1) for value in values])
+        reply = await self._embed_batch(request.texts, request.dimensions, attempt)
+        with expecting_shape("Google"):
+            counted = count_of((reply.get("usageMetadata") or {}).get("promptTokenCount"))
+            attempt.usage = Usage(input=counted or estimated_embedding_tokens(request.texts))
+            for _, embedding in zip(request.texts, reply["embeddings"], strict=True):
+                values = [float(value) for value in embedding["values"]]
+                # Callers expect unit vectors, and Google does not rescale a shortened one.
+                length = math.hypot(*values) if request.dimensions else 1
+                vectors.append([value / (length or 1) for value in values])
         return vectors
 
     async def _embed_batch(self, texts: Sequence[str], size: int | None, attempt: Attempt) -> Json:
@@ -97,7 +96,7 @@ class GoogleProvider(HttpProvider):
         requests = [{"content": {"parts": [{"text": text}]}, **options} for text in texts]
         async with self._signed(attempt.key) as headers:
             url = self._url(attempt, "batchEmbedContents")
-            return await self.document(url, headers, {"requests": requests})
+            return await self.document(url, headers, {"requests": requests}, attempt)
 
     def _url(self, attempt: Attempt, verb: str) -> str:
         with_key = bool(attempt.key.secret)

@@ -35,7 +35,7 @@ class GeminiRequest:
         self.media_task = conversation.media_task
         self._facts = attempt.facts
         self._omitted = omitted
-        self.history = History(conversation, attempt.model, memory)
+        self.history = History(conversation, attempt, memory)
         self.names = ToolNames(conversation, _FUNCTION_NAME)
         # A stale signature says nothing of the model's next ones, so only this request goes bare.
         with_signatures = SIGNATURES not in attempt.omitted

@@ -61,12 +61,12 @@ class OllamaProvider(HttpProvider):
                 emit(ToolCall(new_id("call_"), text_of(function["name"]), arguments))
 
         route, body = _request(conversation, attempt)
-        await self.exchange(f"{self._url}/{route}", {}, jsontext.without_nulls(body), read)
+        await self.exchange(f"{self._url}/{route}", {}, jsontext.without_nulls(body), read, attempt)
         return finish_reason("Ollama", reasons[-1], _REASONS)
 
     async def embed(self, request: EmbeddingRequest, attempt: Attempt) -> list[list[float]]:
         body = {"model": attempt.model, "input": request.texts, "dimensions": request.dimensions}
-        reply = await self.document(f"{self._url}/embed", {}, jsontext.without_nulls(body))
+        reply = await self.document(f"{self._url}/embed", {}, jsontext.without_nulls(body), attempt)
         with expecting_shape("Ollama"):
             attempt.usage = Usage(count_of(reply.get("prompt_eval_count")))
             vectors = zip(request.texts, reply["embeddings"], strict=True)

@@ -2,10 +2,11 @@
 
 import socket
 import ssl
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import aiohttp
 import certifi
@@ -15,9 +16,11 @@ from geminibridge import __version__
 from geminibridge.config.environment import Environment
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
-from geminibridge.core.errors import CutOff, SetupError
+from geminibridge.core.errors import CutOff, SetupError, Unreachable
 from geminibridge.core.keys import KeyRing, redacted
 from geminibridge.core.provider import Provider
+from geminibridge.core.records import Attempt
+from geminibridge.core.tasks import uninterrupted
 from geminibridge.providers.shared import network
 from geminibridge.providers.shared.replies import HttpReply, read_documents
 
@@ -27,71 +30,122 @@ _IDLE_SECONDS = 180
 _PROBES = {"TCP_KEEPIDLE": 15, "TCP_KEEPALIVE": 15, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 5}
 
 
+@dataclass(eq=False)
+class _Pool:
+    """A session's connections, and how many requests are using them."""
+
+    session: aiohttp.ClientSession
+    users: int = 0
+
+
+@dataclass
+class _Progress:
+    """What aiohttp's tracing has told about one request."""
+
+    attempt: Attempt | None
+    was_reused: bool = False
+
+
 class HttpProvider(Provider):
+    """A provider that reaches its upstream over HTTP."""
+
     def __init__(self, who: str, environment: Environment, ring: KeyRing) -> None:
         self.who = who
         self.ring = ring
         self._environment = environment
-        self._sockets_opened = 0
-        self._session: aiohttp.ClientSession | None = None
+        self._pool: _Pool | None = None
+        self._retired: set[_Pool] = set()
 
     async def close(self) -> None:
-        if self._session:
-            await self._session.close()
+        for pool in filter(None, [self._pool, *self._retired]):
+            await pool.session.close()
 
     async def exchange(
-        self, url: str, headers: Mapping[str, str], body: Json | None, take: Callable[[Json], None]
+        self,
+        url: str,
+        headers: Mapping[str, str],
+        body: Json | None,
+        take: Callable[[Json], None],
+        attempt: Attempt | None = None,
     ) -> None:
-        """Gives `take` each document of the reply, as it comes. With no body, it is a GET."""
+        """Sends once, and gives `take` each document of the reply. With no body, it is a GET."""
         encoded = None if body is None else jsontext.encode_utf8(body)
-        async with await self._send(url, headers, encoded) as response:
-            reply = HttpReply(response.status, response.headers, partial(_read, response))
+        async with self.send(
+            "GET" if body is None else "POST", url, headers, encoded, attempt
+        ) as reply:
             await read_documents(reply, self.who, take)
 
     async def document(
-        self, url: str, headers: Mapping[str, str], body: Json | None = None
+        self,
+        url: str,
+        headers: Mapping[str, str],
+        body: Json | None = None,
+        attempt: Attempt | None = None,
     ) -> Json:
         documents: list[Json] = []
-        await self.exchange(url, headers, body, documents.append)
+        await self.exchange(url, headers, body, documents.append, attempt)
         if not documents:
             raise CutOff
         return documents[0]
 
-    async def _send(
-        self, url: str, headers: Mapping[str, str], body: bytes | None
-    ) -> aiohttp.ClientResponse:
-        self._session = self._session or self._new_session()
-        proxy = network.proxy_for(url, self._environment)
-        while True:
-            opened_before = self._sockets_opened
+    @asynccontextmanager
+    async def send(
+        self,
+        method: str,
+        url: str,
+        headers: Mapping[str, str],
+        body: bytes | AsyncIterable[bytes] | None,
+        attempt: Attempt | None = None,
+    ) -> AsyncIterator[HttpReply]:
+        """Makes one request, and never a second. One that may be billed comes with its attempt."""
+        proxy, progress = network.proxy_for(url, self._environment), _Progress(attempt)
+        if attempt:
+            await attempt.book()
+        pool = self._pool = self._pool or _Pool(self._new_session())
+        pool.users += 1
+        try:
             try:
-                return await self._session.request(
-                    "GET" if body is None else "POST",
+                response = await pool.session.request(
+                    method,
                     url,
                     headers=headers,
                     data=body,
                     proxy=proxy,
                     allow_redirects=False,
+                    trace_request_ctx=cast(Any, progress),
                 )
             except (aiohttp.ClientError, OSError) as error:
-                if self._sockets_opened == opened_before and _is_dropped(error):
-                    continue  # the connection came from the pool, where it had gone stale
-                refusal = getattr(error, "certificate_error", None)
-                cause = getattr(refusal, "verify_message", None) or str(refusal or error)
-                raise network.unreachable(
-                    self.who,
-                    url,
-                    redacted(cause, ()) or type(error).__name__,
-                    is_certificate=refusal is not None,
-                ) from None
+                raise self._failure(error, url, pool, progress) from None
+            async with response:
+                yield HttpReply(response.status, response.headers, partial(_read, response))
+        finally:
+            pool.users -= 1
+            if pool in self._retired and not pool.users:
+                self._retired.remove(pool)
+                await uninterrupted(pool.session.close())
+
+    def _failure(self, error: Exception, url: str, pool: _Pool, progress: _Progress) -> Unreachable:
+        is_stale = progress.was_reused and _is_dropped(error)
+        if is_stale and pool is self._pool:  # its other connections are as old
+            self._retired.add(pool)
+            self._pool = None
+        refusal = getattr(error, "certificate_error", None)
+        cause = getattr(refusal, "verify_message", None) or str(refusal or error)
+        cause = redacted(cause, ()) or type(error).__name__
+        return network.unreachable(
+            self.who, url, cause, is_certificate=refusal is not None, is_stale=is_stale
+        )
 
     def _new_session(self) -> aiohttp.ClientSession:
+        tracing = aiohttp.TraceConfig()
+        tracing.on_connection_reuseconn.append(_on_reuse)
+        tracing.on_request_chunk_sent.append(_on_send)
         return aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(
                 ssl=trust(self._environment),
                 limit=0,
                 keepalive_timeout=_IDLE_SECONDS,
-                socket_factory=self._new_socket,
+                socket_factory=_new_socket,
             ),
             timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS),  # the core has the rest
             cookie_jar=aiohttp.DummyCookieJar(),
@@ -99,16 +153,26 @@ class HttpProvider(Provider):
                 "user-agent": f"geminibridge/{__version__}",
                 "content-type": "application/json",
             },
+            trace_configs=[tracing],
         )
 
-    def _new_socket(self, address: tuple[Any, ...]) -> socket.socket:
-        self._sockets_opened += 1
-        made = socket.socket(*address[:3])
-        made.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for name, value in _PROBES.items():
-            with suppress(AttributeError, OSError):  # each system has some of them
-                made.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
-        return made
+
+async def _on_reuse(_: object, trace: Any, __: object) -> None:
+    trace.trace_request_ctx.was_reused = True
+
+
+async def _on_send(_: object, trace: Any, __: object) -> None:
+    if attempt := trace.trace_request_ctx.attempt:
+        attempt.is_sent = True
+
+
+def _new_socket(address: tuple[Any, ...]) -> socket.socket:
+    made = socket.socket(*address[:3])
+    made.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in _PROBES.items():
+        with suppress(AttributeError, OSError):  # each system has some of them
+            made.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    return made
 
 
 async def _read(response: aiohttp.ClientResponse) -> bytes:

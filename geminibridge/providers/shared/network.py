@@ -12,7 +12,7 @@ from urllib.request import proxy_bypass_environment  # type: ignore[attr-defined
 
 from geminibridge.config.environment import NETWORK_VARIABLES, Environment
 from geminibridge.config.files import typed_path
-from geminibridge.core.errors import Unreachable
+from geminibridge.core.errors import StaleConnection, Unreachable
 
 _CERTIFICATE = re.compile(rb"-----BEGIN CERTIFICATE-----[\w\s+/=]+-----END CERTIFICATE-----")
 _LOOPBACK = "127.0.0.1,localhost,::1"
@@ -70,14 +70,16 @@ def node_trust(environment: Environment, folder: Path) -> dict[str, str]:
     return {"NODE_EXTRA_CA_CERTS": str(bundle)}
 
 
-def unreachable(who: str, url: str, cause: str, *, is_certificate: bool) -> Unreachable:
+def unreachable(
+    who: str, url: str, cause: str, *, is_certificate: bool, is_stale: bool
+) -> Unreachable:
     host, cause = urlsplit(url).hostname, cause.rstrip(".")
     if is_certificate:
         return Unreachable(
             f"The certificate of {host} is not trusted: {cause}. If a proxy inspects your "
             "traffic, name its certificate authority in SSL_CERT_FILE."
         )
-    return Unreachable(
+    return (StaleConnection if is_stale else Unreachable)(
         f"Cannot reach {who} at {host}: {cause}. "
         "Check the address, the network and the proxy settings.",
         retryable=True,

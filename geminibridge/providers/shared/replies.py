@@ -42,7 +42,7 @@ async def read_documents(reply: HttpReply, who: str, take: Callable[[Json], None
             take_each(_documents(whole, who))
         return
     events = EventStream(one_a_line="ndjson" in content_type)
-    while piece := await reply.read():
+    while piece := await _unless_cut(reply):
         for data in events.feed(piece):
             take_each(await in_thread_if_large(len(data), partial(_documents, data, who)))
     try:
@@ -50,6 +50,17 @@ async def read_documents(reply: HttpReply, who: str, take: Callable[[Json], None
     except ModelError:
         raise CutOff from None
     take_each(last)
+
+
+async def _unless_cut(reply: HttpReply) -> bytes:
+    """Reads a stream, and takes a broken connection for its end.
+
+    The finish reason decides whether the answer is whole, so one that had arrived is kept.
+    """
+    try:
+        return await reply.read()
+    except CutOff:
+        return b""
 
 
 class EventStream:

@@ -22,6 +22,7 @@ from geminibridge.core.conversation import (
     ToolResult,
 )
 from geminibridge.core.history import as_turns
+from geminibridge.core.records import Attempt
 
 _CAPACITY = 24_000_000
 _ENTRY_COST = 1000  # so that small notes are bounded in number too
@@ -42,7 +43,9 @@ class Note:
     size: int
 
 
-class TurnMemory(LRUCache[bytes, Note]):
+class TurnMemory(LRUCache[tuple[str | None, bytes], Note]):
+    """Holds the notes by client, since a signature carries the model's private reasoning."""
+
     def __init__(self) -> None:
         super().__init__(_CAPACITY, getsizeof=lambda note: note.size + _ENTRY_COST)
 
@@ -50,9 +53,10 @@ class TurnMemory(LRUCache[bytes, Note]):
 class History:
     """One request's turns, with their notes. The answer to come is the turn after the last."""
 
-    def __init__(self, conversation: Conversation, model: str, memory: TurnMemory) -> None:
+    def __init__(self, conversation: Conversation, attempt: Attempt, memory: TurnMemory) -> None:
         self.system, self.turns = as_turns(conversation)
-        self._model = model
+        self._model = attempt.model
+        self._client_id = attempt.client_id
         self._memory = memory
         self._answered: Counter[str] = Counter()
         tools = [(tool.name, tool.description, tool.parameters) for tool in conversation.tools]
@@ -105,13 +109,13 @@ class History:
         return [hashlib.sha256(self._setting + loose).digest(), loose]
 
     def _recall(self, keys: list[bytes]) -> Note | None:
-        return next(filter(None, [self._memory.get(key) for key in keys]), None)
+        return next(filter(None, [self._memory.get((self._client_id, key)) for key in keys]), None)
 
     def _remember(self, keys: list[bytes], fields: Json) -> None:
         context = self._setting + self._fingerprints[-1]
         note = Note(fields, self._model, context, len(repr(fields)))
         for key in keys if note.size < _CAPACITY / 10 else ():
-            self._memory[key] = note
+            self._memory[self._client_id, key] = note
 
 
 def _picture_key(picture: Media) -> bytes:

@@ -10,10 +10,11 @@ from quart import Response
 
 from geminibridge import clients as tools
 from geminibridge.config.setup import Setup
-from geminibridge.core.budget import Spent
 from geminibridge.core.errors import InvalidRequest, SetupError
+from geminibridge.core.ledger import Ledger
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
+from geminibridge.usage.report import spending
 
 
 class _Change(wire.Wire):
@@ -24,10 +25,10 @@ class _Change(wire.Wire):
 
 
 class ClientAdmin:
-    def __init__(self, setup: Setup, spent: Spent) -> None:
+    def __init__(self, setup: Setup, ledger: Ledger) -> None:
         self._setup = setup
         self._tokens = setup.state.clients
-        self._spent = spent
+        self._ledger = ledger
 
     def endpoints(self) -> list[Endpoint]:
         return [
@@ -54,13 +55,10 @@ class ClientAdmin:
             known, problem = self._tokens.all(), None
         except SetupError as error:
             known, problem = [], error.message
+        settings = {each.id: each.model_dump(exclude={"secret_hashes"}) for each in known}
+        rows = spending(self._ledger.books, {each.id: each.name for each in known}, today)
         listed = [
-            client.model_dump(exclude={"id", "secret_hashes"})
-            | {
-                "spent_today": self._spent(today, client.id),
-                "spent_this_month": self._spent(today.replace(day=1), client.id),
-            }
-            for client in known
+            row | settings.get(row["id"], {}) | {"is_live": row["id"] in settings} for row in rows
         ]
         return json_response({"tools": templates, "clients": listed, "problem": problem})
 

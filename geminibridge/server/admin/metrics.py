@@ -15,7 +15,7 @@ from prometheus_client.registry import Collector
 
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import RateLimited
-from geminibridge.core.records import Attempt, Record
+from geminibridge.core.records import Attempt, Caller, Record
 from geminibridge.server.summary import RequestSummary
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -40,6 +40,12 @@ class Metrics(Collector):
         )
         self._tokens = Counter(
             "geminibridge_tokens", "Tokens.", ["model", "kind"], registry=registry
+        )
+        self._cost = Counter(
+            "geminibridge_cost_usd",
+            "What attempts were charged.",
+            ["client", "model"],
+            registry=registry,
         )
         self._wait = Histogram(
             "geminibridge_queue_wait_seconds",
@@ -72,16 +78,21 @@ class Metrics(Collector):
                 summary.outcome,
             ).inc()
 
+    def count_attempt(self, caller: Caller, attempt: Attempt) -> None:
+        model = self._label(attempt)
+        for kind in ("input", "output", "cached", "reasoning"):
+            self._tokens.labels(model, kind).inc(getattr(attempt.usage, kind, 0))
+        # Without a token of its own, a caller's name is whatever it says, so that is no label.
+        self._cost.labels(caller.client if caller.client_id else "(owner)", model).inc(
+            attempt.charge
+        )
+
     def note(self, record: Record) -> None:
         self._ended.append(record)  # counted later, since its caller is still waiting
 
     def _count_generations(self) -> None:
         while self._ended:
             record = self._ended.pop()
-            for attempt in record.attempts:
-                for kind in ("input", "output", "cached", "reasoning"):
-                    tokens = getattr(attempt.usage, kind, 0)
-                    self._tokens.labels(self._label(attempt), kind).inc(tokens)
             if record.queue_wait is not None:
                 self._wait.observe(record.queue_wait)
             if record.first_output is not None:

@@ -8,7 +8,7 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.events import Usage
 from geminibridge.core.records import Record, known_cost, milliseconds
 from geminibridge.server.summary import RequestSummary
-from geminibridge.usage.rows import attempt_rows
+from geminibridge.usage.rows import attempt_row
 
 KEPT = 100
 _MAX_MESSAGE = 2000
@@ -68,15 +68,9 @@ def _figures(records: list[Record]) -> Json:
     known = [record.usage for record in records if record.usage]
     usage = sum(known, Usage()) if known else None
     attempts = [
-        row
-        | {"cause": attempt.cause}
-        | (
-            {}
-            if record.duration is not None or attempt.outcome != "cancelled"
-            else {"status": "running"}
-        )
+        attempt_row(attempt) | {"cause": attempt.cause}
         for record in records
-        for row, attempt in zip(attempt_rows(record), record.attempts, strict=True)
+        for attempt in record.attempts
     ]
     return {
         "provider": records[0].provider,
@@ -85,5 +79,6 @@ def _figures(records: list[Record]) -> Json:
         "input_tokens": usage and usage.input,
         "output_tokens": usage and usage.output,
         "cost_usd": known_cost(records),
+        "charged_usd": sum(record.charge for record in records),
         "attempts": attempts,
     }

@@ -1,6 +1,5 @@
 """The status page's files, and the data behind it and behind `geminibridge status`."""
 
-import asyncio
 import time
 from contextlib import suppress
 from datetime import date, timedelta
@@ -76,17 +75,15 @@ class StatusPage:
                 "models": [r.name for r in router.listed() if "completion" in r.first.features],
                 "recent": self._recent.listed(),
                 "budgets": self._budgets(context.engine.budget),
+                "warnings": [*filter(None, [context.engine.budget.ledger.warning])],
             }
         )
 
-    async def _usage(self, _: Context) -> Response:
+    async def _usage(self, context: Context) -> Response:
         today = date.today()  # noqa: DTZ011
         days = [str(today - timedelta(days=back)) for back in reversed(range(_CHARTED_DAYS))]
-        try:
-            totals = await asyncio.to_thread(report.daily_totals, self._state.usage_file, days[0])
-        except SetupError as error:
-            return json_response({"days": days, "totals": [], "problem": str(error)})
-        return json_response({"days": days, "totals": totals})
+        rows = report.daily_rows(context.engine.budget.ledger.books)
+        return json_response({"days": days, "totals": [row for row in rows if row["day"] in days]})
 
     def _budgets(self, budget: Budget) -> list[Json]:
         cap_usages = budget.cap_usages()

@@ -7,6 +7,7 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 from quart import request
 
@@ -54,6 +55,15 @@ class Tickets:
         return False
 
 
+@dataclass(frozen=True, repr=False)
+class Credentials:
+    """The secrets that one request presented."""
+
+    in_headers: list[bytes]
+    in_url: bytes | None  # None without /k/; empty if it does not count
+    has_authorization: bool
+
+
 class AuthGuard:
     """Checks the token and the rate limit. Each dialect's `token_headers` work on every route."""
 
@@ -71,18 +81,32 @@ class AuthGuard:
             "failed": SlidingWindow(limit, seconds),  # apart, so a guesser locks nobody out
         }
 
+    def credentials(self, url_key: str | None) -> Credentials:
+        """Gathers the secrets that the current request presents."""
+        authorization = header("Authorization")
+        words = (authorization or "").split()
+        bearer = words[1] if len(words) == 2 and words[0].lower() == "bearer" else None
+        in_headers = [each.encode() for each in (bearer, *map(header, self._token_headers)) if each]
+        # A URL gets saved and shown, so no secret in one counts from another machine.
+        in_url = "" if url_key and not _is_loopback(_peer()) else url_key
+        return Credentials(
+            in_headers,
+            None if in_url is None else in_url.encode(errors="replace"),
+            bool(authorization),
+        )
+
     def admit(
         self,
         access: Access,
-        url_key: str | None,
+        presented: Credentials,
         response_headers: dict[str, str],
         on_client: Callable[[Client], None] = lambda _: None,
     ) -> None:
         """Raises unless the request may go on. `on_client` hears whose token it is either way."""
-        if access == "open" and url_key is None:
+        if access == "open" and presented.in_url is None:
             return
         try:
-            if client := self._authenticate(access, url_key):
+            if client := self.authenticate(access, presented):
                 on_client(client)
         except Denied:
             self._spend("failed", response_headers)
@@ -90,29 +114,38 @@ class AuthGuard:
         if access != "open":
             self._spend(access if access in self._buckets else "owner", response_headers)
 
-    def _authenticate(self, access: Access, url_key: str | None) -> Client | None:
-        authorization = header("Authorization")
-        words = (authorization or "").split()
-        bearer = words[1] if len(words) == 2 and words[0].lower() == "bearer" else None
-        in_headers = [each.encode() for each in (bearer, *map(header, self._token_headers)) if each]
-        # A URL gets saved and shown, so no secret in one counts from another machine.
-        in_url = url_key.encode(errors="replace") if url_key and _is_loopback(_peer()) else b""
+    def authenticate(self, access: Access, presented: Credentials) -> Client | None:
+        """Returns the client whose token it is, or None for the owner, or else raises."""
+        in_headers, in_url = presented.in_headers, presented.in_url
         if access not in ("owner", "ticket"):
-            for presented in filter(None, (*in_headers, in_url)):
-                if client := self._state.clients.holder_of(presented):
+            for secret in filter(None, (*in_headers, in_url)):
+                if client := self._state.clients.holder_of(secret):
                     return client
         if access == "ticket":
-            if bearer and self.tickets.redeem(bearer.encode()):
+            if any(map(self.tickets.redeem, in_headers)):
                 return None
-        elif any(matches(presented, self._state.token.current()) for presented in in_headers):
+        elif any(matches(secret, self._state.token.current()) for secret in in_headers):
             return None
-        elif url_key is not None and access != "owner":
+        elif in_url is not None and access != "owner":
             if matches(in_url, self._state.url_key.current()):
                 return None
             raise InvalidToken("Invalid URL key")
         if in_headers:
             raise InvalidToken
-        raise MalformedAuth if authorization else MissingAuth
+        raise MalformedAuth if presented.has_authorization else MissingAuth
+
+    def renewable(self, caller: Caller, presented: Credentials) -> Caller:
+        """Returns the caller with the means to check its token, and read its caps, again."""
+
+        def renew() -> Caller:
+            if (client := self.authenticate("full", presented)) is None and not caller.client_id:
+                return renewed
+            if client is None or client.id != caller.client_id:
+                raise InvalidToken
+            return replace(renewed, caps=Caps(client.daily_usd, client.monthly_usd))
+
+        renewed = replace(caller, renew=renew)
+        return renewed
 
     def _spend(self, bucket: str, response_headers: dict[str, str]) -> None:
         allowance = self._buckets[bucket].spend(_peer())

@@ -8,12 +8,13 @@
 
 import asyncio
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 from quart import Response, request
 
 from geminibridge.core.errors import BridgeError, WebSocketRefused
+from geminibridge.server.guards.auth import Credentials
 from geminibridge.server.http.body import RequestBody
 from geminibridge.server.http.paths import PathCorrector
 from geminibridge.server.summary import RequestSummary
@@ -21,13 +22,14 @@ from geminibridge.server.summary import RequestSummary
 _STATE = "geminibridge.request"
 
 
-@dataclass(frozen=True)
+@dataclass
 class RequestState:
     """What the middleware adds to a request."""
 
     url_key: str | None
     body: RequestBody
     summary: RequestSummary
+    credentials: Credentials = field(init=False)  # set by the guards
 
 
 def request_state() -> RequestState:

@@ -16,6 +16,7 @@ from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import CutOff, ModelError
 from geminibridge.core.events import new_id
+from geminibridge.core.records import Attempt
 from geminibridge.core.tasks import uninterrupted
 from geminibridge.providers.acp.worker import Worker
 from geminibridge.providers.google.cli.home import CliHome, literal, model_override, write_settings
@@ -66,14 +67,22 @@ class CliWorker:
         return {"NODE_OPTIONS": f"--require {jsontext.encode_utf8(path).decode()}"}
 
     @asynccontextmanager
-    async def exchange(self, destination: Destination, body: bytes) -> AsyncIterator[HttpReply]:
+    async def exchange(
+        self, destination: Destination, body: bytes, attempt: Attempt | None = None
+    ) -> AsyncIterator[HttpReply]:
         """Sends the body and gives Google's reply. Leaving early hangs up, and waits for that."""
         idle = self._idle[destination]
         session = idle.pop() if idle else await self._open(destination)
-        with _Exchange(self._worker) as exchange:
+        try:
+            if attempt:
+                await attempt.book()
+        except BaseException:
+            idle.append(session)
+            raise
+        with _Exchange(self._worker, attempt) as exchange:
             try:
                 exchange.tell({"proxy": destination.proxy}, body)
-                await exchange.wait_until_sent(self._prompt(destination, session, exchange.tag))
+                await exchange.wait_until_signed(self._prompt(destination, session, exchange.tag))
                 yield await exchange.reply(destination)
             finally:
                 if not exchange.is_over:
@@ -119,11 +128,12 @@ class NotSent(ModelError):
 class _Exchange:
     """Talks to the tap about one request. A random tag keeps it apart from the others."""
 
-    def __init__(self, worker: Worker) -> None:
+    def __init__(self, worker: Worker, attempt: Attempt | None) -> None:
+        self._attempt = attempt
         self.tag = new_id("tap-")
         self.is_over = False
         self._worker = worker
-        self._is_sent = False
+        self._is_signed = False
         self._inbox: asyncio.Queue[Json | Exception] = asyncio.Queue()
 
     def __enter__(self) -> "_Exchange":
@@ -139,9 +149,9 @@ class _Exchange:
         head = jsontext.encode({"tag": self.tag, **fields})
         self._worker.write(b"tap %b\t%b\n" % (head, body))
 
-    async def wait_until_sent(self, prompt: asyncio.Future[Json]) -> None:
+    async def wait_until_signed(self, prompt: asyncio.Future[Json]) -> None:
         def on_prompt_end(_: object) -> None:
-            if not self._is_sent:
+            if not self._is_signed:
                 self.tell({"cancel": True})
                 self.is_over = True
                 error = prompt.exception() or NotSent(
@@ -156,8 +166,8 @@ class _Exchange:
     async def reply(self, destination: Destination) -> HttpReply:
         head = await self._next()
         if "failure" in head:
-            cause, is_certificate = head["failure"], head["isCertificate"]
-            raise unreachable("Google", destination.base_url, cause, is_certificate=is_certificate)
+            kind = {"is_certificate": head["isCertificate"], "is_stale": head["isStale"]}
+            raise unreachable("Google", destination.base_url, head["failure"], **kind)
         return HttpReply(head["status"], head["headers"], self._read)
 
     async def cancel(self) -> None:
@@ -182,7 +192,11 @@ class _Exchange:
         return update
 
     def _receive(self, update: Json) -> None:
-        self._is_sent = True
+        self._is_signed = True
+        if "sent" in update:
+            if self._attempt:
+                self._attempt.is_sent = True
+            return
         self.is_over = "end" in update or "failure" in update or self.is_over
         self._inbox.put_nowait(update)
 

@@ -100,7 +100,7 @@ class CliProvider(PooledProvider):
         try:
             async with (
                 self.pool.lease() as worker,
-                self._launcher.workers[worker].exchange(destination, encoded) as reply,
+                self._launcher.workers[worker].exchange(destination, encoded, attempt) as reply,
             ):
                 await read_documents(reply, "Google", take)
         except AgentError as error:

@@ -5,7 +5,7 @@
 // CLI's own code sees neither, so it cannot change them, store them or act on them.
 //
 // From the bridge, on stdin:  tap {"tag", "proxy"} TAB BODY     or     tap {"tag", "cancel"} TAB
-// To the bridge, as updates of the session TAG:  sent; status; data...; then end or failure.
+// To the bridge, as updates of the session TAG:  signed; sent; status; data...; then end or failure.
 "use strict";
 
 const http = require("node:http");
@@ -39,9 +39,9 @@ function finish(exchange, update) {
   if (exchanges.delete(exchange.tag)) report(exchange.tag, update);
 }
 
-function fail(exchange, error) {
+function fail(exchange, error, isStale = false) {
   const isCertificate = Boolean(exchange.request?.socket?.authorizationError);
-  finish(exchange, { failure: error.message || error.code, isCertificate });
+  finish(exchange, { failure: error.message || error.code, isCertificate, isStale });
 }
 
 function obey(line) {
@@ -123,15 +123,18 @@ function open(url, headers, proxy) {
 function send(exchange, url, headers) {
   const request = (exchange.request = open(url, headers, exchange.proxy && new URL(exchange.proxy)));
   request.on("socket", (socket) => {
-    if (request.reusedSocket) return;
+    const sent = () => report(exchange.tag, { sent: true }); // just before the first byte leaves
+    if (request.reusedSocket || (!socket.connecting && !socket.encrypted)) return sent();
     const timer = setTimeout(() => request.destroy(new Error("The connection timed out")), CONNECT_MS);
-    if (!socket.connecting && !socket.encrypted) clearTimeout(timer);
-    for (const event of [socket.encrypted ? "secureConnect" : "connect", "close"]) socket.once(event, () => clearTimeout(timer));
+    const connected = socket.encrypted ? "secureConnect" : "connect";
+    socket.prependOnceListener(connected, sent);
+    for (const event of [connected, "close"]) socket.once(event, () => clearTimeout(timer));
   });
   request.on("error", (error) => {
-    const wasStale = request.reusedSocket && exchange.body && STALE.includes(error.code);
-    if (wasStale && exchanges.has(exchange.tag)) send(exchange, url, headers);
-    else fail(exchange, error);
+    // The bridge decides whether to send again. The other idle connections are as old as this one.
+    const isStale = Boolean(request.reusedSocket && exchange.body && exchanges.has(exchange.tag) && STALE.includes(error.code));
+    if (isStale) for (const idle of Object.values(request.agent.freeSockets).flat()) idle.destroy();
+    fail(exchange, error, isStale);
   });
   request.on("response", (response) => {
     exchange.body = null;
@@ -151,9 +154,9 @@ globalThis.fetch = async (address, init) => {
   const tag = String(init?.body).match(TAG)?.at(-1);
   if (!tag) throw new Error("GeminiBridge lets the CLI send only the bridge's own requests.");
   const exchange = exchanges.get(tag);
-  if (exchange && !exchange.isSent) {
-    exchange.isSent = true;
-    report(tag, { sent: true });
+  if (exchange && !exchange.isSigned) {
+    exchange.isSigned = true;
+    report(tag, { signed: true });
     try {
       send(exchange, new URL(address), Object.fromEntries(new Headers(init.headers)));
     } catch (error) {

@@ -4,15 +4,15 @@ import { read, send } from "./session.js";
 
 const form = byId("client-form");
 const number = () => "number";
-const against = (spent, cap) => `${dollars(spent)}${cap === null ? "" : ` of ${dollars(cap)}`}`;
+const against = (spent, cap) => `${dollars(spent)}${(cap ?? null) === null ? "" : ` of ${dollars(cap)}`}`;
 let known = [];
 
 const COLUMNS = [
   ["Client", (client) => client.name],
-  ["History", (client) => (client.whole_history ? "whole" : "window")],
+  ["History", (client) => (client.is_live ? (client.whole_history ? "whole" : "window") : "")],
   ["Today", (client) => against(client.spent_today, client.daily_usd), number],
   ["This month", (client) => against(client.spent_this_month, client.monthly_usd), number],
-  ["", ({ name }) => html("span", {}, action("Edit", name, edit), " ", action("Revoke", name, revoke))],
+  ["", ({ name, is_live }) => (is_live ? html("span", {}, action("Edit", name, edit), " ", action("Revoke", name, revoke)) : "")],
 ];
 
 const action = (label, name, act) => button(label, () => act(name), { "aria-label": `${label} ${name}` });
@@ -20,7 +20,9 @@ const exists = (name) => known.find((client) => client.name.toLowerCase() === na
 
 export async function refreshClients() {
   const { tools, clients, problem } = await read("clients");
-  known = clients;
+  known = clients.filter((client) => client.is_live);
+  const sum = (name) => clients.reduce((total, client) => total + client[name], 0);
+  if (clients.length) clients.push({ name: "Total", spent_today: sum("spent_today"), spent_this_month: sum("spent_this_month") });
   offerTools(tools, refreshClients);
   table("clients", COLUMNS, clients, problem ?? "No tool has a token of its own yet.");
 }

@@ -2,7 +2,7 @@
 
 export const byId = (id) => document.getElementById(id);
 export const count = (number) => number.toLocaleString("en");
-export const dollars = (usd) => `$${usd.toFixed(usd && usd < 1 ? 4 : 2)}`;
+export const dollars = (usd) => `$${Math.max(usd, 0).toLocaleString("en", { minimumFractionDigits: 2, maximumFractionDigits: 4 })}`;
 export const duration = (ms) => (ms < 1000 ? `${Math.round(ms)} ms` : `${(ms / 1000).toFixed(1)} s`);
 
 function fill(node, attributes, children) {

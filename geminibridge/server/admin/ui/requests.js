@@ -17,7 +17,7 @@ function attempt(each) {
 
 function entry(request) {
   const { status, attempts, dropped_messages: dropped } = request;
-  const figures = attempts.length || request.model ? `${tokens(request)}; ${known(request.cost_usd, dollars)}` : "";
+  const figures = attempts.length || request.model ? `${tokens(request)}; ${known(request.charged_usd || request.cost_usd, dollars)}` : "";
   const cells = [clock(request), request.client, request.alias ?? request.route ?? "", figures];
   const facts = [request.request_id, request.route, request.http_status && `status ${request.http_status}`];
   return html(

@@ -1,0 +1,182 @@
+"""Keeps the ledger in the usage file, from a thread of its own."""
+
+import asyncio
+import copy
+import sqlite3
+import threading
+import time
+from concurrent.futures import Future
+from contextlib import closing
+from datetime import date, timedelta
+from pathlib import Path
+
+import structlog
+
+from geminibridge.core.ledger import Books, Ledger
+from geminibridge.core.records import Attempt, Caller, Record
+from geminibridge.usage.report import books_in
+from geminibridge.usage.rows import Changes, add_totals
+from geminibridge.usage.schema import NewerFormat, migrate, version_of
+
+log = structlog.get_logger()
+_GATHER_SECONDS, _POLL_SECONDS = 0.2, 2
+_DAYS_IN_MEMORY = 62  # this month and the last
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+class StoredLedger(Ledger):
+    """A ledger whose books are the file's totals, plus the changes that still wait for the file.
+
+    The books in memory are always whole. So caps hold while the file cannot be written, and a file
+    that is damaged or lost is made again from them.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self._path = path
+        self._lock = threading.Lock()  # for `books`, `_unwritten` and `_next_write`
+        self._unwritten = Changes()
+        self._next_write: Future[None] = Future()
+        self._has_work, self._is_urgent = threading.Event(), threading.Event()
+        self._is_closing = self._is_failing = False
+        self._file_seen: object = None
+        self._sync(read=True)
+        self._thread = threading.Thread(target=self._run, name="ledger", daemon=True)
+        self._thread.start()
+
+    async def saved(self) -> None:
+        if self._is_failing:
+            return  # the warning says that spending is counted in memory only
+        with self._lock:
+            written = asyncio.wrap_future(self._next_write)
+        self._wake_at_once()
+        await asyncio.wait([written], timeout=2 * _POLL_SECONDS)
+
+    def close(self) -> None:
+        self._is_closing = True
+        self._wake_at_once()
+        self._thread.join(timeout=10)
+
+    def _enter(self, change: Books, caller: Caller, subject: Attempt | Record) -> None:
+        with self._lock:
+            self.books.add(change)
+            self._unwritten.totals.add(change)
+            self._unwritten.note(caller, subject)
+        self._has_work.set()
+
+    def _wake_at_once(self) -> None:
+        self._is_urgent.set()
+        self._has_work.set()
+
+    def _run(self) -> None:
+        last_read = time.monotonic()
+        while not self._is_closing:
+            if self._has_work.wait(_POLL_SECONDS):
+                self._is_urgent.wait(_POLL_SECONDS if self._is_failing else _GATHER_SECONDS)
+            self._has_work.clear()
+            self._is_urgent.clear()
+            # Another bridge may share the file, or it may have been damaged.
+            if is_due := time.monotonic() - last_read >= _POLL_SECONDS:
+                last_read = time.monotonic()
+            self._sync(read=is_due)
+        self._sync(read=True)
+
+    def _sync(self, *, read: bool) -> None:
+        """Writes what waits, and with `read` takes in the file's totals if it has changed."""
+        with self._lock:
+            changes, self._unwritten = self._unwritten, Changes()
+            waiters, self._next_write = self._next_write, Future()
+        try:
+            if changes:
+                self._write(changes)
+                changes = Changes()
+            if read and (stamp := self._stamp()) != self._file_seen:
+                self._read()
+                self._file_seen = stamp
+                self._note_success()
+        except (OSError, sqlite3.Error, NewerFormat) as error:
+            with self._lock:
+                changes.extend(self._unwritten)
+                self._unwritten = changes
+            self._note_failure(error)
+        waiters.set_result(None)
+
+    def _read(self) -> None:
+        since = str(date.today() - timedelta(days=_DAYS_IN_MEMORY))  # noqa: DTZ011
+        stored = None
+        try:
+            if self._path.exists():
+                with closing(sqlite3.connect(self._path, timeout=_POLL_SECONDS)) as database:
+                    stored = books_in(database, since) if version_of(database) else None
+                    self._take_in(stored)
+                    database.execute("BEGIN IMMEDIATE")
+                    database.execute("PRAGMA user_version = 0")  # fails if the file is read-only
+                    database.rollback()
+        except sqlite3.DatabaseError as error:
+            if not (_is_damage(error) and self.books.by_client):
+                raise
+        if stored is None and self.books.by_client:
+            self._write(Changes())
+
+    def _take_in(self, stored: Books | None) -> None:
+        if stored is not None:
+            with self._lock:
+                stored.add(self._unwritten.totals)
+                self.books = stored
+
+    def _write(self, changes: Changes) -> None:
+        try:
+            self._commit(changes)
+        except sqlite3.DatabaseError as error:
+            if not _is_damage(error):
+                raise
+            aside = self._path.with_suffix(f".damaged-{time.time_ns()}.sqlite3")
+            self._path.rename(aside)
+            log.warning("usage_file_damaged", kept_as=str(aside))
+            self._commit(changes)
+            self._is_failing = False
+            self.warning = (
+                f"The usage file was damaged, and is kept as {aside.name}. The new one has only "
+                "the totals that this bridge had read or counted."
+            )
+        self._note_success()
+
+    def _commit(self, changes: Changes) -> None:
+        # Opened each time, so that a file which is moved or shared with another bridge is followed.
+        if not self._path.exists():
+            self._path.touch(mode=0o600)
+        with closing(sqlite3.connect(self._path, timeout=_POLL_SECONDS)) as database, database:
+            database.execute("BEGIN IMMEDIATE")
+            is_new = not version_of(database)
+            migrate(database)
+            changes.write_rows(database)
+            add_totals(database, self._books_so_far() if is_new else changes.totals)
+
+    def _books_so_far(self) -> Books:
+        """Returns the books without what the next write will add."""
+        with self._lock:
+            books = copy.deepcopy(self.books)
+            books.add(self._unwritten.totals, sign=-1)
+        return books
+
+    def _stamp(self) -> object:
+        status = self._path.stat() if self._path.exists() else None
+        return status and (status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino)
+
+    def _note_success(self) -> None:
+        if self._is_failing:
+            self._is_failing, self.warning = False, None
+
+    def _note_failure(self, error: Exception) -> None:
+        reason = "a later release wrote it" if isinstance(error, NewerFormat) else str(error)
+        if not self._is_failing:
+            log.warning("usage_not_written", file=str(self._path), reason=reason)
+        self._is_failing = True
+        self.warning = (
+            f"Cannot use {self._path}: {reason}. Spending is counted in memory only, so a restart "
+            "would forget it and the caps would start again. Mend or move that file, or upgrade."
+        )
+
+
+def _is_damage(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE

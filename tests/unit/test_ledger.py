@@ -1,0 +1,105 @@
+"""The ledger's rules, in the core."""
+
+import asyncio
+import time
+from dataclasses import replace
+from datetime import date, datetime
+
+import pytest
+
+from geminibridge.core.budget import Budget
+from geminibridge.core.conversation import EmbeddingRequest
+from geminibridge.core.errors import BudgetExceeded, InvalidToken, ModelError, StaleConnection
+from geminibridge.core.events import Usage
+from geminibridge.core.ledger import dollars
+from geminibridge.core.records import Caps
+from tests.support.scripted_core import CALLER, FOREVER, LITE, Core, ask, enter, finished
+
+pytestmark = pytest.mark.usefixtures("virtual_time")
+THREE_QUARTERS = [10, "Hi", Usage(2_500_000, 0)]  # of a dollar, on LITE
+
+
+def by_day(core):
+    totals = core.ledger.books.by_client
+    return {
+        day: round(each.charged_usd, 6) for (day, _, _), each in totals.items() if each.charged_usd
+    }
+
+
+async def test_each_attempt_counts_on_the_day_that_it_starts(virtual_time, monkeypatch):
+    before_midnight = datetime(2026, 6, 1, 23, 59, 55).timestamp()  # noqa: DTZ001
+    monkeypatch.setattr(time, "time", lambda: before_midnight + virtual_time())
+    core = Core(slots=2)
+    core.engine.budget = Budget(Caps(1), core.ledger, lambda: datetime.fromtimestamp(time.time()))  # noqa: DTZ006
+    core.provider.always = THREE_QUARTERS
+    with pytest.raises(BudgetExceeded):
+        await core.events(ask(LITE), n=32)
+    assert by_day(core) == {"2026-06-01": 0.75, "2026-06-02": 1.5}
+
+
+async def test_a_day_in_the_future_does_not_count_today():
+    core = Core(caps=Caps(1, 1))
+    enter(core.ledger, finished(cost=5, time=time.time() + 365 * 86400))
+    assert await core.text() == "Hello"
+
+
+async def test_an_attempt_is_booked_while_it_runs_and_free_if_it_never_left():
+    core = Core()
+    core.provider.start_up, core.provider.always = 5, [FOREVER]
+    early, late = core.submit(), core.submit()
+    await asyncio.sleep(1)
+    early.cancel()
+    await asyncio.sleep(1)
+    assert core.ledger.books.spent(date.min, date.max) == 0
+    await asyncio.sleep(5)
+    assert core.ledger.books.spent(date.min, date.max) > 0
+    late.cancel()
+    await asyncio.sleep(1)
+    assert [bool(record.charge) for record in core.records] == [False, True]
+
+
+def renewable(current):
+    def renew():
+        if not current:
+            raise InvalidToken
+        return replace(caller, caps=current[0])
+
+    caller = replace(CALLER, client_id="id", renew=renew)
+    return caller
+
+
+async def test_a_cap_that_is_lowered_stops_the_requests_that_wait():
+    core, current = Core(slots=1), [Caps()]
+    core.provider.always = THREE_QUARTERS
+    first, second = (core.submit(ask(LITE), caller=renewable(current)) for _ in range(2))
+    await asyncio.sleep(1)
+    current[0] = Caps(0.5)
+    await first.channel.opened()
+    with pytest.raises(BudgetExceeded):
+        await second.channel.opened()
+    assert len(core.provider.asked) == 1
+
+
+async def test_only_one_resend_is_free(virtual_time):
+    core = Core()
+    core.provider.always = [StaleConnection("Dropped.", retryable=True)]
+    with pytest.raises(StaleConnection):
+        await core.text()
+    assert [(each.usage, each.charge > 0) for each in core.records[0].attempts] == [
+        (None, True)
+    ] * 4
+
+
+async def test_only_the_batch_that_failed_is_sent_again():
+    core, model = Core(), "gemini-embedding-2"
+    core.provider.max_embedding_batch = 100
+    core.script(model, *[[Usage(1)]] * 20, [ModelError("Overloaded.", retryable=True)], [Usage(1)])
+    submission = core.engine.embed(EmbeddingRequest(model, ("a",) * 2048), CALLER)
+    ((_, embeddings),) = [item async for item in submission.channel]
+    assert (len(embeddings.vectors), embeddings.usage) == (2048, Usage(21))
+    assert [len(each.texts) for each in core.provider.conversations] == [100] * 20 + [48, 48]
+
+
+async def test_money_has_one_format():
+    amounts = (0, 1e-9, 0.5, 0.00384, 1.25, 1234.5)
+    assert [*map(dollars, amounts)] == ["$0.00", "$0.00", "$0.50", "$0.0038", "$1.25", "$1,234.50"]
