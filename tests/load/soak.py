@@ -20,6 +20,7 @@ import psutil
 
 from geminibridge.standin.google import chunk, refusal
 from geminibridge.standin.loopback import Cut, Reply, sse
+from tests.load.billing import check_billing
 from tests.load.measuring import Caller, Verdicts, mb, ms, percentile, sampling
 from tests.support.bridge import CHAT, TOKEN, Bridge, eventually, user
 from tests.support.programs import unpack
@@ -223,13 +224,8 @@ def wrong_rows(bridge, jobs):
     return sum(booked.get(j.request_id) not in j.true_rows() for j in jobs if j.request_id)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--requests", type=int, default=20_000)
-    parser.add_argument("--commit", help="soak that commit's code instead")
-    parser.add_argument("--clients", type=int, default=50)
-    parser.add_argument("--seed", type=int, default=1)
-    options = parser.parse_args()
+def check_answers(options):
+    """Runs the mixed requests, and returns how many verdicts were missed."""
     jobs = plan(options.requests, options.seed)
     settings = {
         "MAX_CONCURRENT_REQUESTS": SLOTS,
@@ -273,7 +269,24 @@ def main():
     table.add("No slot, process, descriptor or file leaks", leaked or "none", met=not leaked)
     table.add("Own memory flat within 20%", f"{mb(early)} to {mb(late)}", met=late <= 1.2 * early)
     table.add("`/health` under 50 ms at the 99th percentile", ms(slow), met=slow < 0.05)
-    sys.exit(bool(table.missed))
+    return table.missed
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--requests", type=int, default=20_000)
+    parser.add_argument("--commit", help="soak that commit's code instead")
+    parser.add_argument("--clients", type=int, default=50)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--only", choices=["answers", "billing"], help="run one of the two parts")
+    options = parser.parse_args()
+    missed = 0
+    if options.only != "billing":
+        missed += check_answers(options)
+    if options.only != "answers":
+        with tempfile.TemporaryDirectory() as folder:
+            missed += check_billing(Path(folder), options.commit, options.seed)
+    sys.exit(bool(missed))
 
 
 if __name__ == "__main__":
