@@ -173,7 +173,7 @@ class Generation(Generic[Result]):
     async def _book(self, target: Target, attempt: Attempt) -> None:
         caller = self.record.caller
         self.record.caller = caller.renew() if caller.renew else caller
-        attempt.time = time.time()
+        attempt.start(time.time())
         attempt.estimate(self._job.estimate_input(), self._job.usual_output)
         await self._budget.book(self.record.caller, target, attempt)
 

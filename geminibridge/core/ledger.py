@@ -94,11 +94,6 @@ class Ledger:
         self.books.add(change)
 
 
-def day_of(subject: Attempt | Record) -> str:
-    """Returns the local day on which it began."""
-    return str(date.fromtimestamp(subject.time))  # noqa: DTZ012
-
-
 def dollars(usd: float) -> str:
     """Formats money, with two to four decimals. The status page follows the same rule."""
     text = f"${max(usd, 0):,.4f}"
@@ -106,7 +101,7 @@ def dollars(usd: float) -> str:
 
 
 def _entry(caller: Caller, subject: Attempt | Record, totals: Totals) -> Books:
-    day = day_of(subject)
+    day = str(subject.day)
     return Books(
         {(day, subject.provider, subject.model): totals},
         {(day, caller.client, caller.client_id or OWNER): totals},

@@ -59,7 +59,8 @@ class Attempt:
     book: Callable[[], Awaitable[None]] = no_ledger
     is_sent: bool = False
     id: str = field(default_factory=lambda: new_id(""))
-    time: float = field(default_factory=lambda: time.time())
+    time: float = 0  # when it was booked
+    day: date = date.min  # the local day then, which stands even if the time zone changes
 
     price_factor: float = 1  # of the service tier that answered
     # For an estimate, where the counts are missing or late:
@@ -67,6 +68,9 @@ class Attempt:
     may_search: bool = False
     was_cut: bool = False  # by the bridge, at a stop sequence or a cap
     charge: float = 0  # what it counts for against a cap
+
+    def start(self, moment: float) -> None:
+        self.time, self.day = moment, date.fromtimestamp(moment)  # noqa: DTZ012
 
     def estimate(self, likely_input: int, likely_output: int) -> None:
         """Sets the charge from the counts so far, with a guess for each that is missing."""
@@ -96,7 +100,7 @@ class Attempt:
             self.estimate(known.input or estimate_input(), self.likely_output)
 
     def _cost_of(self, usage: Usage) -> float | None:
-        cost = self.facts.cost(usage, date.fromtimestamp(self.time))  # noqa: DTZ012
+        cost = self.facts.cost(usage, self.day)
         return cost and cost * self.price_factor
 
 
@@ -116,6 +120,10 @@ class Record:
     queue_wait: float | None = None
     first_output: float | None = None
     duration: float | None = None
+
+    @property
+    def day(self) -> date:
+        return date.fromtimestamp(self.time)  # noqa: DTZ012
 
     @property
     def usage(self) -> Usage | None:

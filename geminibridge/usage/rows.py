@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from geminibridge.core.conversation import Json
 from geminibridge.core.events import Usage
-from geminibridge.core.ledger import OWNER, Books, Totals, day_of
+from geminibridge.core.ledger import OWNER, Books, Totals
 from geminibridge.core.records import Attempt, Caller, Record, milliseconds
 
 _MAX_ROWS = 50_000
@@ -103,7 +103,7 @@ def _generation_row(record: Record) -> Json:
 
 
 def _origin(caller: Caller, subject: Attempt | Record) -> Json:
-    when = {"time": subject.time, "day": day_of(subject)}
+    when = {"time": subject.time, "day": str(subject.day)}
     return {**when, "request_id": caller.request_id, "client": caller.client}
 
 

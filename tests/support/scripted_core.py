@@ -125,9 +125,8 @@ def finished(model="model", usage=None, cost=None, **fields):
     """The record of a generation that had one attempt."""
     record = Record(CALLER, "alias", "cli", model, False, outcome="ok", **fields)
     attempt = Attempt("cli", model, ModelFacts(), Key("KEY"), set(), usage or Usage(), "ok")
-    record.attempts.append(
-        replace(attempt, cost=cost, charge=cost or 0, is_sent=True, time=record.time)
-    )
+    record.attempts.append(replace(attempt, cost=cost, charge=cost or 0, is_sent=True))
+    record.attempts[0].start(record.time)
     return record
 
 
