@@ -5,6 +5,7 @@ import json
 import ssl
 import time
 import webbrowser
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from datetime import timedelta
@@ -77,6 +78,12 @@ def show_status(setup: Setup, *, with_requests: bool) -> int:
             f"{'Worker':<8}{worker['provider']}, process {worker['pid']}, {worker['state']}, "
             f"{worker['served']} served, {worker['memory_bytes'] // 2**20} MB"
         )
+    for key in status.get("keys", []):
+        until = f" until {key['until']}" if key["until"] else ""
+        print(f"{'Key':<8}{key['key']}, {key['model']}: {key['state']}{until}")
+    waits = Counter(each["message"] for each in status["recent"] if each["status"] == "waiting")
+    for message, count in waits.items():
+        print(f"{'Queue':<8}{message} Requests: {count}")
     for cap in status.get("budgets", []):
         print(
             f"{'Cap':<8}{cap['name']}: {dollars(cap['spent'])} of {dollars(cap['cap'])}, "

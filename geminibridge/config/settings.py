@@ -71,7 +71,7 @@ def _comma_list(value: Any) -> Any:
         return value
     if re.fullmatch(r"""\[\s*(["'].*)?\]""", value):  # written as a JSON list
         value = value[1:-1]
-    items = (item.strip().strip("\"'").rstrip("/").lower() for item in value.split(","))
+    items = (item.strip().strip("\"'").rstrip("/") for item in value.split(","))
     return tuple(item for item in items if item)
 
 
@@ -93,7 +93,9 @@ def _hosts(hosts: tuple[str, ...]) -> tuple[str, ...]:
 Seconds = Annotated[float, Field(gt=0, le=1e7, allow_inf_nan=False)]
 Count = Annotated[int, Field(gt=0)]
 UserPath = Annotated[Path, AfterValidator(lambda path: typed_path(path).absolute())]
-CommaList = Annotated[tuple[str, ...], BeforeValidator(_comma_list)]
+CommaList = Annotated[
+    tuple[Annotated[str, AfterValidator(str.lower)], ...], BeforeValidator(_comma_list)
+]
 LogLevel = Annotated[
     Literal["DEBUG", "INFO", "WARNING", "ERROR", "CRITICAL"],
     BeforeValidator(lambda level: "WARNING" if level.upper() == "WARN" else level.upper()),
@@ -121,6 +123,7 @@ class Settings(BaseSettings):
     queue_timeout: Seconds = 30
     gemini_cli_timeout: Seconds = 30
     request_timeout: Seconds = 600
+    upstream_wait: Annotated[float, Field(ge=0, le=1e7)] = 90
     client_timeout: Seconds = 30
     shutdown_timeout: Seconds = 10
     max_history_messages: Annotated[int, Field(ge=0)] = 20
@@ -134,6 +137,7 @@ class Settings(BaseSettings):
     worker_max_requests: Count = 1000
     pro_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-3.1-pro-preview"
     flash_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-3.8-flash"
+    fallback_models: Annotated[tuple[str, ...], BeforeValidator(_comma_list)] = ()
     image_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-3.1-flash-image"
     speech_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-3.8-flash-tts"
     transcription_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-3.5-transcribe"

@@ -207,6 +207,7 @@ class Conversation:
     web: frozenset[Web] = frozenset()  # what the upstream may do by itself
     lists_sources: bool = False  # after the answer, as text
     media_task: MediaTask | None = None  # what to make, if not an answer in a chat
+    may_be_slow: bool = False  # the upstream may queue it for minutes
     provider_options: tuple[object, ...] = ()  # each of a type that one provider declares
 
     def with_options(self, options: object) -> "Conversation":

@@ -1,6 +1,7 @@
 """The core's entrance: turns a request into generations, each in a task of its own."""
 
 import asyncio
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,6 +10,7 @@ from typing import Any, Generic, TypeVar
 import structlog
 
 from geminibridge.core import history, web
+from geminibridge.core.affinity import KeyAffinity, KnownKeys
 from geminibridge.core.budget import Budget
 from geminibridge.core.channel import Channel
 from geminibridge.core.conversation import Conversation, EmbeddingRequest
@@ -20,6 +22,7 @@ from geminibridge.core.provider import NotReady
 from geminibridge.core.queue import Slot, SlotQueue
 from geminibridge.core.records import Caller, Record
 from geminibridge.core.routing import Route, Router
+from geminibridge.core.waiting import QuotaLines
 
 log = structlog.get_logger()
 
@@ -32,6 +35,7 @@ class Limits:
     silence: float
     total: float
     may_search: bool = True
+    wait: float = 0  # for an upstream, by callers that are not a person watching
     silence_setting: str = ""  # the name that users know `silence` by
 
 
@@ -75,6 +79,8 @@ class Engine:
         self._limits = limits
         self._check_settings = check_settings
         self._running: dict[asyncio.Task[Any], Submission[Any]] = {}
+        self._lines: QuotaLines = {}
+        self._known_keys = KnownKeys()
         self._closing = False
 
     def start(self) -> None:
@@ -89,7 +95,20 @@ class Engine:
         except SetupError:
             return NotReady("bad_settings", "A setting has a mistake. Run `geminibridge doctor`.")
         problems = [upstream.provider.readiness() for upstream in self.router.chat_upstreams()]
-        return problems[0] if all(problems) else None
+        return problems[0] if all(problems) else self._spent_quota()
+
+    def _spent_quota(self) -> NotReady | None:
+        """Says so if the default model and its fallbacks are all out of quota for long."""
+        targets = self.router.default_route().targets
+        if not all(each.upstream.provider.ring.is_out(each.model) for each in targets):
+            return None
+        wait = min(each.upstream.provider.ring.seconds_until_usable(each.model) for each in targets)
+        return NotReady(
+            "quota_spent",
+            f"The quota for {targets[0].model} is spent until "
+            f"{time.strftime('%Y-%m-%d %H:%M', time.localtime(time.time() + wait))}. Other models "
+            "may still answer: see FALLBACK_MODELS.",
+        )
 
     def generate(
         self, choices: Sequence[Conversation], caller: Caller, *, streamed: bool
@@ -108,16 +127,21 @@ class Engine:
         self._admit(caller, route)
         # A picture or a transcript shows nothing until it is done.
         is_slow = first.media_task is not None or "pictures" in route.first.features
-        may_be_silent = caller.whole_history or first.is_agent or is_slow
+        is_unattended = caller.whole_history or first.is_agent
+        may_be_silent = is_unattended or is_slow or first.may_be_slow
+        wait = limits.wait if is_unattended else 0
         deadlines = Deadlines(
-            None if may_be_silent else limits.silence, limits.total, limits.silence_setting
+            None if may_be_silent else limits.silence, limits.total, wait, limits.silence_setting
         )
         channel: Channel[Event] = Channel(len(choices), limits.silence if may_be_silent else None)
         submission = Submission(channel, dropped)
-        slots = self.queue.slots_for_choices(len(choices), later_timeout=limits.total)
+        slots = self.queue.slots_for_choices(
+            caller.client_id, len(choices), later_timeout=limits.total
+        )
         for index, conversation in enumerate(asked):
-            job = ChatJob(conversation, partial(channel.put, index), streamed=streamed)
-            generation = Generation(job, route, deadlines, self.budget, caller, streamed)
+            affinity = KeyAffinity(self._known_keys, caller.client_id, choices[index])
+            job = ChatJob(conversation, partial(channel.put, index), affinity, streamed=streamed)
+            generation = Generation(job, route, deadlines, self.budget, self._lines, caller)
             self._launch(submission, generation, slots[index])
         return submission
 
@@ -126,13 +150,18 @@ class Engine:
         request = replace(request, dimensions=request.dimensions or route.dimensions)
         # Vectors from another model would not be comparable, so only the same model stands in.
         same = tuple(target for target in route.targets if target.model == route.first.model)
-        route, deadlines = replace(route, targets=same), Deadlines(None, self._limits.total)
+        route, deadlines = (
+            replace(route, targets=same),
+            Deadlines(None, self._limits.total, self._limits.wait),
+        )
         self._admit(caller, route)
         submission: Submission[Embeddings] = Submission(Channel(1))
         generation = Generation(
-            EmbeddingJob(request), route, deadlines, self.budget, caller, streamed=False
+            EmbeddingJob(request), route, deadlines, self.budget, self._lines, caller
         )
-        self._launch(submission, generation, self.queue.bulk_slot(self._limits.total))
+        self._launch(
+            submission, generation, self.queue.bulk_slot(caller.client_id, self._limits.total)
+        )
         return submission
 
     async def drain(self, seconds: float) -> None:

@@ -4,7 +4,7 @@ BridgeError
 ├── Denied                  MissingAuth, MalformedAuth, InvalidToken, HostNotAllowed, ...
 ├── RateLimited, BudgetExceeded
 ├── InvalidRequest          MissingParameter, ModelNotFound, ContextTooLong, NotFound, ...
-├── UpstreamRateLimited
+├── UpstreamRateLimited     DailyQuotaSpent, UnexplainedRateLimit
 ├── ModelError              SetupError, KeyRefused, Unreachable, CutOff, WorkerLost, ...
 ├── Unavailable             NoUsableKey, ShuttingDown, TooManyConnections
 └── TimedOut                QueueTimedOut
@@ -143,6 +143,20 @@ class UpstreamRateLimited(BridgeError):
     code, status = "upstream_rate_limit", 429
 
 
+class DailyQuotaSpent(UpstreamRateLimited):
+    cause = "the daily quota is spent"
+
+
+class UnexplainedRateLimit(UpstreamRateLimited):
+    """A 429 that names no quota and no delay, so there is nothing to wait for."""
+
+
+class SearchRefused(UnexplainedRateLimit):
+    """The key is still good for requests that do not search."""
+
+    cause = "the key may not search"
+
+
 class ModelError(BridgeError):
     code = "model_error"
 
@@ -175,6 +189,19 @@ class StaleConnection(Unreachable):
     """A reused connection was dropped. The provider has closed its other idle ones."""
 
     cause = "a reused connection was dropped"
+
+
+class Overloaded(ModelError):
+    """The upstream has no capacity just now, for anyone."""
+
+    retryable = True
+    cause = "the upstream is overloaded"
+
+
+class NoCapacity(Overloaded):
+    """The same, where the upstream said it with a 429."""
+
+    code, status = "upstream_rate_limit", 429
 
 
 class CutOff(ModelError):

@@ -1,8 +1,9 @@
-"""One answer: its slot, its deadlines, and the one loop that decides what to try next."""
+"""One answer: its slot, its deadlines, and the loops that decide what to try next."""
 
 import asyncio
 import random
 import time
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Generic, TypeVar
@@ -16,18 +17,21 @@ from geminibridge.core.errors import (
     InvalidRequest,
     ModelError,
     ModelNotFound,
+    Overloaded,
     StaleConnection,
     TimedOut,
+    UpstreamRateLimited,
     WorkerLost,
 )
 from geminibridge.core.events import Usage
 from geminibridge.core.history import WHOLE_HISTORY_FIX
 from geminibridge.core.jobs import Job
 from geminibridge.core.keys import Key
-from geminibridge.core.queue import Slot
+from geminibridge.core.queue import HeldSlot, Slot
 from geminibridge.core.records import Attempt, Caller, Record, no_ledger
 from geminibridge.core.routing import Route, Target
-from geminibridge.core.tasks import now
+from geminibridge.core.tasks import Deadline, now
+from geminibridge.core.waiting import Failure, QuotaLines, Waiter
 
 log = structlog.get_logger()
 
@@ -46,6 +50,7 @@ class Deadlines:
 
     silence: float | None
     total: float
+    wait: float  # for an upstream's quota or overload to pass
     silence_setting: str = ""  # for the message
 
 
@@ -54,17 +59,18 @@ class _Trial:
     """What is left to try with one target."""
 
     target: Target
-    silent_since: float
+    silent_since: float = field(default_factory=now)
     delays: list[float] = field(default_factory=lambda: list(RETRY_DELAYS))
     failed_keys: list[Key] = field(default_factory=list)
-    omitted: set[str] = field(default_factory=set)
     immediate_retries: int = 0
     has_lost_worker: bool = False
-    has_resent: bool = False
 
 
 class Generation(Generic[Result]):
-    """Runs a job until an attempt succeeds or nothing is left to try, and keeps the record."""
+    """Runs a job until an attempt succeeds or nothing is left to try, and keeps the record.
+
+    There are three loops, one inside the other: rounds of waiting, targets, and attempts.
+    """
 
     def __init__(
         self,
@@ -72,29 +78,30 @@ class Generation(Generic[Result]):
         route: Route,
         deadlines: Deadlines,
         budget: Budget,
+        lines: QuotaLines,
         caller: Caller,
-        streamed: bool,
     ) -> None:
         first = route.first
-        self.record = Record(caller, route.name, first.upstream.name, first.model, streamed)
+        self.record = Record(caller, route.name, first.upstream.name, first.model, job.is_streamed)
         self._job = job
         self._budget = budget
         self._route = route
         self._deadlines = deadlines
+        self._waiter = Waiter(deadlines.wait, lines, self.record)
+        self._omitted: defaultdict[int, set[str]] = defaultdict(set)  # by id(target)
+        self._has_resent = False
         self._arrived = now()
 
     async def run(self, slot: Slot) -> Result:
-        async with slot:
+        async with slot as held:
             self.record.queue_wait = now() - self._arrived
             try:
-                async with asyncio.timeout(self._deadlines.total):
-                    return await self._attempt_until_done()
+                async with Deadline(now() + self._deadlines.total):
+                    return await self._try_and_wait(held)
             except TimeoutError:
-                raise TimedOut(
-                    f"The answer took more than {self._deadlines.total:g} seconds. "
-                    "Ask for less, or raise REQUEST_TIMEOUT.",
-                    cause="REQUEST_TIMEOUT passed",
-                ) from None
+                raise self._timed_out() from None
+            finally:
+                self._waiter.make_way()
 
     def close(self, outcome: str) -> None:
         self.record.outcome = outcome
@@ -104,66 +111,97 @@ class Generation(Generic[Result]):
                 attempt.outcome = outcome
         self._budget.ledger.count_request(self.record)
 
-    async def _attempt_until_done(self) -> Result:
-        fallbacks = list(self._route.targets[1:])
-        failures: list[tuple[Target, BridgeError]] = []
-        trial = _Trial(self._route.first, now())
+    async def _try_and_wait(self, slot: HeldSlot) -> Result:
         while True:
-            target, key = trial.target, None
-            ring = target.upstream.provider.ring
-            self.record.provider, self.record.model = target.upstream.name, target.model
+            failures: list[Failure] = []
+            if (result := await self._try_each_target(failures)) is not None:
+                return result
+            if _is_callers_fault(failures[0][1]) or not await self._waiter.wait_out(failures, slot):
+                raise _summary(failures, self._route.first)
+
+    async def _try_each_target(self, failures: list[Failure]) -> Result | None:
+        """Returns the first answer, or else None, with each target's failure in `failures`."""
+        targets, is_busy = self._route.targets, False
+        if len(targets) > 1:  # a model that is out for the day comes last
+            is_busy = _is_out(targets[0])
+            targets = tuple(sorted(targets, key=_is_out))
+        for target in targets:
+            if target.only_if_busy and not is_busy:
+                continue
             try:
-                key = ring.choose(target.model, trial.failed_keys)
+                return await self._try_target(target)
+            except BridgeError as error:
+                if self._job.is_committed or isinstance(error, Denied):
+                    raise
+                failures.append((target, error))
+                is_busy |= isinstance(error, UpstreamRateLimited | Overloaded)
+                if _is_callers_fault(failures[0][1]):
+                    break
+        return None
+
+    async def _try_target(self, target: Target) -> Result:
+        ring, trial, waiter = target.upstream.provider.ring, _Trial(target), self._waiter
+        self.record.provider, self.record.model = target.upstream.name, target.model
+        while True:
+            waiter.refuse_if_behind(target)
+            key = self._job.choose_key(ring, target.model, trial.failed_keys, waiter.can_wait)
+            try:
                 result = await self._attempt(trial, key)
             except BridgeError as error:
-                is_about_key = key is not None and ring.note_failure(key, target.model, error)
-                if self._job.is_committed or isinstance(error, Denied):
+                waiter.on_failure()
+                another_key_may_help = ring.note_failure(key, target.model, error)
+                if self._job.is_committed:
                     raise
                 if error.retry_at_once and trial.immediate_retries < _MAX_IMMEDIATE_RETRIES:
                     trial.immediate_retries += 1
-                elif isinstance(error, StaleConnection) and not trial.has_resent:
-                    trial.has_resent = True
-                elif key and is_about_key:
+                elif isinstance(error, StaleConnection) and not self._has_resent:
+                    self._has_resent = True
+                elif another_key_may_help:
                     trial.failed_keys.append(key)
-                elif _is_worth_a_retry(error, trial):
+                elif self._is_worth_a_retry(error, trial):
                     trial.has_lost_worker |= isinstance(error, WorkerLost)
                     await asyncio.sleep(trial.delays.pop(0) * random.uniform(0.8, 1.2))
                 else:
-                    failures.append((target, error))
-                    if not fallbacks or _is_callers_fault(failures[0][1]):
-                        raise _summary(failures) from None
-                    trial = _Trial(fallbacks.pop(0), now())
+                    raise
             else:
-                ring.note_success(key)
+                ring.note_success(key, target.model)
+                waiter.make_way()
                 if result is not None:
                     return result
-                trial = _Trial(target, now(), omitted=trial.omitted)
+                waiter.on_progress()
+                trial = _Trial(target)
+
+    def _is_worth_a_retry(self, error: BridgeError, trial: _Trial) -> bool:
+        if isinstance(error, WorkerLost) and trial.has_lost_worker:
+            return False  # this request may be what kills them
+        if isinstance(error, Overloaded) and self._waiter.has_backed_off:
+            return False  # the longer pauses have taken over
+        return isinstance(error, ModelError) and error.retryable and bool(trial.delays)
 
     async def _attempt(self, trial: _Trial, key: Key) -> Result | None:
         target, silence = trial.target, self._deadlines.silence
-        attempt = Attempt(target.upstream.name, target.model, target.facts, key, trial.omitted)
-        attempt.may_search, attempt.book = (
-            self._job.may_search,
-            partial(self._book, target, attempt),
-        )
-        attempt.client_id = self.record.caller.client_id
+        omitted = self._omitted[id(target)]
+        attempt = Attempt(target.upstream.name, target.model, target.facts, key, omitted)
+        attempt.client_id, attempt.may_search = self.record.caller.client_id, self._job.may_search
+        attempt.book = partial(self._book, target, attempt)
         self.record.attempts.append(attempt)
-        timeout = asyncio.timeout_at(silence and trial.silent_since + silence)
+        deadline = Deadline(silence and trial.silent_since + silence)
 
         def on_output() -> None:
             trial.silent_since = now()
             if self.record.first_output is None:
                 self.record.first_output = trial.silent_since - self._arrived
-            if silence and not timeout.expired():
-                timeout.reschedule(trial.silent_since + silence)
+            self._waiter.make_way()
+            if silence:
+                deadline.postpone(trial.silent_since + silence)
 
         try:
-            async with timeout:
+            async with deadline:
                 result = await self._job.run(target.upstream.provider, attempt, on_output)
             attempt.outcome = "ok"
             return result
         except TimeoutError:
-            raise self._failed(attempt, _silent(self._deadlines)) from None
+            raise self._failed(attempt, self._silent(target, attempt)) from None
         except BridgeError as error:
             self._failed(attempt, error)
             raise
@@ -176,13 +214,12 @@ class Generation(Generic[Result]):
         attempt.start(time.time())
         attempt.estimate(self._job.estimate_input(), self._job.usual_output)
         await self._budget.book(self.record.caller, target, attempt)
+        self._waiter.on_send()
 
     def _settle(self, attempt: Attempt) -> None:
         if attempt.outcome == "running":
             attempt.outcome = "cancelled"
-        attempt.book = (
-            no_ledger  # the record outlives the conversation, which this would keep alive
-        )
+        attempt.book = no_ledger  # or the record would keep the conversation alive
         attempt.price(self._job.estimate_input)
         self._budget.settle(self.record.caller, attempt)
 
@@ -201,32 +238,55 @@ class Generation(Generic[Result]):
         )
         return error
 
+    def _silent(self, target: Target, attempt: Attempt) -> TimedOut:
+        seconds, setting = self._deadlines.silence or 0, self._deadlines.silence_setting
+        if not attempt.is_sent:
+            return _never_sent(target, seconds, setting)
+        return TimedOut(
+            f"The model was silent for {seconds:g} seconds. Try again, or raise {setting}. "
+            f"{WHOLE_HISTORY_FIX}",
+            cause=f"{setting} passed",
+        )
 
-def _is_worth_a_retry(error: BridgeError, trial: _Trial) -> bool:
-    if isinstance(error, WorkerLost) and trial.has_lost_worker:
-        return False  # this request may be what kills them
-    return isinstance(error, ModelError) and error.retryable and bool(trial.delays)
+    def _timed_out(self) -> TimedOut:
+        seconds = self._deadlines.total
+        if not (self.record.waited or any(each.is_sent for each in self.record.attempts)):
+            return _never_sent(self._route.first, seconds, "REQUEST_TIMEOUT")
+        return TimedOut(
+            f"The answer took more than {seconds:g} seconds. Ask for less, or raise "
+            "REQUEST_TIMEOUT.",
+            cause="REQUEST_TIMEOUT passed",
+        )
+
+
+def _never_sent(target: Target, seconds: float, setting: str) -> TimedOut:
+    problem = target.upstream.provider.readiness()
+    why = problem.advice if problem else "There was no connection yet."
+    return TimedOut(
+        f"The request could not be sent within {seconds:g} seconds. {why} Try again, or raise "
+        f"{setting}.",
+        cause=f"{setting} passed before it was sent",
+    )
+
+
+def _is_out(target: Target) -> bool:
+    provider = target.upstream.built
+    return provider is not None and provider.ring.is_out(target.model)
 
 
 def _is_callers_fault(error: BridgeError) -> bool:
     return isinstance(error, InvalidRequest) and not isinstance(error, ModelNotFound)
 
 
-def _silent(deadlines: Deadlines) -> TimedOut:
-    return TimedOut(
-        f"The model was silent for {deadlines.silence:g} seconds. Try again, or raise "
-        f"{deadlines.silence_setting}. {WHOLE_HISTORY_FIX}",
-        cause=f"{deadlines.silence_setting} passed",
-    )
-
-
-def _summary(failures: list[tuple[Target, BridgeError]]) -> BridgeError:
+def _summary(failures: list[Failure], first: Target) -> BridgeError:
     """Returns the first failure that waiting can mend, or else the first, naming every cause."""
     errors = [error for _, error in failures]
-    chosen = next((e for e in errors if e.retryable or e.retry_after is not None), errors[0])
+    passing = [e for e in errors if e.retryable] + [e for e in errors if e.retry_after is not None]
+    chosen = (passing or errors)[0]
     if len(failures) > 1:
         chosen.message = " ".join(
-            f"{'Its fallback' if index else 'The model'} {target.model} failed: {error.message}"
-            for index, (target, error) in enumerate(failures)
+            f"{'The model' if target is first else 'Its fallback'} {target.model} failed: "
+            f"{error.message}"
+            for target, error in failures
         )
     return chosen

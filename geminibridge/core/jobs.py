@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Generic, TypeVar
 
+from geminibridge.core.affinity import KeyAffinity
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import (
     Conversation,
@@ -14,6 +15,7 @@ from geminibridge.core.conversation import (
     estimated_tokens,
 )
 from geminibridge.core.events import Embeddings, Finish, Output, ThoughtDelta, Usage, is_blank
+from geminibridge.core.keys import Key, KeyRing
 from geminibridge.core.output import Complete, OutputFilter, TokenCap
 from geminibridge.core.provider import Emit, Provider
 from geminibridge.core.records import Attempt
@@ -31,8 +33,11 @@ class Job(ABC, Generic[Result]):
     Once `is_committed`, part of an answer has reached the caller, so no other attempt may.
     """
 
-    is_committed = may_search = False
+    is_committed = is_streamed = may_search = False
     usual_output = 0  # tokens to book an attempt at
+
+    def choose_key(self, ring: KeyRing, model: str, failed: list[Key], can_wait: bool) -> Key:
+        return ring.choose(model, failed, can_wait=can_wait)
 
     @abstractmethod
     async def run(
@@ -54,12 +59,18 @@ class ChatJob(Job[Finish]):
     A stream's content is delivered as it comes; a whole answer's, once the attempt succeeds.
     """
 
-    def __init__(self, conversation: Conversation, deliver: Emit, *, streamed: bool) -> None:
+    def __init__(
+        self, conversation: Conversation, deliver: Emit, affinity: KeyAffinity, *, streamed: bool
+    ) -> None:
+        self._affinity = affinity
         self._conversation = conversation
         self.may_search = "search" in conversation.web
         self.usual_output = min(conversation.sampling.max_tokens or _USUAL_OUTPUT, _USUAL_OUTPUT)
         self._deliver = deliver
-        self._streamed = streamed
+        self.is_streamed = streamed
+
+    def choose_key(self, ring: KeyRing, model: str, failed: list[Key], can_wait: bool) -> Key:
+        return ring.choose(model, failed, self._affinity.preferred, can_wait=can_wait)
 
     async def run(
         self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
@@ -67,7 +78,7 @@ class ChatJob(Job[Finish]):
         asked, visible_cap = fit_to_model(self._conversation, attempt.facts)
         held: list[Output] = []
         cap = TokenCap(visible_cap, lambda: attempt.usage) if visible_cap else None
-        output = OutputFilter(asked, self._stream if self._streamed else held.append, cap)
+        output = OutputFilter(asked, self._stream if self.is_streamed else held.append, cap)
 
         def emit(content: Output) -> None:
             if not is_blank(content):
@@ -80,6 +91,7 @@ class ChatJob(Job[Finish]):
         except Complete as early:
             reason, attempt.was_cut = early.reason, True
         reason = output.close(reason)
+        self._affinity.remember(attempt.key)
         for content in held:
             self._deliver(content)
         return Finish(reason, attempt.usage or Usage())

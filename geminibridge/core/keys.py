@@ -1,7 +1,9 @@
 """A provider's keys: used in turn, and left to cool down when the upstream refuses one."""
 
+import copy
 import math
 import re
+import time
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
@@ -10,13 +12,16 @@ from geminibridge.core.errors import (
     KeyRefused,
     ModelForbidden,
     NoUsableKey,
+    SearchRefused,
     SetupError,
+    UnexplainedRateLimit,
     UpstreamRateLimited,
 )
 from geminibridge.core.tasks import now
 
 REFUSAL_COOLDOWN = 60
-_EVERY_MODEL = ""
+_LONGEST_PASSING = 600
+EVERY_MODEL = ""
 
 
 @dataclass(frozen=True)
@@ -28,10 +33,16 @@ class Key:
 
 
 @dataclass(frozen=True)
-class _Cooldown:
-    until: float
-    is_over_quota: bool
-    reason: str
+class Cooldown:
+    """Why a key is left out, and until when."""
+
+    error: BridgeError
+    until: float  # on the event loop's clock
+    until_wall: float  # and on the wall's, which alone goes on while a laptop sleeps
+
+    @property
+    def seconds_left(self) -> float:
+        return min(self.until - now(), self.until_wall - time.time())
 
 
 class KeyRing:
@@ -43,27 +54,42 @@ class KeyRing:
     def __init__(self, look_up: Callable[[], list[Key]], advice_if_none: str = "") -> None:
         self.keys = look_up
         self.advice_if_none = advice_if_none
-        self._cooldowns: dict[tuple[Key, str], _Cooldown] = {}
+        self._cooldowns: dict[tuple[Key, str], Cooldown] = {}
         self._refused: set[Key] = set()  # until it works, so that a warning outlasts the cooldown
         self._turn = -1
 
-    def choose(self, model: str, failed: Collection[Key] = ()) -> Key:
-        """Returns the next key that is not cooling down, and raises if there is none."""
+    def choose(
+        self,
+        model: str,
+        failed: Collection[Key] = (),
+        preferred: Key | None = None,
+        *,
+        can_wait: bool = False,
+    ) -> Key:
+        """Returns the preferred key, or else the next, that is not cooling down. Or it raises."""
         keys = self.keys()
         if not keys:
             raise SetupError(self.advice_if_none, cause="there are no credentials")
         if len(keys) == 1 and not failed:
-            return keys[0]  # always tried: the upstream's own word is the best
-        for _ in keys:
-            self._turn = (self._turn + 1) % len(keys)
-            key = keys[self._turn]
-            if key not in failed and not self._cooldown(key, model):
-                return key
-        raise _none_usable([self._cooldown(key, model) for key in keys])
+            cooldown = self.cooldown(keys[0], model)
+            if not (can_wait and cooldown and is_passing_quota(cooldown.error)):
+                return keys[0]  # the upstream's own word is the best
+        usable = [key for key in keys if key not in failed and not self.cooldown(key, model)]
+        if not usable:
+            raise _none_usable([self.cooldown(key, model) for key in keys])
+        if preferred in usable:
+            return preferred
+        while (key := keys[(self._turn + 1) % len(keys)]) not in usable:
+            self._turn += 1
+        self._turn += 1
+        return key
 
-    def note_success(self, key: Key) -> None:
-        self._cooldowns.pop((key, _EVERY_MODEL), None)
+    def note_success(self, key: Key, model: str) -> None:
         self._refused.discard(key)
+        self._cooldowns.pop((key, EVERY_MODEL), None)
+        # A passing quota stands, since this request may have been admitted before it was reached.
+        if (cooldown := self.cooldown(key, model)) and not is_passing_quota(cooldown.error):
+            del self._cooldowns[key, model]
 
     def note_failure(self, key: Key, model: str, error: BridgeError) -> bool:
         """Records a failure, blanks the key in it, and says whether another key might help."""
@@ -72,33 +98,59 @@ class KeyRing:
             return False
         if isinstance(error, KeyRefused) and not isinstance(error, ModelForbidden):
             error.message += f" Correct {key.label}." if key.label else ""
-            model = _EVERY_MODEL
+            model = EVERY_MODEL
             self._refused.add(key)
-        seconds = REFUSAL_COOLDOWN if error.retry_after is None else error.retry_after
-        is_over_quota = isinstance(error, UpstreamRateLimited)
-        self._cooldowns = {at: each for at, each in self._cooldowns.items() if each.until > now()}
-        self._cooldowns[key, model] = _Cooldown(now() + seconds, is_over_quota, error.message)
+        if not isinstance(error, SearchRefused):
+            seconds = REFUSAL_COOLDOWN if error.retry_after is None else error.retry_after
+            self._cooldowns = self.cooldowns()
+            # A copy has no traceback, which would keep the conversation alive.
+            cooldown = Cooldown(copy.copy(error), now() + seconds, time.time() + seconds)
+            self._cooldowns[key, model] = cooldown
         return len(self.keys()) > 1
 
     def is_refused(self, key: Key) -> bool:
         return key in self._refused
 
-    def _cooldown(self, key: Key, model: str) -> _Cooldown | None:
-        for scope in (_EVERY_MODEL, model):
-            if (cooldown := self._cooldowns.get((key, scope))) and cooldown.until > now():
+    def cooldowns(self) -> dict[tuple[Key, str], Cooldown]:
+        """Returns those that still hold, by key and model."""
+        return {at: each for at, each in self._cooldowns.items() if each.seconds_left > 0}
+
+    def cooldown(self, key: Key, model: str) -> Cooldown | None:
+        for scope in (EVERY_MODEL, model):
+            if (cooldown := self._cooldowns.get((key, scope))) and cooldown.seconds_left > 0:
                 return cooldown
         return None
 
+    def seconds_until_usable(self, model: str) -> float:
+        cooldowns = [self.cooldown(key, model) for key in self.keys()]
+        return min((each.seconds_left if each else 0 for each in cooldowns), default=0)
 
-def _none_usable(cooldowns: list[_Cooldown | None]) -> BridgeError:
-    over_already = _Cooldown(now(), True, "")
-    soonest = min((each or over_already for each in cooldowns), key=lambda each: each.until)
-    wait = max(math.ceil(soonest.until - now()), 1)
-    return (UpstreamRateLimited if soonest.is_over_quota else NoUsableKey)(
+    def is_out(self, model: str) -> bool:
+        """Says whether every key has a spent quota for the model that no short wait would mend."""
+        if not self._cooldowns:
+            return False
+        errors = [getattr(self.cooldown(key, model), "error", None) for key in self.keys()]
+        return bool(errors) and all(
+            isinstance(error, UpstreamRateLimited) and not error.retryable for error in errors
+        )
+
+
+def is_passing_quota(error: BridgeError) -> bool:
+    """Says whether the upstream has stated a delay after which the request may succeed."""
+    is_explained = not isinstance(error, UnexplainedRateLimit)
+    return isinstance(error, UpstreamRateLimited) and is_explained and error.retryable
+
+
+def _none_usable(cooldowns: list[Cooldown | None]) -> BridgeError:
+    over_already = Cooldown(UpstreamRateLimited(" ", retryable=True), now(), time.time())
+    soonest = min((each or over_already for each in cooldowns), key=lambda each: each.seconds_left)
+    wait, error = max(math.ceil(round(soonest.seconds_left, 1)), 1), soonest.error
+    is_over_quota = isinstance(error, UpstreamRateLimited)
+    return (type(error) if is_over_quota else NoUsableKey)(
         f"Every key is over quota or refused. The next one is tried again in {wait} seconds. "
-        f"{soonest.reason}".strip(),
+        f"{error.message}".strip(),
         cause="every key is over quota or refused",
-        retryable=wait <= REFUSAL_COOLDOWN and soonest.is_over_quota,
+        retryable=is_over_quota and error.retryable and wait <= _LONGEST_PASSING,
         retry_after=wait,
     )
 

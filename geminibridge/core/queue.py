@@ -1,4 +1,4 @@
-"""The first-in, first-out queue for generation slots."""
+"""The queue for generation slots. Clients take turns, and each one's requests stay in order."""
 
 import asyncio
 from collections import deque
@@ -8,106 +8,153 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from geminibridge.core.errors import QueueTimedOut
 from geminibridge.core.tasks import now
 
-Slot = AbstractAsyncContextManager[None]  # entering it joins the line
+ClientId = str | None
+
+
+class FairSemaphore:
+    """A semaphore that serves each client in turn, and each client's waiters in order."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.held = 0
+        self._waiters: dict[ClientId, deque[asyncio.Future[None]]] = {}  # next client first
+
+    @property
+    def waiting(self) -> int:
+        return sum(map(len, self._waiters.values()))
+
+    async def acquire(self, client: ClientId = None, *, goes_first: bool = False) -> None:
+        if self.held < self.size:
+            self.held += 1
+            return
+        waiter = asyncio.get_running_loop().create_future()
+        line = self._waiters.setdefault(client, deque())
+        line.insert(0 if goes_first else len(line), waiter)
+        try:
+            await asyncio.shield(waiter)
+        except BaseException:
+            if waiter.done():
+                self.release()  # its turn came in the instant that it gave up
+            else:
+                line.remove(waiter)
+                if not line:
+                    del self._waiters[client]
+            raise
+
+    def release(self) -> None:
+        """Passes straight to the next waiter, so that no newcomer can jump the line."""
+        if not self._waiters:
+            self.held -= 1
+            return
+        client = next(iter(self._waiters))
+        line = self._waiters.pop(client)
+        line.popleft().set_result(None)
+        if line:
+            self._waiters[client] = line
+
+
+class HeldSlot:
+    """A slot that a generation has been given."""
+
+    def __init__(self, slots: FairSemaphore, client: ClientId, resting: set["HeldSlot"]) -> None:
+        self._slots = slots
+        self._client = client
+        self._resting = resting
+        self._is_held = True
+
+    @asynccontextmanager
+    async def given_up(self) -> AsyncIterator[None]:
+        """Lets others use the slot meanwhile. The generation counts as queued until it is back."""
+        self.release()
+        self._resting.add(self)
+        try:
+            yield
+        finally:
+            self._resting.remove(self)
+        await self._slots.acquire(self._client, goes_first=True)
+        self._is_held = True
+
+    def release(self) -> None:
+        if self._is_held:
+            self._is_held = False
+            self._slots.release()
+
+
+Slot = AbstractAsyncContextManager[HeldSlot]  # entering it joins the line
 
 
 class SlotQueue:
-    """Hands out a fixed number of slots.
-
-    A slot is held from admission to the generation's end, through all of its attempts.
-    """
+    """Hands out a fixed number of slots, and keeps the figures for /health."""
 
     def __init__(self, slots: int, timeout: float) -> None:
-        self._slots = slots
+        self._slots = FairSemaphore(slots)
         self._timeout = timeout
-        self._bulk_share = asyncio.Semaphore(max(slots // 2, 1))
-        self._waiters: deque[asyncio.Future[None]] = deque()
-        self._active = 0
+        self._bulk_share = FairSemaphore(max(slots // 2, 1))
+        self._resting: set[HeldSlot] = set()  # of generations that wait for an upstream
         self._admitted = 0
         self._processed = 0
         self._total_wait = 0.0
 
     def figures(self) -> dict[str, int]:
         return {
-            "active_requests": self._active,
-            "queued_requests": len(self._waiters),
+            "active_requests": self._slots.held,
+            "queued_requests": self._slots.waiting + len(self._resting),
             "total_processed": self._processed,
             "average_wait_time_ms": round(1000 * self._total_wait / max(self._admitted, 1)),
-            "max_concurrent": self._slots,
+            "max_concurrent": self._slots.size,
         }
 
-    def slots_for_choices(self, count: int, later_timeout: float) -> list[Slot]:
+    def slots_for_choices(self, client: ClientId, count: int, later_timeout: float) -> list[Slot]:
         """Returns a slot for each choice of one request.
 
-        Choices leave a slot for other callers, and join the line only as their siblings end.
-
-        Only the first has the queue's timeout: after it, giving up would waste paid answers.
+        Choices leave a slot for other callers, and join the line only as their siblings end. Only
+        the first has the queue's timeout: after it, giving up would waste paid answers.
         """
         if count == 1:
-            return [self.slot()]
-        share = asyncio.Semaphore(max(self._slots - 1, 1))
-        return [self._within(share, later_timeout if index else None) for index in range(count)]
+            return [self.slot(client)]
+        share = FairSemaphore(max(self._slots.size - 1, 1))
+        return [self._within(share, client, later_timeout if at else None) for at in range(count)]
 
-    def bulk_slot(self, timeout: float) -> Slot:
+    def bulk_slot(self, client: ClientId, timeout: float) -> Slot:
         """Returns a slot for an embedding job.
 
         Bulk work gets at most half of the slots, and waits outside the line for those.
         """
-        return self._within(self._bulk_share, timeout)
+        return self._within(self._bulk_share, client, timeout)
 
     @asynccontextmanager
-    async def _within(self, share: asyncio.Semaphore, timeout: float | None) -> AsyncIterator[None]:
+    async def _within(
+        self, share: FairSemaphore, client: ClientId, timeout: float | None
+    ) -> AsyncIterator[HeldSlot]:
+        await _acquire(share, client, timeout)
         try:
-            async with asyncio.timeout(timeout):
-                await share.acquire()
-        except TimeoutError:
-            raise _timed_out(timeout or 0) from None
-        try:
-            async with self.slot(timeout):
-                yield
+            async with self.slot(client, timeout) as held:
+                yield held
         finally:
             share.release()
 
     @asynccontextmanager
-    async def slot(self, timeout: float | None = None) -> AsyncIterator[None]:
+    async def slot(
+        self, client: ClientId = None, timeout: float | None = None
+    ) -> AsyncIterator[HeldSlot]:
         arrived = now()
-        if self._active < self._slots:
-            self._active += 1
-        else:
-            await self._wait_for_handover(timeout or self._timeout)
+        await _acquire(self._slots, client, timeout or self._timeout)
         self._admitted += 1
         self._total_wait += now() - arrived
+        held = HeldSlot(self._slots, client, self._resting)
         try:
-            yield
+            yield held
         finally:
             self._processed += 1
-            self._release()
-
-    async def _wait_for_handover(self, timeout: float) -> None:
-        waiter = asyncio.get_running_loop().create_future()
-        self._waiters.append(waiter)
-        try:
-            async with asyncio.timeout(timeout):
-                await asyncio.shield(waiter)
-        except BaseException as error:
-            if waiter.done():
-                self._release()  # the slot arrived in the instant that we gave up
-            else:
-                self._waiters.remove(waiter)
-            if isinstance(error, TimeoutError):
-                raise _timed_out(timeout) from None
-            raise
-
-    def _release(self) -> None:
-        # The slot passes straight to the next waiter, so that no newcomer can jump the line.
-        if self._waiters:
-            self._waiters.popleft().set_result(None)
-        else:
-            self._active -= 1
+            held.release()
 
 
-def _timed_out(seconds: float) -> QueueTimedOut:
-    return QueueTimedOut(
-        f"No slot came free within {seconds:g} seconds. "
-        "Raise QUEUE_TIMEOUT or MAX_CONCURRENT_REQUESTS."
-    )
+async def _acquire(semaphore: FairSemaphore, client: ClientId, timeout: float | None) -> None:
+    try:
+        async with asyncio.timeout(timeout if semaphore.held == semaphore.size else None):
+            await semaphore.acquire(client)
+    except TimeoutError:
+        raise QueueTimedOut(
+            f"No slot came free within {timeout:g} seconds. "
+            "Raise QUEUE_TIMEOUT or MAX_CONCURRENT_REQUESTS."
+        ) from None

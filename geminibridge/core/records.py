@@ -120,6 +120,8 @@ class Record:
     queue_wait: float | None = None
     first_output: float | None = None
     duration: float | None = None
+    waited: float = 0  # seconds, for an upstream's quota or overload to pass
+    waiting_for: str | None = None  # why, while it does
 
     @property
     def day(self) -> date:

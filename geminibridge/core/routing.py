@@ -36,6 +36,7 @@ class Target:
     upstream: Upstream
     model: str
     facts: ModelFacts
+    only_if_busy: bool = False  # it is tried only after a model that is over quota or overloaded
 
     @property
     def features(self) -> frozenset[Feature]:
@@ -113,10 +114,14 @@ class Router:
         defaults: Sequence[str],
         aliases: Mapping[str, Alias],
         names: NameRules,
+        default_model: str,
+        fallbacks: Sequence[str] = (),
         prices: Callable[[str, str], tuple[Price, ...]],
     ) -> None:
         self._prices = prices
         self._names = names
+        self._default_model = default_model
+        self._fallbacks = fallbacks  # for every chat model of the catalog
         self._reported: dict[str, Mapping[str, ModelFacts]] = {}  # by providers of other models
         self.upstreams = upstreams
         self.defaults = [upstreams[name] for name in defaults]
@@ -158,6 +163,9 @@ class Router:
             if "completion" in target.features
         }
         return sorted(named.values(), key=lambda upstream: upstream is not self.defaults[0])
+
+    def default_route(self) -> Route:
+        return self.resolve(self._default_model)
 
     def providers(self) -> dict[str, Provider]:
         return {name: each.built for name, each in self.upstreams.items() if each.built}
@@ -241,4 +249,14 @@ class Router:
             return None
         if alias.facts is not None:
             targets[0] = replace(targets[0], facts=targets[0].facts.updated(alias.facts))
-        return Route(name, tuple(targets), searches=alias.searches)
+        return Route(name, (*targets, *self._fallbacks_after(targets)), searches=alias.searches)
+
+    def _fallbacks_after(self, targets: list[Target]) -> list[Target]:
+        first, taken = targets[0], {(each.upstream.name, each.model) for each in targets}
+        is_chat = "completion" in first.features and "pictures" not in first.features
+        return [
+            replace(target, only_if_busy=True)
+            for target in filter(None, map(self.target, self._fallbacks))
+            if is_chat and first.upstream.serves_catalog
+            if (target.upstream.name, target.model) not in taken
+        ]

@@ -3,9 +3,10 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
+_FAR_TOO_LATE, _AFTER_WAKING = 1, 3  # seconds
 _LARGE_BYTES = 256 * 1024
 _FOR_LARGE_WORK = ThreadPoolExecutor(1)
 
@@ -39,3 +40,41 @@ async def in_thread_if_large(size: int, work: Callable[[], T]) -> T:
     if size < _LARGE_BYTES:
         return work()
     return await asyncio.get_running_loop().run_in_executor(_FOR_LARGE_WORK, work)
+
+
+class Deadline:
+    """An `asyncio.timeout` that allows for a process that was asleep.
+
+    A timer that fires far too late gives a few more seconds, to read what arrived meanwhile.
+    """
+
+    def __init__(self, when: float | None) -> None:
+        self._when = when
+        self._timeout = asyncio.timeout(None)
+        self._timer: asyncio.TimerHandle | None = None
+
+    async def __aenter__(self) -> None:
+        await self._timeout.__aenter__()
+        self._arm()
+
+    async def __aexit__(self, *raised: Any) -> None:
+        if self._timer:
+            self._timer.cancel()
+        await self._timeout.__aexit__(*raised)
+
+    def postpone(self, when: float) -> None:
+        self._when = when  # the timer finds out when it fires
+
+    def _arm(self) -> None:
+        if self._when is not None:
+            due = max(self._when, now())
+            self._timer = asyncio.get_running_loop().call_at(due, self._fire, due)
+
+    def _fire(self, due: float) -> None:
+        assert self._when is not None
+        if now() - due > _FAR_TOO_LATE:
+            self._when = max(self._when, now() + _AFTER_WAKING)
+        if self._when > due:
+            self._arm()
+        else:
+            self._timeout.reschedule(now())

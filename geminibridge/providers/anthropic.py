@@ -43,7 +43,12 @@ _REASONS: dict[str, FinishReason] = {
     **dict.fromkeys(("max_tokens", "model_context_window_exceeded", "pause_turn"), "length"),
     "refusal": "content_filter",
 }
-_STATUSES = {"invalid_request_error": 400, "authentication_error": 401, "rate_limit_error": 429}
+_STATUSES = {
+    "invalid_request_error": 400,
+    "authentication_error": 401,
+    "rate_limit_error": 429,
+    "overloaded_error": 529,
+}
 
 
 class AnthropicProvider(HttpProvider):

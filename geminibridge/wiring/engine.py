@@ -44,6 +44,7 @@ def build_engine(setup: Setup, ledger: Ledger | None = None, *, demo: bool = Fal
             settings.gemini_cli_timeout,
             settings.request_timeout,
             settings.web_search,
+            settings.upstream_wait,
             "GEMINI_CLI_TIMEOUT",
         ),
         Budget(caps, ledger or Ledger()),
@@ -136,6 +137,9 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
             "transcription": (settings.transcription_model, settings.flash_model),
         },
     )
+    fallbacks = [
+        aliases[name].targets[0] if name in aliases else name for name in settings.fallback_models
+    ]
     router = Router(
         gemini_catalog(with_plain_ids(routes.models, names, declared)),
         {
@@ -150,11 +154,17 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
         },
         defaults=[settings.backend, direct],
         aliases=aliases,
+        default_model="gemini",
+        fallbacks=fallbacks,
         names=names,
         prices=PublishedPrices(_billing_addresses(declared)).of,
     )
     if mistake := _mistake(routes, aliases, router):
         raise SetupError(f"{setup.routes_path}: {mistake}.")
+    if not all(map(router.target, fallbacks)):
+        raise environment.mistake(
+            "FALLBACK_MODELS", "must list Gemini ids, aliases or provider/model names"
+        )
     return router
 
 

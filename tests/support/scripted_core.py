@@ -82,7 +82,7 @@ def ask(model=FLASH, **fields):
 class Core:
     """`main` serves Gemini ids; `plain` is a second provider, which can only chat."""
 
-    def __init__(self, keys="A", slots=5, caps=None, ledger=None, **aliases):
+    def __init__(self, keys="A", slots=5, caps=None, ledger=None, wait=0, fallbacks=(), **aliases):
         self.provider, self.records = ScriptedProvider(keys), []
         self.ledger = ledger or Ledger()
         upstreams = {
@@ -96,12 +96,15 @@ class Core:
             defaults=["main"],
             aliases=declared,
             names=GeminiNames(PRO, FLASH),
+            default_model=FLASH,
+            fallbacks=fallbacks,
             prices=PRICES.of,
         )
         limits = Limits(
             HistoryLimits(20, 100, 100_000),
             silence=30,
             total=600,
+            wait=wait,
             silence_setting="GEMINI_CLI_TIMEOUT",
         )
         self.engine = Engine(

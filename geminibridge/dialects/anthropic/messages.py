@@ -12,7 +12,7 @@ from geminibridge.core.conversation import (
     ToolCall,
     estimated_tokens,
 )
-from geminibridge.core.errors import BridgeError, ContextTooLong
+from geminibridge.core.errors import BridgeError, ContextTooLong, Overloaded
 from geminibridge.core.events import (
     Finish,
     KeepAlive,
@@ -47,15 +47,20 @@ _ERROR_TYPES = {
     429: "rate_limit_error",
     503: "overloaded_error",
     504: "timeout_error",
+    529: "overloaded_error",
 }
 
 
 def refuse(error: BridgeError) -> Response:
-    return json_response(_error_body(error), error.status)
+    return json_response(_error_body(error), _status(error))
+
+
+def _status(error: BridgeError) -> int:
+    return 529 if isinstance(error, Overloaded) else error.status
 
 
 def _error_body(error: BridgeError) -> Json:
-    status = error.status
+    status = _status(error)
     kind = _ERROR_TYPES.get(status, "invalid_request_error" if status < 500 else "api_error")
     # Claude Code compacts its history when it reads these words.
     opening = "prompt is too long. " if isinstance(error, ContextTooLong) else ""

@@ -1,6 +1,7 @@
 """Google's own knobs, as its OpenAI-compatible endpoint takes them. Any request may carry them."""
 
 import re
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -75,7 +76,7 @@ class WithGoogleOptions(wire.Wire):
             google.cached_content,
             jsontext.without_nulls(config),
         )
-        return conversation.with_options(options)
+        return replace(conversation.with_options(options), may_be_slow=self.tier == "flex")
 
 
 def _in_googles_spelling(config: wire.Wire | None) -> Json | None:

@@ -72,6 +72,11 @@ class _Namespace(ToolGroup):
 
 class WebSearch(WebTool):
     filters: Any = None
+    external_web_access: Any = None
+
+    def hosted(self) -> list[WireTool]:
+        """Leaves out a search of OpenAI's own cache, which Codex offers unasked."""
+        return [] if self.external_web_access is False else [self]
 
     def limits_domains(self) -> bool:
         is_filtered = isinstance(self.filters, dict) and any(self.filters.values())

@@ -13,7 +13,7 @@ import psutil
 from geminibridge import __version__
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import ModelError, WorkerLost
-from geminibridge.core.tasks import now, uninterrupted
+from geminibridge.core.tasks import Deadline, now, uninterrupted
 from geminibridge.providers.acp import processes
 from geminibridge.providers.acp.connection import Connection, ProtocolViolation
 
@@ -125,9 +125,7 @@ class Worker(asyncio.SubprocessProtocol):
     async def ask(self, method: str, params: Json) -> Json:
         """Makes a call that needs no model, and kills the worker if the reply is late."""
         reply = self.connection.call(method, params)
-        await asyncio.wait([reply], timeout=3 * self.ping_timeout)
-        if not reply.done():
-            self.kill("frozen")
+        await self._expect(reply, 3 * self.ping_timeout)
         return reply.result()
 
     async def open_session(self, folder: Path, **extra: object) -> Json:
@@ -225,7 +223,12 @@ class Worker(asyncio.SubprocessProtocol):
         """Kills the worker when it stops answering pings. Even "no such method" is an answer."""
         while True:
             await asyncio.sleep(self.ping_timeout / 4)
-            reply = self.connection.call("_geminibridge/ping", {})
-            await asyncio.wait([reply], timeout=self.ping_timeout)
-            if not reply.done():
-                self.kill("frozen")
+            await self._expect(self.connection.call("_geminibridge/ping", {}), self.ping_timeout)
+
+    async def _expect(self, reply: asyncio.Future[Json], seconds: float) -> None:
+        """Waits for a reply, and kills the worker if none comes in time."""
+        try:
+            async with Deadline(now() + seconds):
+                await asyncio.wait([reply])
+        except TimeoutError:
+            self.kill("frozen")

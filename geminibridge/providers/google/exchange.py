@@ -1,6 +1,7 @@
 """One attempt at Gemini, the same whether the CLI or the bridge itself carries it."""
 
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 
 from geminibridge.config.settings import Settings
 from geminibridge.core.conversation import Conversation, Json
@@ -10,6 +11,7 @@ from geminibridge.core.records import Attempt
 from geminibridge.providers.google.options import GoogleOptions
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.google.response import GeminiResponse
+from geminibridge.providers.google.search_quota import SearchQuota
 from geminibridge.providers.shared.failures import expecting_shape
 from geminibridge.providers.shared.optional_fields import OptionalFields
 from geminibridge.providers.shared.turn_memory import TurnMemory
@@ -25,11 +27,15 @@ class Gemini:
         self._settings = settings
         self._vertex = vertex
         self._memory = TurnMemory()
+        self._search_quota = SearchQuota()
         self._optional_fields = OptionalFields()
 
     async def generate(
         self, conversation: Conversation, attempt: Attempt, emit: Emit
     ) -> FinishReason:
+        if conversation.tools and not self._search_quota.allows(attempt.key):
+            conversation = replace(conversation, web=frozenset())
+            attempt.may_search = False
         request = GeminiRequest(
             conversation, attempt, self._memory, self._optional_fields.omitted(attempt)
         )
@@ -42,7 +48,13 @@ class Gemini:
         elif tier:
             body["serviceTier"] = tier
         response = GeminiResponse(request, attempt, emit)
-        with self._optional_fields.watching(attempt, request.optional):
+        searches = {"googleSearch": {}} in body.get("tools", ())
+        with (
+            self._optional_fields.watching(attempt, request.optional),
+            self._search_quota.watching(
+                attempt.key, searches=searches, can_do_without=bool(conversation.tools)
+            ),
+        ):
             await self._transport(attempt, body, headers, response.read)
         for stale in request.contents.unsigned:
             stale.fields.pop("signature", None)

@@ -4,18 +4,24 @@ import re
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
 from geminibridge.core import jsontext
 from geminibridge.core.errors import (
     BridgeError,
     ContextTooLong,
     CutOff,
+    DailyQuotaSpent,
     EmptyAnswer,
     InvalidRequest,
     KeyRefused,
     ModelError,
     ModelForbidden,
     ModelNotFound,
+    NoCapacity,
+    Overloaded,
+    UnexplainedRateLimit,
     UpstreamRateLimited,
 )
 from geminibridge.core.events import FinishReason
@@ -43,7 +49,8 @@ _RETRY_DELAY = re.compile(r'(?:"retryDelay"\W+|retry (?:after|in) )(\d+(?:\.\d+)
 _DEFAULT_WAIT = 60
 _UNTIL_SOMEONE_ACTS = 3600
 _DAY = 24 * 3600
-_QUOTA_RESET = 8 * 3600  # midnight Pacific, at its latest, in UTC
+_OVERLOAD_WAIT = 5
+_NO_CAPACITY = re.compile(r"resource (has been )?exhausted", re.IGNORECASE)
 
 
 def from_refusal(who: str, status: int, text: str, retry_after: float | None = None) -> BridgeError:
@@ -59,13 +66,10 @@ def from_refusal(who: str, status: int, text: str, retry_after: float | None = N
     if status in (401, 403) or (status == 400 and _BAD_KEY.search(text)):
         return KeyRefused(f"{who} refused the bridge's credentials: {reason}")
     if status == 429:
-        lasting = bool(_DAILY_QUOTA.search(text))
-        if stated := _RETRY_DELAY.search(text):
-            retry_after = float(stated[1]) / (1000 if stated[2] == "ms" else 1)
-        elif retry_after is None:
-            retry_after = (_QUOTA_RESET - time.time()) % _DAY if lasting else _DEFAULT_WAIT
-        return UpstreamRateLimited(
-            reason, retryable=not lasting, retry_after=min(retry_after, _DAY)
+        return _rate_limit(who, text, reason, retry_after)
+    if status in (503, 529):
+        return Overloaded(
+            f"{who} failed: {reason} Try again.", cause=cause, retry_after=_OVERLOAD_WAIT
         )
     if status == 404:
         return ModelNotFound(f"{who} does not serve this model: {reason}", param="model")
@@ -77,6 +81,35 @@ def from_refusal(who: str, status: int, text: str, retry_after: float | None = N
     return ModelError(
         f"{who} refused: {reason} Check the account and the provider's address.", cause=cause
     )
+
+
+def _rate_limit(who: str, text: str, reason: str, retry_after: float | None) -> BridgeError:
+    """Tells apart the things that a 429 can mean."""
+    if _DAILY_QUOTA.search(text):  # the delay that comes with it means nothing
+        reset = _next_pacific_midnight()
+        return DailyQuotaSpent(
+            f"{_without_delay(reason)} The daily quota is spent. It resets at "
+            f"{reset.astimezone():%Y-%m-%d %H:%M}, local time. Until then, ask for another model, "
+            "or set FALLBACK_MODELS.",
+            retry_after=reset.timestamp() - time.time(),
+        )
+    if stated := _RETRY_DELAY.search(text):
+        retry_after = float(stated[1]) / (1000 if stated[2] == "ms" else 1)
+    if retry_after is not None or "QuotaFailure" in text:
+        wait = _DEFAULT_WAIT if retry_after is None else min(retry_after, _DAY)
+        return UpstreamRateLimited(reason, retryable=True, retry_after=wait)
+    if _NO_CAPACITY.search(reason):
+        return NoCapacity(f"{who} has no capacity just now: {reason}", retry_after=_OVERLOAD_WAIT)
+    return UnexplainedRateLimit(reason, retryable=True, retry_after=_DEFAULT_WAIT)
+
+
+def _next_pacific_midnight() -> datetime:
+    tomorrow = datetime.now(ZoneInfo("America/Los_Angeles")) + timedelta(days=1)
+    return tomorrow.replace(hour=0, minute=0, second=0, microsecond=0)
+
+
+def _without_delay(reason: str) -> str:
+    return re.sub(r" Please retry in \S+", "", reason)
 
 
 def _account_problem(who: str, status: int, text: str, reason: str) -> BridgeError | None:
@@ -102,7 +135,7 @@ def _account_problem(who: str, status: int, text: str, reason: str) -> BridgeErr
             "billing, or ask for a Flash model. PRO_MODEL sets which model answers to gpt-4o."
         )
         cause = "the key has no quota for this model"
-        reason = re.sub(r" Please retry in \S+", "", reason)
+        reason = _without_delay(reason)
     else:
         return None
     return UpstreamRateLimited(f"{reason} {advice}", cause=cause, retry_after=_UNTIL_SOMEONE_ACTS)
@@ -117,6 +150,8 @@ def finish_reason(who: str, stated: str, known: Mapping[str, FinishReason]) -> F
         raise CutOff
     if stated not in known:
         name = re.sub(r"\W", "", stated)[:60]
+        if error := _account_problem(who, 200, name, f"It ended with {name}."):
+            raise error
         raise EmptyAnswer(f"{who} gave up with {name}. Try again.", cause=f"it ended with {name}")
     return known[stated]
 

@@ -39,7 +39,7 @@ class RecentRequests:
 
     def listed(self) -> list[Json]:
         running = [
-            _Entry(_fields(summary) | {"status": "running", "http_status": None}, summary.records)
+            _Entry(_fields(summary) | _progress(summary.records), summary.records)
             for summary in reversed(self._running.values())
             if summary.context and not summary.is_routine
         ]
@@ -60,6 +60,18 @@ def _fields(summary: RequestSummary) -> Json:
         "duration_ms": milliseconds(elapsed),
         "attempts": [],
     }
+
+
+def _progress(records: list[Record]) -> Json:
+    """Says whether a request that has not ended is running or waiting, and for what."""
+    reasons = [
+        each.waiting_for or ("every slot is busy" if each.queue_wait is None else None)
+        for each in records
+        if each.duration is None
+    ]
+    if reasons and all(reasons):
+        return {"status": "waiting", "http_status": None, "message": f"Waiting: {reasons[0]}."}
+    return {"status": "running", "http_status": None}
 
 
 def _figures(records: list[Record]) -> Json:

@@ -12,7 +12,9 @@ from geminibridge import __version__
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import Budget
 from geminibridge.core.conversation import Json
-from geminibridge.core.errors import SetupError
+from geminibridge.core.errors import BridgeError, DailyQuotaSpent, SetupError, UpstreamRateLimited
+from geminibridge.core.keys import EVERY_MODEL, Key
+from geminibridge.core.routing import Router
 from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
 from geminibridge.server.admin.monitoring import readiness
 from geminibridge.server.admin.recent_requests import RecentRequests
@@ -72,6 +74,7 @@ class StatusPage:
                 "uptime_seconds": round(time.monotonic() - self._started),
                 "queue": context.engine.queue.figures(),
                 "workers": workers,
+                "keys": _key_states(router),
                 "models": [r.name for r in router.listed() if "completion" in r.first.features],
                 "recent": self._recent.listed(),
                 "budgets": self._budgets(context.engine.budget),
@@ -106,6 +109,34 @@ class StatusPage:
 
     async def _sign_in(self, _: Context) -> Response:
         return json_response({"token": self._state.token.current()})
+
+
+def _key_states(router: Router) -> list[Json]:
+    """Lists each key that is in use: once as ready, or once for each model that it is out for."""
+    states: dict[tuple[Key, str], Json] = {}  # a key that two providers share is shown once
+    for provider in router.providers().values():
+        with suppress(SetupError):  # the readiness says why
+            cooldowns = provider.ring.cooldowns()
+            for key in filter(lambda key: key.label, provider.ring.keys()):
+                states.setdefault((key, EVERY_MODEL), {"state": "ready", "until": None})
+                for model, cooldown in ((m, c) for (k, m), c in cooldowns.items() if k == key):
+                    until = time.localtime(time.time() + cooldown.seconds_left)
+                    states[key, model] = {
+                        "state": _state_after(cooldown.error),
+                        "until": time.strftime("%Y-%m-%d %H:%M:%S", until),
+                    }
+    limited = {key for key, model in states if model}
+    return [
+        {"key": key.label, "model": model or ("other models" if key in limited else "every model")}
+        | state
+        for (key, model), state in states.items()
+    ]
+
+
+def _state_after(error: BridgeError) -> str:
+    if isinstance(error, DailyQuotaSpent):
+        return "out for the day"
+    return "over quota" if isinstance(error, UpstreamRateLimited) else "refused"
 
 
 async def _static(content: bytes, kind: str, _: Context) -> Response:

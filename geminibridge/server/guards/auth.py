@@ -112,7 +112,7 @@ class AuthGuard:
             self._spend("failed", response_headers)
             raise
         if access != "open":
-            self._spend(access if access in self._buckets else "owner", response_headers)
+            self._spend(access if access in self._buckets else "owner", response_headers, client)
 
     def authenticate(self, access: Access, presented: Credentials) -> Client | None:
         """Returns the client whose token it is, or None for the owner, or else raises."""
@@ -147,8 +147,11 @@ class AuthGuard:
         renewed = replace(caller, renew=renew)
         return renewed
 
-    def _spend(self, bucket: str, response_headers: dict[str, str]) -> None:
-        allowance = self._buckets[bucket].spend(_peer())
+    def _spend(
+        self, bucket: str, response_headers: dict[str, str], client: Client | None = None
+    ) -> None:
+        # Every local tool has the same address, so each client gets a window of its own.
+        allowance = self._buckets[bucket].spend(f"{_peer()} {client.id if client else ''}")
         response_headers["X-RateLimit-Limit"] = str(allowance.limit)
         response_headers["X-RateLimit-Remaining"] = str(allowance.remaining)
         if allowance.retry_after is not None:

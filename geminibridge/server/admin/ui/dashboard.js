@@ -10,6 +10,13 @@ const WORKERS = [
   ["Served", (worker) => count(worker.served), number],
   ["Memory", (worker) => `${Math.round(worker.memory_bytes / 2 ** 20)} MB`, number],
 ];
+const KEYS = [
+  ["Key", (key) => key.key],
+  ["Model", (key) => key.model],
+  ["State", (key) => key.state],
+  ["Until", (key) => key.until],
+];
+
 function capUsage({ name, cap, spent, resets, is_near }) {
   const meter = html("meter", { min: 0, max: cap, high: cap * 0.8, optimum: 0, value: spent, "aria-label": name });
   return html("p", { class: is_near ? "bad" : "" }, `${name}: ${dollars(spent)} of ${dollars(cap)}, until ${resets} `, meter);
@@ -20,7 +27,7 @@ export function showNoAnswer() {
   table("workers", WORKERS, [], "Unknown, while the bridge does not answer.");
 }
 
-export function showStatus({ queue, workers, budgets, warnings, version, demo }) {
+export function showStatus({ queue, workers, keys, budgets, warnings, version, demo }) {
   byId("about").textContent = `Version ${version}${demo ? " · demo: answers are not from Gemini" : ""}`;
   prose("warnings", warnings.join(" "));
   byId("active").textContent = `${queue.active_requests} of ${queue.max_concurrent}`;
@@ -28,6 +35,7 @@ export function showStatus({ queue, workers, budgets, warnings, version, demo })
   byId("done").textContent = count(queue.total_processed);
   byId("wait").textContent = duration(queue.average_wait_time_ms);
   table("workers", WORKERS, workers, "No worker is running. Direct providers need none.");
+  table("keys", KEYS, keys, "No key is set.");
   const none = html("p", { class: "quiet" }, "No cap is set. DAILY_BUDGET_USD, MONTHLY_BUDGET_USD or a client's own sets one.");
   update(byId("budgets"), budgets.length ? budgets.map(capUsage) : [none]);
 }

@@ -3,7 +3,7 @@ import { barChart, byId, count, dollars, duration, html, update } from "./draw.j
 const clock = ({ time }) => new Date(time * 1000).toLocaleTimeString("en-GB");
 const known = (value, format) => (value === null || value === undefined ? "unknown" : format(value));
 const tokens = (each) => `${known(each.input_tokens, count)} in, ${known(each.output_tokens, count)} out`;
-const TONES = { ok: "good", running: "", cancelled: "quiet" };
+const TONES = { ok: "good", running: "", waiting: "", cancelled: "quiet" };
 
 function median(values) {
   const sorted = values.toSorted((a, b) => a - b);

@@ -1,0 +1,83 @@
+"""Google's refusals, each read for what it means."""
+
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from geminibridge.standin.google import chunk, refusal
+from geminibridge.standin.loopback import Reply
+from tests.e2e.test_client_tokens import added, chat_as
+from tests.support.bridge import FLASH, answer_of, chat_body, error_of, eventually
+from tests.support.samples import tool
+from tests.support.upstream import over_quota, says
+
+LITE = "gemini-3.5-flash-lite"
+BARE = refusal(429, "You exceeded your current quota, please check your plan.")
+
+
+def test_a_daily_quota_gives_its_real_reset_and_a_fallback_answers(direct_bridge, upstream):
+    bridge = direct_bridge(FALLBACK_MODELS=LITE)
+    upstream.reply(over_quota(36, "GenerateRequestsPerDayPerProjectPerModel-FreeTier"))
+    for model in ("gemini", "gpt-4o-mini"):
+        assert bridge.chat(model=model).headers["x-geminibridge-model"] == LITE
+    assert len(upstream.received) == 3
+    assert f"GEMINI_API_KEY, {FLASH}: out for the day until" in bridge.command("status").stdout
+
+    upstream.always = over_quota(36, "PerDay")
+    refused = bridge.chat(tools=[tool()])
+    wait = timedelta(seconds=int(refused.headers["retry-after"]))
+    reset = (datetime.now(ZoneInfo("UTC")) + wait).astimezone(ZoneInfo("America/Los_Angeles"))
+    assert (f"{reset:%H:%M}", "resets at" in refused.text) == ("00:00", True)
+    assert bridge.http.get("/ready").json()["reason"] == "quota_spent"
+
+
+def test_a_waiting_request_shows_why(direct_bridge, upstream):
+    bridge = direct_bridge()
+    upstream.reply(over_quota(60))
+    with bridge.begin(chat_body(tools=[tool()])):
+        eventually(lambda: bridge.queue["queued_requests"] == 1)
+        assert f"Waiting: {FLASH} is over its quota" in bridge.command("status").stdout
+    bridge.wait_until_idle()
+
+
+def test_a_bare_resource_exhausted_is_retried_in_plain_chat(bridge, upstream):
+    upstream.reply(refusal(429, "Resource exhausted. Please try again later."))
+    assert answer_of(bridge.chat())
+
+
+def test_an_overload_that_outlasts_the_tries(bridge, upstream):
+    upstream.always = refusal(503, "The model is overloaded.")
+    response = bridge.http.post("/v1/messages", json=chat_body())
+    assert (response.status_code, response.json()["error"]["type"]) == (529, "overloaded_error")
+    assert response.headers["retry-after"]
+
+
+def test_a_key_that_may_not_search(direct_bridge, upstream):
+    bridge = direct_bridge()
+    upstream.always = lambda got: BARE if b"googleSearch" in got.raw else says("Fine")
+    for _ in range(2):
+        assert answer_of(bridge.chat(tools=[tool(), {"type": "web_search"}])) == "Fine"
+    assert len(upstream.received) == 3
+    alone = bridge.chat(model="gemini:search")
+    assert (error_of(alone), "free key" in alone.text) == ((429, "upstream_rate_limit"), True)
+
+
+@pytest.mark.parametrize("own", [[], [tool()]])
+def test_a_search_of_openais_cache_is_left_out(bridge, upstream, own):
+    tools = [*own, {"type": "web_search", "external_web_access": False}]
+    assert bridge.http.post("/v1/responses", json=chat_body(tools=tools)).status_code == 200
+    assert b"googleSearch" not in upstream.last.raw
+
+
+def test_a_disabled_account_in_a_finish_reason(direct_bridge, upstream):
+    upstream.always = Reply([chunk(finish="PUP_LIMITED_DISABLED")])
+    assert "disabled this account" in direct_bridge().chat().text
+    assert len(upstream.received) == 1
+
+
+def test_one_clients_batch_does_not_use_up_anothers_rate_limit(direct_bridge):
+    bridge = direct_bridge(RATE_LIMIT_MAX_REQUESTS=2)
+    batch, editor = added(bridge, "batch"), added(bridge, "editor")
+    statuses = [chat_as(who, bridge).status_code for who in (batch, batch, batch, editor, {})]
+    assert statuses == [200, 200, 429, 200, 200]
