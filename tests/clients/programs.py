@@ -9,10 +9,14 @@ from tests.support.programs import CACHE
 
 FOLDER = (CACHE / "clients").resolve()
 NATIVE, NPM, WEIGHTS, UV = (FOLDER / name for name in ("native", "npm", "weights", "uv"))
-OLLAMA, EMBEDDER_WEIGHTS = FOLDER / "ollama", FOLDER / "embedder"
+OLLAMA, CRUSH, EMBEDDER_WEIGHTS = (FOLDER / name for name in ("ollama", "crush", "embedder"))
 PIP, AGENTS, AIDER, WEBUI = (FOLDER / name for name in ("pip", "agents", "aider", "open-webui"))
 # Beside llama.cpp, Ollama links to that package's libggml-base and crashes on loading a model.
-_NATIVE_PACKAGES = {OLLAMA: ["ollama=0.24.0=cpu*"], NATIVE: ["llama.cpp=*=cpu*", "nodejs=22"]}
+_NATIVE_PACKAGES = {
+    OLLAMA: ["ollama=0.24.0=cpu*"],
+    CRUSH: ["crush=0.46"],
+    NATIVE: ["llama.cpp=*=cpu*", "nodejs=22"],
+}
 _NPM_PACKAGES = [
     "openai@7.79",
     "ollama@0.6.4",
@@ -53,6 +57,7 @@ _DOWNLOAD = (
 # npm makes no link for `cline`, a name that several of its packages claim.
 _PROGRAMS = [
     OLLAMA / "bin",
+    CRUSH / "bin",
     NATIVE / "bin",
     NPM / "node_modules/.bin",
     NPM / "node_modules/cline/bin",
@@ -66,7 +71,7 @@ def install():
         for folder, packages in _NATIVE_PACKAGES.items():
             create = ["micromamba", "create", "-y", "-q", "-p", folder, "-c", "conda-forge"]
             _once(folder, [*create, *packages])
-    for program in ("ollama", "llama-server", "node"):
+    for program in ("ollama", "crush", "llama-server", "node"):
         if not shutil.which(program, path=PATH):
             sys.exit(f"{program} is missing. Put it on PATH, or install micromamba to fetch it.")
     _once(NPM, ["npm", "install", "--prefix", NPM, "--no-audit", "--no-fund", *_NPM_PACKAGES])
