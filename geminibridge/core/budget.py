@@ -81,6 +81,14 @@ class Budget:
                 param="model",
             )
 
+    def refuse_unpriced(self, caller: Caller, what: str) -> None:
+        """Raises if the caller is under a cap, since `what` is billed at no known price."""
+        if cap_usages := self.cap_usages(caller):
+            raise ModelNotPriced(
+                f"The bridge cannot price {what}, so {cap_usages[0].name} could not hold. Leave it "
+                "out, or use a client that has no cap."
+            )
+
     async def book(self, caller: Caller, target: Target, attempt: Attempt) -> None:
         """Books an attempt, unless a cap is spent. Only under a cap does it wait for the disk."""
         self.check(caller, target, may_search=attempt.may_search)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import filterfalse
 from typing import Any, Generic, TypeVar
 
 import structlog
@@ -13,15 +14,25 @@ from geminibridge.core import history, web
 from geminibridge.core.affinity import KeyAffinity, KnownKeys
 from geminibridge.core.budget import Budget
 from geminibridge.core.channel import Channel
-from geminibridge.core.conversation import Conversation, EmbeddingRequest
-from geminibridge.core.errors import BridgeError, Denied, ModelNotFound, SetupError, ShuttingDown
+from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json
+from geminibridge.core.errors import (
+    BridgeError,
+    Denied,
+    ModelNotFound,
+    SetupError,
+    ShuttingDown,
+    TimedOut,
+)
 from geminibridge.core.events import Embeddings, Event
 from geminibridge.core.generation import Deadlines, Generation
-from geminibridge.core.jobs import ChatJob, EmbeddingJob
+from geminibridge.core.jobs import ChatJob, EmbeddingJob, RelayJob
+from geminibridge.core.keys import Key, redact
+from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.provider import NotReady
 from geminibridge.core.queue import Slot, SlotQueue
-from geminibridge.core.records import Caller, Record
-from geminibridge.core.routing import Route, Router
+from geminibridge.core.records import Attempt, Caller, Record
+from geminibridge.core.relaying import with_usable_fallbacks
+from geminibridge.core.routing import Route, Router, Target
 from geminibridge.core.waiting import QuotaLines
 
 log = structlog.get_logger()
@@ -76,6 +87,8 @@ class Engine:
         self.queue = queue
         self.budget = budget
         self.observers: list[Callable[[Record], None]] = []
+        # Returns the key that made the files or caches which a request names, or refuses it.
+        self.required_key: Callable[[Caller, Conversation], Key | None] = lambda *_: None
         self._limits = limits
         self._check_settings = check_settings
         self._running: dict[asyncio.Task[Any], Submission[Any]] = {}
@@ -113,37 +126,81 @@ class Engine:
     def generate(
         self, choices: Sequence[Conversation], caller: Caller, *, streamed: bool
     ) -> Submission[Event]:
-        limits = self._limits
-        history_limits = None if caller.whole_history else limits.history
-        prepared = [history.prepare(choice, history_limits) for choice in choices]
+        prepared = [history.prepare(choice, self._history_limits(caller)) for choice in choices]
         first, dropped = prepared[0]
         if first.media_task:
             route = self.router.resolve_for_task(first.model, first.media_task.feature)
         else:
             route = self.router.resolve(first.model)
         asked = [web.with_search_by_name(each) if route.searches else each for each, _ in prepared]
-        asked = [web.as_allowed(each, is_on=limits.may_search) for each in asked]
+        asked = [web.as_allowed(each, is_on=self._limits.may_search) for each in asked]
         route = route.able_to(asked[0].needs())
         self._admit(caller, route)
-        # A picture or a transcript shows nothing until it is done.
-        is_slow = first.media_task is not None or "pictures" in route.first.features
-        is_unattended = caller.whole_history or first.is_agent
-        may_be_silent = is_unattended or is_slow or first.may_be_slow
-        wait = limits.wait if is_unattended else 0
-        deadlines = Deadlines(
-            None if may_be_silent else limits.silence, limits.total, wait, limits.silence_setting
-        )
-        channel: Channel[Event] = Channel(len(choices), limits.silence if may_be_silent else None)
-        submission = Submission(channel, dropped)
+        deadlines = self._deadlines(first, route, caller)
+        affinities = [self._affinity(caller, each) for each in choices]
+        submission: Submission[Event] = Submission(self._channel(len(choices), deadlines), dropped)
         slots = self.queue.slots_for_choices(
-            caller.client_id, len(choices), later_timeout=limits.total
+            caller.client_id, len(choices), later_timeout=self._limits.total
         )
         for index, conversation in enumerate(asked):
-            affinity = KeyAffinity(self._known_keys, caller.client_id, choices[index])
-            job = ChatJob(conversation, partial(channel.put, index), affinity, streamed=streamed)
+            deliver = partial(submission.channel.put, index)
+            job = ChatJob(conversation, deliver, affinities[index], streamed=streamed)
             generation = Generation(job, route, deadlines, self.budget, self._lines, caller)
             self._launch(submission, generation, slots[index])
         return submission
+
+    def relay(
+        self, request: NativeRequest, route: Route, caller: Caller, *, streamed: bool
+    ) -> Submission[Event | NativeReply]:
+        """Starts a request whose first target speaks its API. Other fallbacks get a translation."""
+        limits = None if request.is_embedding else self._history_limits(caller)
+        outline, dropped = history.windowed(request.outline, limits)
+        outline = web.with_search_by_name(outline) if route.searches else outline
+        web.as_allowed(outline, is_on=self._limits.may_search, is_relayed=True)
+        request = replace(request, skipped_turns=dropped, adds_search=route.searches)
+        route, translation = with_usable_fallbacks(request, route, limits)
+        if request.unpriced:
+            self.budget.refuse_unpriced(caller, request.unpriced)
+        self._admit(caller, route)
+        deadlines = self._deadlines(outline, route, caller)
+        if request.is_embedding:
+            deadlines = replace(deadlines, wait=self._limits.wait)
+        submission: Submission[Event | NativeReply] = Submission(
+            self._channel(1, deadlines), dropped
+        )
+        job = RelayJob(
+            request,
+            {each.upstream.name for each in route.targets if each.relays(request.api)},
+            translation or outline,
+            partial(submission.channel.put, 0),
+            self._affinity(caller, request.outline),
+            streamed=streamed,
+        )
+        client, total = caller.client_id, self._limits.total
+        if request.is_embedding:
+            slot, job.usual_output = self.queue.bulk_slot(client, total), 0
+        else:
+            (slot,) = self.queue.slots_for_choices(client, 1, later_timeout=total)
+        generation = Generation(job, route, deadlines, self.budget, self._lines, caller)
+        self._launch(submission, generation, slot)
+        return submission
+
+    async def ask_for_free(self, request: NativeRequest, target: Target, caller: Caller) -> Json:
+        """Relays a request that is not billed and has one reply. It takes no slot."""
+        ring, replies = target.upstream.provider.ring, list[NativeReply]()
+        only = self.required_key(caller, request.outline)
+        key = only or next(filterfalse(ring.is_refused, ring.keys()), None)
+        key = key or ring.choose(target.model)
+        attempt = Attempt(target.upstream.name, target.model, target.facts, key)
+        try:
+            async with asyncio.timeout(self._limits.silence):
+                await target.upstream.provider.relay(request, attempt, replies.append)
+        except TimeoutError:
+            raise TimedOut("The upstream did not answer in time. Try again.") from None
+        except BridgeError as error:
+            redact(error, key)
+            raise
+        return replies[0].document
 
     def embed(self, request: EmbeddingRequest, caller: Caller) -> Submission[Embeddings]:
         route = self.router.resolve(request.model).able_to({"embedding"})
@@ -187,6 +244,26 @@ class Engine:
     async def close(self) -> None:
         await asyncio.gather(*(provider.close() for provider in self.router.providers().values()))
 
+    def _history_limits(self, caller: Caller) -> history.HistoryLimits | None:
+        return None if caller.whole_history else self._limits.history
+
+    def _deadlines(self, asked: Conversation, route: Route, caller: Caller) -> Deadlines:
+        limits = self._limits
+        # A picture or a transcript shows nothing until it is done.
+        is_slow = asked.media_task is not None or "pictures" in route.first.features
+        is_unattended = caller.whole_history or asked.is_agent
+        silence = None if is_unattended or is_slow or asked.may_be_slow else limits.silence
+        wait = limits.wait if is_unattended else 0
+        return Deadlines(silence, limits.total, wait, limits.silence_setting)
+
+    def _channel(self, choices: int, deadlines: Deadlines) -> Channel[Any]:
+        """Makes a channel, with keep-alives if the answer may be silent for long."""
+        return Channel(choices, None if deadlines.silence else self._limits.silence)
+
+    def _affinity(self, caller: Caller, asked: Conversation) -> KeyAffinity:
+        required = self.required_key(caller, asked)
+        return KeyAffinity(self._known_keys, caller.client_id, asked, required)
+
     def _admit(self, caller: Caller, route: Route) -> None:
         if self._closing:
             raise ShuttingDown
@@ -220,7 +297,7 @@ class Engine:
 
     def _for_the_caller(self, error: BaseException, caller: Caller) -> BridgeError:
         if isinstance(error, ModelNotFound):
-            return self.router.not_found(error.message)
+            error.message = self.router.not_found(error.message).message
         if isinstance(error, BridgeError):
             return error
         log.error("bug", id=caller.request_id, exc_info=error)

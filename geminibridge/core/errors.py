@@ -46,6 +46,7 @@ class BridgeError(Exception):
         self.retry_after = retry_after
         # Set by a provider that has removed the cause, so that the next attempt need not wait.
         self.retry_at_once = False
+        self.upstream_body = ""  # of the refusal that caused it, for callers in that API
 
 
 class Denied(BridgeError):
@@ -124,7 +125,7 @@ class UnsupportedEncoding(InvalidRequest):
 
 class WebSocketRefused(Denied):
     code, status = "websocket_not_supported", 403
-    message = "WebSockets are not supported. Use HTTP, with stream: true."
+    message = "WebSockets are not supported, so neither is a Live API. Use HTTP, with stream: true."
 
 
 class MethodNotAllowed(InvalidRequest):

@@ -87,7 +87,7 @@ class Generation(Generic[Result]):
         self._budget = budget
         self._route = route
         self._deadlines = deadlines
-        self._waiter = Waiter(deadlines.wait, lines, self.record)
+        self._waiter = Waiter(deadlines.wait, lines, self.record, job.only_key)
         self._omitted: defaultdict[int, set[str]] = defaultdict(set)  # by id(target)
         self._has_resent = False
         self._arrived = now()
@@ -144,7 +144,13 @@ class Generation(Generic[Result]):
         self.record.provider, self.record.model = target.upstream.name, target.model
         while True:
             waiter.refuse_if_behind(target)
-            key = self._job.choose_key(ring, target.model, trial.failed_keys, waiter.can_wait)
+            key = ring.choose(
+                target.model,
+                trial.failed_keys,
+                self._job.preferred_key,
+                can_wait=waiter.can_wait,
+                only=self._job.only_key,
+            )
             try:
                 result = await self._attempt(trial, key)
             except BridgeError as error:
@@ -156,7 +162,7 @@ class Generation(Generic[Result]):
                     trial.immediate_retries += 1
                 elif isinstance(error, StaleConnection) and not self._has_resent:
                     self._has_resent = True
-                elif another_key_may_help:
+                elif another_key_may_help and not self._job.only_key:
                     trial.failed_keys.append(key)
                 elif self._is_worth_a_retry(error, trial):
                     trial.has_lost_worker |= isinstance(error, WorkerLost)

@@ -44,6 +44,15 @@ def prepare(conversation: Conversation, limits: HistoryLimits | None) -> tuple[C
     return replace(conversation, messages=tuple(messages)), dropped
 
 
+def windowed(outline: Conversation, limits: HistoryLimits | None) -> tuple[Conversation, int]:
+    """Applies the limits alone, for a request that is relayed and must not be tidied."""
+    if outline.is_agent or not limits:
+        return outline, 0
+    _check_size(outline.messages, limits)
+    messages, dropped = _window(list(outline.messages), limits.window)
+    return replace(outline, messages=tuple(messages)), dropped
+
+
 def _check_size(messages: Sequence[Message], limits: HistoryLimits) -> None:
     listed = [message.source for message in messages if "[" in message.source]
     if limits.max_messages and len(listed) > limits.max_messages:

@@ -1,7 +1,7 @@
 """What a generation asks for. A job makes one attempt; `Generation` decides whether another."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import replace
 from typing import Generic, TypeVar
 
@@ -15,9 +15,10 @@ from geminibridge.core.conversation import (
     estimated_tokens,
 )
 from geminibridge.core.events import Embeddings, Finish, Output, ThoughtDelta, Usage, is_blank
-from geminibridge.core.keys import Key, KeyRing
+from geminibridge.core.keys import Key
+from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.output import Complete, OutputFilter, TokenCap
-from geminibridge.core.provider import Emit, Provider
+from geminibridge.core.provider import Emit, EmitNative, Provider
 from geminibridge.core.records import Attempt
 
 Result = TypeVar("Result", covariant=True)
@@ -35,9 +36,8 @@ class Job(ABC, Generic[Result]):
 
     is_committed = is_streamed = may_search = False
     usual_output = 0  # tokens to book an attempt at
-
-    def choose_key(self, ring: KeyRing, model: str, failed: list[Key], can_wait: bool) -> Key:
-        return ring.choose(model, failed, can_wait=can_wait)
+    preferred_key: Key | None = None
+    only_key: Key | None = None  # the one that made something which the request names
 
     @abstractmethod
     async def run(
@@ -63,14 +63,12 @@ class ChatJob(Job[Finish]):
         self, conversation: Conversation, deliver: Emit, affinity: KeyAffinity, *, streamed: bool
     ) -> None:
         self._affinity = affinity
+        self.preferred_key, self.only_key = affinity.preferred, affinity.required
         self._conversation = conversation
         self.may_search = "search" in conversation.web
         self.usual_output = min(conversation.sampling.max_tokens or _USUAL_OUTPUT, _USUAL_OUTPUT)
         self._deliver = deliver
         self.is_streamed = streamed
-
-    def choose_key(self, ring: KeyRing, model: str, failed: list[Key], can_wait: bool) -> Key:
-        return ring.choose(model, failed, self._affinity.preferred, can_wait=can_wait)
 
     async def run(
         self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
@@ -126,6 +124,45 @@ def fit_to_model(asked: Conversation, facts: ModelFacts) -> tuple[Conversation, 
     if (cap := facts.output_cap(cap)) != sampling.max_tokens:
         asked = replace(asked, sampling=replace(sampling, max_tokens=cap))
     return asked, visible_cap
+
+
+class RelayJob(ChatJob):
+    """Relays a request to the `native` providers. Any other is asked for its translation."""
+
+    def __init__(
+        self,
+        request: NativeRequest,
+        native: Container[str],
+        translation: Conversation,
+        deliver: Callable[[Output | NativeReply], None],
+        affinity: KeyAffinity,
+        *,
+        streamed: bool,
+    ) -> None:
+        super().__init__(translation, deliver, affinity, streamed=streamed)
+        self._request = request
+        self._native = native
+        self._deliver_native: EmitNative = deliver
+
+    async def run(
+        self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
+    ) -> Finish:
+        if attempt.provider not in self._native:
+            return await super().run(provider, attempt, on_output)
+        # A whole answer shows nothing until it is done, and is billed though its caller leaves.
+        attempt.likely_output = 0 if self.is_streamed else self.usual_output
+
+        def emit(reply: NativeReply) -> None:
+            if not self.is_committed:
+                self.is_committed, attempt.likely_output = True, 0
+            if reply.likely_tokens:
+                on_output()
+                attempt.likely_output += reply.likely_tokens
+            self._deliver_native(reply)
+
+        await provider.relay(self._request, attempt, emit)
+        self._affinity.remember(attempt.key)
+        return Finish("stop", attempt.usage or Usage())
 
 
 class EmbeddingJob(Job[Embeddings]):

@@ -65,9 +65,10 @@ class KeyRing:
         preferred: Key | None = None,
         *,
         can_wait: bool = False,
+        only: Key | None = None,
     ) -> Key:
         """Returns the preferred key, or else the next, that is not cooling down. Or it raises."""
-        keys = self.keys()
+        keys = [only] if only else self.keys()
         if not keys:
             raise SetupError(self.advice_if_none, cause="there are no credentials")
         if len(keys) == 1 and not failed:
@@ -93,7 +94,7 @@ class KeyRing:
 
     def note_failure(self, key: Key, model: str, error: BridgeError) -> bool:
         """Records a failure, blanks the key in it, and says whether another key might help."""
-        error.message = redacted(error.message, [key.secret])
+        redact(error, key)
         if not isinstance(error, KeyRefused | UpstreamRateLimited):
             return False
         if isinstance(error, KeyRefused) and not isinstance(error, ModelForbidden):
@@ -121,8 +122,8 @@ class KeyRing:
                 return cooldown
         return None
 
-    def seconds_until_usable(self, model: str) -> float:
-        cooldowns = [self.cooldown(key, model) for key in self.keys()]
+    def seconds_until_usable(self, model: str, only: Key | None = None) -> float:
+        cooldowns = [self.cooldown(key, model) for key in ([only] if only else self.keys())]
         return min((each.seconds_left if each else 0 for each in cooldowns), default=0)
 
     def is_out(self, model: str) -> bool:
@@ -146,13 +147,20 @@ def _none_usable(cooldowns: list[Cooldown | None]) -> BridgeError:
     soonest = min((each or over_already for each in cooldowns), key=lambda each: each.seconds_left)
     wait, error = max(math.ceil(round(soonest.seconds_left, 1)), 1), soonest.error
     is_over_quota = isinstance(error, UpstreamRateLimited)
-    return (type(error) if is_over_quota else NoUsableKey)(
+    summary = (type(error) if is_over_quota else NoUsableKey)(
         f"Every key is over quota or refused. The next one is tried again in {wait} seconds. "
         f"{error.message}".strip(),
         cause="every key is over quota or refused",
         retryable=is_over_quota and error.retryable and wait <= _LONGEST_PASSING,
         retry_after=wait,
     )
+    summary.upstream_body = error.upstream_body if is_over_quota else ""
+    return summary
+
+
+def redact(error: BridgeError, key: Key) -> None:
+    error.message = redacted(error.message, [key.secret])
+    error.upstream_body = redacted(error.upstream_body, [key.secret])
 
 
 def redacted(text: str, secrets: Iterable[str]) -> str:

@@ -9,9 +9,11 @@ from geminibridge.core.conversation import Conversation, EmbeddingRequest, Featu
 from geminibridge.core.errors import InvalidRequest, SetupError
 from geminibridge.core.events import FinishReason, Output
 from geminibridge.core.keys import KeyRing
+from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.records import Attempt
 
 Emit = Callable[[Output], None]
+EmitNative = Callable[[NativeReply], None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +43,10 @@ class Provider(ABC):
     async def embed(self, request: EmbeddingRequest, attempt: Attempt) -> list[list[float]]:
         """Returns one vector for each text, and keeps `attempt.usage` current."""
         raise InvalidRequest("This provider has no embeddings.", param="model")
+
+    async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
+        """Passes on a request in this provider's own API, and keeps `attempt.usage` current."""
+        raise InvalidRequest("This provider cannot relay such a request.", param="model")
 
     async def list_models(self) -> dict[str, ModelFacts]:
         """Returns the models that the upstream lists, with the facts that it states."""
@@ -82,6 +88,7 @@ class Upstream:
     serves_catalog: bool  # its models are the catalog's, and not a list of its own
     build: Callable[[], Provider]
     has_credentials: Callable[[], bool] = lambda: True  # answers without building
+    native_api: str = ""  # the one whose requests it can relay
     built: Provider | None = None
 
     @property

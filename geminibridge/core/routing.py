@@ -42,6 +42,9 @@ class Target:
     def features(self) -> frozenset[Feature]:
         return self.facts.features & self.upstream.features
 
+    def relays(self, api: str) -> bool:
+        return self.upstream.native_api == api
+
 
 @dataclass(frozen=True)
 class Route:

@@ -5,14 +5,15 @@ import random
 from collections.abc import Sequence
 
 from geminibridge.core.errors import BridgeError, Overloaded, UpstreamRateLimited
-from geminibridge.core.keys import is_passing_quota
+from geminibridge.core.keys import Key, is_passing_quota
 from geminibridge.core.queue import FairSemaphore, HeldSlot
 from geminibridge.core.records import Record
 from geminibridge.core.routing import Target
 from geminibridge.core.tasks import now
 
 Failure = tuple[Target, BridgeError]
-QuotaLines = dict[tuple[str, str], FairSemaphore]  # by upstream and model
+LineName = tuple[str, str, Key | None]  # the upstream, the model, and the key if only one will do
+QuotaLines = dict[LineName, FairSemaphore]
 
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 2, 15
 _SURELY_ADMITTED = 2  # seconds without a refusal, after which the next in line may try
@@ -25,21 +26,24 @@ class Waiter:
     neither each knock during a quota nor all rush when it ends.
     """
 
-    def __init__(self, seconds: float, lines: QuotaLines, record: Record) -> None:
+    def __init__(
+        self, seconds: float, lines: QuotaLines, record: Record, only_key: Key | None
+    ) -> None:
+        self._only_key = only_key
         self.can_wait = seconds > 0
         self.has_backed_off = False
         self._allowance = self._left = seconds
         self._lines = lines
         self._record = record
         self._backoff: float = _FIRST_BACKOFF
-        self._line: tuple[str, str] | None = None  # the one that it is first in
+        self._line: LineName | None = None  # the one that it is first in
         self._timer: asyncio.TimerHandle | None = None
 
     def refuse_if_behind(self, target: Target) -> None:
         """Raises if others are in line for the target's quota, and this one could join them."""
-        name = _line_name(target)
+        name = self._line_name(target)
         if self.can_wait and name in self._lines and name != self._line:
-            seconds = target.upstream.provider.ring.seconds_until_usable(target.model)
+            seconds = self._seconds_left(target)
             raise UpstreamRateLimited(
                 f"{target.model} is over its quota, and earlier requests are waiting for it.",
                 cause="earlier requests are waiting for the quota",
@@ -100,7 +104,7 @@ class Waiter:
             self._drop_if_empty(name)
 
     async def _wait_in_line(self, target: Target) -> None:
-        if (name := _line_name(target)) != self._line:
+        if (name := self._line_name(target)) != self._line:
             self.make_way()
             try:
                 await self._lines.setdefault(name, FairSemaphore(1)).acquire()
@@ -109,13 +113,15 @@ class Waiter:
             self._line = name
         # Never no time at all, or a delay of 0 would be a busy loop.
         await asyncio.sleep(0.05)
-        while seconds := target.upstream.provider.ring.seconds_until_usable(target.model):
+        while seconds := self._seconds_left(target):
             await asyncio.sleep(min(seconds + 0.001, 1))  # a key may be added meanwhile
 
-    def _drop_if_empty(self, name: tuple[str, str]) -> None:
+    def _drop_if_empty(self, name: LineName) -> None:
         if not self._lines[name].held:
             del self._lines[name]
 
+    def _line_name(self, target: Target) -> LineName:
+        return target.upstream.name, target.model, self._only_key
 
-def _line_name(target: Target) -> tuple[str, str]:
-    return target.upstream.name, target.model
+    def _seconds_left(self, target: Target) -> float:
+        return target.upstream.provider.ring.seconds_until_usable(target.model, self._only_key)

@@ -20,10 +20,11 @@ def with_search_by_name(asked: Conversation) -> Conversation:
     return replace(asked, web=frozenset({"search", "fetch"}), lists_sources=not asked.json_output)
 
 
-def as_allowed(asked: Conversation, *, is_on: bool) -> Conversation:
+def as_allowed(asked: Conversation, *, is_on: bool, is_relayed: bool = False) -> Conversation:
+    """Leaves out a search that is turned off, or refuses a request that cannot do without."""
     if is_on or not asked.web:
         return asked
-    if "search" in asked.needs():
+    if is_relayed or "search" in asked.needs():
         raise InvalidRequest(
             "Search is turned off. Leave it out, or set WEB_SEARCH=true.",
             cause="WEB_SEARCH is off",

@@ -53,7 +53,7 @@ class App(Quart):
         self._recent = recent
         self._observe = observe
         self._store = ConversationStore(settings.conversation_memory_seconds)
-        self._endpoints: dict[str | None, tuple[Dialect, Endpoint]] = {}
+        self._endpoints: dict[str | None, list[tuple[Dialect, Endpoint]]] = {}
         for dialect in dialects:
             for endpoint in dialect.endpoints:
                 self._add_endpoint(dialect, endpoint)
@@ -63,7 +63,7 @@ class App(Quart):
         self.register_error_handler(exceptions.NotFound, self._refuse_path)
         self.register_error_handler(exceptions.MethodNotAllowed, self._refuse_method)
         self.register_error_handler(Exception, self._report_bug)
-        paths = PathCorrector(endpoint for _, endpoint in self._endpoints.values())
+        paths = PathCorrector(each for dialect in dialects for each in dialect.endpoints)
         self.middleware = Middleware(self.asgi_app, paths, self._dialects[-1].refuse, self._end)
         self.asgi_app = self.middleware  # type: ignore[method-assign]
 
@@ -74,17 +74,20 @@ class App(Quart):
         return self.url_map.bind("", default_method=request.method, path_info=request.path)
 
     def _add_endpoint(self, dialect: Dialect, endpoint: Endpoint) -> None:
-        async def view(**variables: Any) -> Response:
-            return await endpoint.handle(self._new_context(), **variables)
-
         name = f"{endpoint.method} {endpoint.path}"
-        self._endpoints[name] = (dialect, endpoint)
-        self.add_url_rule(endpoint.path, name, view, methods=[endpoint.method])
+        if name not in self._endpoints:
+            self.add_url_rule(endpoint.path, name, self._view, methods=[endpoint.method])
+        self._endpoints.setdefault(name, []).append((dialect, endpoint))
+
+    async def _view(self, **variables: Any) -> Response:
+        _, endpoint = self._destination()
+        assert endpoint
+        return await endpoint.handle(self._new_context(), **variables)
 
     async def _guard(self) -> Response | None:
         """Runs the guards, in order. An unknown path passes them too, and needs the token."""
         state = request_state()
-        dialect, endpoint = self._endpoints.get(request.endpoint) or (self._dialect(), None)
+        dialect, endpoint = self._destination()
         access, summary = endpoint.access if endpoint else "light", state.summary
         summary.client = program_in(header("User-Agent"))
         summary.route, summary.dialect = request.endpoint or "unknown", dialect.name
@@ -96,7 +99,7 @@ class App(Quart):
             return Response(b"", 204, headers, content_type="text/plain")
         if access != "open":
             refuse_if_over_cap()
-        state.credentials = self._auth.credentials(state.url_key)
+        state.credentials = self._auth.credentials(state.url_key, dialect.token_parameter)
         self._auth.admit(access, state.credentials, summary.headers, summary.identify)
         return None
 
@@ -110,6 +113,7 @@ class App(Quart):
             partial(state.body.read, settings.max_body_bytes, settings.client_timeout),
             self._store,
             all_headers(),
+            request.args,
         )
         return summary.context
 
@@ -122,13 +126,16 @@ class App(Quart):
 
     async def _refuse(self, error: BridgeError) -> Response:
         request_state().summary.refusal = error
-        response = self._dialect().refuse(error)
+        dialect, _ = self._destination()
+        response = dialect.refuse(error)
         response.headers.extend(error_headers(error))
         return response
 
-    async def _refuse_path(self, _: Exception) -> Response:
+    async def _refuse_path(self, _error: Exception) -> Response:
         advice = "`geminibridge connect` shows each client's base URL."
-        return await self._refuse(NotFound(f"There is no such route. {advice}"))
+        dialect, _ = self._destination()
+        reason = dialect.explain_missing(request.path) or f"There is no such route. {advice}"
+        return await self._refuse(NotFound(reason))
 
     async def _refuse_method(self, error: exceptions.MethodNotAllowed) -> Response:
         # The root, or a path with a variable in it, is more likely a wrong address.
@@ -142,9 +149,17 @@ class App(Quart):
         log.error("bug", id=request_state().summary.id, exc_info=error)
         return await self._refuse(BridgeError())
 
-    def _dialect(self) -> Dialect:
-        """Returns the dialect whose error shape suits this request's path."""
-        return next(each for each in self._dialects if request.path.startswith(each.prefix))
+    def _destination(self) -> tuple[Dialect, Endpoint | None]:
+        """Returns the request's endpoint, if it has one, and the dialect for its errors."""
+        candidates: Sequence[tuple[Dialect, Endpoint | None]]
+        candidates = self._endpoints.get(request.endpoint) or [
+            *((each, None) for each in self._dialects if request.path.startswith(each.prefix)),
+            *((each, None) for each in self._dialects if each.is_known_by_header),
+        ]
+        for dialect, endpoint in candidates:
+            if dialect.is_known_by_header and header(dialect.token_header or ""):
+                return dialect, endpoint
+        return candidates[0]
 
     def _end(self, summary: RequestSummary) -> None:
         if summary.submission:

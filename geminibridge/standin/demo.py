@@ -10,13 +10,13 @@ from geminibridge.standin.google import chunk, grounded, inline
 from geminibridge.standin.habits import Natural
 from geminibridge.standin.loopback import Received, Reply, Step
 from geminibridge.standin.placeholders import demo_picture, demo_sound
-from geminibridge.standin.rules import Json
+from geminibridge.standin.rules import Json, normalized
 
 LABEL = "GeminiBridge demo: this comes from an offline stand-in, not from Gemini."
 
 
 def demo_answer(received: Received) -> Reply:
-    body = received.body
+    body = normalized(received.body)
     config = body.get("generationConfig") or {}
     if "AUDIO" in config.get("responseModalities", ()):
         return Reply([chunk(inline("audio/L16;rate=24000", demo_sound()), finish="STOP")])
@@ -26,7 +26,7 @@ def demo_answer(received: Received) -> Reply:
         heard = {"text": LABEL, "endOffset": "1s"}
         return Reply([chunk({"audioTranscription": heard}, finish="STOP")])
     if config.get("responseMimeType") == "application/json":
-        schema = config.get("responseJsonSchema")
+        schema = config.get("responseJsonSchema") or config.get("responseSchema")
         text = json.dumps(_sample(schema, schema) if schema else {"demo": LABEL})
     else:
         text = (
@@ -47,9 +47,10 @@ def _demanded_call(body: Json) -> list[Json]:
     config = (body.get("toolConfig") or {}).get("functionCallingConfig") or {}
     if config.get("mode") != "ANY":
         return []
-    declared = {each["name"]: each for each in body["tools"][0]["functionDeclarations"]}
+    functions = [each for tool in body["tools"] for each in tool.get("functionDeclarations", [])]
+    declared = {each["name"]: each for each in functions}
     name = next(iter(config.get("allowedFunctionNames") or declared))
-    schema = declared[name].get("parametersJsonSchema", {})
+    schema = declared[name].get("parametersJsonSchema") or declared[name].get("parameters", {})
     arguments = _sample({"type": "object", **schema}, schema)
     return [{"functionCall": {"name": name, "args": arguments}}]
 
@@ -65,7 +66,7 @@ def _sample(schema: Any, root: Json, depth: int = 0) -> Any:
     if "const" in schema or schema.get("enum"):
         return schema["const"] if "const" in schema else schema["enum"][0]
     kind = schema.get("type", "string")
-    match kind[0] if isinstance(kind, list) else kind:
+    match (kind[0] if isinstance(kind, list) else kind).lower():
         case "object":
             properties = schema.get("properties", {})
             return {name: _sample(each, root, depth + 1) for name, each in properties.items()}

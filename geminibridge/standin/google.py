@@ -2,18 +2,20 @@
 
 import base64
 import hashlib
+import json
 import re
 from collections.abc import Callable
 
 from geminibridge.standin.habits import Natural, with_habits
 from geminibridge.standin.loopback import Received, Reply, json_reply, sse
-from geminibridge.standin.rules import Json, lacks_call_ids, objections
+from geminibridge.standin.rules import Json, lacks_call_ids, normalized, objections
 
 _TARGET = re.compile(
     r"/(?P<version>v1beta|v1beta1|v1)/"
     r"(?P<vertex>(projects/[^/]+/locations/[^/]+/)?publishers/google/)?"
     r"models/(?P<model>[\w.-]+):"
-    r"(?P<verb>streamGenerateContent\?alt=sse|batchEmbedContents|embedContent)"
+    r"(?P<verb>streamGenerateContent\?alt=sse|generateContent|countTokens"
+    r"|batchEmbedContents|embedContent)"
 )
 _STATUS_NAMES = {
     400: "INVALID_ARGUMENT",
@@ -67,16 +69,52 @@ def strictly(generate: Callable[[Received], Reply]) -> Callable[[Received], Repl
             return refusal(404, f"models/{model} is not found for this API version.")
         if not received.headers.keys() & {"x-goog-api-key", "authorization"}:
             return refusal(403, "Method doesn't allow unregistered callers.")
-        if not target["verb"].startswith("stream"):
-            return _embed(model, target["verb"], received.body, vertex=vertex)
-        for objection in objections(model, received.body, vertex=vertex):
+        verb, body = target["verb"], normalized(received.body)
+        if verb == "countTokens":
+            return _count(model, body)
+        if "mbedContent" in verb:
+            return _embed(model, verb, body, vertex=vertex)
+        for objection in objections(model, body, vertex=vertex):
             return refusal(400, objection)
-        if lacks_call_ids(model, received.body):
-            return Reply([chunk(finish="STOP", candidatesTokenCount=0)])
-        reply = generate(received)
-        return with_habits(reply, received.body) if isinstance(reply, Natural) else reply
+        if lacks_call_ids(model, body):
+            reply = Reply([chunk(finish="STOP", candidatesTokenCount=0)])
+        else:
+            reply = generate(received)
+        reply = with_habits(reply, body) if isinstance(reply, Natural) else reply
+        is_stream = reply.content_type == "text/event-stream" and reply.steps
+        return _as_whole(reply) if is_stream and verb == "generateContent" else reply
 
     return respond
+
+
+def _as_whole(reply: Reply) -> Reply:
+    """Folds a stream into the one document of generateContent, which comes after its pauses."""
+    whole: Json = {}
+    candidate: Json = {}
+    parts: list[Json] = []
+    for step in reply.steps:
+        if isinstance(step, bytes):
+            whole |= (each := json.loads(step.removeprefix(b"data:")))
+            candidate |= (latest := (each.get("candidates") or [{}])[0])
+            for part in latest.get("content", {}).get("parts", []):
+                last = parts[-1] if parts else {}
+                if "text" in part and "text" in last and part.get("thought") == last.get("thought"):
+                    parts[-1] = last | part | {"text": last["text"] + part["text"]}
+                else:
+                    parts.append(part)
+    if candidate:
+        whole["candidates"] = [candidate | {"content": {"role": "model", "parts": parts}}]
+    pauses = [step for step in reply.steps if not isinstance(step, bytes)]
+    return Reply([*pauses, json.dumps(whole).encode()], reply.status, "application/json")
+
+
+def _count(model: str, body: Json) -> Reply:
+    request = body.get("generateContentRequest", {"model": f"models/{model}", **body})
+    if request.get("model") != f"models/{model}":
+        return refusal(400, "generate_content_request must name the model.")
+    if body.keys() - {"model", "contents", "generateContentRequest"}:
+        return refusal(400, "Invalid JSON payload received. Unknown name.")
+    return json_reply({"totalTokens": len(json.dumps(request["contents"])) // 4})
 
 
 def vector_for(text: str, dimensions: int | None = None) -> list[float]:

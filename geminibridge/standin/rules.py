@@ -15,7 +15,8 @@ from typing import Any
 Json = dict[str, Any]
 
 SIGNATURE_MARK = "standInSig00"
-_CALLERS_OWN = {"args", "response", "parameters", "parametersJsonSchema", "responseJsonSchema"}
+_CALLERS_OWN = {"args", "response", "properties"}  # their keys are the caller's own words
+_CALLERS_OWN |= {"parameters", "parametersJsonSchema", "responseJsonSchema"}
 _FULL_SCHEMA_WORDS = re.compile(
     r"'(\$schema|\$ref|\$defs|additionalProperties|propertyNames|exclusiveMinimum|const)'"
     r"|'type': \["

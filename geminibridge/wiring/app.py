@@ -5,6 +5,7 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
 from geminibridge.dialects.anthropic import routes as anthropic
+from geminibridge.dialects.gemini import routes as gemini
 from geminibridge.dialects.ollama import routes as ollama
 from geminibridge.dialects.openai import routes as openai
 from geminibridge.dialects.shared.endpoints import Dialect
@@ -17,7 +18,7 @@ from geminibridge.server.app import App
 from geminibridge.server.guards.auth import AuthGuard
 from geminibridge.usage.report import latest_requests
 
-DIALECTS = [openai.DIALECT, ollama.DIALECT, anthropic.DIALECT]
+DIALECTS = [openai.DIALECT, ollama.DIALECT, anthropic.DIALECT, gemini.DIALECT]
 
 
 def build_app(setup: Setup, engine: Engine, *, demo: bool = False) -> App:

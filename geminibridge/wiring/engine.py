@@ -18,10 +18,12 @@ from geminibridge.core.routing import Alias, Router
 from geminibridge.providers.google.access import direct_route, has_credentials
 from geminibridge.providers.google.catalog import gemini_catalog, with_plain_ids
 from geminibridge.providers.google.names import GeminiNames
+from geminibridge.providers.google.options import GEMINI_API
 from geminibridge.providers.prices.published import GOOGLE, PublishedPrices
 from geminibridge.providers.shared import network
 from geminibridge.wiring.discovery import Discovery
 
+_RELAYING = (specs.CliSpec, specs.GeminiApiSpec, specs.VertexSpec)
 _A_DAY = 24 * 3600.0
 _PRO_NAMES = ("gpt-4", "gpt-4-turbo", "gpt-4-turbo-preview", "gpt-4o")
 _FLASH_NAMES = ("gpt-3.5-turbo", "gpt-3.5-turbo-16k", "gpt-4o-mini", "gemini")
@@ -149,6 +151,7 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
                 spec.serves_gemini,
                 partial(_provider, name, spec, setup),
                 partial(has_credentials, spec, environment),
+                GEMINI_API if isinstance(spec, _RELAYING) else "",
             )
             for name, spec in declared.items()
         },

@@ -33,9 +33,7 @@ def test_a_base_url_with_too_little_or_too_much(bridge, route, words):
     assert words in bridge.http.request(*route.split(), json=chat_body()).text
 
 
-@pytest.mark.parametrize(
-    "route", ["POST /", "POST /v1/models/x:generateContent", "GET /v1/metrics"]
-)
+@pytest.mark.parametrize("route", ["POST /", "POST /v1/models/x:predict", "GET /v1/metrics"])
 def test_an_unknown_path_is_a_404(bridge, route):
     assert error_of(bridge.http.request(*route.split())) == (404, "not_found")
 

@@ -8,15 +8,20 @@ import zipfile
 from functools import cache
 from pathlib import Path
 
+from geminibridge.standin.rules import normalized
+
 SCHEMAS = Path(__file__).parents[2] / ".cache" / "aiplatform-schemas.json"
 _PACKAGE = "google-api-python-client==2.204.1"
 _MEMBER = "googleapiclient/discovery_cache/documents/aiplatform.v1beta1.json"
 _PREFIX = "GoogleCloudAiplatformV1beta1"
 _REQUESTS = {
     "streamGenerateContent": "GenerateContentRequest",
+    "generateContent": "GenerateContentRequest",
+    "countTokens": "CountTokensRequest",
+    "embedContent": "EmbedContentRequest",
     "batchEmbedContents": "BatchEmbedContentsRequest",
 }
-_GEMINI_API_ONLY = {"store", "serviceTier"}
+_GEMINI_API_ONLY = {"store", "serviceTier", "generateContentRequest"}
 _TYPES = {"string": str, "boolean": bool, "integer": int, "number": int | float, "array": list}
 
 
@@ -37,7 +42,9 @@ def _schemas():
 
 def unknown_fields(target, body):
     verb = target.rpartition(":")[2].partition("?")[0]
-    body = {name: value for name, value in body.items() if name not in _GEMINI_API_ONLY}
+    body = {name: value for name, value in normalized(body).items() if name not in _GEMINI_API_ONLY}
+    if verb == "embedContent":
+        body.pop("model", None)  # Vertex has it in the path alone
     return list(_walk(body, {"$ref": _PREFIX + _REQUESTS[verb]}, ""))
 
 

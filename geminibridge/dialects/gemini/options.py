@@ -9,7 +9,7 @@ from pydantic import Field
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json
 from geminibridge.dialects.shared import wire
-from geminibridge.providers.google.options import GoogleOptions, Threshold, Tier
+from geminibridge.providers.google.options import GoogleOptions, Threshold, Tier, in_camel_case
 
 _TIERS: dict[str, Tier] = {"flex": "flex", "priority": "priority"}
 
@@ -81,4 +81,4 @@ class WithGoogleOptions(wire.Wire):
 
 def _in_googles_spelling(config: wire.Wire | None) -> Json | None:
     fields = config.model_dump(exclude_none=True) if config else {}
-    return {re.sub(r"_(.)", lambda m: m[1].upper(), k): v for k, v in fields.items()} or None
+    return in_camel_case(fields) or None

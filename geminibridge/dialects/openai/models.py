@@ -12,18 +12,22 @@ _CREATED = 1_796_083_200  # clients want a date, and Google gives none: 2026-12-
 
 
 async def list_models(context: Context) -> Response:
-    listed = [_model(route.name, route) for route in context.engine.router.listed()]
-    return json_response({"object": "list", "data": listed, "has_more": False})
+    return json_response(listing(context))
 
 
 async def show_model(context: Context, name: str) -> Response:
     try:
-        return json_response(_model(name, context.engine.router.resolve(name)))
+        return json_response(model(name, context.engine.router.resolve(name)))
     except ModelNotFound as error:
         return json_response(error_body(error), 404)
 
 
-def _model(name: str, route: Route) -> Json:
+def listing(context: Context) -> Json:
+    listed = [model(route.name, route) for route in context.engine.router.listed()]
+    return {"object": "list", "data": listed, "has_more": False}
+
+
+def model(name: str, route: Route) -> Json:
     upstream = route.first.upstream
     owner = "google" if upstream.serves_catalog else upstream.name
     anthropics = {"type": "model", "display_name": name, "created_at": "2026-12-01T00:00:00Z"}

@@ -13,7 +13,9 @@ from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json
 from geminibridge.core.engine import Engine, Submission
 from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.events import Embeddings, Event
+from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.records import Caller
+from geminibridge.core.routing import Route
 from geminibridge.core.tasks import in_thread_if_large
 from geminibridge.dialects.shared.conversation_store import ConversationStore
 from geminibridge.dialects.shared.forms import parse_form
@@ -91,6 +93,7 @@ class Context:
     read_body: Callable[[], Awaitable[bytes]]
     store: ConversationStore
     headers: Mapping[str, str] = field(default_factory=dict)  # by lower-case name
+    query: Mapping[str, str] = field(default_factory=dict)
     model_asked: str | None = None
     submission: Submission[Any] | None = None  # the server cancels it when the caller leaves
 
@@ -112,6 +115,14 @@ class Context:
         if folder := self.headers.get("x-working-directory"):
             choices = [replace(each, working_directory=folder) for each in choices]
         self.submission = self.engine.generate(choices, self.caller, streamed=streamed)
+        await self.submission.channel.opened()
+        return self.submission.channel
+
+    async def relay(
+        self, request: NativeRequest, route: Route, *, streamed: bool
+    ) -> Channel[Event | NativeReply]:
+        """Returns at the first output, as `generate` does."""
+        self.submission = self.engine.relay(request, route, self.caller, streamed=streamed)
         await self.submission.channel.opened()
         return self.submission.channel
 
@@ -147,7 +158,11 @@ class Dialect:
     """One API that callers speak: its routes, its error shape and its credentials."""
 
     name: str
-    prefix: str  # paths that start so get this dialect's errors, known or not
+    prefix: str  # unknown paths that start so get this dialect's errors
     endpoints: Sequence[Endpoint]
     refuse: Callable[[BridgeError], Response]
     token_header: str | None = None  # where its clients put a token, other than Authorization
+    token_parameter: str | None = None  # where they put one in a query, on this dialect's routes
+    # It shares paths with another dialect, and gets the callers who send its `token_header`.
+    is_known_by_header: bool = False
+    explain_missing: Callable[[str], str | None] = lambda _: None  # why a path is not served

@@ -16,7 +16,8 @@ from geminibridge.core.conversation import (
 )
 from geminibridge.core.events import FinishReason, Usage
 from geminibridge.core.keys import Key
-from geminibridge.core.provider import Emit
+from geminibridge.core.native import NativeRequest
+from geminibridge.core.provider import Emit, EmitNative
 from geminibridge.core.records import Attempt
 from geminibridge.providers.google.access import GoogleAccess
 from geminibridge.providers.google.exchange import Gemini
@@ -36,7 +37,7 @@ class GoogleProvider(HttpProvider):
         self._access = GoogleAccess.of(spec, environment)
         super().__init__("Google", environment, self._access.key_ring(spec.api_key_env))
         self._token = GoogleToken(environment)
-        self._gemini = Gemini(self._stream, settings, vertex=self._access.vertex)
+        self._gemini = Gemini(self._send, settings, vertex=self._access.vertex)
 
     async def generate(
         self, conversation: Conversation, attempt: Attempt, emit: Emit
@@ -58,16 +59,20 @@ class GoogleProvider(HttpProvider):
                     break
         return models
 
-    async def _stream(
+    async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
+        await self._gemini.relay(request, attempt, emit)
+
+    async def _send(
         self,
         attempt: Attempt,
+        verb: str,
         body: Json,
         more_headers: dict[str, str],
         take: Callable[[Json], None],
     ) -> None:
         async with self._signed(attempt.key) as headers:
             await self.exchange(
-                self._url(attempt, "streamGenerateContent?alt=sse"),
+                self._url(attempt, verb),
                 headers | more_headers,
                 body,
                 take,

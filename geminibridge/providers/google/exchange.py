@@ -6,9 +6,11 @@ from dataclasses import replace
 from geminibridge.config.settings import Settings
 from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.events import FinishReason
-from geminibridge.core.provider import Emit
+from geminibridge.core.native import NativeRequest
+from geminibridge.core.provider import Emit, EmitNative
 from geminibridge.core.records import Attempt
-from geminibridge.providers.google.options import GoogleOptions
+from geminibridge.providers.google.options import STREAM, GoogleOptions
+from geminibridge.providers.google.relay import RelayedReply, relayed_body
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.google.response import GeminiResponse
 from geminibridge.providers.google.search_quota import SearchQuota
@@ -17,8 +19,8 @@ from geminibridge.providers.shared.optional_fields import OptionalFields
 from geminibridge.providers.shared.turn_memory import TurnMemory
 
 _TIER_HEADER = "x-vertex-ai-llm-shared-request-type"
-# Sends a body with more headers, and gives each chunk of the reply to the function.
-Transport = Callable[[Attempt, Json, dict[str, str], Callable[[Json], None]], Awaitable[None]]
+# Sends a body to a model's verb with more headers, and gives each chunk of the reply to a function.
+Transport = Callable[[Attempt, str, Json, dict[str, str], Callable[[Json], None]], Awaitable[None]]
 
 
 class Gemini:
@@ -55,9 +57,15 @@ class Gemini:
                 attempt.key, searches=searches, can_do_without=bool(conversation.tools)
             ),
         ):
-            await self._transport(attempt, body, headers, response.read)
+            await self._transport(attempt, STREAM, body, headers, response.read)
         for stale in request.contents.unsigned:
             stale.fields.pop("signature", None)
             stale.fields.pop("searches", None)
         with expecting_shape("Google"):
             return response.finish()
+
+    async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
+        body = relayed_body(request, attempt.model, self._settings, vertex=self._vertex)
+        reply = RelayedReply(request, attempt, emit)
+        await self._transport(attempt, request.action, body, {}, reply.read)
+        reply.finish()

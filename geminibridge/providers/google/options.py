@@ -1,10 +1,13 @@
 """What a request can say to Gemini alone. Dialects fill these in, and the core carries them."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Literal
 
 from geminibridge.core.conversation import Json
 
+GEMINI_API = "gemini"  # as a NativeRequest names it
+STREAM, WHOLE = "streamGenerateContent?alt=sse", "generateContent"  # two of its actions
 Tier = Literal["flex", "priority"]
 Threshold = Literal[
     "OFF", "BLOCK_NONE", "BLOCK_ONLY_HIGH", "BLOCK_MEDIUM_AND_ABOVE", "BLOCK_LOW_AND_ABOVE"
@@ -26,3 +29,8 @@ class GooglePart:
     """A part's `provider_data`: fields that only Gemini understands, to be sent with the part."""
 
     fields: Json
+
+
+def in_camel_case(fields: Json) -> Json:
+    """Respells one level of field names, since Google takes either spelling."""
+    return {re.sub(r"_([a-z])", lambda m: m[1].upper(), k): v for k, v in fields.items()}

@@ -21,6 +21,11 @@ _WEB_REFUSED = r"built-in|search|grounding|url.?context|server.?side|tool use wi
 _HARMS = ("HARASSMENT", "HATE_SPEECH", "SEXUALLY_EXPLICIT", "DANGEROUS_CONTENT")
 
 
+def usual_safety(threshold: Threshold | None) -> dict[str, Threshold]:
+    """Returns the owner's threshold by category, if one is set."""
+    return {f"HARM_CATEGORY_{harm}": threshold for harm in _HARMS if threshold}
+
+
 class GeminiRequest:
     """Builds one body. `optional` lists the fields that it could do without."""
 
@@ -64,8 +69,7 @@ class GeminiRequest:
         config = body["generationConfig"]
         for name, value in options.generation_config.items():
             config[name] = config.get(name, {}) | value if isinstance(value, dict) else value
-        usual = {f"HARM_CATEGORY_{harm}": threshold for harm in _HARMS if threshold}
-        if safety := usual | options.safety:
+        if safety := usual_safety(threshold) | options.safety:
             body["safetySettings"] = [{"category": c, "threshold": t} for c, t in safety.items()]
         if options.cached_content:
             body["cachedContent"] = options.cached_content

@@ -56,6 +56,23 @@ def parts_of(chunk: Json) -> list[Json]:
     return list((candidate.get("content") or {}).get("parts") or [])
 
 
+def read_envelope(chunk: Json, attempt: Attempt) -> None:
+    """Raises a chunk's error, or else notes its counts and its service tier."""
+    if error := chunk.get("error"):
+        raise from_refusal("Google", int(error.get("code", 500)), json.dumps(chunk))
+    counts = chunk.get("usageMetadata") or {}
+    if (usage := _usage(counts)).total:
+        attempt.usage = usage
+    if tier := text_of(counts.get("serviceTier") or counts.get("trafficType")):
+        attempt.price_factor = _PRICE_FACTORS.get(tier.lower().rpartition("_")[2], 1)
+
+
+def count_pieces(attempt: Attempt, searches: int, pictures: int) -> None:
+    """Notes what Google bills by the piece."""
+    if searches or pictures:
+        attempt.usage = replace(attempt.usage or Usage(), searches=searches, pictures=pictures)
+
+
 class GeminiResponse:
     def __init__(self, request: GeminiRequest, attempt: Attempt, emit: Emit) -> None:
         self._request = request
@@ -68,13 +85,7 @@ class GeminiResponse:
         self._pictures = 0
 
     def read(self, chunk: Json) -> None:
-        if error := chunk.get("error"):
-            raise from_refusal("Google", int(error.get("code", 500)), json.dumps(chunk))
-        counts = chunk.get("usageMetadata") or {}
-        if (usage := _usage(counts)).total:
-            self._attempt.usage = usage
-        if tier := text_of(counts.get("serviceTier") or counts.get("trafficType")):
-            self._attempt.price_factor = _PRICE_FACTORS.get(tier.lower().rpartition("_")[2], 1)
+        read_envelope(chunk, self._attempt)
         if (chunk.get("promptFeedback") or {}).get("blockReason"):
             self._reason = "SAFETY"
         for candidate in chunk.get("candidates") or []:
@@ -86,7 +97,7 @@ class GeminiResponse:
                 for content in self._contents(part):
                     self._emit(content)
         finally:
-            self._count_pieces()
+            count_pieces(self._attempt, len(self._grounding.queries), self._pictures)
 
     def finish(self) -> FinishReason:
         text = "".join(self._text)
@@ -97,11 +108,6 @@ class GeminiResponse:
         if sources := self._grounding.sources(text):
             self._emit(sources)
         return reason
-
-    def _count_pieces(self) -> None:
-        if (searches := len(self._grounding.queries)) or self._pictures:
-            counted = self._attempt.usage or Usage()
-            self._attempt.usage = replace(counted, searches=searches, pictures=self._pictures)
 
     def _contents(self, part: Json) -> Iterator[Output]:
         signature = text_of(part.get("thoughtSignature"))

@@ -58,6 +58,12 @@ def from_refusal(who: str, status: int, text: str, retry_after: float | None = N
 
     `text` is the reply's body, or only its message where the CLI passes on no more.
     """
+    error = _classified(who, status, text, retry_after)
+    error.upstream_body = text
+    return error
+
+
+def _classified(who: str, status: int, text: str, retry_after: float | None) -> BridgeError:
     reason, cause = reason_in(text) or f"status {status}.", f"the upstream answered {status}"
     if error := _account_problem(who, status, text, reason):
         return error

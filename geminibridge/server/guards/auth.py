@@ -81,13 +81,15 @@ class AuthGuard:
             "failed": SlidingWindow(limit, seconds),  # apart, so a guesser locks nobody out
         }
 
-    def credentials(self, url_key: str | None) -> Credentials:
+    def credentials(self, url_key: str | None, parameter: str | None = None) -> Credentials:
         """Gathers the secrets that the current request presents."""
         authorization = header("Authorization")
         words = (authorization or "").split()
         bearer = words[1] if len(words) == 2 and words[0].lower() == "bearer" else None
         in_headers = [each.encode() for each in (bearer, *map(header, self._token_headers)) if each]
         # A URL gets saved and shown, so no secret in one counts from another machine.
+        if (in_query := parameter and request.args.get(parameter)) and _is_loopback(_peer()):
+            in_headers.append(in_query.encode(errors="replace"))
         in_url = "" if url_key and not _is_loopback(_peer()) else url_key
         return Credentials(
             in_headers,

@@ -20,6 +20,7 @@ from geminibridge.core.records import Attempt
 from geminibridge.core.tasks import uninterrupted
 from geminibridge.providers.acp.worker import Worker
 from geminibridge.providers.google.cli.home import CliHome, literal, model_override, write_settings
+from geminibridge.providers.google.options import STREAM
 from geminibridge.providers.shared.failures import expecting_shape
 from geminibridge.providers.shared.network import unreachable
 from geminibridge.providers.shared.replies import HttpReply
@@ -68,7 +69,11 @@ class CliWorker:
 
     @asynccontextmanager
     async def exchange(
-        self, destination: Destination, body: bytes, attempt: Attempt | None = None
+        self,
+        destination: Destination,
+        body: bytes,
+        attempt: Attempt | None = None,
+        verb: str = STREAM,
     ) -> AsyncIterator[HttpReply]:
         """Sends the body and gives Google's reply. Leaving early hangs up, and waits for that."""
         idle = self._idle[destination]
@@ -81,7 +86,7 @@ class CliWorker:
             raise
         with _Exchange(self._worker, attempt) as exchange:
             try:
-                exchange.tell({"proxy": destination.proxy}, body)
+                exchange.tell({"proxy": destination.proxy, "verb": verb}, body)
                 await exchange.wait_until_signed(self._prompt(destination, session, exchange.tag))
                 yield await exchange.reply(destination)
             finally:

@@ -9,7 +9,8 @@ from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.errors import KeyRefused, ModelError
 from geminibridge.core.events import FinishReason
 from geminibridge.core.keys import Key, KeyRing
-from geminibridge.core.provider import Emit
+from geminibridge.core.native import NativeRequest
+from geminibridge.core.provider import Emit, EmitNative
 from geminibridge.core.records import Attempt
 from geminibridge.providers.acp.connection import AgentError
 from geminibridge.providers.acp.pool import Launcher, Pool, PooledProvider, PoolLimits
@@ -71,7 +72,7 @@ class CliProvider(PooledProvider):
         self._access = GoogleAccess(environment, environment.uses_vertex)
         self.ring = self._access.key_ring(spec.api_key_env)
         self._launcher = CliLauncher(self._access, self.ring, setup)
-        self._gemini = Gemini(self._stream, settings, vertex=self._access.vertex)
+        self._gemini = Gemini(self._send, settings, vertex=self._access.vertex)
         self.pool = Pool(self._launcher, PoolLimits.of(settings))
 
     async def generate(
@@ -79,9 +80,13 @@ class CliProvider(PooledProvider):
     ) -> FinishReason:
         return await self._gemini.generate(conversation, attempt, emit)
 
-    async def _stream(
+    async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
+        await self._gemini.relay(request, attempt, emit)
+
+    async def _send(
         self,
         attempt: Attempt,
+        verb: str,
         body: Json,
         more_headers: dict[str, str],
         take: Callable[[Json], None],
@@ -100,7 +105,9 @@ class CliProvider(PooledProvider):
         try:
             async with (
                 self.pool.lease() as worker,
-                self._launcher.workers[worker].exchange(destination, encoded, attempt) as reply,
+                self._launcher.workers[worker].exchange(
+                    destination, encoded, attempt, verb
+                ) as reply,
             ):
                 await read_documents(reply, "Google", take)
         except AgentError as error:

@@ -4,7 +4,7 @@
 // the caller's body, and Google's reply goes to the bridge as it comes, under the same tag. The
 // CLI's own code sees neither, so it cannot change them, store them or act on them.
 //
-// From the bridge, on stdin:  tap {"tag", "proxy"} TAB BODY     or     tap {"tag", "cancel"} TAB
+// From the bridge, on stdin:  tap {"tag", "proxy", "verb"} TAB BODY     or     tap {"tag", "cancel"} TAB
 // To the bridge, as updates of the session TAG:  signed; sent; status; data...; then end or failure.
 "use strict";
 
@@ -15,6 +15,7 @@ const { PassThrough } = require("node:stream");
 
 const PREFIX = Buffer.from("tap ");
 const TAG = /tap-[0-9a-f]{24}/g;
+const STREAM = /(?<=:)streamGenerateContent\?alt=sse$/;
 const CONNECT_MS = 10_000;
 // The probes find a connection that a router has forgotten, before a request does.
 const POOL = { keepAlive: true, keepAliveMsecs: 15_000, timeout: 180_000 };
@@ -46,8 +47,8 @@ function fail(exchange, error, isStale = false) {
 
 function obey(line) {
   const tab = line.indexOf("\t");
-  const { tag, proxy, cancel } = JSON.parse(line.subarray(PREFIX.length, tab));
-  if (!cancel) return exchanges.set(tag, { tag, proxy, body: line.subarray(tab + 1, -1) });
+  const { tag, proxy, verb, cancel } = JSON.parse(line.subarray(PREFIX.length, tab));
+  if (!cancel) return exchanges.set(tag, { tag, proxy, verb, body: line.subarray(tab + 1, -1) });
   const exchange = exchanges.get(tag);
   exchange?.request?.destroy();
   if (exchange) finish(exchange, { end: true });
@@ -158,7 +159,8 @@ globalThis.fetch = async (address, init) => {
     exchange.isSigned = true;
     report(tag, { signed: true });
     try {
-      send(exchange, new URL(address), Object.fromEntries(new Headers(init.headers)));
+      const url = new URL(String(address).replace(STREAM, exchange.verb)); // the CLI only streams
+      send(exchange, url, Object.fromEntries(new Headers(init.headers)));
     } catch (error) {
       fail(exchange, error);
     }

@@ -1,0 +1,64 @@
+"""embedContent and batchEmbedContents."""
+
+from typing import Annotated
+
+from pydantic import Field
+from quart import Response
+
+from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json, Message
+from geminibridge.core.errors import InvalidRequest
+from geminibridge.core.native import NativeReply, NativeRequest
+from geminibridge.dialects.gemini.models import route_for
+from geminibridge.dialects.gemini.request import Content, Fields, Repeated
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.endpoints import Context, json_response
+from geminibridge.providers.google.options import GEMINI_API
+
+
+class _Size(Fields):
+    output_dimensionality: wire.SmallCount | None = None
+
+
+class _One(_Size):
+    content: Content
+    embed_content_config: _Size = _Size()
+
+
+class _Batch(Fields):
+    requests: Annotated[Repeated[_One], Field(min_length=1, max_length=2048)]
+
+
+async def one(context: Context, name: str) -> Response:
+    return await _embed(context, name, is_batch=False)
+
+
+async def batch(context: Context, name: str) -> Response:
+    return await _embed(context, name, is_batch=True)
+
+
+async def _embed(context: Context, name: str, *, is_batch: bool) -> Response:
+    route = route_for(context, name).able_to({"embedding"})
+    body, asked = await context.read(
+        lambda body: (body, _Batch.read(body).requests if is_batch else [_One.read(body)])
+    )
+    if not route.first.relays(GEMINI_API):
+        vectors = (await context.embed(_translated(asked, name.removeprefix("models/")))).vectors
+        found: list[Json] = [{"values": vector} for vector in vectors]
+        return json_response({"embeddings": found} if is_batch else {"embedding": found[0]})
+    parts = tuple(part.outline() for each in asked for part in each.content.parts)
+    outline = Conversation(name, (Message("user", parts),), may_be_slow=True)
+    action = "batchEmbedContents" if is_batch else "embedContent"
+    request = NativeRequest(GEMINI_API, action, body, outline, is_embedding=True)
+    events = await context.relay(request, route, streamed=False)
+    replies = [event async for _, event in events if isinstance(event, NativeReply)]
+    return json_response(replies[0].document)
+
+
+def _translated(asked: list[_One], model: str) -> EmbeddingRequest:
+    sizes = {e.output_dimensionality or e.embed_content_config.output_dimensionality for e in asked}
+    if len(sizes) > 1:
+        raise InvalidRequest("This provider needs one outputDimensionality for the whole batch.")
+    texts = tuple(each.content.outline("content").text for each in asked)
+    if not all(texts) or any(part.text is None for each in asked for part in each.content.parts):
+        raise InvalidRequest("This provider embeds text alone. Leave out media and empty texts.")
+    return EmbeddingRequest(model, texts, sizes.pop())

@@ -1,0 +1,129 @@
+"""generateContent, streamGenerateContent and countTokens."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from functools import partial
+from typing import Any
+
+from quart import Response
+
+from geminibridge.core import jsontext
+from geminibridge.core.channel import Channel
+from geminibridge.core.conversation import Json, estimated_tokens
+from geminibridge.core.errors import BridgeError
+from geminibridge.core.events import Finish, KeepAlive
+from geminibridge.core.native import NativeReply, NativeRequest
+from geminibridge.dialects.gemini import translation
+from geminibridge.dialects.gemini.errors import error_body
+from geminibridge.dialects.gemini.models import route_for
+from geminibridge.dialects.gemini.request import Fields, GenerateRequest
+from geminibridge.dialects.shared.endpoints import Context, data_event, event_stream, json_response
+from geminibridge.providers.google.options import GEMINI_API, STREAM, WHOLE
+
+_PAUSE_BETWEEN_FORMS = 0.05
+
+
+class _Answer:
+    """An answer's chunks: Google's own, or another provider's events in that shape."""
+
+    def __init__(self, context: Context, events: Channel[Any], *, with_thoughts: bool) -> None:
+        self._context = context
+        self._events = events
+        self._with_thoughts = with_thoughts
+        self.is_relayed = False
+
+    async def __aiter__(self) -> AsyncIterator[Json | KeepAlive]:
+        async for _, event in self._events:
+            if isinstance(event, KeepAlive):
+                yield event
+            elif isinstance(event, NativeReply):
+                self.is_relayed = True
+                yield event.document
+            elif not (self.is_relayed and isinstance(event, Finish)):
+                assert self._context.submission
+                model = self._context.submission.records[0].model
+                chunk = translation.chunk_for(event, model, with_thoughts=self._with_thoughts)
+                if chunk:
+                    yield chunk
+
+
+async def _begin(context: Context, name: str, *, streamed: bool) -> _Answer:
+    route = route_for(context, name)
+
+    def understand(body: Json) -> tuple[NativeRequest, bool]:
+        asked = GenerateRequest.read(body)
+        request = NativeRequest(
+            GEMINI_API,
+            STREAM if streamed else WHOLE,
+            body,
+            asked.outline(name, streamed=streamed),
+            partial(translation.translated, asked, name.removeprefix("models/")),
+            asked.unpriced,
+        )
+        return request, translation.wants_thoughts(asked)
+
+    request, with_thoughts = await context.read(understand)
+    events: Channel[Any]
+    if route.first.relays(GEMINI_API):
+        events = await context.relay(request, route, streamed=streamed)
+    else:
+        assert request.translate
+        events = await context.generate([request.translate()], streamed=streamed)
+    return _Answer(context, events, with_thoughts=with_thoughts)
+
+
+async def whole(context: Context, name: str) -> Response:
+    answer = await _begin(context, name, streamed=False)
+    chunks = [chunk async for chunk in answer if not isinstance(chunk, KeepAlive)]
+    return json_response(chunks[0] if answer.is_relayed else translation.whole_answer(chunks))
+
+
+async def stream(context: Context, name: str) -> Response:
+    answer = await _begin(context, name, streamed=True)
+    if context.query.get("alt") == "sse":
+        return event_stream(_as_events(answer))
+    return Response(_as_array(answer), content_type="application/json")
+
+
+async def _as_events(answer: _Answer) -> AsyncIterator[bytes]:
+    try:
+        async for chunk in answer:
+            # A comment would break Google's Python SDK and its CLI.
+            yield data_event({} if isinstance(chunk, KeepAlive) else chunk)
+    except BridgeError as error:
+        # Vercel sees only the first form. The Gemini CLI sees only the second, if it comes alone.
+        yield data_event(error_body(error))
+        await asyncio.sleep(_PAUSE_BETWEEN_FORMS)
+        yield jsontext.encode(error_body(error)) + b"\n"
+
+
+async def _as_array(answer: _Answer) -> AsyncIterator[bytes]:
+    before = b"["
+    try:
+        async for chunk in answer:
+            if isinstance(chunk, KeepAlive):
+                yield b"\n"
+            else:
+                yield before + jsontext.encode(chunk)
+                before = b",\r\n"
+    except BridgeError as error:
+        yield before + jsontext.encode(error_body(error))
+    yield b"]"
+
+
+class _CountRequest(Fields):
+    generate_content_request: GenerateRequest | None = None
+
+
+async def count_tokens(context: Context, name: str) -> Response:
+    """Asks Google, or else estimates. Neither is billed, so a spent cap does not stop it."""
+    target = route_for(context, name).first
+
+    def understand(body: Json) -> NativeRequest:
+        asked = _CountRequest.read(body).generate_content_request or GenerateRequest.read(body)
+        return NativeRequest(GEMINI_API, "countTokens", body, asked.outline(name, streamed=False))
+
+    request = await context.read(understand)
+    if target.relays(GEMINI_API):
+        return json_response(await context.engine.ask_for_free(request, target, context.caller))
+    return json_response({"totalTokens": estimated_tokens(request.outline)})

@@ -1,0 +1,162 @@
+"""Reads the outline of a request. It judges little, since Google judges what is relayed to it."""
+
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BeforeValidator, ConfigDict, Field
+from pydantic.alias_generators import to_camel
+
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import (
+    Conversation,
+    Json,
+    Media,
+    Message,
+    Part,
+    Role,
+    Sampling,
+    Text,
+    Tool,
+    ToolCall,
+    ToolResult,
+    Web,
+)
+from geminibridge.dialects.shared import wire
+from geminibridge.providers.google.options import GoogleOptions, in_camel_case
+
+T = TypeVar("T")
+# Google reads one value as a list of one.
+Repeated = Annotated[list[T], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
+
+_WEB_TOOLS: dict[str, Web] = {
+    "googleSearch": "search",
+    "googleSearchRetrieval": "search",
+    "enterpriseWebSearch": "search",
+    "googleMaps": "search",
+    "urlContext": "fetch",
+}
+_PRICED_TOOLS = {"googleSearch", "urlContext", "codeExecution", "computerUse", "fileSearch"}
+_ROLES: dict[str, Role] = {"model": "assistant", "assistant": "assistant"}
+
+
+class Fields(wire.Wire):
+    """One of Google's objects, in either spelling. Unknown fields are kept in `others`."""
+
+    model_config = ConfigDict(alias_generator=to_camel, extra="allow")
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        return in_camel_case(fields)
+
+    @property
+    def others(self) -> Json:
+        return self.model_extra or {}
+
+
+class _Blob(Fields):
+    mime_type: str = ""
+    data: str = ""
+
+
+class _File(Fields):
+    mime_type: str = ""
+    file_uri: str = ""
+
+
+class _Call(Fields):
+    id: str = ""
+    name: str = ""
+    args: Json = {}
+
+
+class _Result(Fields):
+    id: str = ""
+    name: str = ""
+    response: Any = None
+    parts: Repeated["ContentPart"] = []
+
+
+class ContentPart(Fields):
+    text: str | None = None
+    thought: bool = False
+    inline_data: _Blob | None = None
+    file_data: _File | None = None
+    function_call: _Call | None = None
+    function_response: _Result | None = None
+
+    def outline(self) -> Part:
+        if blob := self.inline_data:
+            return Media(blob.mime_type, blob.data)
+        if file := self.file_data:
+            return Media(file.mime_type, url=file.file_uri)
+        if call := self.function_call:
+            return ToolCall(call.id, call.name, call.args)
+        if result := self.function_response:
+            media = [part for each in result.parts if isinstance(part := each.outline(), Media)]
+            text = jsontext.encode_utf8(result.response).decode()
+            return ToolResult(result.id, result.name, text, media=tuple(media))
+        return Text(self.text or "")
+
+
+class Content(Fields):
+    role: str = "user"
+    parts: Repeated[ContentPart] = []
+
+    def outline(self, source: str, role: Role | None = None) -> Message:
+        parts = tuple(part.outline() for part in self.parts)
+        return Message(role or _ROLES.get(self.role.lower(), "user"), parts, source)
+
+
+class Function(Fields):
+    name: str = ""
+    description: str = ""
+    parameters: Json | None = None
+    parameters_json_schema: Any = None
+
+
+class _Tool(Fields):
+    function_declarations: Repeated[Function] = []
+
+
+class GenerateRequest(Fields):
+    contents: Annotated[Repeated[Content], Field(min_length=1)]
+    system_instruction: Content | None = None
+    tools: Repeated[_Tool] = []
+    tool_config: Json = {}
+    generation_config: Json = {}
+    cached_content: str | None = None
+    service_tier: Any = None
+
+    @property
+    def hosted_tools(self) -> list[str]:
+        return [name for tool in self.tools for name in tool.others]
+
+    @property
+    def functions(self) -> list[Function]:
+        return [each for tool in self.tools for each in tool.function_declarations]
+
+    @property
+    def unpriced(self) -> str:
+        """Names a hosted tool that Google bills at a price that the bridge does not know."""
+        unknown = sorted(set(self.hosted_tools) - _PRICED_TOOLS)
+        return f"the tool {unknown[0][:60]}" if unknown else ""
+
+    def outline(self, model: str, *, streamed: bool) -> Conversation:
+        messages = [each.outline(f"contents[{at}]") for at, each in enumerate(self.contents)]
+        if self.system_instruction:
+            messages.insert(0, self.system_instruction.outline("systemInstruction", "system"))
+        config = in_camel_case(self.generation_config)
+        cap = config.get("maxOutputTokens")
+        makes_media = config.get("responseModalities") not in (None, [], ["TEXT"])
+        return Conversation(
+            model,
+            tuple(messages),
+            Sampling(max_tokens=cap if isinstance(cap, int) and cap > 0 else None),
+            tuple(
+                Tool(each.name, each.description, each.parameters_json_schema or each.parameters)
+                for each in self.functions
+            ),
+            web=frozenset(_WEB_TOOLS[name] for name in self.hosted_tools if name in _WEB_TOOLS),
+            # Google sends nothing of a whole answer until it is done.
+            may_be_slow=not streamed or makes_media or "flex" in str(self.service_tier).lower(),
+            provider_options=(GoogleOptions(cached_content=self.cached_content),),
+        )

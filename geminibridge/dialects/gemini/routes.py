@@ -1,0 +1,47 @@
+"""The routes of this dialect, and how its callers present a token."""
+
+import re
+
+from geminibridge.dialects.gemini import embeddings, generation, models
+from geminibridge.dialects.gemini.errors import refuse
+from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
+
+VERSIONS = ("v1beta", "v1")
+_NOT_SERVED = {
+    "/interactions": "The Interactions API",
+    "/auth_tokens|(?i:bidiGenerate)": "The Live API",
+    "/batches|:batchGenerateContent|:asyncBatchEmbedContent": "The Batch API",
+    "/tunedModels": "Tuning",
+}
+
+
+def _explain_missing(path: str) -> str | None:
+    for pattern, name in _NOT_SERVED.items():
+        if re.search(pattern, path):
+            return f"{name} is not served by the bridge. Use generateContent, or call Google."
+    return None
+
+
+def _model_endpoints(version: str) -> list[Endpoint]:
+    model = f"/{version}/models/<path:name>"
+    return [
+        Endpoint("GET", f"/{version}/models", models.list_models, "light"),
+        Endpoint("GET", model, models.show_model, "light"),
+        Endpoint("POST", f"{model}:generateContent", generation.whole),
+        Endpoint("POST", f"{model}:streamGenerateContent", generation.stream),
+        Endpoint("POST", f"{model}:countTokens", generation.count_tokens, "light"),
+        Endpoint("POST", f"{model}:embedContent", embeddings.one, "bulk"),
+        Endpoint("POST", f"{model}:batchEmbedContents", embeddings.batch, "bulk"),
+    ]
+
+
+DIALECT = Dialect(
+    "gemini",
+    "/v1beta",
+    [each for version in VERSIONS for each in _model_endpoints(version)],
+    refuse,
+    token_header="x-goog-api-key",
+    token_parameter="key",
+    is_known_by_header=True,
+    explain_missing=_explain_missing,
+)

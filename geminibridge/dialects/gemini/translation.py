@@ -1,0 +1,252 @@
+"""Translates a request for a provider other than Google, and that provider's answer back."""
+
+from dataclasses import replace
+from itertools import groupby
+from typing import Annotated, Any, NoReturn, assert_never
+
+from pydantic import BeforeValidator
+
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import (
+    Conversation,
+    Effort,
+    Json,
+    JsonOutput,
+    Media,
+    Message,
+    Part,
+    Sampling,
+    Tool,
+    ToolCall,
+    ToolChoice,
+    ToolResult,
+)
+from geminibridge.core.errors import InvalidRequest
+from geminibridge.core.events import Event, Finish, Sources, TextDelta, ThoughtDelta, TimedWords
+from geminibridge.dialects.gemini.request import (
+    Content,
+    Fields,
+    GenerateRequest,
+    Repeated,
+)
+from geminibridge.dialects.shared import media, wire
+from geminibridge.providers.google.options import in_camel_case
+
+_HARMLESS_IN_A_PART = {"thoughtSignature", "partMetadata", "mediaResolution"}
+_LEVELS: dict[str, Effort] = {
+    "minimal": "minimal",
+    "low": "low",
+    "medium": "medium",
+    "high": "high",
+}
+_REASONS = {"length": "MAX_TOKENS", "content_filter": "SAFETY"}
+# Google's word for a call that it did not make. With it, the history can go on at Gemini.
+_NO_SIGNATURE = "skip_thought_signature_validator"
+
+
+class _Thinking(Fields):
+    thinking_level: str = ""
+    thinking_budget: wire.Integer | None = None
+    include_thoughts: bool = False
+
+
+class _Config(Fields):
+    temperature: wire.Temperature | None = None
+    top_p: wire.Fraction | None = None
+    top_k: wire.Integer | None = None
+    max_output_tokens: wire.Count | None = None
+    stop_sequences: wire.Stops = []
+    seed: wire.Integer | None = None
+    presence_penalty: wire.Penalty | None = None
+    frequency_penalty: wire.Penalty | None = None
+    candidate_count: wire.Integer = 1
+    response_modalities: Repeated[str] = []
+    response_logprobs: bool = False
+    response_mime_type: str = "text/plain"
+    response_schema: Json | None = None
+    response_json_schema: Json | None = None
+    response_format: Json = {}
+    thinking_config: _Thinking = _Thinking()
+
+
+class _Calling(Fields):
+    mode: Annotated[str, BeforeValidator(lambda mode: str(mode).upper())] = "AUTO"
+    allowed_function_names: Repeated[str] = []
+
+
+class _ToolConfig(Fields):
+    function_calling_config: _Calling = _Calling()
+
+
+class _Settings(Fields):
+    generation_config: _Config = _Config()
+    tool_config: _ToolConfig = _ToolConfig()
+
+
+def translated(request: GenerateRequest, model: str) -> Conversation:
+    """Returns the request in the core's words. What only Google can do is refused by name."""
+    settings = _Settings.read(
+        {"generationConfig": request.generation_config, "toolConfig": request.tool_config}
+    )
+    config, calling = settings.generation_config, settings.tool_config.function_calling_config
+    _refuse_googles_own(request, config)
+    messages = [_message(each, f"contents[{at}]") for at, each in enumerate(request.contents)]
+    if system := request.system_instruction:
+        messages.insert(0, replace(_message(system, "systemInstruction"), role="system"))
+    allowed, thinking = calling.allowed_function_names, config.thinking_config
+    return Conversation(
+        model,
+        tuple(messages),
+        Sampling(
+            config.temperature,
+            config.top_p,
+            config.top_k,
+            config.max_output_tokens,
+            wire.stop_sequences(config.stop_sequences),
+            config.seed,
+            config.presence_penalty,
+            config.frequency_penalty,
+            cap_includes_reasoning=True,
+        ),
+        tuple(
+            Tool(f.name, f.description, f.parameters_json_schema or _json_schema(f.parameters))
+            for f in request.functions
+            if f.name in allowed or not allowed
+        ),
+        ToolChoice(
+            "required" if calling.mode == "ANY" else "none" if calling.mode == "NONE" else "auto"
+        ),
+        _json_output(config),
+        "none" if thinking.thinking_budget == 0 else _LEVELS.get(thinking.thinking_level.lower()),
+    )
+
+
+def wants_thoughts(request: GenerateRequest) -> bool:
+    thinking = in_camel_case(request.generation_config).get("thinkingConfig")
+    return isinstance(thinking, dict) and bool(in_camel_case(thinking).get("includeThoughts"))
+
+
+def _refuse(what: str) -> NoReturn:
+    raise InvalidRequest(
+        f"{what[:100]} works only where the request goes to Google as it came. Leave it out, or "
+        "pick a Gemini model on the cli, gemini-api or vertex provider.",
+        cause="the request cannot be translated",
+    )
+
+
+def _refuse_googles_own(request: GenerateRequest, config: _Config) -> None:
+    used = {
+        **{f"The tool {name}": True for name in request.hosted_tools},
+        "cachedContent": request.cached_content,
+        "candidateCount": config.candidate_count > 1,
+        "responseModalities": {each.upper() for each in config.response_modalities} - {"TEXT"},
+        "responseLogprobs": config.response_logprobs,
+        "responseFormat": config.response_format,
+        f"The responseMimeType {config.response_mime_type}": config.response_mime_type
+        not in ("text/plain", "application/json"),
+    }
+    for what in filter(used.get, used):
+        _refuse(what)
+
+
+def _message(content: Content, source: str) -> Message:
+    for part in content.parts:
+        for name in sorted(part.others.keys() - _HARMLESS_IN_A_PART):
+            _refuse(f"{name} in {source}")
+    answer = content.model_copy(update={"parts": [p for p in content.parts if not p.thought]})
+    outline = answer.outline(source)
+    return replace(outline, parts=tuple(_checked(part, source) for part in outline.parts))
+
+
+def _checked(part: Part, source: str) -> Part:
+    if isinstance(part, ToolResult):
+        return replace(part, media=tuple(_checked_media(each, source) for each in part.media))
+    return _checked_media(part, source) if isinstance(part, Media) else part
+
+
+def _checked_media(part: Media, source: str) -> Media:
+    if part.url is not None:
+        _refuse(f"fileData in {source}")
+    try:
+        return media.inline(part.base64, part.mime_type)
+    except ValueError as error:
+        raise InvalidRequest(f"inlineData in {source} {error}.", param=source) from None
+
+
+def _json_output(config: _Config) -> JsonOutput | None:
+    schema = config.response_json_schema or _json_schema(config.response_schema)
+    return JsonOutput(schema) if schema or config.response_mime_type == "application/json" else None
+
+
+def _json_schema(schema: Any) -> Any:
+    """Turns Google's kind of schema, with its types in capitals, into JSON Schema."""
+    if not isinstance(schema, dict):
+        return schema
+    fields = in_camel_case(schema)
+    fields.pop("propertyOrdering", None)
+    is_nullable = fields.pop("nullable", False)
+    for name, value in fields.items():
+        if name == "type" and isinstance(value, str):
+            fields[name] = [value.lower(), "null"] if is_nullable else value.lower()
+        elif name == "items":
+            fields[name] = _json_schema(value)
+        elif name == "anyOf" and isinstance(value, list):
+            fields[name] = [_json_schema(each) for each in value]
+        elif name == "properties" and isinstance(value, dict):
+            fields[name] = {key: _json_schema(each) for key, each in value.items()}
+        elif name.startswith(("min", "max")) and isinstance(value, str) and value.isdecimal():
+            fields[name] = int(value[:18])  # Google's JSON has whole numbers as strings
+    return fields
+
+
+def chunk_for(event: Event, model: str, *, with_thoughts: bool) -> Json | None:
+    """Returns an event as one of Google's chunks, or None if it has nothing to show."""
+    candidate: Json = {"content": {"role": "model", "parts": _parts(event)}, "index": 0}
+    chunk: Json = {"candidates": [candidate], "modelVersion": model}
+    if isinstance(event, Finish):
+        usage = event.usage
+        candidate["finishReason"] = _REASONS.get(event.reason, "STOP")
+        chunk["usageMetadata"] = jsontext.without_nulls(
+            {
+                "promptTokenCount": usage.input,
+                "candidatesTokenCount": usage.output - usage.reasoning,
+                "thoughtsTokenCount": usage.reasoning or None,
+                "cachedContentTokenCount": usage.cached or None,
+                "totalTokenCount": usage.total,
+            }
+        )
+    is_hidden = isinstance(event, ThoughtDelta) and not with_thoughts
+    return chunk if candidate["content"]["parts"] and not is_hidden else None
+
+
+def _parts(event: Event) -> list[Json]:
+    match event:
+        case TextDelta(text):
+            return [{"text": text}]
+        case ThoughtDelta(text):
+            return [{"text": text, "thought": True}]
+        case ToolCall(call_id, name, arguments):
+            call = {"id": call_id, "name": name, "args": arguments}
+            return [{"functionCall": call, "thoughtSignature": _NO_SIGNATURE}]
+        case Media(mime_type, data):
+            return [{"inlineData": {"mimeType": mime_type, "data": data}}]
+        case Finish():
+            return [{"text": ""}]
+        case Sources() | TimedWords():
+            return []  # a translated request cannot ask for these
+        case _:
+            assert_never(event)
+
+
+def whole_answer(chunks: list[Json]) -> Json:
+    """Folds translated chunks into one answer, with each run of text joined."""
+    parts = [part for chunk in chunks for part in chunk["candidates"][0]["content"]["parts"]]
+    joined: list[Json] = []
+    for kind, run in groupby(parts, lambda part: part.keys()):
+        same = list(run)
+        if "text" not in kind:
+            joined += same
+        elif text := "".join(part["text"] for part in same):
+            joined.append(same[0] | {"text": text})
+    chunks[-1]["candidates"][0]["content"]["parts"] = joined
+    return chunks[-1]

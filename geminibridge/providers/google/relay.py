@@ -1,0 +1,103 @@
+"""A request in Google's own API: the little that changes in its body, and its reply's counts."""
+
+from geminibridge.config.settings import Settings
+from geminibridge.core.conversation import Json, Media, estimated_tokens
+from geminibridge.core.errors import CutOff
+from geminibridge.core.events import Usage
+from geminibridge.core.native import NativeReply, NativeRequest
+from geminibridge.core.provider import EmitNative
+from geminibridge.core.records import Attempt
+from geminibridge.providers.google.grounding import Grounding
+from geminibridge.providers.google.options import STREAM, WHOLE, in_camel_case
+from geminibridge.providers.google.request import usual_safety
+from geminibridge.providers.google.response import count_pieces, read_envelope
+
+# The fields in which a body may name its model again.
+_INNER_REQUESTS = ("requests", "generateContentRequest", "generate_content_request")
+
+
+def relayed_body(request: NativeRequest, model: str, settings: Settings, *, vertex: bool) -> Json:
+    """Returns the caller's body with the model's name, the window and the owner's settings."""
+    body = _naming(request.body, None if vertex else f"models/{model}")
+    if request.action not in (STREAM, WHOLE):
+        return body
+    if request.skipped_turns:
+        body["contents"] = body["contents"][request.skipped_turns :]
+    if vertex:  # it has no such field
+        body.pop("store", None)
+    elif not settings.gemini_store_requests:
+        body["store"] = False
+    if usual := usual_safety(settings.gemini_safety_threshold):
+        stated = _take_list(body, "safetySettings", "safety_settings")
+        named = [each.get("category") for each in stated if isinstance(each, dict)]
+        added = [{"category": c, "threshold": t} for c, t in usual.items() if c not in named]
+        body["safetySettings"] = [*stated, *added]
+    if request.adds_search and "search" not in request.outline.web:
+        _add_search(body, beside_functions=bool(request.outline.tools))
+    return body
+
+
+def _naming(body: Json, model: str | None) -> Json:
+    """Returns a copy that names the model which the alias led to. None leaves the name out."""
+    named = dict(body)
+    if named.pop("model", None) is not None and model:
+        named["model"] = model
+    for name in named.keys() & _INNER_REQUESTS:
+        if isinstance(inner := named[name], dict):
+            named[name] = _naming(inner, model)
+        elif isinstance(inner, list):
+            named[name] = [_naming(e, model) if isinstance(e, dict) else e for e in inner]
+    return named
+
+
+def _take_list(body: Json, *spellings: str) -> list[object]:
+    """Takes a repeated field out of the body. Google reads one object as a list of one."""
+    values = filter(None, [body.pop(name, None) for name in spellings])
+    return [each for value in values for each in (value if isinstance(value, list) else [value])]
+
+
+def _add_search(body: Json, *, beside_functions: bool) -> None:
+    body["tools"] = [*_take_list(body, "tools"), {"googleSearch": {}}]
+    if beside_functions:
+        stated = body.pop("toolConfig", None) or body.pop("tool_config", None) or {}
+        body["toolConfig"] = in_camel_case(stated) | {"includeServerSideToolInvocations": True}
+
+
+class RelayedReply:
+    """Passes on each chunk, and reads from it what the ledger and the deadlines need."""
+
+    def __init__(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
+        self._request = request
+        self._attempt = attempt
+        self._emit = emit
+        self._grounding = Grounding()
+        self._pictures = 0
+        self._has_ended = False
+
+    def read(self, chunk: Json) -> None:
+        read_envelope(chunk, self._attempt)
+        if self._attempt.usage is None and chunk.keys() & {"embedding", "embeddings"}:
+            self._attempt.usage = Usage(input=estimated_tokens(self._request.outline))
+        is_blocked = (chunk.get("promptFeedback") or {}).get("blockReason")
+        self._has_ended |= self._request.action != STREAM or bool(is_blocked)
+        tokens = 0
+        for candidate in chunk.get("candidates") or []:
+            self._has_ended |= bool(candidate.get("finishReason"))
+            self._grounding.read(candidate)
+            tokens += sum(map(self._read_part, (candidate.get("content") or {}).get("parts") or []))
+        count_pieces(self._attempt, len(self._grounding.queries), self._pictures)
+        self._emit(NativeReply(chunk, tokens))
+
+    def finish(self) -> None:
+        """Raises if the reply stopped short, which Google's SDKs would take for its end."""
+        if not self._has_ended:
+            raise CutOff
+
+    def _read_part(self, part: Json) -> int:
+        """Counts what is billed by the piece, and returns the part's likely tokens."""
+        self._grounding.note_queries((part.get("toolCall", {}).get("args") or {}).get("queries"))
+        if blob := part.get("inlineData"):
+            media = Media(blob.get("mimeType", ""), blob.get("data", ""))
+            self._pictures += media.feature == "vision" and not part.get("thought")
+            return media.estimated_tokens if media.feature == "audio" else 1
+        return -(-len(part["text"]) // 4) if "text" in part else 1
