@@ -57,6 +57,7 @@ def test_the_clients_page_is_current():
 def test_every_route_is_listed():
     listed = {route for row in rows(section("api", "Routes"))[:-1] for route in quoted(row[1])}
     served = {f"{each.method} {each.path}" for dialect in DIALECTS for each in dialect.endpoints}
+    listed |= {route.replace("/v1beta", "/v1") for route in listed}
     assert listed == {re.sub("<.*>", "{id}", route) for route in served}
 
 

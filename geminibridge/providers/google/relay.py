@@ -18,7 +18,7 @@ _INNER_REQUESTS = ("requests", "generateContentRequest", "generate_content_reque
 
 def relayed_body(request: NativeRequest, model: str, settings: Settings, *, vertex: bool) -> Json:
     """Returns the caller's body with the model's name, the window and the owner's settings."""
-    body = _naming(request.body, None if vertex else f"models/{model}")
+    body = _naming(request.body, None if vertex else model)
     if request.action not in (STREAM, WHOLE):
         return body
     if request.skipped_turns:
@@ -40,8 +40,8 @@ def relayed_body(request: NativeRequest, model: str, settings: Settings, *, vert
 def _naming(body: Json, model: str | None) -> Json:
     """Returns a copy that names the model which the alias led to. None leaves the name out."""
     named = dict(body)
-    if named.pop("model", None) is not None and model:
-        named["model"] = model
+    if (stated := named.pop("model", None)) is not None and model:
+        named["model"] = model if stated == model else f"models/{model}"
     for name in named.keys() & _INNER_REQUESTS:
         if isinstance(inner := named[name], dict):
             named[name] = _naming(inner, model)
