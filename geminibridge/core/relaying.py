@@ -16,7 +16,8 @@ def with_usable_fallbacks(
     """Returns the route without fallbacks that cannot answer, and a translation if any needs it."""
     first, *fallbacks = route.targets
     translation = None
-    if request.translate and not all(each.relays(request.api) for each in fallbacks):
+    is_needed = not all(each.relays(request.api) for each in fallbacks)
+    if is_needed and request.translate and not request.adds_search:
         with suppress(InvalidRequest):
             translation, _ = history.prepare(request.translate(), limits)
 

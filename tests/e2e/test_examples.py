@@ -19,7 +19,8 @@ pytestmark = pytest.mark.xdist_group("examples")
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    with ForkedBridge(tmp_path_factory.mktemp("demo"), PATH=path, OPENAI_API_KEY=TOKEN) as bridge:
+    variables = {"PATH": path, "OPENAI_API_KEY": TOKEN, "BRIDGE_TOKEN": TOKEN}
+    with ForkedBridge(tmp_path_factory.mktemp("demo"), **variables) as bridge:
         yield bridge.start("--demo")
 
 
@@ -36,7 +37,7 @@ def output_of(demo, *command):
 
 def test_python_examples(demo):
     outputs = [output_of(demo, sys.executable, "-c", code) for code in examples("python")]
-    assert len(outputs) == 2
+    assert len(outputs) == 3
     assert all(output.startswith(LABEL) for output in outputs)
 
 
