@@ -21,12 +21,13 @@ app = typer.Typer(
 Port = Annotated[str | None, typer.Option(help="The bridge's port. Overrides PORT.", metavar="N")]
 
 
-def _setup(*, warn: bool = True, **flags: str | None) -> Setup:
+def _setup(*, warn: bool = True, tell: bool = True, **flags: str | None) -> Setup:
     given = {name.upper(): value for name, value in flags.items() if value is not None}
     # Not stdout: `$(geminibridge token)` is run on a terminal too.
     has_terminal = sys.stdin and sys.stdin.isatty() and sys.stderr and sys.stderr.isatty()
     setup = Setup.load(given, _ask if has_terminal else None)
-    for warning in setup.trust_warnings if warn else ():
+    notes = setup.passed_over if tell else []  # `doctor` has them in its report
+    for warning in (*setup.trust_warnings, *notes) if warn else ():
         print(warning, file=sys.stderr)
     return setup
 
@@ -98,7 +99,9 @@ def doctor(
     """Check the set-up. Each line is a pass or a fix."""
     from geminibridge.commands.doctor import run
 
-    raise typer.Exit(run(lambda: _setup(port=port), live=live or bool(also), also=also or ()))
+    raise typer.Exit(
+        run(lambda: _setup(tell=False, port=port), live=live or bool(also), also=also or ())
+    )
 
 
 @app.command()

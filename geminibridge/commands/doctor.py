@@ -91,7 +91,8 @@ async def _findings(
 
 def _settings(setup: Setup) -> list[Finding]:
     warnings = setting_warnings(setup.settings, setup.environment)
-    return [Finding("Settings", setup.files_read), *(_fix("Settings", each) for each in warnings)]
+    notes = [Finding("Settings", each) for each in (setup.files_read, *setup.passed_over)]
+    return [*notes, *(_fix("Settings", each) for each in warnings)]
 
 
 def _token(setup: Setup) -> Finding:

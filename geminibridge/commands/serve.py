@@ -39,7 +39,8 @@ def run(setup: Setup, *, demo: bool) -> None:
         setup.state.token.ensure()
         log_file = DailyFile(setup.state.log_folder, settings.log_retention_days)
         configure_logs(settings.log_level, log_file)
-        for warning in (*setup.trust_warnings, *setting_warnings(settings, setup.environment)):
+        warnings = setting_warnings(settings, setup.environment)
+        for warning in (*setup.trust_warnings, *setup.passed_over, *warnings):
             log.warning(warning)
         if not demo:
             _offer_to_store_key(setup)

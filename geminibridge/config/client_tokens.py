@@ -4,7 +4,7 @@ import hashlib
 import hmac
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -19,6 +19,8 @@ from geminibridge.core.validation import broken_rule
 log = structlog.get_logger()
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,39}")
+_SECRET = re.compile(r"gb-[0-9a-f]{48}")
+_MAX_RETIRED = 1000
 Dollars = Annotated[float, Field(ge=0, le=1e9, allow_inf_nan=False)]
 
 
@@ -41,6 +43,7 @@ class Client(BaseModel):
 class _File(BaseModel):
     version: Literal[1]
     clients: list[Client]
+    retired_hashes: list[str] = []  # these open nothing; they are kept to be recognized
 
 
 class ClientTokens:
@@ -71,6 +74,20 @@ class ClientTokens:
             if hmac.compare_digest(digest.encode(), stored.encode())
         ]
         return found[0] if found else None
+
+    def has_issued(self, secret: str) -> bool:
+        """Tells whether a secret is a client's, or was retired."""
+        try:
+            content = self._file.current()
+        except SetupError:
+            return bool(_SECRET.fullmatch(secret))  # with the file damaged, only its form can tell
+        digest = _hash(secret.encode(errors="replace"))
+        return digest in content.retired_hashes or digest in _hashes(content.clients)
+
+    def retire(self, secret: str) -> None:
+        """Remembers a replaced token or URL key, which a shell may still hold."""
+        with self._editing(retiring=[_hash(secret.encode())]):
+            pass
 
     def add(self, name: str, *, or_another_secret: bool = False, **settings: Any) -> str:
         """Makes and returns a secret. An existing client keeps its settings and other secrets."""
@@ -104,13 +121,16 @@ class ClientTokens:
         raise SetupError("There is no client of that name. `geminibridge client list` shows them.")
 
     @contextmanager
-    def _editing(self) -> Iterator[list[Client]]:
+    def _editing(self, retiring: Sequence[str] = ()) -> Iterator[list[Client]]:
         from filelock import FileLock
 
         try:
             with FileLock(self._path.with_suffix(".lock"), timeout=10, mode=0o600):
                 content = Watched(self._path, self._parse).current()
+                before = _hashes(content.clients)
                 yield content.clients
+                gone = sorted(before - _hashes(content.clients))
+                content.retired_hashes = [*content.retired_hashes, *gone, *retiring][-_MAX_RETIRED:]
                 write_private(self._path, content.model_dump_json(indent=2) + "\n")
         except ValidationError as error:
             first = error.errors()[0]
@@ -132,6 +152,10 @@ class ClientTokens:
 def _hash(secret: bytes) -> str:
     """Hashes a secret for storage. It has 192 random bits, so a slow hash would add nothing."""
     return hashlib.sha256(secret).hexdigest()
+
+
+def _hashes(clients: list[Client]) -> set[str]:
+    return {stored for client in clients for stored in client.secret_hashes}
 
 
 def _named(name: str, clients: list[Client]) -> Client | None:

@@ -1,7 +1,7 @@
 """Where values come from: flags, the environment, then the `.env` files, in that order."""
 
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +16,7 @@ from geminibridge.config.mistyped import CAPS, setting_meant
 from geminibridge.config.trust import Ask, Trust
 from geminibridge.core.errors import SetupError
 
+SHELL = "the environment"  # as a source
 NETWORK_VARIABLES = (
     "HTTPS_PROXY",
     "HTTP_PROXY",
@@ -54,6 +55,8 @@ class Environment:
 
     def __init__(self, flags: Mapping[str, str] | None = None, ask: Ask | None = None) -> None:
         self.flags = dict(flags or {})
+        # Given a name and a value, it says why that value is passed over, or returns None.
+        self.objection: Callable[[str, str], str | None] = lambda _name, _value: None
         self._gemini_file = Watched(Path.home() / ".gemini" / ".env", envfile.parse)
         self._folder_file = Watched(Path.cwd() / ".env", envfile.parse)
         self._files: list[Watched[envfile.EnvFile]] = []
@@ -93,10 +96,21 @@ class Environment:
         if name in self.flags:
             flag = "--" + name.lower().replace("_", "-")
             return Found(self.flags[name], flag) if self.flags[name] else None
+        usable = (each for each in self._sources(name) if not self.objection(name, each.value))
+        return next(usable, None)
+
+    def passed_over(self, name: str) -> Iterator[str]:
+        """Tells of each value that `find` skips on its way, and never shows one."""
+        for found in self._sources(name):
+            if not (reason := self.objection(name, found.value)):
+                return
+            yield f"{name} (from {found.source}) {reason}, so the bridge passes over it."
+
+    def _sources(self, name: str) -> Iterator[Found]:
         spellings = (name, name.lower()) if name.endswith("_PROXY") else (name,)
         for spelling in spellings:
             if value := os.environ.get(spelling, "").strip():
-                return Found(value, "the environment")
+                yield Found(value, SHELL)
         shared = [self._gemini_file] if name in UPSTREAM_VARIABLES else []
         for file in (*self._files, *shared):
             if entry := file.current().entries.get(name.upper()):
@@ -104,8 +118,7 @@ class Environment:
                 if entry.fault:
                     raise SetupError(f"{name} ({source}) {entry.fault}.")
                 if entry.value and self._is_obeyed(file, name, entry.value):
-                    return Found(entry.value, source)
-        return None
+                    yield Found(entry.value, source)
 
     def get(self, name: str) -> str | None:
         found = self.find(name)

@@ -201,10 +201,6 @@ def load_settings(environment: Environment) -> Settings:
         raise environment.mistake(
             "URL_KEY", "must differ from BEARER_TOKEN, because URLs get saved and shown"
         )
-    if re.fullmatch(
-        rf"\w+://(localhost|127\.0\.0\.1|\[::1\]):{settings.port}", settings.ollama_url or ""
-    ):
-        raise environment.mistake("OLLAMA_URL", f"is the bridge's own address. {BESIDE_OLLAMA}")
     if settings.tls_key_file and not settings.tls_cert_file:
         raise environment.mistake("TLS_KEY_FILE", "needs TLS_CERT_FILE too")
     return settings

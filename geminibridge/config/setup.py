@@ -1,14 +1,18 @@
 """All that the user has configured."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from geminibridge.config.environment import Environment
+from geminibridge.config.environment import GOOGLE_VARIABLES, SHELL, Environment
 from geminibridge.config.files import read_typed
 from geminibridge.config.folder_risks import risks_in_routes
-from geminibridge.config.settings import Settings, load_settings
+from geminibridge.config.own_values import OwnValues, is_own_address
+from geminibridge.config.routes_file import RoutesFile, load_routes_file
+from geminibridge.config.settings import BESIDE_OLLAMA, Settings, load_settings
 from geminibridge.config.state import State
 from geminibridge.config.trust import Ask
+from geminibridge.core.errors import SetupError
 
 
 @dataclass(frozen=True)
@@ -23,9 +27,40 @@ class Setup:
         """Reads all the settings. `ask` puts a question to the owner, if there is a terminal."""
         environment = Environment(flags, ask)
         settings = load_settings(environment)
-        return cls(
-            environment, settings, State(environment.home, settings), _routes_path(environment)
-        )
+        # In a file it is the owner's own slip: a real Ollama's usual port is the bridge's too.
+        ollama = environment.find("OLLAMA_URL")
+        if ollama and ollama.source != SHELL and is_own_address(ollama.value, settings):
+            raise environment.mistake("OLLAMA_URL", f"is the bridge's own address. {BESIDE_OLLAMA}")
+        state = State(environment.home, settings)
+        environment.objection = OwnValues(settings, state).objection
+        if environment.find("OLLAMA_URL") != ollama:
+            settings = load_settings(environment)
+        return cls(environment, settings, state, _routes_path(environment))
+
+    def routes(self) -> RoutesFile:
+        """Reads geminibridge.toml. An address there has no next source, so a loop is an error."""
+        routes, own = load_routes_file(self.routes_path), OwnValues(self.settings, self.state)
+        for name, spec in routes.providers.items():
+            url = getattr(spec, "base_url", None)
+            if url and (is_own_address(url, self.settings) or own.has_secret(url)):
+                raise SetupError(
+                    f"{self.routes_path}: providers.{name}.base_url has the bridge's own address "
+                    "or secret. Name the upstream's address, or give the bridge another PORT."
+                )
+        return routes
+
+    @property
+    def passed_over(self) -> list[str]:
+        """Tells of each variable that the bridge would use, if it did not lead back to it."""
+        names = [*GOOGLE_VARIABLES, "OLLAMA_URL"]
+        with suppress(SetupError):  # a command that needs the providers reports their faults
+            for spec in self.routes().providers.values():
+                declared = (*getattr(spec, "api_key_env", ()), *getattr(spec, "env", ()))
+                self.environment.values(declared)
+                names += declared
+        return [
+            note for name in dict.fromkeys(names) for note in self.environment.passed_over(name)
+        ]
 
     @property
     def uses_vertex(self) -> bool:

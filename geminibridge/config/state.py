@@ -1,6 +1,8 @@
 """The state folder, and the secrets that callers present."""
 
 import secrets
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from pydantic import SecretStr
@@ -29,7 +31,10 @@ _CONTENTS = (
 class Secret:
     """A secret from a setting, or else from a generated file whose changes apply at once."""
 
-    def __init__(self, configured: SecretStr | None, path: Path) -> None:
+    def __init__(
+        self, configured: SecretStr | None, path: Path, retire: Callable[[str], None]
+    ) -> None:
+        self._retire = retire
         self._configured = configured
         self._file = Watched(path, str.strip)
 
@@ -56,7 +61,11 @@ class Secret:
         )
 
     def rotate(self) -> str:
+        former = self.current()
         self._generate(replace=True)
+        if former:
+            with suppress(SetupError):  # a damaged clients' file must not hold up a rotation
+                self._retire(former)
         return self.ensure()
 
     def _generate(self, *, replace: bool) -> None:
@@ -72,9 +81,9 @@ class State:
             self.home = private_folder(home, holding=_CONTENTS)
         except OSError as error:
             raise _unwritable(home, error) from None
-        self.token = Secret(settings.bearer_token, home / "token")
-        self.url_key = Secret(settings.url_key, home / "url-key")
         self.clients = ClientTokens(home / "clients.json")
+        self.token = Secret(settings.bearer_token, home / "token", self.clients.retire)
+        self.url_key = Secret(settings.url_key, home / "url-key", self.clients.retire)
         self.usage_file = home / "usage.sqlite3"
         self.models_file = home / "models.json"
         self.cli_folder = home / "cli"

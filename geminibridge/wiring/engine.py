@@ -4,7 +4,7 @@ from functools import partial
 
 from geminibridge.config import routes_file as specs
 from geminibridge.config.environment import UPSTREAM_VARIABLES, Environment
-from geminibridge.config.routes_file import RoutesFile, load_routes_file
+from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import Budget
 from geminibridge.core.engine import Engine, Limits
@@ -55,7 +55,7 @@ def build_engine(setup: Setup, ledger: Ledger | None = None, *, demo: bool = Fal
 
 
 def _declared(setup: Setup) -> RoutesFile:
-    routes = load_routes_file(setup.routes_path)
+    routes = setup.routes()
     if not (url := setup.settings.ollama_url):
         return routes
     if "ollama" in routes.providers:

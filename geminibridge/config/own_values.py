@@ -1,0 +1,68 @@
+"""Recognizes the bridge's own address and secrets, which must never be used upstream.
+
+A shell that is set up for a client holds them under the very names that the bridge reads.
+"""
+
+import ipaddress
+import re
+import socket
+from contextlib import suppress
+from functools import lru_cache
+from urllib.parse import urlsplit
+
+from geminibridge.config.environment import NETWORK_VARIABLES
+from geminibridge.config.settings import SETTING_NAMES, Settings
+from geminibridge.config.state import State
+
+_UNCHECKED = frozenset((*SETTING_NAMES, *NETWORK_VARIABLES)) - {"OLLAMA_URL"}
+_SEPARATORS = re.compile(r"""[\s,;:/=?&"'\[\]]+""")
+_UNMISTAKABLE_LENGTH = 16  # a shorter token could be part of a real key by chance
+
+
+class OwnValues:
+    def __init__(self, settings: Settings, state: State) -> None:
+        self._settings = settings
+        self._state = state
+        # Keys are looked up for each request. A verdict lasts, because new secrets are random.
+        self._verdict = lru_cache(maxsize=256)(self._judge)
+
+    def objection(self, name: str, value: str) -> str | None:
+        """Says why a variable's value must be passed over, or returns None."""
+        return None if name in _UNCHECKED else self._verdict(value)
+
+    def _judge(self, value: str) -> str | None:
+        if is_own_address(value, self._settings):
+            return "is the bridge's own address"
+        return "holds one of the bridge's own secrets" if self.has_secret(value) else None
+
+    def has_secret(self, value: str) -> bool:
+        """Tells whether a key, a list of keys or an address has a present or former secret."""
+        state, words = self._state, {value, *_SEPARATORS.split(value)}
+        return any(
+            secret in (value if len(secret) >= _UNMISTAKABLE_LENGTH else words)
+            for secret in filter(None, (state.token.current(), state.url_key.current()))
+        ) or any(map(state.clients.has_issued, words))
+
+
+def is_own_address(url: str, settings: Settings) -> bool:
+    """Tells whether an address leads to this bridge. One on another port is another server."""
+    try:
+        parts = urlsplit(url if "://" in url else f"//{url}")
+        port = parts.port or {"http": 80, "https": 443}.get(parts.scheme)
+    except ValueError:
+        return False
+    host = (parts.hostname or "").rstrip(".")
+    return port == settings.port and (
+        host in (settings.host, *settings.allowed_hosts) or _is_this_machine(host)
+    )
+
+
+def _is_this_machine(host: str) -> bool:
+    with suppress(OSError, ValueError):
+        host = socket.inet_ntoa(socket.inet_aton(host))  # spells out 127.1 and the like
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        return host.rpartition(".")[2] == "localhost"
+    address = getattr(address, "ipv4_mapped", None) or address
+    return address.is_loopback or address.is_unspecified
