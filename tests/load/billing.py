@@ -23,6 +23,7 @@ from tests.support.upstream import Hold, Upstream, pause, says, text
 
 SLOTS = 5
 ROUTES = ("cli", "direct")
+GEMINI_ACTIONS = ("generateContent", "streamGenerateContent?alt=sse", "streamGenerateContent")
 FATES = {"answer": 8, "hang-up": 4, "reset": 2, "always reset": 0.5, "cut": 1, "overloaded": 1}
 CAPS = (150, 210)  # in cents: on the first day, and from just before midnight
 PROMPT, TOKENS = "word " * 800, 1000  # for each cent that a send costs
@@ -143,12 +144,16 @@ class Billing:
     def _send(self, job):
         body = chat_body(PROMPT * job.cents, model=f"{job.route}/{job.model}")
         body |= {"n": 32} if job.fate == "many" else {"stream": self._dice.random() < 0.5}
+        path = CHAT
+        if job.fate != "many" and self._dice.random() < 0.5:
+            path = f"/v1beta/models/{body['model']}:{self._dice.choice(GEMINI_ACTIONS)}"
+            body = {"contents": [{"role": "user", "parts": [{"text": PROMPT * job.cents}]}]}
         if job.fate == "hang-up":
-            with self._bridge.begin(body):
+            with self._bridge.begin(body, path):
                 time.sleep(job.leaves_after)
             return
         try:
-            job.is_refused = "DAILY_BUDGET_USD" in self._bridge.http.post(CHAT, json=body).text
+            job.is_refused = "DAILY_BUDGET_USD" in self._bridge.http.post(path, json=body).text
         except httpx.TransportError:
             if job.kill != "bridge kill":
                 raise

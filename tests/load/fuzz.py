@@ -6,7 +6,7 @@ from functools import partial
 
 from hypothesis import HealthCheck, given, seed, settings
 
-from tests.support import properties
+from tests.support import gemini_properties, properties
 
 
 def main():
@@ -21,6 +21,7 @@ def main():
         )
         for name in properties.PARSERS
     }
+    targets |= gemini_properties.TARGETS
     targets["acp"] = (properties.ACP_LINES, properties.assert_reader_survives)
     for name, (inputs, check) in targets.items():
         print(

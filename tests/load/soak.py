@@ -20,7 +20,7 @@ import psutil
 
 from geminibridge.standin.google import chunk, refusal
 from geminibridge.standin.loopback import Cut, Reply, sse
-from tests.load.billing import check_billing
+from tests.load.billing import GEMINI_ACTIONS, check_billing
 from tests.load.measuring import Caller, Verdicts, mb, ms, percentile, sampling
 from tests.support.bridge import CHAT, TOKEN, Bridge, eventually, user
 from tests.support.programs import unpack
@@ -44,6 +44,7 @@ FATES = {
     "down": 2,
 }
 ERRORS = {"cut": "cut off|terminated", "quota": "quota", "bad": "Bad request", "down": "Overloaded"}
+GEMINI_PATHS = [f"/v1beta/models/gemini:{action}" for action in GEMINI_ACTIONS]
 ENDINGS = {  # how each dialect says stop, tool call, length and filtered
     CHAT: (r'"finish_reason":"(\w+)"', "stop tool_calls length content_filter"),
     "/v1/responses": (
@@ -52,8 +53,13 @@ ENDINGS = {  # how each dialect says stop, tool call, length and filtered
     ),
     "/api/chat": (r'"done_reason":"(\w+)"', "stop stop length content_filter"),
     "/v1/messages": (r'"stop_reason":"(\w+)"', "end_turn tool_use max_tokens refusal"),
+    **dict.fromkeys(
+        GEMINI_PATHS, (r'"(?:finish|block)Reason":"(\w+)"', "STOP STOP MAX_TOKENS SAFETY")
+    ),
 }
-INPUT_TOKENS = re.compile(r'"(?:prompt_tokens|input_tokens|prompt_eval_count)":(\d+)')
+INPUT_TOKENS = re.compile(
+    r'"(?:prompt_tokens|input_tokens|prompt_eval_count|promptTokenCount)":(\d+)'
+)
 
 
 class Meeting:
@@ -156,6 +162,12 @@ def plan(count, seed):
     ]
 
 
+def is_json(answer):
+    with suppress(ValueError):
+        return bool(json.loads(answer))
+    return False
+
+
 class Soak:
     def __init__(self, bridge):
         self._bridge = bridge
@@ -173,6 +185,9 @@ class Soak:
             return "misdelivered"
         if status is None:
             return "left"
+        if job.path in GEMINI_PATHS and "alt=sse" not in job.path and not is_json(answer):
+            print(job, status, answer[-500:], file=sys.stderr)
+            return "wrong"
         names = "".join(dict.fromkeys(name for _, name in pieces))
         if endings := {"".join(each) for each in re.findall(ENDINGS[job.path][0], answer)}:
             found = names, "+".join(endings), int(INPUT_TOKENS.findall(answer)[-1])
@@ -192,6 +207,8 @@ class Soak:
     def _send(self, job):
         field = "input" if job.path == "/v1/responses" else "messages"
         body = {"model": "gemini", field: [user(job.piece("ask"))], "stream": job.stream}
+        if job.path in GEMINI_PATHS:
+            body = {"contents": [{"role": "user", "parts": [{"text": job.piece("ask")}]}]}
         leaves, answer = job.fate == "leave", b""
         connection = http.client.HTTPConnection("127.0.0.1", self._bridge.port, timeout=300)
         with closing(connection):

@@ -4,11 +4,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.infill import FenceRemover
 from geminibridge.core.output import StopCutter
 from geminibridge.dialects.openai.chat_request import ChatRequest
 from geminibridge.providers.shared.replies import EventStream
-from tests.support import properties
+from tests.support import gemini_properties, properties
 
 
 @settings(max_examples=300)
@@ -31,6 +32,27 @@ def test_the_undamaged_samples_are_valid(parser):
 @given(st.data())
 def test_a_damaged_request_is_refused_cleanly_or_accepted_by_google(parser, data):
     properties.assert_refused_or_accepted(parser, data.draw(properties.damaged_requests(parser)))
+
+
+@pytest.mark.parametrize("name", gemini_properties.CHECKS)
+def test_the_undamaged_gemini_samples_are_valid(name):
+    check, sample = gemini_properties.CHECKS[name]
+    check(json.dumps(sample).encode())
+
+
+def test_a_tools_schema_that_is_no_object_is_not_translated():
+    check, sample = gemini_properties.CHECKS["gemini-translated-agent"]
+    tools = {"functionDeclarations": {"name": "weather", "parametersJsonSchema": "a"}}
+    with pytest.raises(InvalidRequest, match="parametersJsonSchema must be an object"):
+        check(json.dumps(sample | {"tools": tools}).encode())
+
+
+@pytest.mark.parametrize("name", gemini_properties.TARGETS)
+@settings(max_examples=150)
+@given(st.data())
+def test_a_damaged_gemini_request_is_refused_cleanly_or_passed_on(name, data):
+    inputs, check = gemini_properties.TARGETS[name]
+    check(data.draw(inputs))
 
 
 @settings(max_examples=300)

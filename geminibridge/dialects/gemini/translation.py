@@ -26,6 +26,7 @@ from geminibridge.core.events import Event, Finish, Sources, TextDelta, ThoughtD
 from geminibridge.dialects.gemini.request import (
     Content,
     Fields,
+    Function,
     GenerateRequest,
     Repeated,
 )
@@ -108,11 +109,7 @@ def translated(request: GenerateRequest, model: str) -> Conversation:
             config.frequency_penalty,
             cap_includes_reasoning=True,
         ),
-        tuple(
-            Tool(f.name, f.description, f.parameters_json_schema or _json_schema(f.parameters))
-            for f in request.functions
-            if f.name in allowed or not allowed
-        ),
+        tuple(_tool(f) for f in request.functions if f.name in allowed or not allowed),
         ToolChoice(
             "required" if calling.mode == "ANY" else "none" if calling.mode == "NONE" else "auto"
         ),
@@ -171,6 +168,13 @@ def _checked_media(part: Media, source: str) -> Media:
         return media.inline(part.base64, part.mime_type)
     except ValueError as error:
         raise InvalidRequest(f"inlineData in {source} {error}.", param=source) from None
+
+
+def _tool(function: Function) -> Tool:
+    schema = function.parameters_json_schema or _json_schema(function.parameters)
+    if not isinstance(schema, dict | None):
+        raise InvalidRequest("parametersJsonSchema must be an object.", param="tools")
+    return Tool(function.name, function.description, schema)
 
 
 def _json_output(config: _Config) -> JsonOutput | None:
