@@ -46,8 +46,8 @@ class Desk:
         (self.home / name).parent.mkdir(parents=True, exist_ok=True)
         (self.home / name).write_text(text)
 
-    def run(self, script):
-        done = subprocess.run(
+    def attempt(self, script):
+        return subprocess.run(
             ["bash", "-ec", script],
             cwd=self.work,
             env=self.environment,
@@ -57,6 +57,9 @@ class Desk:
             timeout=180,
             check=False,
         )
+
+    def run(self, script):
+        done = self.attempt(script)
         assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
         return done.stdout
 
@@ -64,8 +67,8 @@ class Desk:
         (self.work / "main.py").write_text(source)
         return self.run(f"{shell}{environment}/bin/python main.py").splitlines()
 
-    def javascript(self, source, shell=""):
-        (self.work / "node_modules").symlink_to(NPM / "node_modules")
+    def javascript(self, source, shell="", environment=NPM):
+        (self.work / "node_modules").symlink_to(environment / "node_modules")
         (self.work / "main.mjs").write_text(source)
         return self.run(f"{shell}node main.mjs").splitlines()
 
@@ -78,7 +81,7 @@ def desk(tmp_path):
 @pytest.fixture
 def settings_for(bridge):
     """What a user would paste."""
-    return lambda client: bridge.command("connect", client).stdout
+    return lambda *arguments: bridge.command("connect", *arguments).stdout
 
 
 @pytest.fixture

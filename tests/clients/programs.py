@@ -11,24 +11,28 @@ FOLDER = (CACHE / "clients").resolve()
 NATIVE, NPM, WEIGHTS, UV = (FOLDER / name for name in ("native", "npm", "weights", "uv"))
 OLLAMA, CRUSH, EMBEDDER_WEIGHTS = (FOLDER / name for name in ("ollama", "crush", "embedder"))
 PIP, AGENTS, AIDER, WEBUI = (FOLDER / name for name in ("pip", "agents", "aider", "open-webui"))
+GOOGLE_PIP, GOOGLE_NPM = FOLDER / "google-pip", FOLDER / "google-npm"
 # Beside llama.cpp, Ollama links to that package's libggml-base and crashes on loading a model.
 _NATIVE_PACKAGES = {
     OLLAMA: ["ollama=0.24.0=cpu*"],
     CRUSH: ["crush=0.46"],
     NATIVE: ["llama.cpp=*=cpu*", "nodejs=22"],
 }
-_NPM_PACKAGES = [
-    "openai@7.79",
-    "ollama@0.6.4",
-    "opencode-ai@1.19.5",
-    "@openai/codex@0.177.3",
-    "@anthropic-ai/claude-code@2.1.358",
-    "@qwen-code/qwen-code@0.24.4",
-    "@continuedev/cli@1.5.47",
-    "cline@3.0.76",
-    "ai@7.1.5",
-    "@ai-sdk/openai@4.0.133",
-]
+_NPM_PACKAGES = {
+    NPM: [
+        "openai@7.79",
+        "ollama@0.6.4",
+        "opencode-ai@1.19.5",
+        "@openai/codex@0.177.3",
+        "@anthropic-ai/claude-code@2.1.358",
+        "@qwen-code/qwen-code@0.24.4",
+        "@continuedev/cli@1.5.47",
+        "cline@3.0.76",
+        "ai@7.1.5",
+        "@ai-sdk/openai@4.0.133",
+    ],
+    GOOGLE_NPM: ["@google/genai@3.6.1", "ai@7.1.5", "@ai-sdk/google@4.0.137"],
+}
 # Separate environments, since their dependencies clash.
 _PYTHON_PACKAGES = {
     PIP: [
@@ -42,6 +46,12 @@ _PYTHON_PACKAGES = {
         "huggingface_hub",
     ],
     AGENTS: ["openai-agents==0.28.0", "pydantic-ai-slim[openai]==2.82.0"],
+    GOOGLE_PIP: [
+        "google-genai==3.12.0",
+        "langchain-google-genai==4.6.0",
+        "numpy",  # for LangChain's vector store
+        "pydantic-ai-slim[google]==2.82.0",
+    ],
     AIDER: ["aider-chat==0.86.2"],
     WEBUI: ["open-webui==0.12.4"],
 }
@@ -74,7 +84,8 @@ def install():
     for program in ("ollama", "crush", "llama-server", "node"):
         if not shutil.which(program, path=PATH):
             sys.exit(f"{program} is missing. Put it on PATH, or install micromamba to fetch it.")
-    _once(NPM, ["npm", "install", "--prefix", NPM, "--no-audit", "--no-fund", *_NPM_PACKAGES])
+    for folder, packages in _NPM_PACKAGES.items():
+        _once(folder, ["npm", "install", "--prefix", folder, "--no-audit", "--no-fund", *packages])
     venv, uv = [sys.executable, "-m", "venv"], UV / "bin" / "uv"
     _once(UV, [*venv, UV], [UV / "bin" / "pip", "install", "--quiet", "uv==0.13.15"])
     (left_out := UV / "left-out.txt").write_text("\n".join(_LEFT_OUT))

@@ -1,6 +1,8 @@
 """Each framework runs a program of several steps, with the settings that `connect` prints."""
 
-from tests.clients.programs import AGENTS
+import pytest
+
+from tests.clients.programs import AGENTS, GOOGLE_NPM, GOOGLE_PIP, NPM, PIP
 from tests.clients.reading import embedded, results, said
 from tests.support.bridge import FLASH
 from tests.support.upstream import calls, function_call, says
@@ -8,7 +10,10 @@ from tests.support.upstream import calls, function_call, says
 NOTES = ["Oslo is cold.", "Rio is hot."]
 
 
-def test_vercel_ai(desk, settings_for, errand, upstream):
+@pytest.mark.parametrize(
+    ("client", "environment"), [("vercel-ai", NPM), ("vercel-ai-google", GOOGLE_NPM)]
+)
+def test_vercel_ai(desk, settings_for, errand, upstream, client, environment):
     answer = errand("read_note")
     source = """
         import {readFileSync} from "node:fs";
@@ -23,7 +28,8 @@ def test_vercel_ai(desk, settings_for, errand, upstream):
         messages.push(...first.responseMessages, {role: "user", content: "Sure?"});
         console.log(await streamText({model, messages, tools}).text);
     """
-    assert desk.javascript(settings_for("vercel-ai") + source) == ["3072", answer, answer]
+    printed = desk.javascript(settings_for(client) + source, environment=environment)
+    assert printed == ["3072", answer, answer]
     assert embedded(upstream) == ["Hi"]
     assert said(upstream.last) == ["What is the code?", answer, "Sure?"]
 
@@ -47,7 +53,11 @@ print(Runner.run_sync(agent, "Sure?", previous_response_id=first.last_response_i
     assert FLASH in upstream.last.target
 
 
-def test_pydantic_ai(desk, settings_for, upstream):
+@pytest.mark.parametrize(
+    ("client", "environment", "field"),
+    [("pydantic-ai", AGENTS, "output"), ("pydantic-ai-google", GOOGLE_PIP, "return_value")],
+)
+def test_pydantic_ai(desk, settings_for, upstream, client, environment, field):
     upstream.reply(
         calls(function_call("weather", city="Oslo")),
         calls(function_call("final_result", degrees=-3)),
@@ -64,13 +74,21 @@ def weather(city: str) -> str:
 
 print(repr(Agent(model, tools=[weather], output_type=Report).run_sync("Oslo?").output))
 """
-    printed = desk.python(settings_for("pydantic-ai") + source, environment=AGENTS)
+    printed = desk.python(settings_for(client) + source, environment=environment)
     assert printed[-1] == "Report(degrees=-3)"
-    assert [each["response"] for each in results(upstream.last)] == [{"output": "-3 in Oslo"}]
+    assert [each["response"] for each in results(upstream.last)] == [{field: "-3 in Oslo"}]
     assert upstream.body["toolConfig"]["functionCallingConfig"]["mode"] == "ANY"
 
 
-def test_langchain_openai(desk, settings_for, upstream):
+@pytest.mark.parametrize(
+    ("client", "environment", "model"),
+    [
+        ("langchain", PIP, FLASH),
+        # It drops the ids of tool calls, without which models from 3.5 on answer nothing.
+        ("langchain-google", GOOGLE_PIP, "gemini-3.1-pro-preview"),
+    ],
+)
+def test_langchain(desk, settings_for, upstream, client, environment, model):
     upstream.reply(calls(function_call("search", query=NOTES[1])))
     source = f'''
 from langchain_core.tools import tool
@@ -86,9 +104,10 @@ def search(query: str) -> str:
 agent = model.bind_tools([search])
 first = agent.invoke("Rio?")
 history = [("user", "Rio?"), first, search.invoke(first.tool_calls[0])]
-print("".join(piece.content for piece in agent.stream(history)))
+print("".join(piece.text for piece in agent.stream(history)))
 '''
-    assert desk.python(settings_for("langchain") + source) == ["Hello there."]
+    settings = settings_for(client, "--model", model)
+    assert desk.python(settings + source, environment=environment) == ["Hello there."]
     assert embedded(upstream) == [*NOTES, NOTES[1]]
     assert [each["response"] for each in results(upstream.last)] == [{"output": NOTES[1]}]
 
