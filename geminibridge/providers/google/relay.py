@@ -59,7 +59,8 @@ def _take_list(body: Json, *spellings: str) -> list[object]:
 def _add_search(body: Json, *, beside_functions: bool) -> None:
     body["tools"] = [*_take_list(body, "tools"), {"googleSearch": {}}]
     if beside_functions:
-        stated = body.pop("toolConfig", None) or body.pop("tool_config", None) or {}
+        configs = _take_list(body, "toolConfig", "tool_config")
+        stated = next((each for each in configs if isinstance(each, dict)), {})
         body["toolConfig"] = in_camel_case(stated) | {"includeServerSideToolInvocations": True}
 
 
