@@ -70,8 +70,9 @@ async def _start_stand_in(setup: Setup, stack: AsyncExitStack) -> None:
     from geminibridge.standin.demo import demo_answer
     from geminibridge.standin.google import strictly
     from geminibridge.standin.loopback import LoopbackServer
+    from geminibridge.standin.storage import Storage
 
-    stand_in = await stack.enter_async_context(LoopbackServer(strictly(demo_answer)))
+    stand_in = await stack.enter_async_context(LoopbackServer(Storage(strictly(demo_answer))))
     # An empty flag hides the user's own value, so that no real credential is even loaded.
     setup.environment.flags |= dict.fromkeys(GOOGLE_VARIABLES, "")
     setup.environment.flags |= {"GEMINI_API_KEY": "demo", "GOOGLE_GEMINI_BASE_URL": stand_in.url}

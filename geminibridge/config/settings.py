@@ -130,6 +130,7 @@ class Settings(BaseSettings):
     max_messages: Count = 100
     max_message_chars: Count = 100_000
     max_body_bytes: Count = 32 * 1024 * 1024
+    max_upload_bytes: Count = 2 * 1024**3
     conversation_memory_seconds: Annotated[float, Field(ge=0, le=1e7)] = 3600
 
     backend: str = "cli"

@@ -21,6 +21,7 @@ _CONTENTS = (
     "usage.*",
     "models.json",
     "clients.*",
+    "ownership.json",
     "trusted.json",
     "logs",
     "cli",
@@ -86,6 +87,7 @@ class State:
         self.url_key = Secret(settings.url_key, home / "url-key", self.clients.retire)
         self.usage_file = home / "usage.sqlite3"
         self.models_file = home / "models.json"
+        self.ownership_file = home / "ownership.json"
         self.cli_folder = home / "cli"
         self.login_folder = home / "login"
         beside = Path.cwd() / "logs"

@@ -189,8 +189,8 @@ class Engine:
         """Relays a request that is not billed and has one reply. It takes no slot."""
         ring, replies = target.upstream.provider.ring, list[NativeReply]()
         only = self.required_key(caller, request.outline)
-        key = only or next(filterfalse(ring.is_refused, ring.keys()), None)
-        key = key or ring.choose(target.model)
+        key = None if only else next(filterfalse(ring.is_refused, ring.keys()), None)
+        key = key or ring.choose(target.model, only=only)
         attempt = Attempt(target.upstream.name, target.model, target.facts, key)
         try:
             async with asyncio.timeout(self._limits.silence):

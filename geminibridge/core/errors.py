@@ -181,6 +181,13 @@ class ModelForbidden(KeyRefused):
     cause = "the key may not use this model"
 
 
+class UnknownFile(ModelForbidden):
+    """A file or a cache is someone else's, or does not exist. The key is as good as before."""
+
+    code, status = "unknown_file", 403
+    cause = "a file or cache is unknown"
+
+
 class Unreachable(ModelError):
     code, status = "upstream_unreachable", 502
     may_be_billed = True  # if the request had left

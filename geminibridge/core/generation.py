@@ -20,6 +20,7 @@ from geminibridge.core.errors import (
     Overloaded,
     StaleConnection,
     TimedOut,
+    UnknownFile,
     UpstreamRateLimited,
     WorkerLost,
 )
@@ -164,6 +165,8 @@ class Generation(Generic[Result]):
                     self._has_resent = True
                 elif another_key_may_help and not self._job.only_key:
                     trial.failed_keys.append(key)
+                    if isinstance(error, UnknownFile) and set(ring.keys()) <= {*trial.failed_keys}:
+                        raise  # no key is at fault
                 elif self._is_worth_a_retry(error, trial):
                     trial.has_lost_worker |= isinstance(error, WorkerLost)
                     await asyncio.sleep(trial.delays.pop(0) * random.uniform(0.8, 1.2))

@@ -9,12 +9,14 @@ from dataclasses import dataclass, field
 
 from geminibridge.core.errors import (
     BridgeError,
+    InvalidRequest,
     KeyRefused,
     ModelForbidden,
     NoUsableKey,
     SearchRefused,
     SetupError,
     UnexplainedRateLimit,
+    UnknownFile,
     UpstreamRateLimited,
 )
 from geminibridge.core.tasks import now
@@ -68,7 +70,7 @@ class KeyRing:
         only: Key | None = None,
     ) -> Key:
         """Returns the preferred key, or else the next, that is not cooling down. Or it raises."""
-        keys = [only] if only else self.keys()
+        keys = [self._own(only)] if only else self.keys()
         if not keys:
             raise SetupError(self.advice_if_none, cause="there are no credentials")
         if len(keys) == 1 and not failed:
@@ -84,6 +86,18 @@ class KeyRing:
             self._turn += 1
         self._turn += 1
         return key
+
+    def _own(self, wanted: Key) -> Key:
+        """Returns this provider's copy of a key, so that none is sent to another's address."""
+        for key in self.keys():
+            if key.secret == wanted.secret:
+                return key
+        raise InvalidRequest(
+            "The request names a file or a cache that was made at another provider. Use a model "
+            "of that provider.",
+            cause="a file is at another provider",
+            param="model",
+        )
 
     def note_success(self, key: Key, model: str) -> None:
         self._refused.discard(key)
@@ -101,7 +115,7 @@ class KeyRing:
             error.message += f" Correct {key.label}." if key.label else ""
             model = EVERY_MODEL
             self._refused.add(key)
-        if not isinstance(error, SearchRefused):
+        if not isinstance(error, SearchRefused | UnknownFile):
             seconds = REFUSAL_COOLDOWN if error.retry_after is None else error.retry_after
             self._cooldowns = self.cooldowns()
             # A copy has no traceback, which would keep the conversation alive.

@@ -1,7 +1,7 @@
 """A request in an upstream's own API, and its reply. The core carries both unopened."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import AsyncIterable, Callable, Mapping
+from dataclasses import dataclass, field
 
 from geminibridge.core.conversation import Conversation, Json
 
@@ -29,3 +29,20 @@ class NativeReply:
 
     document: Json
     likely_tokens: int = 0  # of output; 0 if it shows no work
+
+
+@dataclass(frozen=True, slots=True)
+class StorageRequest:
+    """A request about the files and caches that an upstream holds."""
+
+    method: str
+    address: str = field(repr=False)  # a path in the upstream's API, unless `is_upload`
+    headers: Mapping[str, str] = field(default_factory=dict)
+    body: bytes | AsyncIterable[bytes] | None = None
+    is_upload: bool = False  # the address is a secret that the upstream gave, and needs no key
+
+
+@dataclass(frozen=True, slots=True)
+class StorageReply:
+    headers: Mapping[str, str]  # found by lower-case name
+    document: Json  # empty if the reply had no body

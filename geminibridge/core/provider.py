@@ -8,8 +8,8 @@ from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Feature, Json
 from geminibridge.core.errors import InvalidRequest, SetupError
 from geminibridge.core.events import FinishReason, Output
-from geminibridge.core.keys import KeyRing
-from geminibridge.core.native import NativeReply, NativeRequest
+from geminibridge.core.keys import Key, KeyRing
+from geminibridge.core.native import NativeReply, NativeRequest, StorageReply, StorageRequest
 from geminibridge.core.records import Attempt
 
 Emit = Callable[[Output], None]
@@ -47,6 +47,14 @@ class Provider(ABC):
     async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
         """Passes on a request in this provider's own API, and keeps `attempt.usage` current."""
         raise InvalidRequest("This provider cannot relay such a request.", param="model")
+
+    def storage_keys(self) -> list[Key]:
+        """Returns the keys, one or more, under which the upstream can hold files. Or it raises."""
+        raise InvalidRequest("This provider holds no files or caches.")
+
+    async def ask_storage(self, request: StorageRequest, key: Key) -> StorageReply:
+        """Passes on a request about files or caches, with one of `storage_keys`."""
+        raise InvalidRequest("This provider holds no files or caches.")
 
     async def list_models(self) -> dict[str, ModelFacts]:
         """Returns the models that the upstream lists, with the facts that it states."""

@@ -100,6 +100,9 @@ class App(Quart):
         if access != "open":
             refuse_if_over_cap()
         state.credentials = self._auth.credentials(state.url_key, dialect.token_parameter)
+        is_secret_path = endpoint.is_secret_path if endpoint else None
+        if is_secret_path and is_secret_path(**request.view_args or {}):
+            return None
         self._auth.admit(access, state.credentials, summary.headers, summary.identify)
         return None
 
@@ -114,6 +117,8 @@ class App(Quart):
             self._store,
             all_headers(),
             request.args,
+            partial(state.body.stream, settings.client_timeout),
+            summary.headers,
         )
         return summary.context
 

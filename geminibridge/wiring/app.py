@@ -1,12 +1,17 @@
 """From an engine to the web application, with its dialects and its monitoring."""
 
+from dataclasses import replace
+
+from geminibridge.config.ownership import OwnershipFile
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
 from geminibridge.dialects.anthropic import routes as anthropic
 from geminibridge.dialects.gemini import routes as gemini
+from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.dialects.ollama import routes as ollama
+from geminibridge.dialects.openai import files as openai_files
 from geminibridge.dialects.openai import routes as openai
 from geminibridge.dialects.shared.endpoints import Dialect
 from geminibridge.server.admin import monitoring
@@ -37,7 +42,21 @@ def build_app(setup: Setup, engine: Engine, *, demo: bool = False) -> App:
         [*monitoring.endpoints(metrics), *page.endpoints(), *admin.endpoints()],
         openai.DIALECT.refuse,
     )
-    return App(setup.settings, engine, auth, [*DIALECTS, own], recent, metrics.count_request)
+    dialects = [*DIALECTS, *storage_dialects(setup, engine), own]
+    return App(setup.settings, engine, auth, dialects, recent, metrics.count_request)
+
+
+def storage_dialects(setup: Setup, engine: Engine) -> list[Dialect]:
+    """Returns the routes for files and caches, and has the engine ask whose each one is."""
+    direct = next(each for each in engine.router.defaults if "embedding" in each.features)
+    owners = OwnershipFile(setup.state.ownership_file)
+    storage = Storage(direct, owners, setup.settings.request_timeout)
+    engine.required_key = storage.required_key
+    endpoints = gemini.storage_endpoints(storage, setup.settings)
+    return [
+        replace(openai.DIALECT, prefix="/v1/files", endpoints=openai_files.ENDPOINTS),
+        replace(gemini.DIALECT, prefix="/upload", endpoints=endpoints),
+    ]
 
 
 def _stored_requests(setup: Setup) -> list[Json]:

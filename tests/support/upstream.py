@@ -8,6 +8,7 @@ from functools import partial
 from geminibridge.standin.google import chunk, refusal, strictly
 from geminibridge.standin.habits import Natural
 from geminibridge.standin.loopback import LoopbackServer, json_reply
+from geminibridge.standin.storage import Storage
 from tests.support.discovery_document import unknown_fields
 
 BAD_KEY = refusal(
@@ -87,8 +88,9 @@ class Upstream:
     def __init__(self, rules=google_rules, tls=None):
         self.received, self.listings = [], []
         self._script = deque()
+        self.storage = Storage(rules(self._next_reply))
         self.reset()
-        self.server = LoopbackServer(partial(self._record, rules(self._next_reply)), tls)
+        self.server = LoopbackServer(partial(self._record, self.storage), tls)
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
 
@@ -108,6 +110,7 @@ class Upstream:
     def reset(self):
         self.received.clear()
         self._script.clear()
+        self.storage.clear()
         self.always = says("Hello", " there.")
         self.list_models = lambda _: json_reply({})
 
@@ -124,7 +127,7 @@ class Upstream:
         return self.last.body
 
     def _record(self, respond, received):
-        if received.method == "GET":  # the bridge lists models whenever it likes
+        if received.method == "GET" and not Storage.serves(received):  # models, at any time
             self.listings.append(received)
             return self.list_models(received)
         self.received.append(received)

@@ -11,6 +11,7 @@ from geminibridge.commands.cli import app
 from geminibridge.config import envfile, routes_file
 from geminibridge.config.environment import UPSTREAM_VARIABLES
 from geminibridge.config.settings import SETTING_NAMES, Settings
+from geminibridge.config.setup import Setup
 from geminibridge.core import errors
 from geminibridge.core.catalog import Price
 from geminibridge.dialects.anthropic.request import MessagesRequest
@@ -20,7 +21,8 @@ from geminibridge.dialects.openai.chat_request import ChatRequest
 from geminibridge.dialects.openai.completions import CompletionRequest
 from geminibridge.dialects.openai.embeddings import EmbeddingsRequest
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
-from geminibridge.wiring.app import DIALECTS
+from geminibridge.wiring.app import DIALECTS, storage_dialects
+from geminibridge.wiring.engine import build_engine
 from tests.support import field_probes, generated_docs
 from tests.support.bridge import Bridge
 from tests.support.manual import PAGES, page, quoted, rows, section
@@ -56,7 +58,9 @@ def test_the_clients_page_is_current():
 
 def test_every_route_is_listed():
     listed = {route for row in rows(section("api", "Routes"))[:-1] for route in quoted(row[1])}
-    served = {f"{each.method} {each.path}" for dialect in DIALECTS for each in dialect.endpoints}
+    setup = Setup.load()
+    dialects = [*DIALECTS, *storage_dialects(setup, build_engine(setup))]
+    served = {f"{each.method} {each.path}" for dialect in dialects for each in dialect.endpoints}
     listed |= {route.replace("/v1beta", "/v1") for route in listed}
     assert listed == {re.sub("<.*>", "{id}", route) for route in served}
 

@@ -16,8 +16,8 @@ def route_for(context: Context, name: str) -> Route:
 
 async def list_models(context: Context) -> Response:
     listed = context.engine.router.listed()
-    start = _number(context, "pageToken")
-    end = start + (_number(context, "pageSize") or len(listed))
+    start = query_number(context, "pageToken")
+    end = start + (query_number(context, "pageSize") or len(listed))
     page: Json = {"models": [_model(route.name, route) for route in listed[start:end]]}
     if end < len(listed):
         page["nextPageToken"] = str(end)
@@ -35,7 +35,7 @@ def _may_be_openais(context: Context) -> bool:
     return "x-goog-api-key" not in context.headers and "key" not in context.query
 
 
-def _number(context: Context, name: str) -> int:
+def query_number(context: Context, name: str) -> int:
     text = context.query.get(name) or "0"
     if not (text.isascii() and text.isdecimal() and len(text) < 10):
         raise InvalidRequest(f"{name} must be a whole number.", param=name)

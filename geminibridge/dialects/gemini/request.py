@@ -20,6 +20,7 @@ from geminibridge.core.conversation import (
     ToolResult,
     Web,
 )
+from geminibridge.core.errors import InvalidRequest
 from geminibridge.dialects.shared import wire
 from geminibridge.providers.google.options import GoogleOptions, in_camel_case
 
@@ -45,7 +46,10 @@ class Fields(wire.Wire):
 
     @classmethod
     def rearranged(cls, fields: Json) -> Json:
-        return in_camel_case(fields)
+        respelled = in_camel_case(fields)
+        if len(respelled) < len(fields):  # Google might read the one that the bridge did not
+            raise InvalidRequest("A field is given in both of its spellings. Keep one.")
+        return respelled
 
     @property
     def others(self) -> Json:
@@ -84,10 +88,10 @@ class ContentPart(Fields):
     function_response: _Result | None = None
 
     def outline(self) -> Part:
+        if file := self.file_data:  # first, so that no other field hides whose file it is
+            return Media(file.mime_type, url=file.file_uri)
         if blob := self.inline_data:
             return Media(blob.mime_type, blob.data)
-        if file := self.file_data:
-            return Media(file.mime_type, url=file.file_uri)
         if call := self.function_call:
             return ToolCall(call.id, call.name, call.args)
         if result := self.function_response:

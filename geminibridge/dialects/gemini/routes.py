@@ -2,8 +2,12 @@
 
 import re
 
+from geminibridge.config.settings import Settings
 from geminibridge.dialects.gemini import embeddings, generation, models
 from geminibridge.dialects.gemini.errors import refuse
+from geminibridge.dialects.gemini.storage import Storage
+from geminibridge.dialects.gemini.stored import Caches, Stored
+from geminibridge.dialects.gemini.uploads import Uploads
 from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
 
 VERSIONS = ("v1beta", "v1")
@@ -33,6 +37,27 @@ def _model_endpoints(version: str) -> list[Endpoint]:
         Endpoint("POST", f"{model}:embedContent", embeddings.one, "bulk"),
         Endpoint("POST", f"{model}:batchEmbedContents", embeddings.batch, "bulk"),
     ]
+
+
+def storage_endpoints(storage: Storage, settings: Settings) -> list[Endpoint]:
+    files, caches = Stored(storage, "files"), Caches(storage, may_search=settings.web_search)
+    uploads = Uploads(storage, settings.max_upload_bytes)
+    endpoints: list[Endpoint] = []
+    for version in VERSIONS:
+        sessions = f"/upload/{version}/sessions/<secret>"
+        endpoints += [
+            Endpoint("POST", sessions, uploads.receive, "bulk", uploads.is_open),
+            Endpoint("POST", f"/upload/{version}/files", uploads.start, "light"),
+            Endpoint("POST", f"/{version}/cachedContents", caches.create),
+            Endpoint("PATCH", f"/{version}/cachedContents/<name>", caches.update),
+        ]
+        for path, stored in ((f"/{version}/files", files), (f"/{version}/cachedContents", caches)):
+            endpoints += [
+                Endpoint("GET", path, stored.list_all, "light"),
+                Endpoint("GET", f"{path}/<name>", stored.get, "light"),
+                Endpoint("DELETE", f"{path}/<name>", stored.delete, "light"),
+            ]
+    return endpoints
 
 
 DIALECT = Dialect(

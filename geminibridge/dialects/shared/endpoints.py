@@ -84,6 +84,10 @@ def parse_body(raw: bytes) -> Json:
     return document
 
 
+def _no_body() -> AsyncIterator[bytes]:
+    return _in_pieces(b"")
+
+
 @dataclass
 class Context:
     """What an endpoint is given: one request that has passed the guards, and the engine."""
@@ -94,6 +98,8 @@ class Context:
     store: ConversationStore
     headers: Mapping[str, str] = field(default_factory=dict)  # by lower-case name
     query: Mapping[str, str] = field(default_factory=dict)
+    stream_body: Callable[[], AsyncIterator[bytes]] = _no_body  # in place of `read_body`
+    reply_headers: dict[str, str] = field(default_factory=dict)  # a refusal gets them too
     model_asked: str | None = None
     submission: Submission[Any] | None = None  # the server cancels it when the caller leaves
 
@@ -151,6 +157,8 @@ class Endpoint:
     path: str
     handle: Callable[..., Awaitable[Response]]  # takes a Context, and the path's variables
     access: Access = "full"
+    # Takes the path's variables, and says whether they hold a secret that stands in for a token.
+    is_secret_path: Callable[..., bool] | None = None
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 from geminibridge.config.routes_file import GeminiApiSpec, VertexSpec
 from geminibridge.config.setup import Setup
@@ -14,9 +14,10 @@ from geminibridge.core.conversation import (
     Json,
     estimated_embedding_tokens,
 )
+from geminibridge.core.errors import BridgeError, InvalidRequest, SetupError
 from geminibridge.core.events import FinishReason, Usage
-from geminibridge.core.keys import Key
-from geminibridge.core.native import NativeRequest
+from geminibridge.core.keys import Key, redact
+from geminibridge.core.native import NativeRequest, StorageReply, StorageRequest
 from geminibridge.core.provider import Emit, EmitNative
 from geminibridge.core.records import Attempt
 from geminibridge.providers.google.access import GoogleAccess
@@ -25,6 +26,7 @@ from geminibridge.providers.google.listing import models_in
 from geminibridge.providers.google.sign_in import GoogleToken
 from geminibridge.providers.shared.failures import count_of, expecting_shape, text_of
 from geminibridge.providers.shared.http import HttpProvider
+from geminibridge.providers.shared.replies import read_documents
 
 _MAX_PAGES = 50
 
@@ -61,6 +63,32 @@ class GoogleProvider(HttpProvider):
 
     async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
         await self._gemini.relay(request, attempt, emit)
+
+    def storage_keys(self) -> list[Key]:
+        if self._access.vertex:
+            raise InvalidRequest(
+                "Vertex has no Files API, and the bridge does not serve its caches. Send the bytes "
+                "inline, name a gs:// address, or use a Gemini API key.",
+                cause="files and caches are not served on Vertex",
+            )
+        if not (keys := self.ring.keys()):
+            raise SetupError(self.ring.advice_if_none, cause="there are no credentials")
+        return keys
+
+    async def ask_storage(self, request: StorageRequest, key: Key) -> StorageReply:
+        url, headers = request.address, dict(request.headers)
+        if not request.is_upload:
+            url = self._access.base_url(with_key=True) + url
+            headers["x-goog-api-key"] = key.secret
+        documents: list[Json] = []
+        try:
+            async with self.send(request.method, url, headers, request.body) as reply:
+                await read_documents(reply, self.who, documents.append)
+        except BridgeError as error:
+            if request.is_upload:  # a broken connection's message quotes the address
+                redact(error, Key("", urlsplit(url).query))
+            raise
+        return StorageReply(reply.headers, documents[0] if documents else {})
 
     async def _send(
         self,

@@ -22,6 +22,7 @@ from geminibridge.core.errors import (
     NoCapacity,
     Overloaded,
     UnexplainedRateLimit,
+    UnknownFile,
     UpstreamRateLimited,
 )
 from geminibridge.core.events import FinishReason
@@ -31,6 +32,7 @@ _ABOUT_THE_KEY = re.compile(
     r"API_KEY_|SERVICE_DISABLED|CONSUMER_|suspended|leaked|unregistered callers"
     r"|been used in project"
 )
+_UNKNOWN_FILE = re.compile(r"permission to access the File|CachedContent not found")
 _TOO_LONG = re.compile(
     r"exceeds the maximum number of tokens|context.(length|size|window)|prompt is too long"
     r"|only supports up to \d+",
@@ -67,6 +69,8 @@ def _classified(who: str, status: int, text: str, retry_after: float | None) -> 
     reason, cause = reason_in(text) or f"status {status}.", f"the upstream answered {status}"
     if error := _account_problem(who, status, text, reason):
         return error
+    if status == 403 and _UNKNOWN_FILE.search(text):
+        return UnknownFile(f"{who} refused the request: {reason}")
     if status == 403 and not _ABOUT_THE_KEY.search(text):
         return ModelForbidden(f"{who} does not let these credentials use this model: {reason}")
     if status in (401, 403) or (status == 400 and _BAD_KEY.search(text)):

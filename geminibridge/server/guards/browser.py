@@ -22,7 +22,8 @@ _BUILT_IN_ORIGINS = re.compile(
 _HEADER_NAMES = re.compile(r"[\w ,.-]*", re.ASCII)
 _EXPOSED = (
     "Retry-After, X-Request-Id, X-RateLimit-Limit, X-RateLimit-Remaining, X-GeminiBridge-Model, "
-    "X-GeminiBridge-Provider, X-GeminiBridge-Dropped-Messages, X-Should-Retry"
+    "X-GeminiBridge-Provider, X-GeminiBridge-Dropped-Messages, X-Should-Retry, "
+    "X-Goog-Upload-URL, X-Goog-Upload-Status, X-Goog-Upload-Size-Received"
 )
 
 
@@ -73,7 +74,7 @@ def preflight_headers() -> dict[str, str] | None:
         return None
     wanted = header("Access-Control-Request-Headers") or ""
     return {
-        "Access-Control-Allow-Methods": "GET, HEAD, POST, DELETE",
+        "Access-Control-Allow-Methods": "GET, HEAD, POST, PATCH, DELETE",
         "Access-Control-Allow-Headers": wanted if _HEADER_NAMES.fullmatch(wanted) else "",
         "Access-Control-Allow-Private-Network": "true",
         "Access-Control-Max-Age": "600",

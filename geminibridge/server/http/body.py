@@ -5,6 +5,7 @@ that the client has left.
 """
 
 import asyncio
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import Any
 
@@ -51,6 +52,23 @@ class RequestBody:
         if len(plain) > limit:
             raise _too_large(limit)
         return plain
+
+    async def stream(self, idle_timeout: float) -> AsyncIterator[bytes]:
+        """Yields the body as it came, in pieces. Whoever reads it limits its size."""
+        while not self._is_read:
+            try:
+                async with asyncio.timeout(idle_timeout):
+                    piece = await self._next_piece()
+            except TimeoutError:
+                raise ClientTimedOut(
+                    f"The body stalled for {idle_timeout:g} seconds. Send it again, or raise "
+                    "CLIENT_TIMEOUT."
+                ) from None
+            if piece:
+                yield piece
+        self._reading_ended.set()
+        if self._client_left:
+            raise asyncio.CancelledError
 
     async def discard(self) -> None:
         """Reads away what is left, since a client that is still sending would miss the answer."""

@@ -1,0 +1,184 @@
+"""The files and caches that Google holds: who may name each one, and which key reaches it."""
+
+import asyncio
+import posixpath
+import re
+import sys
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, suppress
+from datetime import datetime
+from itertools import filterfalse
+from typing import Literal
+from urllib.parse import unquote
+
+from geminibridge.config.ownership import Ownership, OwnershipFile, fingerprint
+from geminibridge.core.conversation import Conversation, Json, Media
+from geminibridge.core.errors import (
+    BridgeError,
+    InvalidRequest,
+    KeyRefused,
+    ModelError,
+    ModelForbidden,
+    TimedOut,
+    UnknownFile,
+)
+from geminibridge.core.keys import EVERY_MODEL, Key, redact
+from geminibridge.core.native import StorageReply, StorageRequest
+from geminibridge.core.provider import Upstream
+from geminibridge.core.records import Caller
+from geminibridge.providers.google.options import GoogleOptions
+
+Collection = Literal["files", "cachedContents"]
+
+
+def names_in(spelled: str, collection: Collection) -> set[str]:
+    """Returns every name that Google might read in a URI or a name, in lower case."""
+    readings = {text := spelled}
+    for _ in range(4):  # it may have been percent-encoded more than once
+        readings.add(text := unquote(text))
+    names = set()
+    for reading in readings:
+        plain = re.sub(r"[\x00-\x20]", "", reading).replace("\\", "/").lower()
+        path = posixpath.normpath(re.split("[?#]", plain)[0])
+        ids = re.findall(rf"(?:^|/){collection.lower()}/(?=([^/:;&?#]+))", f"{plain}?/{path}")
+        names |= {f"{collection.lower()}/{each}" for each in (*ids, path)}
+    return names
+
+
+def unknown(name: str) -> UnknownFile:
+    """Returns the one refusal for another client's name and for one that does not exist."""
+    collection, _, own_part = name.partition("/")
+    if collection == "files":
+        return UnknownFile(
+            f"You do not have permission to access the File {own_part[:64]} or it may not exist."
+        )
+    return UnknownFile("CachedContent not found (or permission denied)")
+
+
+class Storage:
+    """Reaches Google's files and caches through one provider, and keeps clients apart."""
+
+    def __init__(self, upstream: Upstream, owners: OwnershipFile, timeout: float) -> None:
+        self._upstream = upstream
+        self._owners = owners
+        self.timeout = timeout
+
+    def required_key(self, caller: Caller, asked: Conversation) -> Key | None:
+        """Returns the key that made what a request names. Names from elsewhere need none."""
+        named = {name for each in _references(asked) for name in names_in(*each)}
+        owners = self._owners.all() if named else {}
+        keys = {self._key_of(caller, name, owners[name]) for name in sorted(named & owners.keys())}
+        if len(keys) > 1:
+            raise InvalidRequest(
+                "These files and caches were made with different keys, and Google shows a key "
+                "only its own. Upload the older files again.",
+                cause="the files were made with different keys",
+            )
+        return next(iter(keys), None)
+
+    def key_for_new(self, caller: Caller) -> Key:
+        """Returns the key of the caller's latest file, so that one request can name them all."""
+        keys = self._working_keys()
+        return next(iter(self._keys_used_by(caller, keys)), keys[0])
+
+    def keys_for(self, caller: Caller, name: str) -> list[Key]:
+        """Returns the keys that may reach a name. Only the owner reaches one from elsewhere."""
+        keys = self._working_keys()
+        if ownership := self._owners.all().get(name.lower()):
+            return [self._key_of(caller, name, ownership)]
+        if caller.client_id:
+            raise unknown(name)
+        return keys
+
+    def keys_to_list(self, caller: Caller) -> list[Key]:
+        keys = self._working_keys()
+        return self._keys_used_by(caller, keys) if caller.client_id else keys
+
+    def visible(self, caller: Caller, listed: list[Json]) -> list[Json]:
+        """Returns the caller's own, and for the owner also those from elsewhere."""
+        makers = {name: each.client_id for name, each in self._owners.all().items()}
+        return [e for e in listed if makers.get(str(e.get("name")).lower()) == caller.client_id]
+
+    def is_known(self, name: str) -> bool:
+        return name.lower() in self._owners.all()
+
+    def refuse_if_taken(self, caller: Caller, name: str) -> None:
+        """Raises if another client has the name, as two projects at Google would allow."""
+        ownership = self._owners.all().get(name.lower())
+        if ownership and ownership.client_id != caller.client_id:
+            raise InvalidRequest("A file of that name already exists. Choose another name.")
+
+    def record(self, caller: Caller, key: Key, made: object) -> None:
+        """Notes who made the file or cache that Google has described."""
+        if not isinstance(made, dict) or not isinstance(name := made.get("name"), str):
+            raise ModelError("Google did not name what it made. Check the provider's address.")
+        self.refuse_if_taken(caller, name)
+        expires = float(sys.maxsize)  # unless Google says when
+        with suppress(ValueError):
+            stated = made.get("expirationTime") or made.get("expireTime")
+            expires = datetime.fromisoformat(str(stated)).timestamp()
+        self._owners.record(
+            name.lower(),
+            Ownership(
+                client_id=caller.client_id, key_fingerprint=fingerprint(key), expires=expires
+            ),
+        )
+
+    def forget(self, name: str) -> None:
+        self._owners.forget(name.lower())
+
+    async def ask(self, request: StorageRequest, key: Key) -> StorageReply:
+        async with self.deadline():
+            return await self.send(request, key)
+
+    @asynccontextmanager
+    async def deadline(self) -> AsyncIterator[asyncio.Timeout]:
+        try:
+            async with asyncio.timeout(self.timeout) as deadline:
+                yield deadline
+        except TimeoutError:
+            raise TimedOut("Google did not answer in time. Try again.") from None
+
+    async def send(self, request: StorageRequest, key: Key) -> StorageReply:
+        """Makes one request, with no deadline of its own."""
+        provider = self._upstream.provider
+        try:
+            return await provider.ask_storage(request, key)
+        except BridgeError as error:
+            redact(error, key)
+            is_bad_key = isinstance(error, KeyRefused) and not isinstance(error, ModelForbidden)
+            if is_bad_key and not request.is_upload:  # which carries no key
+                provider.ring.note_failure(key, EVERY_MODEL, error)
+            raise
+
+    def _working_keys(self) -> list[Key]:
+        provider = self._upstream.provider
+        keys = provider.storage_keys()
+        return list(filterfalse(provider.ring.is_refused, keys)) or keys
+
+    def _keys_used_by(self, caller: Caller, keys: list[Key]) -> list[Key]:
+        """Returns those of `keys` that made the caller's files and caches, the latest first."""
+        known = {fingerprint(key): key for key in keys}
+        made = reversed(self._owners.all().values())
+        used = dict.fromkeys(e.key_fingerprint for e in made if e.client_id == caller.client_id)
+        return [known[each] for each in used if each in known]
+
+    def _key_of(self, caller: Caller, name: str, ownership: Ownership) -> Key:
+        if ownership.client_id != caller.client_id:
+            raise unknown(name)
+        for key in self._upstream.provider.storage_keys():
+            if fingerprint(key) == ownership.key_fingerprint:
+                return key
+        raise InvalidRequest(
+            f"The key that made {name} is no longer set, and no other can reach it. Put the key "
+            "back, or make the file or cache again.",
+            cause="the key that made a file is gone",
+        )
+
+
+def _references(asked: Conversation) -> Iterator[tuple[str, Collection]]:
+    for part in asked.parts():
+        if isinstance(part, Media) and part.url:
+            yield part.url, "files"
+    if cache := asked.options_for(GoogleOptions).cached_content:
+        yield cache, "cachedContents"

@@ -1,0 +1,247 @@
+"""Files and caches, with Google's own SDK."""
+
+import base64
+import hashlib
+import io
+import json
+from urllib.parse import urlsplit
+
+import pytest
+from google import genai
+from google.genai import errors
+
+from geminibridge.config.client_tokens import ClientTokens
+from geminibridge.config.files import is_exposed
+from geminibridge.config.ownership import Ownership, OwnershipFile
+from geminibridge.dialects.gemini.uploads import MOST_FOR_A_CLIENT
+from tests.support.bridge import CHAT, FLASH, TOKEN, URL_KEY, chat_body, error_of, head
+
+KEYS = ("canary-first-key-1111", "canary-second-key-2222")
+WHOLE = f"/v1beta/models/{FLASH}:generateContent"
+START = {"x-goog-upload-protocol": "resumable", "x-goog-upload-command": "start"}
+FINISH = {"x-goog-upload-command": "upload, finalize", "x-goog-upload-offset": "0"}
+
+
+def sdk_for(bridge, token=TOKEN, prefix="", **options):
+    return genai.Client(api_key=token, http_options={"base_url": bridge.url + prefix, **options})
+
+
+def new_client(bridge, name, **settings):
+    return ClientTokens(bridge.state / "clients.json").add(name, **settings)
+
+
+def upload(client, data=b"hello", **config):
+    return client.files.upload(file=io.BytesIO(data), config={"mime_type": "text/plain", **config})
+
+
+def start(bridge, token=TOKEN):
+    return bridge.anonymous("POST", "/upload/v1beta/files", START | {"x-goog-api-key": token})
+
+
+def address_for(bridge, token=TOKEN):
+    return start(bridge, token).headers["x-goog-upload-url"]
+
+
+def naming(*uris):
+    return {"contents": [{"parts": [{"file_data": {"file_uri": uri}} for uri in uris]}]}
+
+
+def keys_sent(upstream, count):
+    return {each.headers["x-goog-api-key"] for each in upstream.received[-count:]}
+
+
+def restart(bridge, first, second=""):
+    bridge.stop()
+    bridge.environment |= {"GEMINI_API_KEY": first, "SECOND_KEY": second}
+    (bridge.work / "geminibridge.toml").write_text(
+        '[providers.gemini-api]\ntype = "gemini-api"\n'
+        'api_key_env = ["GEMINI_API_KEY", "SECOND_KEY"]\n'
+    )
+    bridge.start()
+
+
+@pytest.mark.parametrize(("version", "prefix"), [("v1", ""), ("v1beta", f"/k/{URL_KEY}")])
+def test_a_file_is_uploaded_used_listed_and_deleted(bridge, upstream, version, prefix):
+    data = b"canary-bytes" * 800_000  # two of the SDK's chunks
+    with sdk_for(bridge, "none" if prefix else TOKEN, prefix, api_version=version) as client:
+        file = upload(client, data)
+        assert base64.b64decode(file.sha256_hash).decode() == hashlib.sha256(data).hexdigest()
+        assert ["x-goog-api-key" in e.headers for e in upstream.received] == [True, False, False]
+        assert client.files.get(name=file.name).size_bytes == len(data)
+        assert client.models.generate_content(model="gemini", contents=[file, "Hi"]).text
+        other = upload(client)
+        listed = client.files.list(config={"page_size": 1})
+        assert [each.name for each in listed] == [file.name, other.name]
+        client.files.delete(name=file.name)
+        with pytest.raises(errors.ClientError, match=r"403.*may not exist"):
+            client.files.get(name=file.name)
+    assert not bridge.files_holding("canary-bytes")
+
+
+def test_a_cache_is_made_under_the_models_own_name_and_serves_the_cli_route(cli_bridge, upstream):
+    with sdk_for(cli_bridge) as client:
+        cache = client.caches.create(model="gemini", config={"contents": [upload(client)]})
+        assert cache.model == f"models/{FLASH}"
+        longer = client.caches.update(name=cache.name, config={"ttl": "86400s"})
+        assert client.caches.get(name=cache.name).expire_time > cache.expire_time
+        stored = OwnershipFile(cli_bridge.state / "ownership.json").all()[cache.name.lower()]
+        assert stored.expires == longer.expire_time.timestamp()
+        config = {"cached_content": cache.name}
+        assert client.models.generate_content(model="gemini", contents="Hi", config=config).text
+        assert upstream.body["cachedContent"] == cache.name
+        client.caches.delete(name=cache.name)
+        assert not list(client.caches.list())
+
+
+def test_one_client_cannot_reach_anothers(bridge, upstream):
+    ann, bob = new_client(bridge, "files-ann"), new_client(bridge, "files-bob")
+    with sdk_for(bridge, ann) as first, sdk_for(bridge, bob) as second:
+        file, own = upload(first, name="anns"), upload(second)
+        cache = first.caches.create(model="gemini", config={"contents": "Hi"}).name
+        assert [each.name for each in second.files.list()] == [own.name]
+        assert not list(second.caches.list())
+        with pytest.raises(errors.ClientError, match="already exists"):
+            upload(second, name="anns")
+    assert bridge.http.get("/v1beta/files").json() == {}
+    sent, as_bob = len(upstream.received), {"x-goog-api-key": bob}
+    spellings = [file.uri, "files/anns", "anns", "/v1/files/anns/", "files%2F%2561nns"]
+    spellings += [f"{file.uri}?a=b", f"{file.uri}:download", "files/x/../anns", "FILES//ANNS#x"]
+    google = {"google": {"cached_content": cache}}
+    picture = [{"type": "image_url", "image_url": {"url": file.uri}}]
+    refused = [
+        *(("POST", WHOLE, naming(each)) for each in spellings),
+        ("POST", WHOLE, naming("x") | {"cachedContent": f"/v1/{cache}"}),
+        ("POST", f"/v1/models/{FLASH}:countTokens", naming(file.uri)),
+        ("POST", "/v1/cachedContents", naming(file.uri) | {"model": "gemini"}),
+        ("POST", CHAT, chat_body(extra_body=google)),
+        ("POST", CHAT, chat_body(picture)),
+        ("PATCH", f"/v1beta/{cache}", {"ttl": "1s"}),
+        *((method, f"/v1/{n}", None) for method in ("GET", "DELETE") for n in (cache, file.name)),
+        ("GET", "/v1beta/files/anns%3Fa=b", None),
+    ]
+    for method, path, body in refused:
+        assert bridge.anonymous(method, path, as_bob, json=body).status_code == 403, (path, body)
+    twice = naming("x") | {"cachedContent": cache, "cached_content": ""}
+    assert bridge.anonymous("POST", WHOLE, as_bob, json=twice).status_code == 400
+    assert len(upstream.received) == sent
+
+
+def test_a_name_from_elsewhere_is_usable_by_all_and_managed_by_the_owner(bridge, upstream):
+    held = upstream.storage.held.setdefault(bridge.environment["GEMINI_API_KEY"], {})
+    held |= {f"files/old{at}": {"name": f"files/old{at}"} for at in range(101)}
+    as_client = {"x-goog-api-key": new_client(bridge, "files-cy")}
+    assert bridge.anonymous("POST", WHOLE, as_client, json=naming("files/old0")).is_success
+    assert bridge.anonymous("GET", "/v1beta/files/old0", as_client).status_code == 403
+    assert bridge.anonymous("GET", "/v1beta/files", as_client).json() == {}
+    assert bridge.http.delete("/v1beta/files/old0").is_success
+    assert bridge.http.get("/v1beta/files?pageSize=500").json() == {"files": [*held.values()]}
+
+
+def test_a_file_keeps_its_key_and_its_client_across_restarts(direct_bridge, upstream):
+    bridge = direct_bridge(GEMINI_API_KEY=KEYS[1])
+    token = new_client(bridge, "ann")
+    with sdk_for(bridge, token) as client:
+        older = upload(client)
+
+    def ask(*files):
+        body = naming(*(each.uri for each in files))
+        return bridge.anonymous("POST", WHOLE, {"x-goog-api-key": token}, json=body)
+
+    restart(bridge, KEYS[0])
+    assert "no longer set" in ask(older).json()["error"]["message"]
+    with sdk_for(bridge, token) as client:
+        newer = upload(client)
+    restart(bridge, *KEYS)
+    for file, key in ((newer, KEYS[0]), (older, KEYS[1])):
+        assert all(ask(file).is_success for _ in range(3))
+        assert keys_sent(upstream, 3) == {key}
+    assert "different keys" in ask(older, newer).json()["error"]["message"]
+    assert bridge.http.post(WHOLE, json=naming(older.uri)).status_code == 403
+    with sdk_for(bridge, token) as client:
+        assert {each.name for each in client.files.list()} == {older.name, newer.name}
+        cache = client.caches.create(model="gemini", config={"contents": [older]})
+        assert cache.name in upstream.storage.held[KEYS[1]]
+        client.files.delete(name=older.name)
+    assert "may not exist" in ask(older).json()["error"]["message"]
+    assert bridge.chat().is_success  # a missing file puts no key out of use
+    assert not bridge.files_holding(*KEYS)
+    assert not is_exposed(bridge.state / "ownership.json")
+
+
+def test_a_files_key_goes_to_no_other_provider(new_bridge, upstream):
+    bridge = new_bridge(BACKEND="gemini-api", OTHER_KEY=KEYS[1])
+    (bridge.work / "geminibridge.toml").write_text(
+        f'[providers.other]\ntype = "gemini-api"\nbase_url = "{upstream.url}"\n'
+        'api_key_env = "OTHER_KEY"\n'
+    )
+    with sdk_for(bridge.start()) as client:
+        body = naming(upload(client).uri)
+    sent = len(upstream.received)
+    for verb in ("generateContent", "countTokens"):
+        response = bridge.http.post(f"/v1beta/models/other/{FLASH}:{verb}", json=body)
+        assert "another provider" in response.json()["error"]["message"]
+    assert len(upstream.received) == sent
+
+
+def test_an_upload_address_is_a_secret_for_one_upload(bridge, upstream):
+    address = address_for(bridge)
+    assert address.startswith(bridge.url)
+    for foreign in ({"host": "evil.example"}, {"origin": "https://evil.example"}):
+        assert bridge.anonymous("POST", address, FINISH | foreign).status_code == 403
+    assert bridge.anonymous("POST", f"{address}0", FINISH).status_code == 401
+    asked = bridge.anonymous("POST", address, {"x-goog-upload-command": "query"})
+    assert asked.headers["x-goog-upload-size-received"] == "0"
+    done = bridge.anonymous("POST", f"{address}?upload_id=other", FINISH, content=b"hello")
+    assert done.json()["file"]["sizeBytes"] == "5"
+    assert bridge.anonymous("POST", address, FINISH, content=b"again").status_code == 401
+    bridge.log_of(done)
+    assert not bridge.files_holding(address[-48:], upstream.last.target[-32:])
+
+
+def test_uploads_are_bounded_in_number_and_end_with_their_client(bridge, upstream):
+    token = new_client(bridge, "files-dee")
+    addresses = [address_for(bridge, token) for _ in range(MOST_FOR_A_CLIENT)]
+    assert (start(bridge, token).status_code, start(bridge).status_code) == (429, 200)
+    ClientTokens(bridge.state / "clients.json").revoke("files-dee")
+    sent = len(upstream.received)
+    assert bridge.anonymous("POST", addresses[0], FINISH, content=b"hello").status_code == 401
+    assert len(upstream.received) == sent
+
+
+def test_the_owners_limits_hold(direct_bridge, upstream):
+    bridge = direct_bridge(MAX_UPLOAD_BYTES=10, WEB_SEARCH="false", CLIENT_TIMEOUT=0.5)
+    with sdk_for(bridge, new_client(bridge, "capped", daily_usd=1)) as client:
+        assert upload(client, b"x" * 10)
+        with pytest.raises(errors.ClientError, match="MAX_UPLOAD_BYTES"):
+            upload(client, b"x" * 11)
+        with pytest.raises(errors.ClientError, match="cannot price"):
+            client.caches.create(model="gemini", config={"contents": "Hi"})
+        with pytest.raises(errors.ClientError, match="cannot price"):
+            client.caches.update(name="cachedContents/x", config={"ttl": "9s"})
+    undeclared = bridge.anonymous("POST", address_for(bridge), FINISH, content=iter([b"x" * 6] * 2))
+    assert (undeclared.status_code, undeclared.headers["x-goog-upload-status"]) == (413, "final")
+    stalled = head(f"POST {urlsplit(address_for(bridge)).path}", "Content-Length: 9", token=None)
+    assert b" 408 " in bridge.raw(stalled + b"x")
+    searching = {"model": "gemini", "tools": [{"google_search": {}}]}
+    assert "WEB_SEARCH" in bridge.http.post("/v1beta/cachedContents", json=searching).text
+    assert [len(held) for held in upstream.storage.held.values()] == [1]
+
+
+def test_vertex_says_what_it_lacks(new_bridge):
+    bridge = new_bridge(BACKEND="vertex", GOOGLE_API_KEY=KEYS[0]).start()
+    for response in (start(bridge), bridge.http.get("/v1beta/cachedContents")):
+        assert "Vertex has no Files API" in response.json()["error"]["message"]
+
+
+@pytest.mark.parametrize("route", ["GET files", "POST files", "GET files/x", "DELETE files/x"])
+def test_openais_files_api_is_not_found(bridge, route):
+    method, path = route.split()
+    assert error_of(bridge.http.request(method, f"/v1/{path}")) == (404, "not_found")
+
+
+def test_what_has_expired_is_forgotten(tmp_path):
+    owners = OwnershipFile(path := tmp_path / "ownership.json")
+    for name, expires in (("files/old", 1), ("files/new", 2**40)):
+        owners.record(name, Ownership(client_id=None, key_fingerprint="f", expires=expires))
+    stored = json.loads(path.read_text())
+    assert (stored["version"], list(stored["names"])) == (1, ["files/new"])
