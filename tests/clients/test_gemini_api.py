@@ -94,6 +94,27 @@ def assert_counted_embedded_and_chatted(upstream, answer):
     assert {each.headers["x-goog-api-key"] for each in upstream.received} == {GEMINI_KEY}
 
 
+def test_the_javascript_sdk_uploads_a_file(desk, settings_for, upstream):
+    data = b"0123456789" * 900_000  # two of the SDK's chunks
+    (desk.work / "long.txt").write_bytes(data)
+    source = """
+        import {GoogleGenAI, createPartFromUri} from "@google/genai";
+        const {files, models} = new GoogleGenAI({});
+        const {name, uri, mimeType} = await files.upload({file: "long.txt"});
+        console.log(uri);
+        for await (const file of await files.list()) console.log(file.sizeBytes);
+        const contents = [createPartFromUri(uri, mimeType), "Hi"];
+        console.log((await models.generateContent({model: "gemini", contents})).text);
+        await files.delete({name});
+    """
+    uri, *printed = desk.javascript(source, settings_for("google-genai"), GOOGLE_NPM)
+    assert printed == [str(len(data)), "Hello there."]
+    _, first, second, asked = [each for each in upstream.received if each.method == "POST"]
+    assert first.raw + second.raw == data
+    assert asked.body["contents"][0]["parts"][0]["fileData"]["fileUri"] == uri
+    assert not upstream.storage.held[GEMINI_KEY]
+
+
 @pytest.mark.parametrize("client", STREAMS)
 def test_javascript_survives_keep_alives_and_reports_a_late_error(
     desk, direct_bridge, upstream, client
