@@ -1,6 +1,7 @@
 """`geminibridge client`: a token for each tool."""
 
 import sys
+import time
 from collections.abc import Callable
 from datetime import date
 from typing import Annotated, Any
@@ -8,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from geminibridge.commands.tables import print_table
+from geminibridge.config.client_tokens import ClientTokens
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 
@@ -48,15 +50,26 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
         load().state.clients.change(name, **settings)
 
     @app.command()
-    def revoke(name: Name) -> None:
-        """End every secret of a client, at once."""
-        load().state.clients.revoke(name)
-        print(f"Revoked {name}.", file=sys.stderr)
+    def revoke(
+        name: Name,
+        secret: Annotated[
+            str | None, typer.Option(help="End only this secret, by its listed id.", metavar="ID")
+        ] = None,
+    ) -> None:
+        """End a client and all its secrets, or one secret, at once."""
+        if secret is None:
+            load().state.clients.revoke(name)
+            print(f"Revoked {name}.", file=sys.stderr)
+        else:
+            load().state.clients.revoke_secret(name, secret)
+            print(f"Revoked the secret {secret} of {name}.", file=sys.stderr)
 
     @app.command("list")
     def show() -> None:
-        """Show each client, and what it has spent."""
-        _print_clients(load())
+        """Show each client, what it has spent, and its live secrets."""
+        setup = load()
+        _print_clients(setup)
+        _print_secrets(setup.state.clients)
 
     return app
 
@@ -91,3 +104,29 @@ def _print_clients(setup: Setup) -> None:
             lines[-1].append(dollars(row[spent]) + ("" if cap is None else f" of {dollars(cap)}"))
     lines.append(["Total", "", *(dollars(sum(row[spent] for row in rows)) for spent in periods)])
     print_table(lines, "<<>>")
+
+
+def _print_secrets(tokens: ClientTokens) -> None:
+    rows = [
+        [
+            secret.id,
+            client.name,
+            _ago(secret.made) or "unknown",
+            _ago(tokens.last_use(secret)) or ("never" if secret.made else "unknown"),
+            f"with launch {secret.lasts_for.pid}" if secret.lasts_for else "when revoked",
+        ]
+        for client in tokens.all()
+        for secret in client.live_secrets()
+    ]
+    if rows:
+        print()
+        print_table([["Secret", "Client", "Made", "Last used", "Ends"], *rows], "<<<<<")
+
+
+def _ago(moment: float | None) -> str | None:
+    if moment is None:
+        return None
+    for unit, seconds in (("day", 86_400), ("hour", 3600), ("minute", 60)):
+        if (count := int((time.time() - moment) / seconds)) > 0:
+            return f"{count} {unit}{'s' * (count > 1)} ago"
+    return "just now"

@@ -2,17 +2,20 @@
 
 import hashlib
 import hmac
+import math
 import re
-import secrets
+import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from secrets import token_hex
 from typing import Annotated, Any, Literal
 
 import structlog
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from geminibridge.config.files import Watched, write_private
+from geminibridge.config.process_identity import ProcessIdentity
 from geminibridge.core.errors import SetupError
 from geminibridge.core.validation import broken_rule
 
@@ -21,7 +24,20 @@ log = structlog.get_logger()
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,39}")
 _SECRET = re.compile(r"gb-[0-9a-f]{48}")
 _MAX_RETIRED = 1000
+_NOTE_USE_SECONDS = 60
 Dollars = Annotated[float, Field(ge=0, le=1e9, allow_inf_nan=False)]
+
+
+class ClientSecret(BaseModel):
+    """What is kept of one secret."""
+
+    id: str = Field(pattern=r"^[0-9a-f]{8}$")  # no part of the secret, so it may be shown
+    hash: str = Field(repr=False)
+    made: float | None = None  # None if version 1 of the file held it
+    lasts_for: ProcessIdentity | None = None  # the launch that it ends with
+
+    def is_live(self) -> bool:
+        return self.lasts_for is None or self.lasts_for.is_running()
 
 
 class Client(BaseModel):
@@ -32,18 +48,45 @@ class Client(BaseModel):
 
     model_config = ConfigDict(extra="forbid", validate_assignment=True)
 
-    id: str = Field(default_factory=lambda: secrets.token_hex(8))
+    id: str = Field(default_factory=lambda: token_hex(8))
     name: str
-    secret_hashes: list[str] = Field(default_factory=list, repr=False)
+    secrets: list[ClientSecret] = Field(default_factory=list, repr=False)
     daily_usd: Dollars | None = None
     monthly_usd: Dollars | None = None
     whole_history: bool = False
+    model: str | None = None
+    is_monitor: bool = False
+    # The secret by which `holder_of` found the client. It is not stored.
+    presented_id: str | None = Field(default=None, exclude=True)
+
+    def live_secrets(self) -> list[ClientSecret]:
+        return [each for each in self.secrets if each.is_live()]
 
 
 class _File(BaseModel):
-    version: Literal[1]
+    version: Literal[2]
     clients: list[Client]
     retired_hashes: list[str] = []  # these open nothing; they are kept to be recognized
+
+
+class _ClientInVersion1(BaseModel, extra="allow"):
+    secret_hashes: list[str] = []
+
+
+class _FileInVersion1(BaseModel, extra="allow"):
+    version: Literal[1]
+    clients: list[_ClientInVersion1]
+
+    def migrated(self) -> _File:
+        clients = [
+            client.model_dump(exclude={"secret_hashes"})
+            | {"secrets": [{"id": _id_of(each), "hash": each} for each in client.secret_hashes]}
+            for client in self.clients
+        ]
+        return _File.model_validate(self.model_dump() | {"version": 2, "clients": clients})
+
+
+_ANY_VERSION: TypeAdapter[_File | _FileInVersion1] = TypeAdapter(_File | _FileInVersion1)
 
 
 class ClientTokens:
@@ -53,12 +96,18 @@ class ClientTokens:
         self._path = path
         self._file = Watched(path, self._parse)
         self._logged_version: object = None
+        # An empty file for each secret, dated at its last use. So a request waits for no lock.
+        self._uses = path.with_suffix(".used")
+        self._noted: dict[str, float] = {}
 
     def all(self) -> list[Client]:
         return self._file.current().clients
 
     def holder_of(self, presented: bytes) -> Client | None:
-        """Finds a secret's client. It compares every hash, so the time taken tells nothing."""
+        """Finds a live secret's client, and notes the use.
+
+        It compares every hash, so the time taken tells nothing.
+        """
         digest = _hash(presented)
         try:
             clients = self.all()
@@ -68,12 +117,36 @@ class ClientTokens:
                 log.error(str(error))
             return None  # a damaged file opens nothing
         found = [
-            client
+            (client, stored)
             for client in clients
-            for stored in client.secret_hashes
-            if hmac.compare_digest(digest.encode(), stored.encode())
+            for stored in client.secrets
+            if hmac.compare_digest(digest.encode(), stored.hash.encode())
         ]
-        return found[0] if found else None
+        for client, stored in found:
+            if stored.is_live():
+                self._note_use(stored)
+                return client.model_copy(update={"presented_id": stored.id})
+        return None
+
+    def last_use(self, secret: ClientSecret) -> float | None:
+        """Returns when a secret was last presented, to within a minute."""
+        try:
+            return (self._uses / secret.id).stat().st_mtime
+        except OSError:
+            return None
+
+    def _note_use(self, secret: ClientSecret) -> None:
+        now = time.monotonic()
+        if now - self._noted.get(secret.id, -math.inf) >= _NOTE_USE_SECONDS:
+            self._noted[secret.id] = now
+            with suppress(OSError):  # a full disk must not shut a client out
+                self._uses.mkdir(mode=0o700, exist_ok=True)
+                (self._uses / secret.id).touch(mode=0o600)
+
+    def launch_ids(self) -> set[str]:
+        """Returns the ids of the secrets whose launches still run."""
+        secrets = (each for client in self.all() for each in client.secrets)
+        return {each.id for each in secrets if each.lasts_for and each.is_live()}
 
     def has_issued(self, secret: str) -> bool:
         """Tells whether a secret is a client's, or was retired."""
@@ -89,11 +162,21 @@ class ClientTokens:
         with self._editing(retiring=[_hash(secret.encode())]):
             pass
 
-    def add(self, name: str, *, or_another_secret: bool = False, **settings: Any) -> str:
+    def add(
+        self,
+        name: str,
+        *,
+        or_another_secret: bool = False,
+        lasts_for: ProcessIdentity | None = None,
+        **settings: Any,
+    ) -> str:
         """Makes and returns a secret. An existing client keeps its settings and other secrets."""
         if not _NAME.fullmatch(name):
             raise SetupError("A client's name is up to 40 letters, digits, '.', '_' or '-'.")
-        secret = f"gb-{secrets.token_hex(24)}"
+        secret = f"gb-{token_hex(24)}"
+        stored = ClientSecret(
+            id=secret_id(secret), hash=_hash(secret.encode()), made=time.time(), lasts_for=lasts_for
+        )
         with self._editing() as clients:
             client = _named(name, clients)
             if client and not or_another_secret:
@@ -102,7 +185,7 @@ class ClientTokens:
                 )
             if client is None:
                 clients.append(client := Client(name=name, **settings))
-            client.secret_hashes.append(_hash(secret.encode()))
+            client.secrets.append(stored)
         return secret
 
     def change(self, name: str, **settings: Any) -> None:
@@ -114,6 +197,16 @@ class ClientTokens:
     def revoke(self, name: str) -> None:
         with self._editing() as clients:
             clients.remove(self.named(name, clients))
+
+    def revoke_secret(self, name: str, secret_id: str) -> None:
+        """Ends one secret. The client keeps its others, its settings and its spending."""
+        with self._editing() as clients:
+            client = self.named(name, clients)
+            if secret_id not in (each.id for each in client.secrets):
+                raise SetupError(
+                    f"{client.name} has no secret of that id. `geminibridge client list` shows them."
+                )
+            client.secrets = [each for each in client.secrets if each.id != secret_id]
 
     def named(self, name: str, among: list[Client] | None = None) -> Client:
         if client := _named(name, self.all() if among is None else among):
@@ -129,9 +222,13 @@ class ClientTokens:
                 content = Watched(self._path, self._parse).current()
                 before = _hashes(content.clients)
                 yield content.clients
+                for client in content.clients:
+                    client.secrets = client.live_secrets()
                 gone = sorted(before - _hashes(content.clients))
                 content.retired_hashes = [*content.retired_hashes, *gone, *retiring][-_MAX_RETIRED:]
                 write_private(self._path, content.model_dump_json(indent=2) + "\n")
+                for digest in gone:
+                    (self._uses / _id_of(digest)).unlink(missing_ok=True)
         except ValidationError as error:
             first = error.errors()[0]
             raise SetupError(f"{first['loc'][0]} {broken_rule(first)}.") from None
@@ -141,12 +238,21 @@ class ClientTokens:
 
     def _parse(self, text: str) -> _File:
         try:
-            return _File.model_validate_json(text or '{"version": 1, "clients": []}')
+            content = _ANY_VERSION.validate_json(text or '{"version": 2, "clients": []}')
+            return content if isinstance(content, _File) else content.migrated()
         except ValidationError:
             raise SetupError(
                 f"{self._path} is damaged, or from a later release, so no client's token works. "
                 "Restore it, upgrade, or delete it and connect each client again."
             ) from None
+
+
+def secret_id(secret: str) -> str:
+    return _id_of(_hash(secret.encode()))
+
+
+def _id_of(digest: str) -> str:
+    return digest[:8]
 
 
 def _hash(secret: bytes) -> str:
@@ -155,7 +261,7 @@ def _hash(secret: bytes) -> str:
 
 
 def _hashes(clients: list[Client]) -> set[str]:
-    return {stored for client in clients for stored in client.secret_hashes}
+    return {stored.hash for client in clients for stored in client.secrets}
 
 
 def _named(name: str, clients: list[Client]) -> Client | None:

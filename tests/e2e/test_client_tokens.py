@@ -51,7 +51,7 @@ def test_a_clients_token_opens_the_model_routes_alone_until_it_is_revoked(direct
         assert bridge.anonymous("GET", f"/k/{secret}{path}").status_code == 401
     assert not bridge.files_holding(secret)
     stored = bridge.state / "clients.json"
-    assert (stored.stat().st_mode & 0o777, json.loads(stored.read_text())["version"]) == (0o600, 1)
+    assert (stored.stat().st_mode & 0o777, json.loads(stored.read_text())["version"]) == (0o600, 2)
 
     made = bridge.http.post("/v1/responses", json={"model": FLASH, "input": "Hi"}, headers=editor)
     path = f"/v1/responses/{made.json()['id']}"

@@ -55,7 +55,7 @@ class ClientAdmin:
             known, problem = self._tokens.all(), None
         except SetupError as error:
             known, problem = [], error.message
-        settings = {each.id: each.model_dump(exclude={"secret_hashes"}) for each in known}
+        settings = {each.id: each.model_dump(exclude={"secrets"}) for each in known}
         rows = spending(self._ledger.books, {each.id: each.name for each in known}, today)
         listed = [
             row | settings.get(row["id"], {}) | {"is_live": row["id"] in settings} for row in rows

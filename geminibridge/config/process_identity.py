@@ -1,0 +1,33 @@
+"""Names a process in a file, so that another process can tell whether it still runs."""
+
+import os
+
+import psutil
+from pydantic import BaseModel
+
+_CLOCK_SLACK_SECONDS = 2
+
+
+class ProcessIdentity(BaseModel):
+    """A process id with its start time, since an id alone is given out again."""
+
+    pid: int
+    started: float
+
+    @classmethod
+    def own(cls) -> "ProcessIdentity":
+        return cls(pid=os.getpid(), started=_start_of(psutil.Process()))
+
+    def is_running(self) -> bool:
+        try:
+            process = psutil.Process(self.pid)
+            is_same = abs(_start_of(process) - self.started) < _CLOCK_SLACK_SECONDS
+            return is_same and process.status() != psutil.STATUS_ZOMBIE
+        except (psutil.Error, ValueError, OverflowError):
+            return False
+
+
+def _start_of(process: psutil.Process) -> float:
+    # Linux derives the time from the boot time, which moves whenever the clock is set.
+    origin = psutil.boot_time() if psutil.LINUX else 0
+    return round(process.create_time() - origin, 2)
