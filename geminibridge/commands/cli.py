@@ -112,7 +112,7 @@ def status(
     port: Port = None,
 ) -> None:
     """Show a running bridge."""
-    from geminibridge.commands.running import show_status
+    from geminibridge.commands.status import show_status
 
     raise typer.Exit(show_status(_setup(port=port), with_requests=requests))
 
@@ -120,7 +120,7 @@ def status(
 @app.command()
 def ui(port: Port = None) -> None:
     """Open the status page, signed in."""
-    from geminibridge.commands.running import open_page
+    from geminibridge.commands.status import open_page
 
     open_page(_setup(port=port))
 

@@ -25,7 +25,7 @@ def run(setup: Setup, name: str | None, model: str | None) -> None:
     secret = state.clients.add(
         client.name, or_another_secret=True, whole_history=client.whole_history
     )
-    settings = client.filled(setup.settings.url, model, secret, secret, vertex=setup.uses_vertex)
+    settings = client.filled(setup.bridge_url, model, secret, secret, vertex=setup.uses_vertex)
     # The advice goes apart, so that the settings can be piped to a file or to `eval`.
     print(f"{client.title}. {client.where} Keep it private: it holds a secret.", file=sys.stderr)
     print(f"{_about_history(setup, client.name)}\n", file=sys.stderr)

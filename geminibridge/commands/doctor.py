@@ -8,11 +8,12 @@ from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 import psutil
 
 from geminibridge.commands.live_checks import LiveChecks
-from geminibridge.commands.running import bridge_is_running
+from geminibridge.commands.running import ask, find_bridge
 from geminibridge.config.files import is_exposed
 from geminibridge.config.logs import configure_logs
 from geminibridge.config.settings import BESIDE_OLLAMA, setting_warnings
@@ -72,7 +73,7 @@ async def _findings(
         _token(setup),
         *_files(setup),
         *([_fix("Usage file", ledger.warning)] if ledger.warning else []),
-        _port(setup),
+        *_running(setup),
         *_aliases(engine),
     ):
         yield finding
@@ -118,13 +119,23 @@ def _files(setup: Setup) -> Iterator[Finding]:
         yield Finding("File modes", f"{state.home} and the .env files are owner-only")
 
 
-def _port(setup: Setup) -> Finding:
-    port = setup.settings.port
+def _running(setup: Setup) -> Iterator[Finding]:
+    if not (address := find_bridge(setup)):
+        yield _port(setup)
+        return
+    yield Finding("Port", f"a bridge is running on {urlsplit(address.url).port}")
     try:
-        bind(setup.settings).close()
+        warnings = ask(setup, "GET", "/ui/api/status").get("warnings", [])
     except SetupError as error:
-        if bridge_is_running(setup.settings):
-            return Finding("Port", f"a bridge is running on {port}")
+        warnings = [error]
+    yield from (_fix("Running bridge", warning) for warning in warnings)
+
+
+def _port(setup: Setup) -> Finding:
+    port = urlsplit(setup.bridge_url).port
+    try:
+        bind(setup.settings.model_copy(update={"port": port})).close()
+    except SetupError as error:
         with suppress(psutil.Error):
             for held in psutil.net_connections("tcp"):
                 if held.status == psutil.CONN_LISTEN and held.laddr[1:] == (port,) and held.pid:

@@ -44,7 +44,8 @@ def run(setup: Setup, *, demo: bool) -> None:
             log.warning(warning)
         if not demo:
             _offer_to_store_key(setup)
-        asyncio.run(_serve(setup, config, demo=demo))
+        with setup.state.bridges.record(settings, setup.state.log_folder, demo=demo):
+            asyncio.run(_serve(setup, config, demo=demo))
 
 
 async def _serve(setup: Setup, config: lifecycle.ServerConfig, *, demo: bool) -> None:
@@ -100,7 +101,8 @@ def _offer_to_store_key(setup: Setup) -> None:
 
 def _greet(setup: Setup, engine: Engine, *, demo: bool) -> None:
     url, command = setup.settings.url, _own_command()
-    port = "" if setup.settings.port == 11434 else f" --port {setup.settings.port}"
+    is_alone = [bridge.url for bridge in setup.state.bridges.all()] == [url]
+    port = "" if is_alone else f" --port {setup.settings.port}"
     # Anything but a terminal may be a log.
     if sys.stdout.isatty():
         header = shell.quote(f"Authorization: Bearer {setup.state.token.ensure()}")

@@ -31,9 +31,16 @@ class OwnValues:
         return None if name in _UNCHECKED else self._verdict(value)
 
     def _judge(self, value: str) -> str | None:
-        if is_own_address(value, self._settings):
+        if self.has_address(value):
             return "is the bridge's own address"
         return "holds one of the bridge's own secrets" if self.has_secret(value) else None
+
+    def has_address(self, url: str) -> bool:
+        """Tells whether an address leads to this bridge, or to one that runs on its state."""
+        return is_own_address(url, self._settings) or any(
+            is_own_address(url, self._settings.model_copy(update={"host": b.host, "port": b.port}))
+            for b in self._state.bridges.all()
+        )
 
     def has_secret(self, value: str) -> bool:
         """Tells whether a key, a list of keys or an address has a present or former secret."""

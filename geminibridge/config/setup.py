@@ -8,7 +8,9 @@ from geminibridge.config.environment import GOOGLE_VARIABLES, SHELL, Environment
 from geminibridge.config.files import read_typed
 from geminibridge.config.folder_risks import risks_in_routes
 from geminibridge.config.own_values import OwnValues, is_own_address
+from geminibridge.config.project_port import is_projects_port, port_elsewhere
 from geminibridge.config.routes_file import RoutesFile, load_routes_file
+from geminibridge.config.running_bridges import RunningBridge
 from geminibridge.config.settings import BESIDE_OLLAMA, Settings, load_settings
 from geminibridge.config.state import State
 from geminibridge.config.trust import Ask
@@ -42,12 +44,28 @@ class Setup:
         routes, own = load_routes_file(self.routes_path), OwnValues(self.settings, self.state)
         for name, spec in routes.providers.items():
             url = getattr(spec, "base_url", None)
-            if url and (is_own_address(url, self.settings) or own.has_secret(url)):
+            if url and (own.has_address(url) or own.has_secret(url)):
                 raise SetupError(
                     f"{self.routes_path}: providers.{name}.base_url has the bridge's own address "
                     "or secret. Name the upstream's address, or give the bridge another PORT."
                 )
         return routes
+
+    @property
+    def running_bridge(self) -> RunningBridge | None:
+        """The recorded bridge on the port of the settings, or else, without --port, any other."""
+        bridges = self.state.bridges.all()
+        named = [bridge for bridge in bridges if bridge.port == self.settings.port]
+        return next(iter(named if self.environment.flags.get("PORT") else named + bridges), None)
+
+    @property
+    def bridge_url(self) -> str:
+        """Where a client finds the bridge: by --port, or where it runs, or where it would."""
+        if bridge := self.running_bridge:
+            return bridge.url
+        if is_projects_port(self.environment):
+            return self.settings.model_copy(update={"port": port_elsewhere(self.environment)}).url
+        return self.settings.url
 
     @property
     def passed_over(self) -> list[str]:

@@ -9,6 +9,7 @@ from pydantic import SecretStr
 
 from geminibridge.config.client_tokens import ClientTokens
 from geminibridge.config.files import Watched, private_folder, write_private
+from geminibridge.config.running_bridges import RunningBridges
 from geminibridge.config.settings import STRONG_SECRET_LENGTH, Settings
 from geminibridge.core.errors import SetupError
 
@@ -24,6 +25,7 @@ _CONTENTS = (
     "ownership.json",
     "trusted.json",
     "logs",
+    "running",
     "cli",
     "login",
 )
@@ -85,6 +87,7 @@ class State:
         self.clients = ClientTokens(home / "clients.json")
         self.token = Secret(settings.bearer_token, home / "token", self.clients.retire)
         self.url_key = Secret(settings.url_key, home / "url-key", self.clients.retire)
+        self.bridges = RunningBridges(home / "running")
         self.usage_file = home / "usage.sqlite3"
         self.models_file = home / "models.json"
         self.ownership_file = home / "ownership.json"

@@ -1,0 +1,72 @@
+"""`geminibridge status` and `geminibridge ui`, which show a running bridge."""
+
+import time
+import webbrowser
+from collections import Counter
+from collections.abc import Iterator
+from datetime import timedelta
+
+from geminibridge.commands.running import ask, require_bridge
+from geminibridge.commands.tables import printable
+from geminibridge.config.setup import Setup
+from geminibridge.core.conversation import Json
+from geminibridge.core.ledger import dollars
+
+
+def show_status(setup: Setup, *, with_requests: bool) -> int:
+    url = require_bridge(setup).url
+    status = ask(setup, "GET", "/ui/api/status")
+    queue = status["queue"]
+    lines = {
+        "Bridge": f"{status['version']} at {url}, "
+        f"up {timedelta(seconds=status['uptime_seconds'])}{' (demo)' if status['demo'] else ''}",
+        "Ready": "yes" if status["ready"] else f"no. {status['message']}",
+        "Queue": f"{queue['active_requests']} of {queue['max_concurrent']} slots busy, "
+        f"{queue['queued_requests']} waiting, {queue['total_processed']} done, "
+        f"average wait {queue['average_wait_time_ms']} ms",
+        "Models": ", ".join(status["models"]),
+    }
+    for name, text in lines.items():
+        print(f"{name:<8}{text}")
+    for worker in status["workers"]:
+        print(
+            f"{'Worker':<8}{worker['provider']}, process {worker['pid']}, {worker['state']}, "
+            f"{worker['served']} served, {worker['memory_bytes'] // 2**20} MB"
+        )
+    for key in status.get("keys", []):
+        until = f" until {key['until']}" if key["until"] else ""
+        print(f"{'Key':<8}{key['key']}, {key['model']}: {key['state']}{until}")
+    waits = Counter(each["message"] for each in status["recent"] if each["status"] == "waiting")
+    for message, count in waits.items():
+        print(f"{'Queue':<8}{message} Requests: {count}")
+    for cap in status.get("budgets", []):
+        print(
+            f"{'Cap':<8}{cap['name']}: {dollars(cap['spent'])} of {dollars(cap['cap'])}, "
+            f"until {cap['resets']}"
+        )
+    for warning in status.get("warnings", []):
+        print(f"{'Warning':<8}{warning}")
+    for request in reversed(status["recent"] if with_requests else []):
+        print("", *map(printable, _lines_about(request)), sep="\n")
+    return 0 if status["ready"] else 1
+
+
+def _lines_about(request: Json) -> Iterator[str]:
+    when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(request["time"]))
+    names = ("http_status", "status", "client", "alias", "route", "request_id")
+    yield "  ".join([when, *(str(request[name]) for name in names if request.get(name))])
+    if request.get("message"):
+        yield f"  {request['message']}"
+    if request.get("dropped_messages"):
+        yield f"  The history window left out {request['dropped_messages']} messages."
+    for number, attempt in enumerate(request.get("attempts", []), start=1):
+        key = f" with {attempt['key_label']}" if attempt["key_label"] else ""
+        outcome = attempt.get("cause") or attempt["status"]
+        yield f"  {number}. {attempt['provider']}/{attempt['model']}{key}: {outcome}"
+
+
+def open_page(setup: Setup) -> None:
+    url = require_bridge(setup).url
+    link = f"{url}/ui#{ask(setup, 'POST', '/ui/api/ticket')['ticket']}"
+    print(f"This link signs in once, within a minute:\n{link}", flush=True)
+    webbrowser.open(link)

@@ -1,0 +1,90 @@
+"""Each running bridge records its address in the state folder, so that commands can find it."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Literal
+
+import psutil
+import structlog
+from pydantic import BaseModel, PositiveInt, ValidationError
+
+from geminibridge.config.files import private_folder, write_private
+from geminibridge.config.settings import Settings
+
+log = structlog.get_logger()
+
+
+class RunningBridge(BaseModel, frozen=True):
+    version: Literal[1] = 1
+    pid: PositiveInt
+    process_start: float  # with the pid, it names one process for good
+    since: float
+    url: str
+    host: str
+    port: int
+    tls_cert_file: Path | None
+    log_folder: Path
+    demo: bool
+
+    def process(self) -> psutil.Process | None:
+        """Returns the bridge's process, or None if it has ended, whoever has its pid now."""
+        with suppress(psutil.Error):
+            process = psutil.Process(self.pid)
+            if _start_of(process) == self.process_start and process.status() != "zombie":
+                return process
+        return None
+
+
+class RunningBridges:
+    """One file for each process, so that two bridges never write the same one."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def all(self) -> list[RunningBridge]:
+        """Lists the bridges that are alive, the oldest first and demos last."""
+        alive = (bridge for _, bridge in self._records() if bridge.process())
+        return sorted(alive, key=lambda bridge: (bridge.demo, bridge.since))
+
+    @contextmanager
+    def record(self, settings: Settings, log_folder: Path, *, demo: bool) -> Iterator[None]:
+        """Records this process while the block runs. It must hold its port all that time."""
+        bridge = RunningBridge(
+            pid=os.getpid(),
+            process_start=_start_of(psutil.Process()),
+            since=time.time(),
+            url=settings.url,
+            host=settings.host,
+            port=settings.port,
+            tls_cert_file=settings.tls_cert_file,
+            log_folder=log_folder,
+            demo=demo,
+        )
+        path = self._folder / f"{bridge.pid}.json"
+        try:
+            private_folder(self._folder)
+            for stale in [file for file, other in self._records() if not other.process()]:
+                stale.unlink(missing_ok=True)
+            write_private(path, bridge.model_dump_json())
+        except OSError as error:  # a full disk must not keep the bridge from serving
+            log.warning(f"Cannot write {path}: {error.strerror}. Commands will need --port.")
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
+
+    def _records(self) -> Iterator[tuple[Path, RunningBridge]]:
+        for path in self._folder.glob("*.json"):
+            with suppress(OSError, ValidationError):  # just removed, or of a later version
+                yield path, RunningBridge.model_validate_json(path.read_bytes())
+
+
+def _start_of(process: psutil.Process) -> float:
+    # Linux counts from the boot, and the time of the boot moves whenever the clock is set.
+    origin = psutil.boot_time() if sys.platform == "linux" else 0
+    return round(process.create_time() - origin, 2)
