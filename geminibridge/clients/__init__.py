@@ -1,39 +1,138 @@
-"""How to connect each client: one source for the command, the status page and the docs."""
+"""How to connect each tool: one source for `connect`, `launch`, the status page and the docs."""
 
+import json
+import re
 import tomllib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from geminibridge.core.catalog import ModelFacts
+
+_BLANK = re.compile(r"<[A-Z_]+>")
+_SDKS = ("openai", "anthropic", "google-genai", "ollama")
+_USUAL = ModelFacts()
+
+
+@dataclass(frozen=True)
+class Blanks:
+    """What goes into a tool's settings."""
+
+    url: str
+    secret: str
+    model: str
+    context_tokens: int = _USUAL.context_tokens
+    output_tokens: int = _USUAL.output_tokens
+    vision: bool = True
+    vertex: bool = False
+
+    def by_name(self) -> dict[str, Any]:
+        output = min(self.output_tokens, self.context_tokens // 2)  # tools set it aside
+        return {
+            "<URL>": self.url,
+            "<TOKEN>": self.secret,
+            "<MODEL>": self.model,
+            "<QUICK_MODEL>": quick_model(vertex=self.vertex),
+            "<CONTEXT_TOKENS>": self.context_tokens,
+            "<INPUT_TOKENS>": self.context_tokens - output,
+            "<OUTPUT_TOKENS>": output,
+            "<VISION>": self.vision,
+            "<MODALITIES>": ["text", "image"] if self.vision else ["text"],
+        }
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What starts a tool. The user's own arguments come after these."""
+
+    variables: dict[str, str]
+    arguments: list[str]
+    files: dict[str, str]  # by name, relative to the launch's folder
+
+
+@dataclass(frozen=True)
+class Launch:
+    """What a launch adds to a tool's variables, to outrank the user's own settings."""
+
+    note: str = ""  # what it hides, or cannot outrank
+    variables: dict[str, Any] = field(default_factory=dict)
+    arguments: list[str] = field(default_factory=list)
+    files: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Integration:
+    """One tool. The head of programs.toml explains the fields."""
+
     name: str
     title: str
     where: str
-    settings: str
     checked: str
+    settings: str = "<EXPORTS>\n"
+    variables: dict[str, str] = field(default_factory=dict)
+    config: dict[str, Any] = field(default_factory=dict)
     whole_history: bool = False  # it is known to break under the window or the message limits
+    is_agent: bool = False  # it needs a model that calls its tools
+    program: str = ""  # empty if it cannot be launched
+    install: str = ""
+    launch: Launch = field(default_factory=Launch)
 
-    def filled(
-        self,
-        url: str,
-        model: str,
-        token: str = "<TOKEN>",
-        url_key: str = "<URL_KEY>",
-        *,
-        vertex: bool = False,
-    ) -> str:
-        values = {
-            "<URL>": url,
-            "<MODEL>": model,
-            "<URL_KEY>": url_key,
-            "<TOKEN>": token,
-            "<QUICK_MODEL>": quick_model(vertex=vertex),
+    def filled(self, blanks: Blanks) -> str:
+        """Returns the settings for the user to paste."""
+        values = self._values(blanks)
+        exports = (
+            "export {}='{}'".format(name, value.replace("'", r"'\''"))
+            for name, value in values["<VARIABLES>"].items()
+        )
+        values["<EXPORTS>"] = "\n".join(exports)
+        values["<CONFIG_FILE>"] = json.dumps(values["<CONFIG>"], indent=2)
+        return _text(self.settings, values)
+
+    def prepared(self, blanks: Blanks, folder: Path) -> Prepared:
+        """Returns what starts the tool, once the caller has written its files into `folder`."""
+        values = self._values(blanks)
+        values["<FOLDER>"] = str(folder)
+        values["<VARIABLES>"] |= _texts(self.launch.variables, values)
+        return Prepared(
+            values["<VARIABLES>"],
+            [_text(argument, values) for argument in self.launch.arguments],
+            _texts(self.launch.files, values),
+        )
+
+    def _values(self, blanks: Blanks) -> dict[str, Any]:
+        values = blanks.by_name()
+        return values | {
+            "<VARIABLES>": _texts(self.variables, values),
+            "<CONFIG>": _fill(self.config, values),
         }
-        settings = self.settings
-        for blank, value in values.items():
-            settings = settings.replace(blank, value)
-        return settings
+
+
+def _fill(template: Any, values: Mapping[str, Any]) -> Any:
+    """Fills in the blanks at any depth. A blank that stands alone keeps its value's type."""
+    if isinstance(template, dict):
+        return {_text(key, values): _fill(each, values) for key, each in template.items()}
+    if isinstance(template, list):
+        return [_fill(each, values) for each in template]
+    if not isinstance(template, str):
+        return template
+    if template in values:
+        return values[template]
+    return _BLANK.sub(lambda blank: _spelled(values[blank[0]]), template)
+
+
+def _text(template: Any, values: Mapping[str, Any]) -> str:
+    return _spelled(_fill(template, values))
+
+
+def _spelled(value: Any) -> str:
+    """Writes anything but a string as JSON, which does the escaping."""
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def _texts(templates: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, str]:
+    return {name: _text(template, values) for name, template in templates.items()}
 
 
 def quick_model(*, vertex: bool) -> str:
@@ -42,5 +141,32 @@ def quick_model(*, vertex: bool) -> str:
 
 
 def load() -> dict[str, Integration]:
-    tables = tomllib.loads(files(__name__).joinpath("clients.toml").read_text("utf-8"))
-    return {name: Integration(name, **table) for name, table in tables.items()}
+    return {
+        name: Integration(name, **table | {"launch": Launch(**table.get("launch", {}))})
+        for file in ("programs.toml", "clients.toml")
+        for name, table in tomllib.loads(files(__name__).joinpath(file).read_text("utf-8")).items()
+    }
+
+
+def find(name: str, *, to_launch: bool = False) -> Integration | None:
+    """Finds a tool by its name, or else by its program's.
+
+    With `to_launch`, one that can be launched comes first: `copilot` is then Copilot's CLI, and
+    `continue` is Continue's.
+    """
+    name, known = name.lower().replace(" ", "-"), load()
+    programs = {each.program: each for each in known.values() if each.program}
+    launchable = programs.get(name) or known.get(f"{name}-cli")
+    if to_launch and launchable and launchable.program:
+        return launchable
+    return known.get(name) or programs.get(name)
+
+
+def any_program(blanks: Blanks) -> dict[str, str]:
+    """Returns the variables that the OpenAI, Anthropic, Google and Ollama SDKs read."""
+    known = load()
+    return {
+        name: value
+        for sdk in _SDKS
+        for name, value in known[sdk].prepared(blanks, Path()).variables.items()
+    }

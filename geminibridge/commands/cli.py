@@ -75,12 +75,15 @@ def token(
 def connect(
     client: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None,
     model: Annotated[str | None, typer.Option(help="The model to name in the settings.")] = None,
+    whole_history: Annotated[
+        bool, typer.Option("--whole-history", help="Never shorten this client's chats.")
+    ] = False,
     port: Port = None,
 ) -> None:
     """Print the settings to paste into a client."""
     from geminibridge.commands.connect import run
 
-    run(_setup(port=port), client, model)
+    run(_setup(port=port), client, model, whole_history=whole_history)
 
 
 Ability = StrEnum("Ability", "search pictures speech transcription")

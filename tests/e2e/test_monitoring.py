@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from geminibridge import clients
 from geminibridge.standin.demo import demo_answer
 from geminibridge.standin.google import refusal
-from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, URL_KEY, chat_body
+from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body
 from tests.support.upstream import says
 
 LITE = "gemini-3.5-flash-lite"
@@ -156,8 +156,8 @@ def test_connect(new_bridge):
     assert "http://127.0.0.1:12345/k/gb-" in bridge.command("connect", "Copilot").stdout
     settings = json.loads(bridge.command("connect", "opencode").stdout)
     assert settings["provider"]["geminibridge"]["options"]["apiKey"].startswith("gb-")
-    assert "claude-code" in bridge.command("connect", "claude").stderr
+    assert "claude-code" in bridge.command("connect", "clod").stderr
     for client in clients.load().values():
-        filled = client.filled("url", "model", TOKEN, URL_KEY)
+        filled = client.filled(clients.Blanks("url", TOKEN, "model"))
         assert "<" not in filled
-        assert (TOKEN in filled) != (URL_KEY in filled)
+        assert TOKEN in filled

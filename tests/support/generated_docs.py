@@ -8,10 +8,10 @@ PAGE = ROOT / "docs" / "clients.md"
 _OPENING = """\
 # Clients
 
-<!-- Made by scripts/docs from geminibridge/clients/clients.toml. Edit that file. -->
+<!-- Made by scripts/docs from the data in geminibridge/clients/. Edit that. -->
 
 `geminibridge connect CLIENT` prints these settings, with a new
-[client token](api.md#authentication) as `<TOKEN>` or `<URL_KEY>`. A running bridge honours it at
+[client token](api.md#authentication) as `<TOKEN>`. A running bridge honours it at
 once, and tokens that were printed earlier keep working.
 "Run" means against the real bridge and CLI, with a stand-in for Google.
 
@@ -22,10 +22,10 @@ once, and tokens that were printed earlier keep working.
 
 def clients_page():
     known, defaults = clients.load().values(), Settings()
+    blanks = clients.Blanks(defaults.url, "<TOKEN>", defaults.flash_model)
     rows = [f"| `{client.name}` | {client.title} | {client.checked} |\n" for client in known]
     sections = [
-        f"\n## {client.title}\n\n{client.where}\n\n"
-        f"```text\n{client.filled(defaults.url, defaults.flash_model)}```\n"
+        f"\n## {client.title}\n\n{client.where}\n\n```text\n{client.filled(blanks)}```\n"
         for client in known
     ]
     return "".join([_OPENING, *rows, *sections])

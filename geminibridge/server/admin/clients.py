@@ -42,14 +42,11 @@ class ClientAdmin:
         The page fills in the address and the secret, so that it can show that masked.
         """
         setup, today = self._setup, date.today()  # noqa: DTZ011
+        blanks = tools.Blanks(
+            "<URL>", "<TOKEN>", setup.settings.flash_model, vertex=setup.uses_vertex
+        )
         templates = [
-            asdict(tool)
-            | {
-                "settings": tool.filled(
-                    "<URL>", setup.settings.flash_model, vertex=setup.uses_vertex
-                )
-            }
-            for tool in tools.load().values()
+            asdict(tool) | {"settings": tool.filled(blanks)} for tool in tools.load().values()
         ]
         try:
             known, problem = self._tokens.all(), None

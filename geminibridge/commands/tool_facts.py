@@ -1,0 +1,41 @@
+"""What `connect` and `launch` tell a tool about its model, and whether that model can serve it."""
+
+from geminibridge.clients import Blanks, Integration
+from geminibridge.config.setup import Setup
+from geminibridge.core.errors import ModelNotFound
+from geminibridge.core.routing import Target
+from geminibridge.wiring.engine import build_discovery, build_engine
+
+
+def blanks_for(setup: Setup, url: str, secret: str, model: str | None) -> Blanks:
+    """Returns the blanks, with the facts of the model that will answer the secret's client."""
+    client = setup.state.clients.holder_of(secret.encode())
+    model = getattr(client, "model", None) or model or setup.settings.flash_model
+    if not (target := _target(setup, model)):
+        return Blanks(url, secret, model, vertex=setup.uses_vertex)
+    limits = target.facts.context_tokens, target.facts.output_tokens
+    return Blanks(url, secret, model, *limits, "vision" in target.features, setup.uses_vertex)
+
+
+def route_problem(setup: Setup, integration: Integration, model: str | None) -> str | None:
+    """Says why the model's route cannot serve the tool, if it cannot."""
+    model = model or setup.settings.flash_model
+    if not (target := _target(setup, model)):
+        return None
+    needs = {"completion", "tools"} if integration.is_agent else {"completion"}
+    if needs <= target.features:
+        return None
+    lack = "call tools" if "completion" in target.features else "chat"
+    return (
+        f"{integration.title} needs a model that can {lack}, and {model} (provider "
+        f"{target.upstream.name}) cannot. Pick another with --model, or change BACKEND."
+    )
+
+
+def _target(setup: Setup, model: str) -> Target | None:
+    router = build_engine(setup).router
+    build_discovery(setup, router)  # it gives the router the lists that the bridge last fetched
+    try:
+        return router.resolve(model).first
+    except ModelNotFound:
+        return None  # a running bridge may have learnt the name from an upstream
