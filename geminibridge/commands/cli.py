@@ -9,6 +9,7 @@ import typer
 
 from geminibridge import __version__
 from geminibridge.commands.client import commands as client_commands
+from geminibridge.commands.config import commands as config_commands
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 
@@ -21,12 +22,16 @@ app = typer.Typer(
 Port = Annotated[str | None, typer.Option(help="The bridge's port. Overrides PORT.", metavar="N")]
 
 
-def _setup(*, warn: bool = True, tell: bool = True, **flags: str | None) -> Setup:
+def _setup(
+    *, warn: bool = True, tell: bool = True, strict: bool = False, **flags: str | None
+) -> Setup:
     given = {name.upper(): value for name, value in flags.items() if value is not None}
     # Not stdout: `$(geminibridge token)` is run on a terminal too.
     has_terminal = sys.stdin and sys.stdin.isatty() and sys.stderr and sys.stderr.isatty()
-    setup = Setup.load(given, _ask if has_terminal else None)
+    setup = Setup.load(given, _ask if has_terminal else None, strict=strict)
     notes = setup.passed_over if tell else []  # `doctor` has them in its report
+    own_file = str(setup.state.home / ".env")  # any other value may be another program's
+    notes += [e.message for e in setup.environment.skipped if tell and own_file in str(e.source)]
     for warning in (*setup.trust_warnings, *notes) if warn else ():
         print(warning, file=sys.stderr)
     return setup
@@ -40,6 +45,7 @@ def _ask(question: str) -> bool:
 
 
 app.add_typer(client_commands(_setup), name="client")
+app.add_typer(config_commands(_setup), name="config")
 
 
 @app.command()
@@ -53,7 +59,7 @@ def serve(
     """Run the bridge. This is the default command."""
     from geminibridge.commands.serve import run
 
-    run(_setup(warn=False, host=host, port=port), demo=demo)
+    run(_setup(warn=False, strict=True, host=host, port=port), demo=demo)
 
 
 @app.command()

@@ -16,6 +16,7 @@ from geminibridge.core.errors import SetupError
 Name = Annotated[str, typer.Argument(help="The client's name, as logs and usage show it.")]
 Daily = Annotated[str | None, typer.Option(help="Its cap for a day, or none.", metavar="N")]
 Monthly = Annotated[str | None, typer.Option(help="Its cap for a month, or none.", metavar="N")]
+Model = Annotated[str | None, typer.Option(help="Send all its chat to this model, or none.")]
 _WHOLE_HISTORY = "Free its plain chat from the window, the message limits and the silence limit."
 
 
@@ -30,10 +31,12 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
         whole_history: Annotated[
             bool, typer.Option("--whole-history", help=_WHOLE_HISTORY)
         ] = False,
+        model: Model = None,
     ) -> None:
         """Print a new client's secret. It cannot be shown again."""
-        caps = _caps(daily_usd=daily_usd, monthly_usd=monthly_usd)
-        print(load().state.clients.add(name, whole_history=whole_history, **caps))
+        setup = load()
+        settings = _caps(daily_usd=daily_usd, monthly_usd=monthly_usd) | _pinned(setup, model)
+        print(setup.state.clients.add(name, whole_history=whole_history, **settings))
 
     @app.command("set")
     def change(
@@ -41,13 +44,15 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
         daily_usd: Daily = None,
         monthly_usd: Monthly = None,
         whole_history: Annotated[bool | None, typer.Option(help=_WHOLE_HISTORY)] = None,
+        model: Model = None,
     ) -> None:
-        """Change a client's caps, or its history."""
-        settings = _caps(daily_usd=daily_usd, monthly_usd=monthly_usd)
+        """Change a client's caps, its history or its model."""
+        setup = load()
+        settings = _caps(daily_usd=daily_usd, monthly_usd=monthly_usd) | _pinned(setup, model)
         settings |= {} if whole_history is None else {"whole_history": whole_history}
         if not settings:
-            raise SetupError("Name a change: --daily-usd, --monthly-usd or --whole-history.")
-        load().state.clients.change(name, **settings)
+            raise SetupError("Name a change: --daily-usd, --monthly-usd, --whole-history or --model.")
+        setup.state.clients.change(name, **settings)
 
     @app.command()
     def revoke(
@@ -72,6 +77,16 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
         _print_secrets(setup.state.clients)
 
     return app
+
+
+def _pinned(setup: Setup, model: str | None) -> dict[str, Any]:
+    if model is None:
+        return {}
+    if model.lower() in ("none", "off"):
+        return {"model": None}
+    if not route_for(setup, model).first.is_for_chat:
+        raise SetupError("--model must be a chat model. `geminibridge status` lists them.")
+    return {"model": model}
 
 
 def _caps(**typed: str | None) -> dict[str, Any]:

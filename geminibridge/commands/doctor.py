@@ -63,6 +63,8 @@ async def _findings(
     yield Finding("Python", platform.python_version())  # an older one cannot install the package
     try:
         setup = load()
+        for mistake in setup.environment.skipped:
+            yield _fix("Settings", mistake)
         ledger = stack.enter_context(closing(StoredLedger(setup.state.usage_file)))
         engine = build_engine(setup, ledger)
     except SetupError as error:

@@ -14,8 +14,9 @@ import structlog
 
 from geminibridge import __version__
 from geminibridge.commands import shell
+from geminibridge.config.env_editing import store
 from geminibridge.config.environment import GOOGLE_VARIABLES
-from geminibridge.config.files import read_typed, write_private
+from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.logs import DailyFile, configure_logs
 from geminibridge.config.settings import setting_warnings
 from geminibridge.config.setup import Setup
@@ -55,8 +56,10 @@ async def _serve(setup: Setup, config: lifecycle.ServerConfig, *, demo: bool) ->
         stack.push_async_callback(lifecycle.end_other_tasks)
         if demo:
             await _start_stand_in(setup, stack)
-        engine = build_engine(setup, ledger, demo=demo)
-        app = build_app(setup, engine, demo=demo)
+        live = LiveSettings(setup)
+        engine = build_engine(setup, ledger, demo=demo, live=live)
+        app = build_app(setup, engine, demo=demo, live=live)
+        stack.callback(asyncio.create_task(live.follow()).cancel)
         engine.start()
         if not demo:
             discovery = asyncio.create_task(build_discovery(setup, engine.router).run())
@@ -93,7 +96,7 @@ def _offer_to_store_key(setup: Setup) -> None:
         ).strip():
             if re.fullmatch(r"[\w.-]+", key, re.ASCII):
                 path = setup.state.home / ".env"
-                write_private(path, f"{read_typed(path).rstrip()}\nGEMINI_API_KEY={key}\n".lstrip())
+                store(path, "GEMINI_API_KEY", key)
                 print(f"Stored in {path}, which only you can read.")
                 return
             print("That does not look like a key.")

@@ -38,7 +38,7 @@ GOOGLE_VARIABLES = (
     "GOOGLE_VERTEX_BASE_URL",
 )
 UPSTREAM_VARIABLES = (*GOOGLE_VARIABLES, *NETWORK_VARIABLES)
-_VERTEX_SWITCHES = (
+VERTEX_SWITCHES = (
     "GOOGLE_GENAI_USE_ENTERPRISE",
     "GOOGLE_GENAI_USE_VERTEXAI",
 )  # by rank
@@ -50,6 +50,14 @@ class Found:
     source: str
 
 
+class SettingMistake(SetupError):
+    """A value that cannot be used. `source` is None if it is the default."""
+
+    def __init__(self, message: str, name: str = "", source: str | None = None) -> None:
+        super().__init__(message)
+        self.name, self.source = name, source
+
+
 class Environment:
     """Looks settings up by name. It watches the files, so a new key needs no restart."""
 
@@ -57,6 +65,7 @@ class Environment:
         self.flags = dict(flags or {})
         # Given a name and a value, it says why that value is passed over, or returns None.
         self.objection: Callable[[str, str], str | None] = lambda _name, _value: None
+        self.skipped: list[SettingMistake] = []  # their values count as unset
         self._gemini_file = Watched(Path.home() / ".gemini" / ".env", envfile.parse)
         self._folder_file = Watched(Path.cwd() / ".env", envfile.parse)
         self._files: list[Watched[envfile.EnvFile]] = []
@@ -96,29 +105,45 @@ class Environment:
         if name in self.flags:
             flag = "--" + name.lower().replace("_", "-")
             return Found(self.flags[name], flag) if self.flags[name] else None
-        usable = (each for each in self._sources(name) if not self.objection(name, each.value))
+        usable = (each for each in self.sources(name) if not self.objection(name, each.value))
         return next(usable, None)
 
     def passed_over(self, name: str) -> Iterator[str]:
         """Tells of each value that `find` skips on its way, and never shows one."""
-        for found in self._sources(name):
+        for found in self.sources(name):
             if not (reason := self.objection(name, found.value)):
                 return
             yield f"{name} (from {found.source}) {reason}, so the bridge passes over it."
 
-    def _sources(self, name: str) -> Iterator[Found]:
+    def sources(self, name: str) -> Iterator[Found]:
+        """Yields each place's value for a name, the one that outranks the others first."""
+        skipped = [each.source for each in self.skipped if each.name == name]
         spellings = (name, name.lower()) if name.endswith("_PROXY") else (name,)
-        for spelling in spellings:
+        for spelling in () if SHELL in skipped else spellings:
             if value := os.environ.get(spelling, "").strip():
                 yield Found(value, SHELL)
         shared = [self._gemini_file] if name in UPSTREAM_VARIABLES else []
         for file in (*self._files, *shared):
-            if entry := file.current().entries.get(name.upper()):
-                source = f"{file.path}, line {entry.line}"
+            entry = file.current().entries.get(name.upper())
+            if entry and (source := f"{file.path}, line {entry.line}") not in skipped:
                 if entry.fault:
-                    raise SetupError(f"{name} ({source}) {entry.fault}.")
+                    raise SettingMistake(f"{name} ({source}) {entry.fault}.", name, source)
                 if entry.value and self._is_obeyed(file, name, entry.value):
                     yield Found(entry.value, source)
+
+    def awaiting_consent(self, name: str) -> Found | None:
+        """Returns the working folder's value, if it lacks nothing but the owner's consent."""
+        file = self._folder_file
+        entry = file.current().entries.get(name)
+        if not entry or not entry.value or self._is_obeyed(file, name, entry.value):
+            return None
+        found = self.find(name)
+        is_outranked = name in self.flags or (found and found.source == SHELL)
+        return None if is_outranked else Found(entry.value, f"{file.path}, line {entry.line}")
+
+    def version(self) -> object:
+        """Returns a value that changes when one of the files does."""
+        return [file.version() for file in (*self._files, self._gemini_file)]
 
     def get(self, name: str) -> str | None:
         found = self.find(name)
@@ -127,14 +152,14 @@ class Environment:
     def values(self, names: Collection[str]) -> dict[str, str]:
         return {name: value for name in names if (value := self.get(name))}
 
-    def mistake(self, name: str, rule: str) -> SetupError:
+    def mistake(self, name: str, rule: str) -> SettingMistake:
         """Makes an error that names a setting and its source, and never its value."""
-        found = self.find(name)
-        return SetupError(f"{name} (from {found.source if found else 'its default'}) {rule}.")
+        source = found.source if (found := self.find(name)) else None
+        return SettingMistake(f"{name} (from {source or 'its default'}) {rule}.", name, source)
 
     @cached_property
     def uses_vertex(self) -> bool:
-        return bool(_switch(next(filter(None, map(self.get, _VERTEX_SWITCHES)), "false")))
+        return bool(_switch(next(filter(None, map(self.get, VERTEX_SWITCHES)), "false")))
 
     def env_files(self) -> list[Path]:
         return [file.path for file in self._files if file.path.is_file()]
@@ -145,7 +170,7 @@ class Environment:
     def warnings(self, known: Collection[str]) -> list[str]:
         """Tells of each line that looks like a setting and has no effect."""
         warnings = [each for file in self._files for each in _idle_lines(file, known)]
-        for name in _VERTEX_SWITCHES:
+        for name in VERTEX_SWITCHES:
             if (value := self.get(name)) and _switch(value) is None:
                 warnings.append(str(self.mistake(name, "counts as false. Write true or false")))
         shared = self._gemini_file

@@ -178,15 +178,19 @@ class Settings(BaseSettings):
 SETTING_NAMES = (*map(str.upper, Settings.model_fields), "GEMINIBRIDGE_HOME")
 
 
-def load_settings(environment: Environment) -> Settings:
-    environment.values(UPSTREAM_VARIABLES)  # a fault in one of these shows now, not in a request
-    typed: dict[str, Any] = environment.values([name.upper() for name in Settings.model_fields])
+def validated(typed: dict[str, Any], environment: Environment) -> Settings:
+    """Checks each typed value by itself."""
     try:
-        settings = Settings(**{name.lower(): value for name, value in typed.items()})
+        return Settings(**{name.lower(): value for name, value in typed.items()})
     except ValidationError as error:
         first = error.errors()[0]
         raise environment.mistake(str(first["loc"][0]).upper(), broken_rule(first)) from None
 
+
+def load_settings(environment: Environment) -> Settings:
+    environment.values(UPSTREAM_VARIABLES)  # a fault in one of these shows now, not in a request
+    typed = environment.values([name.upper() for name in Settings.model_fields])
+    settings = validated(typed, environment)
     if not settings.is_loopback:
         if not settings.allow_remote:
             raise environment.mistake(

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from geminibridge.config.environment import GOOGLE_VARIABLES, SHELL, Environment
+from geminibridge.config.environment import GOOGLE_VARIABLES, SHELL, Environment, SettingMistake
 from geminibridge.config.files import read_typed
 from geminibridge.config.folder_risks import risks_in_routes
 from geminibridge.config.own_values import OwnValues, is_own_address
@@ -25,9 +25,24 @@ class Setup:
     routes_path: Path | None
 
     @classmethod
-    def load(cls, flags: dict[str, str] | None = None, ask: Ask | None = None) -> "Setup":
-        """Reads all the settings. `ask` puts a question to the owner, if there is a terminal."""
+    def load(
+        cls, flags: dict[str, str] | None = None, ask: Ask | None = None, *, strict: bool = True
+    ) -> "Setup":
+        """Reads all the settings. `ask` puts a question to the owner, if there is a terminal.
+
+        Unless `strict`, a value that cannot be used is skipped, since it may be another program's.
+        """
         environment = Environment(flags, ask)
+        while True:
+            try:
+                return cls._read(environment)
+            except SettingMistake as mistake:
+                if strict or mistake.source is None or mistake.name in environment.flags:
+                    raise
+                environment.skipped.append(mistake)
+
+    @classmethod
+    def _read(cls, environment: Environment) -> "Setup":
         settings = load_settings(environment)
         # In a file it is the owner's own slip: a real Ollama's usual port is the bridge's too.
         ollama = environment.find("OLLAMA_URL")
@@ -37,7 +52,21 @@ class Setup:
         environment.objection = OwnValues(settings, state).objection
         if environment.find("OLLAMA_URL") != ollama:
             settings = load_settings(environment)
-        return cls(environment, settings, state, _routes_path(environment))
+        setup = cls(environment, settings, state, _routes_path(environment))
+        setup._check_backend()
+        return setup
+
+    def _check_backend(self) -> None:
+        if self.settings.backend in RoutesFile().all_providers:
+            return
+        declared = self.routes().all_providers
+        backends = [name for name, spec in declared.items() if spec.serves_gemini]
+        if self.settings.backend not in backends:
+            raise self.environment.mistake(
+                "BACKEND",
+                f"must be one of {', '.join(backends)}. "
+                "For another provider, declare a catch-all alias",
+            )
 
     def routes(self) -> RoutesFile:
         """Reads geminibridge.toml. An address there has no next source, so a loop is an error."""

@@ -17,6 +17,7 @@ _CONTENTS = (
     "token",
     "url-key",
     ".env",
+    ".env.lock",
     ".draft-*",
     "geminibridge.toml",
     "usage.*",

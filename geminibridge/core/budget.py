@@ -48,14 +48,14 @@ class Budget:
     def __init__(
         self, caps: Caps, ledger: Ledger, clock: Callable[[], datetime] = datetime.now
     ) -> None:
-        self._caps = caps
+        self.caps = caps
         self.ledger = ledger
         self._clock = clock
         self._warned: dict[str, tuple[datetime, float]] = {}
 
     def cap_usages(self, caller: Caller | None = None) -> list[CapUsage]:
         """The bridge's own caps, and then the caller's."""
-        return self._usage_of(self._caps, None) + (self.of_client(caller) if caller else [])
+        return self._usage_of(self.caps, None) + (self.of_client(caller) if caller else [])
 
     def of_client(self, caller: Caller) -> list[CapUsage]:
         return self._usage_of(caller.caps, caller)
@@ -93,7 +93,7 @@ class Budget:
         """Books an attempt, unless a cap is spent. Only under a cap does it wait for the disk."""
         self.check(caller, target, may_search=attempt.may_search)
         self.ledger.book(caller, attempt)
-        if attempt.charge and (self._caps != Caps() or caller.caps != Caps()):
+        if attempt.charge and (self.caps != Caps() or caller.caps != Caps()):
             await self.ledger.saved()
 
     def settle(self, caller: Caller, attempt: Attempt) -> None:
@@ -114,7 +114,10 @@ class Budget:
             if cap is None:
                 continue
             start, end = span_of(period, self._clock().date())
-            name, fix = f"{period.upper()}_BUDGET_USD", "raise it and restart the bridge"
+            name, fix = (
+                f"{period.upper()}_BUDGET_USD",
+                f"run `geminibridge config set {period.upper()}_BUDGET_USD N`",
+            )
             if client:
                 name = f"The {period} cap of the client {client.client}"
                 fix = f"run `geminibridge client set {client.client} --{period}-usd N`"

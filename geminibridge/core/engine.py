@@ -89,7 +89,7 @@ class Engine:
         self.observers: list[Callable[[Record], None]] = []
         # Returns the key that made the files or caches which a request names, or refuses it.
         self.required_key: Callable[[Caller, Conversation], Key | None] = lambda *_: None
-        self._limits = limits
+        self.limits = limits
         self._check_settings = check_settings
         self._running: dict[asyncio.Task[Any], Submission[Any]] = {}
         self._lines: QuotaLines = {}
@@ -131,16 +131,16 @@ class Engine:
         if first.media_task:
             route = self.router.resolve_for_task(first.model, first.media_task.feature)
         else:
-            route = self.router.resolve(first.model)
+            route = self.router.resolve_chat(first.model, caller.model)
         asked = [web.with_search_by_name(each) if route.searches else each for each, _ in prepared]
-        asked = [web.as_allowed(each, is_on=self._limits.may_search) for each in asked]
+        asked = [web.as_allowed(each, is_on=self.limits.may_search) for each in asked]
         route = route.able_to(asked[0].needs())
         self._admit(caller, route)
         deadlines = self._deadlines(first, route, caller)
         affinities = [self._affinity(caller, each) for each in choices]
         submission: Submission[Event] = Submission(self._channel(len(choices), deadlines), dropped)
         slots = self.queue.slots_for_choices(
-            caller.client_id, len(choices), later_timeout=self._limits.total
+            caller.client_id, len(choices), later_timeout=self.limits.total
         )
         for index, conversation in enumerate(asked):
             deliver = partial(submission.channel.put, index)
@@ -156,7 +156,7 @@ class Engine:
         limits = None if request.is_embedding else self._history_limits(caller)
         outline, dropped = history.windowed(request.outline, limits)
         outline = web.with_search_by_name(outline) if route.searches else outline
-        web.as_allowed(outline, is_on=self._limits.may_search, is_relayed=True)
+        web.as_allowed(outline, is_on=self.limits.may_search, is_relayed=True)
         request = replace(request, skipped_turns=dropped, adds_search=route.searches)
         route, translation = with_usable_fallbacks(request, route, limits)
         if request.unpriced:
@@ -164,7 +164,7 @@ class Engine:
         self._admit(caller, route)
         deadlines = self._deadlines(outline, route, caller)
         if request.is_embedding:
-            deadlines = replace(deadlines, wait=self._limits.wait)
+            deadlines = replace(deadlines, wait=self.limits.wait)
         submission: Submission[Event | NativeReply] = Submission(
             self._channel(1, deadlines), dropped
         )
@@ -176,7 +176,7 @@ class Engine:
             self._affinity(caller, request.outline),
             streamed=streamed,
         )
-        client, total = caller.client_id, self._limits.total
+        client, total = caller.client_id, self.limits.total
         if request.is_embedding:
             slot, job.usual_output = self.queue.bulk_slot(client, total), 0
         else:
@@ -193,7 +193,7 @@ class Engine:
         key = key or ring.choose(target.model, only=only)
         attempt = Attempt(target.upstream.name, target.model, target.facts, key)
         try:
-            async with asyncio.timeout(self._limits.silence):
+            async with asyncio.timeout(self.limits.silence):
                 await target.upstream.provider.relay(request, attempt, replies.append)
         except TimeoutError:
             raise TimedOut("The upstream did not answer in time. Try again.") from None
@@ -209,7 +209,7 @@ class Engine:
         same = tuple(target for target in route.targets if target.model == route.first.model)
         route, deadlines = (
             replace(route, targets=same),
-            Deadlines(None, self._limits.total, self._limits.wait),
+            Deadlines(None, self.limits.total, self.limits.wait),
         )
         self._admit(caller, route)
         submission: Submission[Embeddings] = Submission(Channel(1))
@@ -217,7 +217,7 @@ class Engine:
             EmbeddingJob(request), route, deadlines, self.budget, self._lines, caller
         )
         self._launch(
-            submission, generation, self.queue.bulk_slot(caller.client_id, self._limits.total)
+            submission, generation, self.queue.bulk_slot(caller.client_id, self.limits.total)
         )
         return submission
 
@@ -245,10 +245,10 @@ class Engine:
         await asyncio.gather(*(provider.close() for provider in self.router.providers().values()))
 
     def _history_limits(self, caller: Caller) -> history.HistoryLimits | None:
-        return None if caller.whole_history else self._limits.history
+        return None if caller.whole_history else self.limits.history
 
     def _deadlines(self, asked: Conversation, route: Route, caller: Caller) -> Deadlines:
-        limits = self._limits
+        limits = self.limits
         # A picture or a transcript shows nothing until it is done.
         is_slow = asked.media_task is not None or "pictures" in route.first.features
         is_unattended = caller.whole_history or asked.is_agent
@@ -258,7 +258,7 @@ class Engine:
 
     def _channel(self, choices: int, deadlines: Deadlines) -> Channel[Any]:
         """Makes a channel, with keep-alives if the answer may be silent for long."""
-        return Channel(choices, None if deadlines.silence else self._limits.silence)
+        return Channel(choices, None if deadlines.silence else self.limits.silence)
 
     def _affinity(self, caller: Caller, asked: Conversation) -> KeyAffinity:
         required = self.required_key(caller, asked)

@@ -42,6 +42,10 @@ class Target:
     def features(self) -> frozenset[Feature]:
         return self.facts.features & self.upstream.features
 
+    @property
+    def is_for_chat(self) -> bool:
+        return "completion" in self.features and "pictures" not in self.features
+
     def relays(self, api: str) -> bool:
         return self.upstream.native_api == api
 
@@ -102,6 +106,15 @@ class NameRules(ABC):
         """Returns the models for a media task, if the name is empty or another vendor's."""
 
 
+@dataclass(frozen=True)
+class Naming:
+    """The names that the user's settings give to models."""
+
+    aliases: dict[str, Alias]
+    rules: NameRules
+    fallbacks: Sequence[str] = ()  # for every chat model of the catalog
+
+
 class Router:
     """Turns a model name into a route.
 
@@ -115,22 +128,22 @@ class Router:
         upstreams: Mapping[str, Upstream],
         *,
         defaults: Sequence[str],
-        aliases: Mapping[str, Alias],
-        names: NameRules,
+        naming: Naming,
         default_model: str,
-        fallbacks: Sequence[str] = (),
         prices: Callable[[str, str], tuple[Price, ...]],
     ) -> None:
         self._prices = prices
-        self._names = names
         self._default_model = default_model
-        self._fallbacks = fallbacks  # for every chat model of the catalog
         self._reported: dict[str, Mapping[str, ModelFacts]] = {}  # by providers of other models
         self.upstreams = upstreams
         self.defaults = [upstreams[name] for name in defaults]
         self._catalog = catalog
-        self._aliases = aliases
-        self._catch_all = next((name for name, alias in aliases.items() if alias.catch_all), None)
+        self.rename(naming)
+
+    def rename(self, naming: Naming) -> None:
+        self._aliases, self._names, self._fallbacks = naming.aliases, naming.rules, naming.fallbacks
+        catching = (name for name, alias in self._aliases.items() if alias.catch_all)
+        self._catch_all = next(catching, None)
         self._list()
 
     def learn(self, upstream: str, models: Mapping[str, ModelFacts]) -> None:
@@ -194,6 +207,19 @@ class Router:
         shown = f"'{name}'" if is_name else "with that name"
         raise self.not_found(f"There is no model {shown}.")
 
+    def resolve_chat(self, spelled: str, pinned: str | None) -> Route:
+        """Resolves a name for a client whose chat may be pinned to one model."""
+        if not pinned:
+            return self.resolve(spelled)
+        try:
+            asked = self.resolve(spelled)
+        except ModelNotFound:
+            return self.resolve(pinned)
+        if not asked.first.is_for_chat:
+            return asked
+        route = self.resolve(pinned)
+        return replace(route, searches=route.searches or asked.searches)
+
     def resolve_for_task(self, spelled: str, feature: Feature) -> Route:
         """Resolves a name for a picture, speech or a transcript, where the name may be left out."""
         is_name = spelled == web.SUFFIX or MODEL_NAME.fullmatch(spelled)  # which bounds its length
@@ -256,10 +282,9 @@ class Router:
 
     def _fallbacks_after(self, targets: list[Target]) -> list[Target]:
         first, taken = targets[0], {(each.upstream.name, each.model) for each in targets}
-        is_chat = "completion" in first.features and "pictures" not in first.features
         return [
             replace(target, only_if_busy=True)
             for target in filter(None, map(self.target, self._fallbacks))
-            if is_chat and first.upstream.serves_catalog
+            if first.is_for_chat and first.upstream.serves_catalog
             if (target.upstream.name, target.model) not in taken
         ]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.ownership import OwnershipFile
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
@@ -26,14 +27,18 @@ from geminibridge.usage.report import latest_requests
 DIALECTS = [openai.DIALECT, ollama.DIALECT, anthropic.DIALECT, gemini.DIALECT]
 
 
-def build_app(setup: Setup, engine: Engine, *, demo: bool = False) -> App:
+def build_app(
+    setup: Setup, engine: Engine, *, demo: bool = False, live: LiveSettings | None = None
+) -> App:
+    live = live or LiveSettings(setup)
     token_headers = [each.token_header for each in DIALECTS if each.token_header]
     auth, metrics = AuthGuard(setup.settings, setup.state, token_headers), Metrics(engine)
     recent = RecentRequests(_stored_requests(setup))
     page, admin = (
-        StatusPage(setup, auth.tickets, recent, demo=demo),
-        ClientAdmin(setup, engine.budget.ledger),
+        StatusPage(setup, auth.tickets, recent, live, demo=demo),
+        ClientAdmin(setup, engine.budget.ledger, live),
     )
+    live.observers.append(auth.set_rate)
     engine.observers.append(metrics.note)
     engine.budget.ledger.observers.append(metrics.count_attempt)
     own = Dialect(

@@ -1,10 +1,13 @@
 """From the user's settings to an engine with its providers and aliases."""
 
+from dataclasses import replace
 from functools import partial
 
 from geminibridge.config import routes_file as specs
-from geminibridge.config.environment import UPSTREAM_VARIABLES, Environment
+from geminibridge.config.environment import UPSTREAM_VARIABLES, Environment, SettingMistake
+from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.routes_file import RoutesFile
+from geminibridge.config.settings import Settings
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import Budget
 from geminibridge.core.engine import Engine, Limits
@@ -14,44 +17,65 @@ from geminibridge.core.ledger import Ledger
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Caps
-from geminibridge.core.routing import Alias, Router
+from geminibridge.core.routing import Router
 from geminibridge.providers.google.access import direct_route, has_credentials
 from geminibridge.providers.google.catalog import gemini_catalog, with_plain_ids
-from geminibridge.providers.google.names import GeminiNames
 from geminibridge.providers.google.options import GEMINI_API
 from geminibridge.providers.prices.published import GOOGLE, PublishedPrices
 from geminibridge.providers.shared import network
 from geminibridge.wiring.discovery import Discovery
+from geminibridge.wiring.naming import build_naming, check_fallbacks, mistake_in_aliases
 
 _RELAYING = (specs.CliSpec, specs.GeminiApiSpec, specs.VertexSpec)
 _A_DAY = 24 * 3600.0
-_PRO_NAMES = ("gpt-4", "gpt-4-turbo", "gpt-4-turbo-preview", "gpt-4o")
-_FLASH_NAMES = ("gpt-3.5-turbo", "gpt-3.5-turbo-16k", "gpt-4o-mini", "gemini")
 
 
-def build_engine(setup: Setup, ledger: Ledger | None = None, *, demo: bool = False) -> Engine:
-    settings = setup.settings
-    window = settings.max_history_messages
-    # Whoever turns the window off wants long chats, so the default limit on messages goes with it.
-    is_limited = window or "max_messages" in settings.model_fields_set
-    history = HistoryLimits(
-        window, settings.max_messages if is_limited else None, settings.max_message_chars
-    )
-    caps = Caps(settings.daily_budget_usd, settings.monthly_budget_usd)
-    return Engine(
-        _router(setup, RoutesFile() if demo else _declared(setup)),
+def build_engine(
+    setup: Setup,
+    ledger: Ledger | None = None,
+    *,
+    demo: bool = False,
+    live: LiveSettings | None = None,
+) -> Engine:
+    settings, routes = setup.settings, RoutesFile() if demo else _declared(setup)
+    engine = Engine(
+        _router(setup, routes),
         SlotQueue(settings.max_concurrent_requests, settings.queue_timeout),
         Limits(
-            history,
+            _history_limits(settings),
             settings.gemini_cli_timeout,
             settings.request_timeout,
             settings.web_search,
             settings.upstream_wait,
             "GEMINI_CLI_TIMEOUT",
         ),
-        Budget(caps, ledger or Ledger()),
-        partial(_check_live_settings, setup.environment),
+        Budget(_caps(settings), ledger or Ledger()),
+        partial(check_upstream_settings, setup.environment),
     )
+
+    def apply(changed: Settings) -> None:
+        naming = build_naming(setup, changed, routes)
+        check_fallbacks(setup, naming, engine.router)
+        engine.router.rename(naming)
+        engine.limits = replace(engine.limits, history=_history_limits(changed))
+        engine.budget.caps = _caps(changed)
+
+    if live:
+        live.observers.append(apply)
+    return engine
+
+
+def _history_limits(settings: Settings) -> HistoryLimits:
+    window = settings.max_history_messages
+    # Whoever turns the window off wants long chats, so the default limit on messages goes with it.
+    is_limited = window or "max_messages" in settings.model_fields_set
+    return HistoryLimits(
+        window, settings.max_messages if is_limited else None, settings.max_message_chars
+    )
+
+
+def _caps(settings: Settings) -> Caps:
+    return Caps(settings.daily_budget_usd, settings.monthly_budget_usd)
 
 
 def _declared(setup: Setup) -> RoutesFile:
@@ -76,7 +100,21 @@ def build_discovery(setup: Setup, router: Router) -> Discovery:
     return Discovery(router, intervals, setup.state.models_file)
 
 
-def _check_live_settings(environment: Environment) -> None:
+def check_setting(name: str, value: str) -> None:
+    """Raises SettingMistake if a bridge could not start with this value. Others do not count."""
+    setup = Setup.load({name: value}, strict=False)
+    for check in (
+        partial(check_upstream_settings, setup.environment),
+        partial(build_engine, setup),
+    ):
+        try:
+            check()
+        except SetupError as error:
+            if name in error.message:
+                raise SettingMistake(error.message, name, getattr(error, "source", None)) from None
+
+
+def check_upstream_settings(environment: Environment) -> None:
     """Raises if a credential or network setting has a mistake.
 
     These are read again for each request, so they can go wrong after the start.
@@ -117,33 +155,12 @@ def _provider(name: str, spec: specs.ProviderSpec, setup: Setup) -> Provider:
 def _router(setup: Setup, routes: RoutesFile) -> Router:
     settings, environment = setup.settings, setup.environment
     declared = routes.all_providers
-    backends = [name for name, spec in declared.items() if spec.serves_gemini]
-    if settings.backend not in backends:
-        raise environment.mistake(
-            "BACKEND",
-            f"must be one of {', '.join(backends)}. "
-            "For another provider, declare a catch-all alias",
-        )
+    if not declared[settings.backend].serves_gemini:
+        raise environment.mistake("BACKEND", "names a provider that does not serve Gemini")
     direct, declared[direct] = direct_route(routes, settings.backend, environment)
-    aliases = {name: Alias((settings.pro_model,)) for name in _PRO_NAMES}
-    aliases |= {name: Alias((settings.flash_model,)) for name in _FLASH_NAMES}
-    if settings.web_search and "search" in declared[settings.backend].offered:
-        aliases["gemini:search"] = Alias((settings.flash_model,), searches=True)
-    aliases |= _aliases(routes, aliases)
-    names = GeminiNames(
-        settings.pro_model,
-        settings.flash_model,
-        task_models={
-            "pictures": (settings.image_model,),
-            "speech": (settings.speech_model,),
-            "transcription": (settings.transcription_model, settings.flash_model),
-        },
-    )
-    fallbacks = [
-        aliases[name].targets[0] if name in aliases else name for name in settings.fallback_models
-    ]
+    naming = build_naming(setup, settings, routes)
     router = Router(
-        gemini_catalog(with_plain_ids(routes.models, names, declared)),
+        gemini_catalog(with_plain_ids(routes.models, naming.rules, declared)),
         {
             name: Upstream(
                 name,
@@ -156,18 +173,13 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
             for name, spec in declared.items()
         },
         defaults=[settings.backend, direct],
-        aliases=aliases,
+        naming=naming,
         default_model="gemini",
-        fallbacks=fallbacks,
-        names=names,
         prices=PublishedPrices(_billing_addresses(declared)).of,
     )
-    if mistake := _mistake(routes, aliases, router):
+    if mistake := mistake_in_aliases(routes, naming.aliases, router):
         raise SetupError(f"{setup.routes_path}: {mistake}.")
-    if not all(map(router.target, fallbacks)):
-        raise environment.mistake(
-            "FALLBACK_MODELS", "must list Gemini ids, aliases or provider/model names"
-        )
+    check_fallbacks(setup, naming, router)
     return router
 
 
@@ -178,40 +190,3 @@ def _billing_addresses(declared: dict[str, specs.ProviderSpec]) -> dict[str, str
         for name, spec in declared.items()
         if isinstance(spec, specs.OpenAICompatibleSpec | specs.AnthropicSpec)
     }
-
-
-def _aliases(routes: RoutesFile, built_in: dict[str, Alias]) -> dict[str, Alias]:
-    """Returns the user's aliases.
-
-    A fallback may name another alias, and then means that alias's own first choice.
-    """
-    first = {name: alias.targets[0] for name, alias in built_in.items()}
-    first |= {_bare(name): spec.target for name, spec in routes.aliases.items()}
-    return {
-        name: Alias(
-            (spec.target, *(first.get(_bare(each), each) for each in spec.fallback)),
-            spec,
-            spec.catch_all,
-        )
-        for name, spec in routes.aliases.items()
-    }
-
-
-def _bare(name: str) -> str:
-    return name.removesuffix(":latest")
-
-
-def _mistake(routes: RoutesFile, aliases: dict[str, Alias], router: Router) -> str | None:
-    providers = ", ".join(router.upstreams)
-    for name, spec in routes.aliases.items():
-        first, *fallbacks = aliases[name].targets
-        if spec.provider and spec.provider not in router.upstreams:
-            return f"aliases.{name}.provider must be one of {providers}"
-        if not router.target(first):
-            return f"aliases.{name}.model must be a Gemini id, or come with a provider that has it"
-        if not all(map(router.target, fallbacks)):
-            return f"aliases.{name}.fallback must list aliases, Gemini ids or provider/model names"
-    catching = [name for name, spec in routes.aliases.items() if spec.catch_all]
-    if len(catching) > 1:
-        return f"aliases.{catching[1]}.catch_all is set on {catching[0]} too. Keep one"
-    return None

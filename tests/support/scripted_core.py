@@ -15,7 +15,7 @@ from geminibridge.core.ledger import Ledger
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Attempt, Caller, Caps, Record
-from geminibridge.core.routing import Alias, Router
+from geminibridge.core.routing import Alias, Naming, Router
 from geminibridge.providers.google.catalog import gemini_catalog
 from geminibridge.providers.google.names import GeminiNames
 from geminibridge.providers.prices.published import GOOGLE, PublishedPrices
@@ -94,10 +94,8 @@ class Core:
             gemini_catalog(),
             upstreams,
             defaults=["main"],
-            aliases=declared,
-            names=GeminiNames(PRO, FLASH),
+            naming=Naming(declared, GeminiNames(PRO, FLASH), fallbacks),
             default_model=FLASH,
-            fallbacks=fallbacks,
             prices=PRICES.of,
         )
         limits = Limits(

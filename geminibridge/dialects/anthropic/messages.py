@@ -80,7 +80,7 @@ async def create(context: Context) -> Response:
 
 async def count_tokens(context: Context) -> Response:
     conversation = (await context.read(MessagesRequest.read)).conversation()
-    context.engine.router.resolve(conversation.model)
+    context.route_for(conversation.model)
     return json_response({"input_tokens": estimated_tokens(conversation)})
 
 

@@ -11,7 +11,7 @@ from geminibridge.dialects.shared.endpoints import Context, json_response
 
 def route_for(context: Context, name: str) -> Route:
     context.model_asked = name[:200]
-    return context.engine.router.resolve(name.removeprefix("models/"))
+    return context.route_for(name.removeprefix("models/"))
 
 
 async def list_models(context: Context) -> Response:

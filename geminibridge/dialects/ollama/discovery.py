@@ -26,7 +26,7 @@ class ModelRequest(wire.Wire):
     def route(self, context: Context) -> Route:
         if not (self.model or self.name):
             raise MissingParameter("Missing required parameter: model.", param="model")
-        return context.engine.router.resolve(self.model or self.name)
+        return context.route_for(self.model or self.name)
 
 
 async def greet(_: Context) -> Response:

@@ -68,7 +68,7 @@ async def _answer(
     context: Context, request: Request, conversation: Conversation | None, writer: "_Writer"
 ) -> Response:
     if conversation is None:  # the request only loads or unloads the model
-        context.engine.router.resolve(request.model)
+        context.route_for(request.model)
         ending = {"done": True, "done_reason": "unload" if request.unloads else "load"}
         return Response(line(writer.document({}) | ending), content_type="application/json")
     events = await context.generate(

@@ -17,7 +17,7 @@ async def list_models(context: Context) -> Response:
 
 async def show_model(context: Context, name: str) -> Response:
     try:
-        return json_response(model(name, context.engine.router.resolve(name)))
+        return json_response(model(name, context.route_for(name)))
     except ModelNotFound as error:
         return json_response(error_body(error), 404)
 

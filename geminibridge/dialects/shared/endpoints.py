@@ -116,6 +116,10 @@ class Context:
 
         return await in_thread_if_large(len(raw), parse)
 
+    def route_for(self, model: str) -> Route:
+        """Returns what would answer this caller under that name, or raises ModelNotFound."""
+        return self.engine.router.resolve_chat(model, self.caller.model)
+
     async def generate(self, choices: Sequence[Conversation], *, streamed: bool) -> Events:
         """Returns at the first output. A failure before that is raised here."""
         if folder := self.headers.get("x-working-directory"):

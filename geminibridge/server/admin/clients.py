@@ -9,6 +9,7 @@ from typing import Any
 from quart import Response
 
 from geminibridge import clients as tools
+from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import InvalidRequest, SetupError
 from geminibridge.core.ledger import Ledger
@@ -25,7 +26,8 @@ class _Change(wire.Wire):
 
 
 class ClientAdmin:
-    def __init__(self, setup: Setup, ledger: Ledger) -> None:
+    def __init__(self, setup: Setup, ledger: Ledger, live: LiveSettings) -> None:
+        self._live = live
         self._setup = setup
         self._tokens = setup.state.clients
         self._ledger = ledger
@@ -43,7 +45,7 @@ class ClientAdmin:
         """
         setup, today = self._setup, date.today()  # noqa: DTZ011
         blanks = tools.Blanks(
-            "<URL>", "<TOKEN>", setup.settings.flash_model, vertex=setup.uses_vertex
+            "<URL>", "<TOKEN>", self._live.current.flash_model, vertex=setup.uses_vertex
         )
         templates = [
             asdict(tool) | {"settings": tool.filled(blanks)} for tool in tools.load().values()

@@ -9,6 +9,7 @@ from importlib.resources import files
 from quart import Response
 
 from geminibridge import __version__
+from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import Budget
 from geminibridge.core.conversation import Json
@@ -32,13 +33,20 @@ _CHARTED_DAYS = 14
 
 class StatusPage:
     def __init__(
-        self, setup: Setup, tickets: Tickets, recent: RecentRequests, *, demo: bool
+        self,
+        setup: Setup,
+        tickets: Tickets,
+        recent: RecentRequests,
+        live: LiveSettings,
+        *,
+        demo: bool,
     ) -> None:
         self._state = setup.state
         self._tickets = tickets
         self._demo = demo
         self._started = time.monotonic()
         self._recent = recent
+        self._live = live
 
     def endpoints(self) -> list[Endpoint]:
         static = [
@@ -78,7 +86,10 @@ class StatusPage:
                 "models": [r.name for r in router.listed() if "completion" in r.first.features],
                 "recent": self._recent.listed(),
                 "budgets": self._budgets(context.engine.budget),
-                "warnings": [*filter(None, [context.engine.budget.ledger.warning])],
+                "warnings": [
+                    *self._live.warnings,
+                    *filter(None, [context.engine.budget.ledger.warning]),
+                ],
             }
         )
 

@@ -69,17 +69,25 @@ class AuthGuard:
 
     def __init__(self, settings: Settings, state: State, token_headers: Sequence[str]) -> None:
         self._token_headers = token_headers
-        limit, seconds = settings.rate_limit_max_requests, settings.rate_limit_window_seconds
         self._state = state
         self.tickets = Tickets()
-        self._buckets = {
-            "full": SlidingWindow(limit, seconds),
-            "bulk": SlidingWindow(50 * limit, seconds),
-            "light": SlidingWindow(10 * limit, seconds),
+        self._buckets: dict[str, SlidingWindow] = {}
+        self.set_rate(settings)
+
+    def set_rate(self, settings: Settings) -> None:
+        """Sizes the windows. What they have counted stays."""
+        limit, seconds = settings.rate_limit_max_requests, settings.rate_limit_window_seconds
+        sizes = {
+            "full": limit,
+            "bulk": 50 * limit,
+            "light": 10 * limit,
             # Apart, and never small: an open status page must cost the clients nothing.
-            "owner": SlidingWindow(max(10 * limit, round(10 * seconds)), seconds),
-            "failed": SlidingWindow(limit, seconds),  # apart, so a guesser locks nobody out
+            "owner": max(10 * limit, round(10 * seconds)),
+            "failed": limit,  # apart, so a guesser locks nobody out
         }
+        for name, size in sizes.items():
+            window = self._buckets.setdefault(name, SlidingWindow(size, seconds))
+            window.limit, window.seconds = size, seconds
 
     def credentials(self, url_key: str | None, parameter: str | None = None) -> Credentials:
         """Gathers the secrets that the current request presents."""
@@ -164,7 +172,9 @@ def caller_for(client: Client | None, request_id: str, dialect: str, user_agent:
     if client is None:
         return Caller(request_id, dialect, user_agent)
     caps = Caps(client.daily_usd, client.monthly_usd)
-    return Caller(request_id, dialect, client.name, client.id, caps, client.whole_history)
+    return Caller(
+        request_id, dialect, client.name, client.id, caps, client.whole_history, client.model
+    )
 
 
 def _peer() -> str:

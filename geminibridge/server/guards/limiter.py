@@ -19,8 +19,8 @@ class SlidingWindow:
     def __init__(
         self, limit: int, seconds: float, clock: Callable[[], float] = time.monotonic
     ) -> None:
-        self._limit = limit
-        self._seconds = seconds
+        self.limit = limit
+        self.seconds = seconds
         self._clock = clock
         self._peers: OrderedDict[str, deque[float]] = OrderedDict()
 
@@ -33,9 +33,9 @@ class SlidingWindow:
         self._peers.move_to_end(peer)
         if len(self._peers) > MAX_PEERS:
             self._peers.popitem(last=False)
-        while times and times[0] <= now - self._seconds:
+        while times and times[0] <= now - self.seconds:
             times.popleft()
-        if len(times) >= self._limit:  # a refusal is not counted, or a retrying client would starve
-            return Allowance(self._limit, 0, times[0] + self._seconds - now)
+        if len(times) >= self.limit:  # a refusal is not counted, or a retrying client would starve
+            return Allowance(self.limit, 0, times[-self.limit] + self.seconds - now)
         times.append(now)
-        return Allowance(self._limit, self._limit - len(times), None)
+        return Allowance(self.limit, self.limit - len(times), None)
