@@ -11,7 +11,7 @@ import typer
 from geminibridge.commands.tables import print_table
 from geminibridge.config.client_tokens import ClientTokens
 from geminibridge.config.setup import Setup
-from geminibridge.core.errors import SetupError
+from geminibridge.core.errors import ModelNotFound, SetupError
 
 Name = Annotated[str, typer.Argument(help="The client's name, as logs and usage show it.")]
 Daily = Annotated[str | None, typer.Option(help="Its cap for a day, or none.", metavar="N")]
@@ -51,7 +51,9 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
         settings = _caps(daily_usd=daily_usd, monthly_usd=monthly_usd) | _pinned(setup, model)
         settings |= {} if whole_history is None else {"whole_history": whole_history}
         if not settings:
-            raise SetupError("Name a change: --daily-usd, --monthly-usd, --whole-history or --model.")
+            raise SetupError(
+                "Name a change: --daily-usd, --monthly-usd, --whole-history or --model."
+            )
         setup.state.clients.change(name, **settings)
 
     @app.command()
@@ -84,7 +86,13 @@ def _pinned(setup: Setup, model: str | None) -> dict[str, Any]:
         return {}
     if model.lower() in ("none", "off"):
         return {"model": None}
-    if not route_for(setup, model).first.is_for_chat:
+    from geminibridge.commands.tool_facts import route_for
+
+    try:
+        target = route_for(setup, model).first
+    except ModelNotFound as error:
+        raise SetupError(error.message) from None
+    if not target.is_for_chat:
         raise SetupError("--model must be a chat model. `geminibridge status` lists them.")
     return {"model": model}
 
@@ -108,7 +116,7 @@ def _print_clients(setup: Setup) -> None:
         print("No clients yet. Run `geminibridge connect TOOL` or `geminibridge client add NAME`.")
         return
     periods = {"spent_today": "daily_usd", "spent_this_month": "monthly_usd"}
-    lines = [["Client", "History", "Today", "This month"]]
+    lines = [["Client", "History", "Today", "This month", "Model"]]
     for row in rows:
         client = clients.get(row["id"])
         lines.append(
@@ -117,8 +125,9 @@ def _print_clients(setup: Setup) -> None:
         for spent, setting in periods.items():
             cap = getattr(client, setting, None)
             lines[-1].append(dollars(row[spent]) + ("" if cap is None else f" of {dollars(cap)}"))
-    lines.append(["Total", "", *(dollars(sum(row[spent] for row in rows)) for spent in periods)])
-    print_table(lines, "<<>>")
+        lines[-1].append((client.model if client else None) or "")
+    totals = [dollars(sum(row[spent] for row in rows)) for spent in periods]
+    print_table([*lines, ["Total", "", *totals, ""]], "<<>><")
 
 
 def _print_secrets(tokens: ClientTokens) -> None:

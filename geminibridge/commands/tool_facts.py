@@ -1,16 +1,18 @@
 """What `connect` and `launch` tell a tool about its model, and whether that model can serve it."""
 
+from dataclasses import replace
+
 from geminibridge.clients import Blanks, Integration
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import ModelNotFound
-from geminibridge.core.routing import Target
+from geminibridge.core.routing import Route, Target
 from geminibridge.wiring.engine import build_discovery, build_engine
 
 
 def blanks_for(setup: Setup, url: str, secret: str, model: str | None) -> Blanks:
     """Returns the blanks, with the facts of the model that will answer the secret's client."""
     client = setup.state.clients.holder_of(secret.encode())
-    model = getattr(client, "model", None) or model or setup.settings.flash_model
+    model = (client.model if client else None) or model or setup.settings.flash_model
     if not (target := _target(setup, model)):
         return Blanks(url, secret, model, vertex=setup.uses_vertex)
     limits = target.facts.context_tokens, target.facts.output_tokens
@@ -32,10 +34,17 @@ def route_problem(setup: Setup, integration: Integration, model: str | None) -> 
     )
 
 
-def _target(setup: Setup, model: str) -> Target | None:
+def route_for(setup: Setup, model: str) -> Route:
+    """Resolves a name as the bridge would, without the fallbacks."""
+    # A project's own FALLBACK_MODELS may name models that the bridge does not have.
+    setup = replace(setup, settings=setup.settings.model_copy(update={"fallback_models": ()}))
     router = build_engine(setup).router
     build_discovery(setup, router)  # it gives the router the lists that the bridge last fetched
+    return router.resolve(model)
+
+
+def _target(setup: Setup, model: str) -> Target | None:
     try:
-        return router.resolve(model).first
+        return route_for(setup, model).first
     except ModelNotFound:
         return None  # a running bridge may have learnt the name from an upstream

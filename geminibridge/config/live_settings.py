@@ -30,7 +30,7 @@ _POLL_SECONDS = 0.2
 class LiveSettings:
     """Applies each change to a setting in LIVE, and warns of every other.
 
-    Each of `observers` is given the values of those in LIVE, and may refuse them with a SetupError.
+    Each of `observers` is given the values of those in LIVE, and may raise a SetupError.
     """
 
     def __init__(self, setup: Setup) -> None:

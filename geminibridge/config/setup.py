@@ -57,9 +57,10 @@ class Setup:
         return setup
 
     def _check_backend(self) -> None:
-        if self.settings.backend in RoutesFile().all_providers:
-            return
-        declared = self.routes().all_providers
+        try:
+            declared = self.routes().all_providers
+        except SetupError:
+            return  # a command that needs the providers reports their faults
         backends = [name for name, spec in declared.items() if spec.serves_gemini]
         if self.settings.backend not in backends:
             raise self.environment.mistake(

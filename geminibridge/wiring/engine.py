@@ -155,8 +155,6 @@ def _provider(name: str, spec: specs.ProviderSpec, setup: Setup) -> Provider:
 def _router(setup: Setup, routes: RoutesFile) -> Router:
     settings, environment = setup.settings, setup.environment
     declared = routes.all_providers
-    if not declared[settings.backend].serves_gemini:
-        raise environment.mistake("BACKEND", "names a provider that does not serve Gemini")
     direct, declared[direct] = direct_route(routes, settings.backend, environment)
     naming = build_naming(setup, settings, routes)
     router = Router(

@@ -18,7 +18,9 @@ def model_of(response):
 def test_edits_apply_without_a_restart(direct_bridge, upstream):
     bridge = direct_bridge(RATE_LIMIT_MAX_REQUESTS=None)
     file = bridge.work / ".env"
-    file.write_text(f"FLASH_MODEL={LITE}\nMAX_HISTORY_MESSAGES=2\nRATE_LIMIT_MAX_REQUESTS=900\nQUEUE_TIMEOUT=9")
+    file.write_text(
+        f"FLASH_MODEL={LITE}\nMAX_HISTORY_MESSAGES=2\nRATE_LIMIT_MAX_REQUESTS=900\nQUEUE_TIMEOUT=9"
+    )
     eventually(lambda: "QUEUE_TIMEOUT has changed. Restart" in warnings_of(bridge))
     response = bridge.chat(model="gemini", messages=[user("a")] * 3)
     assert (model_of(response), response.headers["x-ratelimit-limit"]) == (LITE, "900")
@@ -26,7 +28,10 @@ def test_edits_apply_without_a_restart(direct_bridge, upstream):
 
     file.write_text("FLASH_MODEL=oops\nFALLBACK_MODELS=nothing\nDAILY_BUDGET_USD=0")
     eventually(lambda: "FLASH_MODEL" in warnings_of(bridge))
-    assert ("FALLBACK_MODELS" in warnings_of(bridge), "Restart" in warnings_of(bridge)) == (True, False)
+    assert ("FALLBACK_MODELS" in warnings_of(bridge), "Restart" in warnings_of(bridge)) == (
+        True,
+        False,
+    )
     assert error_of(bridge.chat()) == (429, "budget_exceeded")
 
     file.write_text("FLASH_MODEL=oops\nDAILY_BUDGET_USD=five")

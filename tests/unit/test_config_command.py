@@ -55,9 +55,15 @@ def test_it_shows_sources_and_never_a_secret(monkeypatch):
     run("config", "set", "HTTPS_PROXY", "me:password@proxy:1")
     monkeypatch.setenv("QUEUE_TIMEOUT", "7")
     assert "set in the environment" in run("config", "set", "queue-timeout", "9")
-    assert run("config", "get", "QUEUE_TIMEOUT").startswith("7\nFrom the environment, which outranks")
+    assert run("config", "get", "QUEUE_TIMEOUT").startswith(
+        "7\nFrom the environment, which outranks"
+    )
     shown = run("config", "list") + run("config", "get", "GEMINI_API_KEY")
-    assert ("(a secret)" in shown, "my-own-key" in shown, "password" in shown) == (True, False, False)
+    assert ("(a secret)" in shown, "my-own-key" in shown, "password" in shown) == (
+        True,
+        False,
+        False,
+    )
     run("config", "unset", "GEMINI_API_KEY")
     assert Setup.load().environment.get("GEMINI_API_KEY") is None
 
@@ -69,7 +75,7 @@ def test_another_programs_values_stop_serve_alone(monkeypatch):
     )
     with pytest.raises(SetupError):
         Setup.load()
-    assert run("token").endswith(f"{Setup.load(strict=False).state.token.current()}\n")
+    assert run("token").startswith(f"{Setup.load(strict=False).state.token.current()}\n")
 
 
 def test_without_consent_a_folders_cap_can_only_fall():
