@@ -3,9 +3,10 @@
 import io
 import sys
 from enum import StrEnum
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
+from typer.core import TyperCommand
 
 from geminibridge import __version__
 from geminibridge.commands.client import commands as client_commands
@@ -55,10 +56,16 @@ def serve(
     ] = None,
     port: Port = None,
     demo: Annotated[bool, typer.Option("--demo", help="Answer from an offline stand-in.")] = False,
+    for_launches: Annotated[bool, typer.Option("--for-launches", hidden=True)] = False,
 ) -> None:
     """Run the bridge. This is the default command."""
     from geminibridge.commands.serve import run
 
+    if for_launches:
+        from geminibridge.commands.launch_bridge import ON_DEMAND_FLAGS
+
+        run(Setup.load(ON_DEMAND_FLAGS), demo=demo, for_launches=True)
+        return
     run(_setup(warn=False, strict=True, host=host, port=port), demo=demo)
 
 
@@ -90,6 +97,41 @@ def connect(
     from geminibridge.commands.connect import run
 
     run(_setup(port=port), client, model, whole_history=whole_history)
+
+
+class _WithToolArguments(TyperCommand):
+    """Sets aside what follows `--`, since `launch aider` is not `launch -- aider`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        end = args.index("--") if "--" in args else len(args)
+        ctx.meta["arguments"] = args[end + 1 :]
+        return super().parse_args(ctx, args[:end])
+
+
+@app.command(
+    cls=_WithToolArguments,
+    context_settings={"allow_extra_args": True, "ignore_unknown_options": True},
+)
+def launch(
+    context: typer.Context,
+    tool: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None,
+    model: Annotated[str | None, typer.Option(help="The model for the tool to use.")] = None,
+    whole_history: Annotated[
+        bool, typer.Option("--whole-history", help="Send all of its plain chats, this time.")
+    ] = False,
+) -> None:
+    """Run a tool on Gemini: launch TOOL -- ARGUMENTS, or launch -- COMMAND."""
+    from geminibridge.commands.launch import list_tools, run
+    from geminibridge.commands.launch_process import exit_as
+
+    if context.args or (tool or "").startswith("-"):
+        raise SetupError(
+            "`launch` takes one tool, --model and --whole-history. Put the rest after `--`: "
+            "`geminibridge launch TOOL -- ARGUMENTS`, or `geminibridge launch -- COMMAND`."
+        )
+    if tool or context.meta["arguments"]:
+        exit_as(run(_setup(), tool, context.meta["arguments"], model, whole_history=whole_history))
+    list_tools()
 
 
 Ability = StrEnum("Ability", "search pictures speech transcription")

@@ -12,7 +12,7 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
 
-_NO_ANSWER = (http.client.HTTPException, OSError, ValueError)
+NO_ANSWER = (http.client.HTTPException, OSError, ValueError)
 
 
 class Address(NamedTuple):
@@ -46,8 +46,8 @@ def ask(setup: Setup, method: str, path: str) -> Json:
     """Sends the running bridge a request with the owner's token, and returns its answer."""
     address = require_bridge(setup)
     try:
-        status, document = _request(address, method, path, setup.state.token.ensure())
-    except _NO_ANSWER:
+        status, document = request(address, method, path, setup.state.token.ensure())
+    except NO_ANSWER:
         raise SetupError(f"The bridge at {address.url} stopped answering. Try again.") from None
     if status != 200:
         raise SetupError(
@@ -59,12 +59,12 @@ def ask(setup: Setup, method: str, path: str) -> Json:
 
 def _is_bridge(address: Address) -> bool:
     try:
-        return str(_request(address, "GET", "/health")[1]["service"]).startswith("GeminiBridge")
-    except (*_NO_ANSWER, LookupError, TypeError):
+        return str(request(address, "GET", "/health")[1]["service"]).startswith("GeminiBridge")
+    except (*NO_ANSWER, LookupError, TypeError):
         return False
 
 
-def _request(address: Address, method: str, path: str, token: str = "") -> tuple[int, Any]:
+def request(address: Address, method: str, path: str, token: str = "") -> tuple[int, Any]:
     place = urlsplit(address.url).netloc
     connection = http.client.HTTPConnection(place, timeout=5)
     if address.tls_cert_file:  # exactly the bridge's own certificate, whatever name it is for

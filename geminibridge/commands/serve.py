@@ -2,19 +2,17 @@
 
 import asyncio
 import gc
-import getpass
-import re
 import shutil
 import sys
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from dataclasses import replace
 from pathlib import Path
 
 import structlog
 
 from geminibridge import __version__
-from geminibridge.commands import shell
-from geminibridge.config.env_editing import store
+from geminibridge.commands import first_key, shell
+from geminibridge.commands.launch_bridge import stop_when_unneeded
 from geminibridge.config.environment import GOOGLE_VARIABLES
 from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.logs import DailyFile, configure_logs
@@ -30,7 +28,7 @@ from geminibridge.wiring.engine import build_discovery, build_engine
 log = structlog.get_logger()
 
 
-def run(setup: Setup, *, demo: bool) -> None:
+def run(setup: Setup, *, demo: bool, for_launches: bool = False) -> None:
     with lifecycle.bind(setup.settings) as listener:
         settings = setup.settings.model_copy(update={"port": listener.getsockname()[1]})
         if demo and settings.backend != "gemini-api":
@@ -44,12 +42,16 @@ def run(setup: Setup, *, demo: bool) -> None:
         for warning in (*setup.trust_warnings, *setup.passed_over, *warnings):
             log.warning(warning)
         if not demo:
-            _offer_to_store_key(setup)
-        with setup.state.bridges.record(settings, setup.state.log_folder, demo=demo):
-            asyncio.run(_serve(setup, config, demo=demo))
+            first_key.offer_to_store(setup)
+        with setup.state.bridges.record(
+            settings, setup.state.log_folder, demo=demo, for_launches=for_launches
+        ):
+            asyncio.run(_serve(setup, config, demo=demo, for_launches=for_launches))
 
 
-async def _serve(setup: Setup, config: lifecycle.ServerConfig, *, demo: bool) -> None:
+async def _serve(
+    setup: Setup, config: lifecycle.ServerConfig, *, demo: bool, for_launches: bool
+) -> None:
     async with AsyncExitStack() as stack:
         ledger = (DemoLedger if demo else StoredLedger)(setup.state.usage_file)
         stack.callback(ledger.close)
@@ -64,6 +66,8 @@ async def _serve(setup: Setup, config: lifecycle.ServerConfig, *, demo: bool) ->
         if not demo:
             discovery = asyncio.create_task(build_discovery(setup, engine.router).run())
             stack.callback(discovery.cancel)
+        if for_launches:
+            stack.callback(asyncio.create_task(stop_when_unneeded(setup.state)).cancel)
         _greet(setup, engine, demo=demo)
         gc.freeze()  # the collector need not walk the imports again, in the middle of a request
         gc.set_threshold(20_000)  # the default runs it once in every request
@@ -80,26 +84,6 @@ async def _start_stand_in(setup: Setup, stack: AsyncExitStack) -> None:
     # An empty flag hides the user's own value, so that no real credential is even loaded.
     setup.environment.flags |= dict.fromkeys(GOOGLE_VARIABLES, "")
     setup.environment.flags |= {"GEMINI_API_KEY": "demo", "GOOGLE_GEMINI_BASE_URL": stand_in.url}
-
-
-def _offer_to_store_key(setup: Setup) -> None:
-    environment = setup.environment
-    wants_key = setup.settings.backend in ("cli", "gemini-api") and not environment.uses_vertex
-    if not (wants_key and sys.stdin and sys.stdin.isatty() and sys.stdout.isatty()):
-        return
-    if environment.get("GEMINI_API_KEY") or setup.routes_path:
-        return
-    print("There is no Gemini key yet. Get one at https://aistudio.google.com/apikey")
-    with suppress(EOFError):
-        while key := getpass.getpass(
-            "Paste it to store it (hidden), or press Enter to skip: "
-        ).strip():
-            if re.fullmatch(r"[\w.-]+", key, re.ASCII):
-                path = setup.state.home / ".env"
-                store(path, "GEMINI_API_KEY", key)
-                print(f"Stored in {path}, which only you can read.")
-                return
-            print("That does not look like a key.")
 
 
 def _greet(setup: Setup, engine: Engine, *, demo: bool) -> None:

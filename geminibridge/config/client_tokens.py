@@ -35,6 +35,7 @@ class ClientSecret(BaseModel):
     hash: str = Field(repr=False)
     made: float | None = None  # None if version 1 of the file held it
     lasts_for: ProcessIdentity | None = None  # the launch that it ends with
+    frees_history: bool = False  # as the client's `whole_history`, for this secret alone
 
     def is_live(self) -> bool:
         return self.lasts_for is None or self.lasts_for.is_running()
@@ -125,7 +126,10 @@ class ClientTokens:
         for client, stored in found:
             if stored.is_live():
                 self._note_use(stored)
-                return client.model_copy(update={"presented_id": stored.id})
+                is_whole = client.whole_history or stored.frees_history
+                return client.model_copy(
+                    update={"presented_id": stored.id, "whole_history": is_whole}
+                )
         return None
 
     def last_use(self, secret: ClientSecret) -> float | None:
@@ -168,6 +172,7 @@ class ClientTokens:
         *,
         or_another_secret: bool = False,
         lasts_for: ProcessIdentity | None = None,
+        frees_history: bool = False,
         **settings: Any,
     ) -> str:
         """Makes and returns a secret. An existing client keeps its settings and other secrets."""
@@ -175,7 +180,11 @@ class ClientTokens:
             raise SetupError("A client's name is up to 40 letters, digits, '.', '_' or '-'.")
         secret = f"gb-{token_hex(24)}"
         stored = ClientSecret(
-            id=secret_id(secret), hash=_hash(secret.encode()), made=time.time(), lasts_for=lasts_for
+            id=secret_id(secret),
+            hash=_hash(secret.encode()),
+            made=time.time(),
+            lasts_for=lasts_for,
+            frees_history=frees_history,
         )
         with self._editing() as clients:
             client = _named(name, clients)
@@ -204,7 +213,7 @@ class ClientTokens:
             client = self.named(name, clients)
             if secret_id not in (each.id for each in client.secrets):
                 raise SetupError(
-                    f"{client.name} has no secret of that id. `geminibridge client list` shows them."
+                    f"{client.name} has no secret of that id. See `geminibridge client list`."
                 )
             client.secrets = [each for each in client.secrets if each.id != secret_id]
 

@@ -29,6 +29,7 @@ class RunningBridge(BaseModel, frozen=True):
     tls_cert_file: Path | None
     log_folder: Path
     demo: bool
+    for_launches: bool = False  # `launch` started it, and it stops with the last launch
 
     def process(self) -> psutil.Process | None:
         """Returns the bridge's process, or None if it has ended, whoever has its pid now."""
@@ -48,10 +49,12 @@ class RunningBridges:
     def all(self) -> list[RunningBridge]:
         """Lists the bridges that are alive, the oldest first and demos last."""
         alive = (bridge for _, bridge in self._records() if bridge.process())
-        return sorted(alive, key=lambda bridge: (bridge.demo, bridge.since))
+        return sorted(alive, key=lambda bridge: (bridge.demo, bridge.for_launches, bridge.since))
 
     @contextmanager
-    def record(self, settings: Settings, log_folder: Path, *, demo: bool) -> Iterator[None]:
+    def record(
+        self, settings: Settings, log_folder: Path, *, demo: bool, for_launches: bool = False
+    ) -> Iterator[None]:
         """Records this process while the block runs. It must hold its port all that time."""
         bridge = RunningBridge(
             pid=os.getpid(),
@@ -63,6 +66,7 @@ class RunningBridges:
             tls_cert_file=settings.tls_cert_file,
             log_folder=log_folder,
             demo=demo,
+            for_launches=for_launches,
         )
         path = self._folder / f"{bridge.pid}.json"
         try:

@@ -91,7 +91,7 @@ class Setup:
     @property
     def bridge_url(self) -> str:
         """Where a client finds the bridge: by --port, or where it runs, or where it would."""
-        if bridge := self.running_bridge:
+        if (bridge := self.running_bridge) and not bridge.for_launches:  # that port will not last
             return bridge.url
         if is_projects_port(self.environment):
             return self.settings.model_copy(update={"port": port_elsewhere(self.environment)}).url

@@ -25,6 +25,8 @@ _CONTENTS = (
     "clients.*",
     "ownership.json",
     "trusted.json",
+    "launches",
+    "launches.lock",
     "logs",
     "running",
     "cli",
@@ -92,6 +94,7 @@ class State:
         self.usage_file = home / "usage.sqlite3"
         self.models_file = home / "models.json"
         self.ownership_file = home / "ownership.json"
+        self.launch_folder = home / "launches"
         self.cli_folder = home / "cli"
         self.login_folder = home / "login"
         beside = Path.cwd() / "logs"

@@ -63,6 +63,7 @@ class Ledger:
 
     def __init__(self) -> None:
         self.books = Books()
+        self.by_secret: dict[str | None, Totals] = {}  # since the start; it is not stored
         self.observers: list[Callable[[Caller, Attempt], None]] = []
         self.warning: str | None = None  # why the books may be incomplete, or may not last
         self._estimates: dict[str, Totals] = {}  # of the attempts that are running
@@ -70,25 +71,28 @@ class Ledger:
     def book(self, caller: Caller, attempt: Attempt) -> None:
         """Enters an attempt that is about to be sent, at its estimate."""
         estimate = self._estimates[attempt.id] = _totals_of(attempt)
-        self._enter(_entry(caller, attempt, estimate), caller, attempt)
+        self._count(caller, attempt, estimate)
 
     def settle(self, caller: Caller, attempt: Attempt) -> None:
         """Replaces a booking by what the attempt came to, which is nothing if it never left."""
         if (estimate := self._estimates.pop(attempt.id, None)) is None:
             return
-        self._enter(
-            _entry(caller, attempt, _totals_of(attempt).plus(estimate, -1)), caller, attempt
-        )
+        self._count(caller, attempt, _totals_of(attempt).plus(estimate, -1))
         for observe in self.observers:
             observe(caller, attempt)
 
     def count_request(self, record: Record) -> None:
         """Counts a generation that has ended, for the model that was asked last."""
         totals = Totals(requests=1, failed=int(record.outcome != "ok"))
-        self._enter(_entry(record.caller, record, totals), record.caller, record)
+        self._count(record.caller, record, totals)
 
     async def saved(self) -> None:
         """Returns when all that has been entered would outlast a kill."""
+
+    def _count(self, caller: Caller, subject: Attempt | Record, totals: Totals) -> None:
+        if secret := caller.secret_id:
+            self.by_secret[secret] = self.by_secret.get(secret, Totals()).plus(totals)
+        self._enter(_entry(caller, subject, totals), caller, subject)
 
     def _enter(self, change: Books, caller: Caller, subject: Attempt | Record) -> None:
         self.books.add(change)

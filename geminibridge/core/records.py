@@ -31,6 +31,7 @@ class Caller:
     model: str | None = None  # that all its chat goes to
     # Checks the caller's token again. It returns the caller as it now stands, or raises Denied.
     renew: Callable[[], "Caller"] | None = field(default=None, repr=False, compare=False)
+    secret_id: str | None = None  # which of its client's secrets it presented
 
 
 async def no_ledger() -> None:

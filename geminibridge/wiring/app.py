@@ -17,6 +17,7 @@ from geminibridge.dialects.openai import routes as openai
 from geminibridge.dialects.shared.endpoints import Dialect
 from geminibridge.server.admin import monitoring
 from geminibridge.server.admin.clients import ClientAdmin
+from geminibridge.server.admin.launch_report import LaunchReport
 from geminibridge.server.admin.metrics import Metrics
 from geminibridge.server.admin.recent_requests import KEPT, RecentRequests
 from geminibridge.server.admin.status_page import StatusPage
@@ -44,7 +45,12 @@ def build_app(
     own = Dialect(
         "bridge",
         "/ui",
-        [*monitoring.endpoints(metrics), *page.endpoints(), *admin.endpoints()],
+        [
+            *monitoring.endpoints(metrics),
+            *page.endpoints(),
+            *admin.endpoints(),
+            *LaunchReport().endpoints(),
+        ],
         openai.DIALECT.refuse,
     )
     dialects = [*DIALECTS, *storage_dialects(setup, engine), own]

@@ -75,7 +75,8 @@ def test_every_error_code_has_its_fix():
 def test_every_command_and_flag_is_in_the_readme():
     table = " ".join(row[0] for row in rows(section("README", "Commands")))
     for name, command in typer.main.get_command(app).commands.items():
-        flags = [flag for each in command.params for flag in each.opts if flag.startswith("--")]
+        shown = [each for each in command.params if not each.hidden]
+        flags = [flag for each in shown for flag in each.opts if flag.startswith("--")]
         assert [word for word in (name, *flags) if word not in table] == []
 
 

@@ -173,7 +173,14 @@ def caller_for(client: Client | None, request_id: str, dialect: str, user_agent:
         return Caller(request_id, dialect, user_agent)
     caps = Caps(client.daily_usd, client.monthly_usd)
     return Caller(
-        request_id, dialect, client.name, client.id, caps, client.whole_history, client.model
+        request_id,
+        dialect,
+        client.name,
+        client.id,
+        caps,
+        client.whole_history,
+        client.model,
+        secret_id=client.presented_id,
     )
 
 

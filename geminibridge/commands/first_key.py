@@ -1,0 +1,33 @@
+"""Asks for the Gemini key when a bridge is about to start without one."""
+
+import getpass
+import re
+import sys
+from contextlib import suppress
+
+from geminibridge.config.env_editing import store
+from geminibridge.config.setup import Setup
+
+SOURCE = "https://aistudio.google.com/apikey"
+
+
+def is_missing(setup: Setup) -> bool:
+    environment = setup.environment
+    wants_key = setup.settings.backend in ("cli", "gemini-api") and not environment.uses_vertex
+    return wants_key and not (environment.get("GEMINI_API_KEY") or setup.routes_path)
+
+
+def offer_to_store(setup: Setup) -> None:
+    if not (is_missing(setup) and sys.stdin and sys.stdin.isatty() and sys.stdout.isatty()):
+        return
+    print(f"There is no Gemini key yet. Get one at {SOURCE}")
+    with suppress(EOFError):
+        while key := getpass.getpass(
+            "Paste it to store it (hidden), or press Enter to skip: "
+        ).strip():
+            if re.fullmatch(r"[\w.-]+", key, re.ASCII):
+                path = setup.state.home / ".env"
+                store(path, "GEMINI_API_KEY", key)
+                print(f"Stored in {path}, which only you can read.")
+                return
+            print("That does not look like a key.")

@@ -1,0 +1,151 @@
+"""`geminibridge launch`: runs a tool that is connected to the bridge, and edits no file of it."""
+
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from geminibridge import clients
+from geminibridge.commands import launch_bridge, launch_process
+from geminibridge.commands.launch_environment import tool_environment
+from geminibridge.commands.tables import print_table, printable
+from geminibridge.commands.tool_facts import blanks_for, route_problem
+from geminibridge.config.client_tokens import secret_id
+from geminibridge.config.files import private_folder, write_private
+from geminibridge.config.process_identity import ProcessIdentity
+from geminibridge.config.setup import Setup
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import SetupError
+from geminibridge.core.ledger import Totals, dollars
+from geminibridge.core.routing import MODEL_NAME
+
+ANY_PROGRAM = "launch"  # the client of every `launch -- COMMAND`
+
+
+def list_tools() -> None:
+    print("Run `geminibridge launch TOOL` with one of these:\n")
+    rows = [
+        [tool.name, tool.title, "installed" if shutil.which(tool.program) else tool.install]
+        for tool in clients.load().values()
+        if tool.program
+    ]
+    print_table([["Tool", "Name", "Installed, or how to install it"], *rows], "<<<")
+
+
+def run(
+    here: Setup, name: str | None, arguments: list[str], model: str | None, *, whole_history: bool
+) -> int:
+    """Runs a tool, or with no name the command in `arguments`, and returns Popen's exit status."""
+    tool = _tool_named(name) if name else None
+    program = _tools_program(tool) if tool else _any_program(arguments[0])
+    if model and not MODEL_NAME.fullmatch(model):
+        raise SetupError("--model is not a model name. `geminibridge status` lists them.")
+    setup = here if here.state.bridges.all() else launch_bridge.setup_on_demand(here)
+    if tool and (problem := route_problem(setup, tool, model)):
+        raise SetupError(problem)
+    client = tool.name if tool else ANY_PROGRAM
+    with _secret(setup, client, tool, whole_history=whole_history) as secret:
+        address = launch_bridge.find_or_start(here, secret, model)
+        blanks = blanks_for(setup, address.url, secret, model)
+        folder = setup.state.launch_folder / secret_id(secret)
+        prepared = (
+            tool.prepared(blanks, folder)
+            if tool
+            else clients.Prepared(clients.any_program(blanks), [], {})
+        )
+        _write_files(folder, prepared)
+        began = time.time()
+        status = launch_process.run(
+            [program, *prepared.arguments, *(arguments if tool else arguments[1:])],
+            tool_environment(here, setup, prepared.variables, address),
+        )
+        _say(closing_line(client, launch_bridge.report(address, secret), began))
+    return status
+
+
+def _tool_named(name: str) -> clients.Integration:
+    if tool := clients.find(name, to_launch=True):
+        return tool
+    known = ", ".join(each.name for each in clients.load().values() if each.program)
+    raise SetupError(
+        f"There is no tool {name!r}. Use one of: {known}. "
+        "`geminibridge launch -- COMMAND` runs any other program."
+    )
+
+
+def _tools_program(tool: clients.Integration) -> str:
+    if not tool.program:
+        raise SetupError(
+            f"{tool.title} cannot be launched. `geminibridge connect {tool.name}` prints its "
+            "settings, and `geminibridge launch -- COMMAND` runs any program."
+        )
+    if program := shutil.which(tool.program):
+        return program
+    raise SetupError(
+        f"{tool.title} is not installed: there is no `{tool.program}` on PATH. "
+        f"Install it with:\n  {tool.install}"
+    )
+
+
+def _any_program(name: str) -> str:
+    if program := shutil.which(name):
+        return program
+    raise SetupError(
+        f"There is no program {name!r} that can be run. Check its name, PATH and its permissions."
+    )
+
+
+@contextmanager
+def _secret(
+    setup: Setup, client: str, tool: clients.Integration | None, *, whole_history: bool
+) -> Iterator[str]:
+    """Makes a secret that lasts for this process, and ends it and its files after the block."""
+    tokens = setup.state.clients
+    secret = tokens.add(
+        client,
+        or_another_secret=True,
+        lasts_for=ProcessIdentity.own(),
+        frees_history=whole_history,
+        whole_history=bool(tool and tool.whole_history),
+    )
+    try:
+        launch_bridge.clear_ended(setup.state)
+        yield secret
+    finally:
+        with suppress(SetupError):  # it is revoked already, or else it ends with this process
+            tokens.revoke_secret(client, secret_id(secret))
+        shutil.rmtree(setup.state.launch_folder / secret_id(secret), ignore_errors=True)
+
+
+def _write_files(folder: Path, prepared: clients.Prepared) -> None:
+    try:
+        private_folder(folder.parent)
+        private_folder(folder)
+        for name, text in prepared.files.items():
+            private_folder((folder / name).parent)
+            write_private(folder / name, text)
+    except OSError as error:
+        raise SetupError(f"Cannot write to {folder}: {error.strerror}. Mend that first.") from None
+
+
+def closing_line(client: str, report: Json | None, began: float) -> str:
+    """Says what one launch's secret was used for, and what of that is not known."""
+    if report is None:
+        return (
+            f"{client}: the bridge has stopped, or the secret was revoked. "
+            "`geminibridge usage --by client` has the requests and the cost."
+        )
+    totals = Totals(**report["totals"])
+    line = f"{client}: {totals.requests} request{'s' * (totals.requests != 1)}"
+    line += f" ({totals.failed} failed)" if totals.failed else ""
+    line += f", about {dollars(totals.charged_usd)}"
+    line += f", and {totals.unpriced} with no known price" if totals.unpriced else ""
+    line += " since the bridge restarted" if report["counted_since"] > began else ""
+    return f"{line}."
+
+
+def _say(line: str) -> None:
+    with suppress(OSError):  # the terminal may have been closed
+        print(printable(line), file=sys.stderr, flush=True)

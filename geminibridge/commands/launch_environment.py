@@ -1,0 +1,47 @@
+"""The environment of a launched tool: the user's own, with no key that would bypass the bridge."""
+
+import os
+from collections.abc import Mapping
+from urllib.parse import urlsplit
+
+from geminibridge.commands.running import Address
+from geminibridge.config.setup import Setup
+
+_ALWAYS_REMOVED = (
+    *("GEMINI_API_KEY", "GOOGLE_API_KEY", "BEARER_TOKEN", "URL_KEY"),
+    # With one of these, an SDK or the Gemini CLI would go to Google directly.
+    *("GOOGLE_GENAI_USE_VERTEXAI", "GOOGLE_GENAI_USE_ENTERPRISE", "GOOGLE_GENAI_USE_GCA"),
+    "GOOGLE_VERTEX_BASE_URL",
+)
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+_SHORTEST_KEY = 16  # a shorter value, such as "none", may be another variable's by chance
+
+
+def tool_environment(
+    here: Setup, bridges: Setup, variables: Mapping[str, str], address: Address
+) -> dict[str, str]:
+    """Builds the environment, given the settings in this folder and those of the bridge."""
+    names = set(_ALWAYS_REMOVED)
+    keys: set[str] = set()
+    for setup in (here, bridges):
+        for spec in setup.routes().providers.values():
+            names.update(getattr(spec, "api_key_env", ()))
+        secret_names = [name for name in names if name != "GOOGLE_VERTEX_BASE_URL"]
+        keys.update(setup.environment.values(secret_names).values())
+        keys.update(filter(None, (setup.state.token.current(), setup.state.url_key.current())))
+    # A key is often exported again under the name that another SDK reads.
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in names and not (len(value) >= _SHORTEST_KEY and value.strip() in keys)
+    }
+    return kept | _proxy_exemptions(address.url) | dict(variables)
+
+
+def _proxy_exemptions(url: str) -> dict[str, str]:
+    """Adds this machine to the user's NO_PROXY, in both spellings, since programs differ."""
+    typed = f"{os.environ.get('NO_PROXY', '')},{os.environ.get('no_proxy', '')}"
+    hosts = [*map(str.strip, typed.split(",")), *_LOOPBACK, urlsplit(url).hostname]
+    # Most programs know "*" only as the whole value.
+    value = "*" if "*" in hosts else ",".join(dict.fromkeys(filter(None, hosts)))
+    return dict.fromkeys(["NO_PROXY"] if os.name == "nt" else ["NO_PROXY", "no_proxy"], value)
