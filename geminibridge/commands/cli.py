@@ -62,9 +62,9 @@ def serve(
     from geminibridge.commands.serve import run
 
     if for_launches:
-        from geminibridge.commands.launch_bridge import ON_DEMAND_FLAGS
+        from geminibridge.commands.launch_bridge import setup_on_demand
 
-        run(Setup.load(ON_DEMAND_FLAGS), demo=demo, for_launches=True)
+        run(setup_on_demand(_setup(warn=False)), demo=demo, for_launches=True)
         return
     run(_setup(warn=False, strict=True, host=host, port=port), demo=demo)
 

@@ -42,7 +42,8 @@ def run(
     program = _tools_program(tool) if tool else _any_program(arguments[0])
     if model and not MODEL_NAME.fullmatch(model):
         raise SetupError("--model is not a model name. `geminibridge status` lists them.")
-    setup = here if here.state.bridges.all() else launch_bridge.setup_on_demand(here)
+    is_served = any(not bridge.for_launches for bridge in here.state.bridges.all())
+    setup = here if is_served else launch_bridge.setup_on_demand(here)
     if tool and (problem := route_problem(setup, tool, model)):
         raise SetupError(problem)
     client = tool.name if tool else ANY_PROGRAM
@@ -56,6 +57,8 @@ def run(
             else clients.Prepared(clients.any_program(blanks), [], {})
         )
         _write_files(folder, prepared)
+        if tool and tool.launch.note:
+            _say(f"{tool.title}: {tool.launch.note}")
         began = time.time()
         status = launch_process.run(
             [program, *prepared.arguments, *(arguments if tool else arguments[1:])],

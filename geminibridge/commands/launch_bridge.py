@@ -18,6 +18,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 
 from geminibridge.commands import running
 from geminibridge.commands.running import Address
+from geminibridge.config.environment import SHELL
 from geminibridge.config.mistyped import CAPS
 from geminibridge.config.setup import Setup
 from geminibridge.config.state import State
@@ -25,7 +26,7 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
 
 # It is for this machine alone, and leaves the usual port to Ollama or to a later `serve`.
-ON_DEMAND_FLAGS = {"HOST": "127.0.0.1", "PORT": "0", "TLS_CERT_FILE": "", "TLS_KEY_FILE": ""}
+_FLAGS = {"HOST": "127.0.0.1", "PORT": "0", "TLS_CERT_FILE": "", "TLS_KEY_FILE": ""}
 _START_SECONDS = 60
 _WATCH_SECONDS = 0.5
 
@@ -33,7 +34,12 @@ _WATCH_SECONDS = 0.5
 def setup_on_demand(here: Setup) -> Setup:
     """Reads the settings of a bridge on demand. Projects share it, so no project's files count."""
     with chdir(here.state.home):
-        return Setup.load(ON_DEMAND_FLAGS | {"GEMINIBRIDGE_HOME": str(here.state.home)})
+        setup = Setup.load(_FLAGS | {"GEMINIBRIDGE_HOME": str(here.state.home)}, strict=False)
+    for mistake in setup.environment.skipped:
+        # Only an exported value may be another program's, and no bridge runs without its cap.
+        if mistake.source != SHELL or mistake.name in CAPS:
+            raise mistake
+    return setup
 
 
 def find_or_start(here: Setup, secret: str, model: str | None) -> Address:

@@ -1,7 +1,6 @@
 """Each running bridge records its address in the state folder, so that commands can find it."""
 
 import os
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,6 +12,7 @@ import structlog
 from pydantic import BaseModel, PositiveInt, ValidationError
 
 from geminibridge.config.files import private_folder, write_private
+from geminibridge.config.process_identity import start_of
 from geminibridge.config.settings import Settings
 
 log = structlog.get_logger()
@@ -35,7 +35,7 @@ class RunningBridge(BaseModel, frozen=True):
         """Returns the bridge's process, or None if it has ended, whoever has its pid now."""
         with suppress(psutil.Error):
             process = psutil.Process(self.pid)
-            if _start_of(process) == self.process_start and process.status() != "zombie":
+            if start_of(process) == self.process_start and process.status() != "zombie":
                 return process
         return None
 
@@ -58,7 +58,7 @@ class RunningBridges:
         """Records this process while the block runs. It must hold its port all that time."""
         bridge = RunningBridge(
             pid=os.getpid(),
-            process_start=_start_of(psutil.Process()),
+            process_start=start_of(psutil.Process()),
             since=time.time(),
             url=settings.url,
             host=settings.host,
@@ -86,9 +86,3 @@ class RunningBridges:
         for path in self._folder.glob("*.json"):
             with suppress(OSError, ValidationError):  # just removed, or of a later version
                 yield path, RunningBridge.model_validate_json(path.read_bytes())
-
-
-def _start_of(process: psutil.Process) -> float:
-    # Linux counts from the boot, and the time of the boot moves whenever the clock is set.
-    origin = psutil.boot_time() if sys.platform == "linux" else 0
-    return round(process.create_time() - origin, 2)

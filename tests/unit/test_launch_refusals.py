@@ -1,0 +1,59 @@
+"""What `geminibridge launch` says before it starts anything, and after."""
+
+import pytest
+from typer.testing import CliRunner
+
+from geminibridge.commands.cli import app
+from geminibridge.commands.launch import closing_line
+from geminibridge.core.errors import SetupError
+
+
+@pytest.fixture(autouse=True)
+def only_codex_is_installed(tmp_path, monkeypatch):
+    (tmp_path / "codex").touch(mode=0o700)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("GEMINIBRIDGE_HOME", str(tmp_path / "state"))
+    monkeypatch.chdir(tmp_path)
+
+
+def launch(*arguments):
+    return CliRunner().invoke(app, ["launch", *arguments], catch_exceptions=False)
+
+
+def test_the_list_marks_what_is_installed():
+    lines = {line.split()[0]: line.strip() for line in launch().stdout.splitlines() if line}
+    assert lines["codex"].endswith("  installed")
+    assert lines["claude-code"].endswith("npm install -g @anthropic-ai/claude-code")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "settings", "words"),
+    [
+        ("claude", {}, "npm install -g @anthropic-ai/claude-code"),
+        ("nothing", {}, "There is no tool 'nothing'"),
+        ("zed", {}, "geminibridge connect zed"),
+        ("-- nothing", {}, "There is no program 'nothing'"),
+        ("codex exec", {}, "Put the rest after `--`"),
+        ("codex --yolo", {}, "Put the rest after `--`"),
+        ("codex --model a;b", {}, "not a model name"),
+        ("codex", {"BACKEND": "acp"}, "needs a model that can call tools"),
+        ("codex", {"DAILY_BUDGET_USD": "five"}, "DAILY_BUDGET_USD"),
+    ],
+)
+def test_a_refusal_names_its_cause_and_makes_no_secret(
+    arguments, settings, words, tmp_path, monkeypatch
+):
+    for name, value in settings.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(SetupError, match=words):
+        launch(*arguments.split())
+    assert not (tmp_path / "state" / "clients.json").exists()
+
+
+def test_the_closing_line_says_what_it_does_not_know():
+    totals = {"requests": 3, "failed": 1, "unpriced": 2, "charged_usd": 0.5}
+    assert closing_line("codex", {"totals": totals, "counted_since": 9}, began=5) == (
+        "codex: 3 requests (1 failed), about $0.50, and 2 with no known price "
+        "since the bridge restarted."
+    )
+    assert "geminibridge usage --by client" in closing_line("codex", None, began=5)
