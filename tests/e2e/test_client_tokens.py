@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from geminibridge.config.client_tokens import ClientTokens, secret_id
 from geminibridge.standin.google import chunk, inline, refusal
 from geminibridge.standin.loopback import Reply
 from tests.support.bridge import (
@@ -181,3 +182,22 @@ def test_nothing_is_free_under_a_cap(direct_bridge, upstream, path, body, reply)
     upstream.reply(reply)
     assert bridge.http.post(path, json=body).status_code == 200
     assert error_of(bridge.chat()) == (429, "budget_exceeded")
+
+
+def test_the_list_shows_each_secrets_last_use_and_one_is_revoked_alone(bridge):
+    def listed():
+        lines = bridge.command("client", "list").stdout.splitlines()
+        rows = [re.split(r"\s{2,}", line.strip()) for line in lines]
+        return {row[0]: row[2:] for row in rows if row[1:2] == ["two-secrets"]}
+
+    tokens = ClientTokens(bridge.state / "clients.json")
+    secrets = [tokens.add("two-secrets", or_another_secret=True) for _ in range(2)]
+    used, unused = map(secret_id, secrets)
+    headers = [{"authorization": f"Bearer {secret}"} for secret in secrets]
+    assert answer_of(chat_as(headers[0], bridge))
+    assert listed() == {
+        used: ["just now", "just now", "when revoked"],
+        unused: ["just now", "never", "when revoked"],
+    }
+    assert bridge.command("client", "revoke", "two-secrets", "--secret", used).returncode == 0
+    assert [chat_as(each, bridge).status_code for each in headers] == [401, 200]

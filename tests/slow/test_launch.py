@@ -1,0 +1,204 @@
+"""`geminibridge launch` as a process: its tool, its secret, its signals and its bridge."""
+
+import json
+import os
+import pty
+import signal
+import socket
+import stat
+import subprocess
+import sys
+from contextlib import suppress
+
+import httpx
+import psutil
+import pytest
+
+from geminibridge.config.running_bridges import RunningBridges
+from tests.e2e.test_client_tokens import A_DOLLAR, PRICES
+from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body, eventually, is_alive
+from tests.support.upstream import says
+
+# It prints how it was started, and exits with the status that it then reads.
+TOOL = f"""#!{sys.executable}
+import json, os, signal, sys
+signal.signal(signal.SIGINT, lambda *_: os.write(1, b"interrupted\\n"))
+print(json.dumps({{"pid": os.getpid(), "arguments": sys.argv[1:], "env": dict(os.environ)}}), flush=True)
+sys.exit(int(sys.stdin.readline() or 0))
+"""  # noqa: E501
+
+
+class Launch:
+    def __init__(self, bridge, *arguments):
+        self.process = subprocess.Popen(
+            [*bridge.program, "launch", *arguments],
+            cwd=bridge.work,
+            env=bridge.environment,
+            text=True,
+            start_new_session=True,
+            **dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE),
+        )
+
+    def started(self):
+        line = self.process.stdout.readline()
+        assert line, self.process.stderr.read()
+        seen = json.loads(line)
+        self.arguments, self.env = seen["arguments"], seen["env"]
+        self.tool = psutil.Process(seen["pid"])
+        self.url = self.env.get("ANTHROPIC_BASE_URL")
+        self.secret = self.env.get("OPENAI_API_KEY") or self.env["ANTHROPIC_AUTH_TOKEN"]
+        return self
+
+    def chat(self, **fields):
+        headers = {"authorization": f"Bearer {self.secret}"}
+        body = chat_body(model=FLASH, **fields)
+        return httpx.post(self.url + CHAT, json=body, headers=headers, timeout=60, trust_env=False)
+
+    def end(self, status=0):
+        errors = self.process.communicate(f"{status}\n", timeout=60)[1]
+        return self.process.returncode, errors
+
+
+@pytest.fixture
+def home(new_bridge):
+    """A user with a key and two tools, and no bridge running."""
+    bridge = new_bridge(BACKEND="gemini-api")
+    (programs := bridge.folder / "bin").mkdir()
+    for name in ("script", "claude"):
+        (programs / name).write_text(TOOL)
+        (programs / name).chmod(0o700)
+    bridge.environment["PATH"] = str(programs)
+    bridge.state.mkdir()
+    yield bridge
+    for process in bridges_of(bridge):
+        process.kill()
+
+
+@pytest.fixture
+def launch(home):
+    launches = []
+
+    def start(*arguments):
+        launches.append(Launch(home, *arguments))
+        return launches[-1]
+
+    yield start
+    for each in launches:
+        with each.process:
+            each.process.kill()
+
+
+def bridges_of(home):
+    return [each.process() for each in RunningBridges(home.state / "running").all()]
+
+
+def test_two_launches_share_one_bridge_and_each_is_told_its_own_cost(home, launch, upstream):
+    (home.state / "geminibridge.toml").write_text(PRICES)
+    (home.work / ".env").write_text("PORT=3000\nLOG_LEVEL=trace\n")
+    with socket.create_server(("127.0.0.1", 0)) as other_program:
+        home.environment |= {"PORT": str(other_program.getsockname()[1]), "LOG_LEVEL": "trace"}
+        first, second = launch("--", "script", "--model", "--"), launch("--", "script")
+        assert first.started().url == second.started().url
+    [bridge] = bridges_of(home)
+    assert first.arguments == ["--model", "--"]
+
+    upstream.reply(*(says("Hi", **A_DOLLAR) for _ in range(3)))
+    assert [first.chat().status_code, second.chat().status_code] == [200, 200]
+    assert upstream.last.headers["x-goog-api-key"] == GEMINI_KEY
+    assert first.end(7) == (7, "launch: 1 request, about $1.00.\n")
+    assert [first.chat().status_code, second.chat().status_code] == [401, 200]
+
+    os.killpg(second.process.pid, signal.SIGINT)  # as the terminal sends Ctrl-C
+    assert second.process.stdout.readline() == "interrupted\n"
+    assert home.command("client", "set", "launch", "--daily-usd", "2").returncode == 0
+    assert second.chat().status_code == 429
+    status, errors = second.end()
+    assert (status, errors.endswith("about $2.00.\n")) == (0, True), errors
+    eventually(lambda: not is_alive(bridge))
+
+
+def test_a_killed_launch_leaves_no_secret_no_file_and_no_bridge(home, launch):
+    killed, other = launch("claude", "--", "-p", "Hi").started(), launch("--", "script").started()
+    [bridge], [file] = bridges_of(home), home.state.glob("launches/*/*")
+    assert killed.arguments[-2:] == ["-p", "Hi"]
+    assert str(file) in killed.arguments
+    assert killed.secret in file.read_text()
+    assert killed.secret not in " ".join(killed.arguments)
+    assert [stat.S_IMODE(each.stat().st_mode) for each in (file, file.parent)] == [0o600, 0o700]
+    assert killed.chat().status_code == 200
+    assert f"with launch {killed.process.pid}" in home.command("client", "list").stdout
+
+    killed.process.kill()  # and not waited for, so it stays a zombie
+    eventually(lambda: killed.chat().status_code == 401)
+    assert other.chat().status_code == 200
+    other.process.kill()
+    eventually(lambda: not is_alive(bridge))
+    assert not [*home.state.glob("launches/*")]
+
+
+def test_it_uses_a_running_demo_and_ends_by_the_signal_that_ended_the_tool(home, launch):
+    home.start("--demo")
+    (stale := home.state / "launches" / "0badf00d").mkdir(parents=True)
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        running = launch("claude").started()
+        assert (running.url, running.chat().status_code) == (home.url, 200)
+        running.process.send_signal(number)
+        assert running.process.wait(60) == -number
+        assert not is_alive(running.tool)
+        errors = running.process.stderr.read()
+        assert "is a demo" in errors
+        assert errors.endswith("claude-code: 1 request, about $0.00.\n")
+        assert not [*stale.parent.iterdir()]
+    assert home.http.get("/ready").is_success
+
+
+def test_the_tool_gets_no_real_key_and_whole_history_is_for_one_launch(home, launch, upstream):
+    (home.state / "geminibridge.toml").write_text(
+        f'[providers.other]\ntype = "anthropic"\nbase_url = "{upstream.url}"\n'
+        'api_key_env = "OTHER_KEY"\n'
+    )
+    home.environment |= {
+        "OTHER_KEY": "short",
+        "SAME_KEY_AGAIN": GEMINI_KEY,
+        "GOOGLE_GENAI_USE_GCA": "true",
+        "NO_PROXY": "127.0.0.1,corp.example",
+        "MINE": "kept",
+    }
+    whole, plain = launch("--whole-history", "--", "script"), launch("--", "script")
+    env = whole.started().env
+    assert not {"OTHER_KEY", "URL_KEY", "GOOGLE_GENAI_USE_GCA"} & env.keys()
+    assert not [name for name, value in env.items() if GEMINI_KEY in value or TOKEN in value]
+    assert env["NO_PROXY"] == env["no_proxy"] == "127.0.0.1,corp.example,localhost,::1"
+    assert (env["MINE"], env["GEMINI_API_KEY"]) == ("kept", whole.secret)
+
+    messages = [{"role": ("user", "assistant")[n % 2], "content": f"turn-{n}."} for n in range(41)]
+    for each, is_whole in ((whole, True), (plain.started(), False)):
+        assert each.chat(messages=messages).status_code == 200
+        assert ("turn-0." in json.dumps(upstream.body)) == is_whole
+
+
+def test_with_no_key_it_asks_on_a_terminal_and_refuses_elsewhere(home):
+    del home.environment["GEMINI_API_KEY"]
+    refused = home.command("launch", "--", "script")
+    assert (refused.returncode, refused.stdout) == (1, "")
+    assert "There is no Gemini key yet" in refused.stderr
+
+    ours, theirs = pty.openpty()
+    home.process = subprocess.Popen(
+        [*home.program, "launch", "--", "script"],
+        cwd=home.work,
+        env=home.environment,
+        start_new_session=True,
+        **dict.fromkeys(("stdin", "stdout", "stderr"), theirs),
+    )
+    os.close(theirs)
+    screen = b""
+    for awaited, typed in ((b"Paste it", b"pasted-key\n"), (b'"pid"', b"5\n"), (b"about $", b"")):
+        while awaited not in screen:
+            screen += os.read(ours, 65536)
+        with suppress(OSError):
+            os.write(ours, typed)
+    assert home.process.wait(60) == 5
+    os.close(ours)
+    assert (home.state / ".env").read_text() == "GEMINI_API_KEY=pasted-key\n"
+    assert b"pasted-key" not in screen
