@@ -14,6 +14,10 @@ from geminibridge.core.catalog import ModelFacts
 _BLANK = re.compile(r"<[A-Z_]+>")
 _SDKS = ("openai", "anthropic", "google-genai", "ollama")
 _USUAL = ModelFacts()
+# Read once, so that a running bridge outlives an upgrade.
+_DESCRIPTIONS = [
+    files(__name__).joinpath(file).read_text("utf-8") for file in ("programs.toml", "clients.toml")
+]
 
 
 @dataclass(frozen=True)
@@ -143,8 +147,8 @@ def quick_model(*, vertex: bool) -> str:
 def load() -> dict[str, Integration]:
     return {
         name: Integration(name, **table | {"launch": Launch(**table.get("launch", {}))})
-        for file in ("programs.toml", "clients.toml")
-        for name, table in tomllib.loads(files(__name__).joinpath(file).read_text("utf-8")).items()
+        for text in _DESCRIPTIONS
+        for name, table in tomllib.loads(text).items()
     }
 
 

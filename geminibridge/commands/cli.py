@@ -198,15 +198,35 @@ def usage(
 
 @app.command()
 def service(
-    manager: Annotated[
-        Literal["systemd", "launchd", "windows"] | None,
-        typer.Argument(help="By default, this system's."),
+    action: Annotated[
+        Literal["install", "restart", "uninstall", "systemd", "launchd", "windows"] | None,
+        typer.Argument(help="With a manager's name, or with nothing, it only prints a unit."),
     ] = None,
 ) -> None:
-    """Print a unit that starts the bridge at login."""
+    """Have the bridge start at login, and after a crash."""
     from geminibridge.commands.service import run
 
-    run(_setup(), manager)
+    run(_setup(), action)
+
+
+@app.command()
+def stop(port: Port = None) -> None:
+    """Stop the running bridge, once its requests have ended."""
+    from geminibridge.commands.stop import run
+
+    run(_setup(port=port))
+
+
+@app.command()
+def logs(
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on printing.")] = False,
+    lines: Annotated[int, typer.Option(min=0, max=10**9, help="How many to print first.")] = 50,
+    port: Port = None,
+) -> None:
+    """Print the end of the log."""
+    from geminibridge.commands.logs import run
+
+    run(_setup(port=port), lines, follow=follow)
 
 
 @app.command()

@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 import psutil
 
 from geminibridge.commands.live_checks import LiveChecks
-from geminibridge.commands.running import ask, find_bridge
+from geminibridge.commands.running import ask, find_bridge, warnings_in
 from geminibridge.config.files import is_exposed
 from geminibridge.config.logs import configure_logs
 from geminibridge.config.settings import BESIDE_OLLAMA, setting_warnings
@@ -127,9 +127,9 @@ def _running(setup: Setup) -> Iterator[Finding]:
         return
     yield Finding("Port", f"a bridge is running on {urlsplit(address.url).port}")
     try:
-        warnings = ask(setup, "GET", "/ui/api/status").get("warnings", [])
+        warnings = warnings_in(ask(setup, "GET", "/ui/api/status"))
     except SetupError as error:
-        warnings = [error]
+        warnings = [str(error)]
     yield from (_fix("Running bridge", warning) for warning in warnings)
 
 

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
+from geminibridge import __version__
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
+from geminibridge.core.own_code import RESTART_ADVICE
 
 NO_ANSWER = (http.client.HTTPException, OSError, ValueError)
 
@@ -55,6 +57,17 @@ def ask(setup: Setup, method: str, path: str) -> Json:
             "it was started, so that both read the same BEARER_TOKEN."
         )
     return dict(document)
+
+
+def warnings_in(status: Json) -> list[str]:
+    """Returns a status document's warnings, and one more if its bridge is of another release."""
+    warnings = list(status.get("warnings", []))
+    if status["version"] != __version__ and RESTART_ADVICE not in warnings:
+        warnings.append(
+            f"The running bridge is release {status['version']}, and this command is "
+            f"{__version__}. Restart the bridge; for a service, run `geminibridge service install`."
+        )
+    return warnings
 
 
 def _is_bridge(address: Address) -> bool:

@@ -19,6 +19,7 @@ from geminibridge.config.logs import DailyFile, configure_logs
 from geminibridge.config.settings import setting_warnings
 from geminibridge.config.setup import Setup
 from geminibridge.core.engine import Engine
+from geminibridge.core.own_code import OWN_CODE
 from geminibridge.server import lifecycle
 from geminibridge.usage.stored_ledger import StoredLedger
 from geminibridge.wiring.app import build_app
@@ -29,6 +30,7 @@ log = structlog.get_logger()
 
 
 def run(setup: Setup, *, demo: bool, for_launches: bool = False) -> None:
+    OWN_CODE.watch()
     with lifecycle.bind(setup.settings) as listener:
         settings = setup.settings.model_copy(update={"port": listener.getsockname()[1]})
         if demo and settings.backend != "gemini-api":
@@ -71,7 +73,13 @@ async def _serve(
         _greet(setup, engine, demo=demo)
         gc.freeze()  # the collector need not walk the imports again, in the middle of a request
         gc.set_threshold(20_000)  # the default runs it once in every request
-        await lifecycle.serve(app, engine, config, setup.settings.shutdown_timeout)
+        await lifecycle.serve(
+            app,
+            engine,
+            config,
+            setup.settings.shutdown_timeout,
+            setup.state.bridges.is_asked_to_stop,
+        )
 
 
 async def _start_stand_in(setup: Setup, stack: AsyncExitStack) -> None:

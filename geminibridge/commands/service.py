@@ -1,99 +1,145 @@
-"""`geminibridge service`: a start-at-login unit. It holds no secret; those stay in .env."""
+"""`geminibridge service`: has the system start the bridge at login, or prints the unit for it."""
 
-import os
-import plistlib
 import subprocess
 import sys
+import time
 from pathlib import Path
-from xml.sax.saxutils import escape
 
+from geminibridge.commands import shell
+from geminibridge.commands.service_managers import Job, Manager, Step, manager_named
+from geminibridge.commands.stop import CLEANUP_SECONDS, stop
+from geminibridge.commands.tables import printable
+from geminibridge.config.environment import SHELL, UPSTREAM_VARIABLES
+from geminibridge.config.project_port import has_bridge_settings, port_elsewhere
+from geminibridge.config.running_bridges import RunningBridge
+from geminibridge.config.settings import SETTING_NAMES
 from geminibridge.config.setup import Setup
+from geminibridge.core.errors import SetupError
 
-_COMMAND = [sys.executable, "-m", "geminibridge", "serve"]
-_LABEL = "local.geminibridge"
-_HOW = {
-    "systemd": "Save it as ~/.config/systemd/user/geminibridge.service, then run:\n"
-    "  systemctl --user enable --now geminibridge",
-    "launchd": f"Save it as ~/Library/LaunchAgents/{_LABEL}.plist, then run:\n"
-    f"  launchctl bootstrap gui/$(id -u) ~/Library/LaunchAgents/{_LABEL}.plist",
-    "windows": "Save it as geminibridge.xml, then run:\n"
-    "  schtasks /Create /TN GeminiBridge /XML geminibridge.xml",
-}
+_START_SECONDS = 30
 
 
-def run(setup: Setup, manager: str | None) -> None:
-    manager = manager or {"darwin": "launchd", "win32": "windows"}.get(sys.platform, "systemd")
-    # A login session's PATH often lacks the folder that holds Node.
-    variables = {
-        "PATH": os.environ.get("PATH", os.defpath),
-        "GEMINIBRIDGE_HOME": str(setup.state.home),
-    }
-    stop_timeout = round(setup.settings.shutdown_timeout) + 10
-    if manager == "systemd":
-        print(_systemd(variables, stop_timeout))
-    elif manager == "launchd":
-        print(_launchd(variables, stop_timeout))
+def run(setup: Setup, word: str | None) -> None:
+    """`word` is an action, or else the manager whose unit is printed."""
+    actions = {"install": install, "restart": restart, "uninstall": uninstall}
+    if word in actions:
+        actions[word](setup, manager_named(None, setup.state.home))
     else:
-        print(_task())
-    print(f"{_HOW[manager]}\nIt reads .env files, not this shell's variables.", file=sys.stderr)
+        _print_unit(setup, manager_named(word, setup.state.home))
 
 
-def _systemd(variables: dict[str, str], stop_timeout: int) -> str:
-    def quoted(text: str) -> str:
-        return '"' + text.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%") + '"'
-
-    environment = " ".join(quoted(f"{name}={value}") for name, value in variables.items())
-    return f"""\
-[Unit]
-Description=GeminiBridge
-
-[Service]
-ExecStart={" ".join(map(quoted, _COMMAND))}
-WorkingDirectory={str(Path.cwd()).replace("%", "%%")}
-Environment={environment}
-Restart=on-failure
-RestartSec=5
-KillMode=mixed
-TimeoutStopSec={stop_timeout}
-NoNewPrivileges=true
-UMask=0077
-
-[Install]
-WantedBy=default.target
-"""
-
-
-def _launchd(variables: dict[str, str], stop_timeout: int) -> str:
-    agent = {
-        "Label": _LABEL,
-        "ProgramArguments": _COMMAND,
-        "WorkingDirectory": str(Path.cwd()),
-        "EnvironmentVariables": variables,
-        "RunAtLoad": True,
-        "KeepAlive": {"SuccessfulExit": False},
-        "ExitTimeOut": stop_timeout,
-        "Umask": 0o077,
-    }
-    return plistlib.dumps(agent).decode()
+def install(setup: Setup, manager: Manager) -> None:
+    # This is often run inside another project, whose .env and lifetime are not the bridge's.
+    folder = Path.cwd() if has_bridge_settings(Path.cwd()) else setup.state.home
+    port = setup.settings.port if folder == Path.cwd() else port_elsewhere(setup.environment)
+    for bridge in setup.state.bridges.all():
+        if bridge.port == port and not bridge.is_service:
+            raise SetupError(
+                f"A bridge already runs at {bridge.url}, where the service would. "
+                f"Run `geminibridge stop --port {port}` first."
+            )
+    unit, is_new = manager.unit(_job(setup, folder)), not manager.path.exists()
+    try:
+        manager.path.parent.mkdir(parents=True, exist_ok=True)
+        manager.path.write_text(unit, manager.encoding, "surrogateescape")
+    except OSError as error:
+        raise SetupError(f"Cannot write {manager.path}: {error.strerror}.") from None
+    try:
+        _stop_and_run(setup, manager.install)
+    except SetupError:
+        if is_new:
+            manager.path.unlink()
+        raise
+    print(f"Installed {manager.path}. The bridge starts at login, in {folder}.")
+    if unseen := _settings_unseen_in(folder, setup):
+        print(
+            f"The service does not get {', '.join(unseen)} from this shell or folder. "
+            f"Put what it needs into {setup.state.home / '.env'}."
+        )
+    _wait_for_start(setup)
 
 
-def _task() -> str:
-    user = "\\".join(filter(None, map(os.environ.get, ("USERDOMAIN", "USERNAME"))))
-    return f"""\
-<Task version="1.2" xmlns="http://schemas.microsoft.com/windows/2004/02/mit/task">
-  <Triggers><LogonTrigger><UserId>{escape(user)}</UserId></LogonTrigger></Triggers>
-  <Settings>
-    <DisallowStartIfOnBatteries>false</DisallowStartIfOnBatteries>
-    <StopIfGoingOnBatteries>false</StopIfGoingOnBatteries>
-    <ExecutionTimeLimit>PT0S</ExecutionTimeLimit>
-    <RestartOnFailure><Interval>PT1M</Interval><Count>3</Count></RestartOnFailure>
-  </Settings>
-  <Actions>
-    <Exec>
-      <Command>{escape(_COMMAND[0])}</Command>
-      <Arguments>{escape(subprocess.list2cmdline(_COMMAND[1:]))}</Arguments>
-      <WorkingDirectory>{escape(str(Path.cwd()))}</WorkingDirectory>
-    </Exec>
-  </Actions>
-</Task>
-"""
+def restart(setup: Setup, manager: Manager) -> None:
+    if not manager.path.exists():
+        raise SetupError(
+            "No service is installed. Run `geminibridge service install`; or, for a bridge in a "
+            "terminal, run `geminibridge stop` and start it again."
+        )
+    _stop_and_run(setup, manager.restart)
+    _wait_for_start(setup)
+
+
+def uninstall(setup: Setup, manager: Manager) -> None:
+    if not manager.path.exists():
+        print(f"No service is installed: there is no {manager.path}.")
+        return
+    _stop_and_run(setup, manager.uninstall)
+    manager.path.unlink()
+    print(f"Removed the service. Your key, settings and usage stay in {setup.state.home}.")
+
+
+def _print_unit(setup: Setup, manager: Manager) -> None:
+    print(manager.unit(_job(setup, Path.cwd())))
+    commands = (f"  {shell.command(list(s.command))}" for s in manager.install if not s.may_fail)
+    print(
+        f"`geminibridge service install` sets this up. By hand, save it as {manager.path} and run:",
+        *commands,
+        "It reads .env files, not this shell's variables.",
+        sep="\n",
+        file=sys.stderr,
+    )
+
+
+def _job(setup: Setup, folder: Path) -> Job:
+    return Job(setup.state.home, folder, round(setup.settings.shutdown_timeout) + CLEANUP_SECONDS)
+
+
+def _settings_unseen_in(folder: Path, setup: Setup) -> list[str]:
+    unread = (SHELL,) if folder == Path.cwd() else (SHELL, f"{Path.cwd() / '.env'},")
+    return [
+        name
+        for name in (*SETTING_NAMES, *UPSTREAM_VARIABLES)
+        if name != "GEMINIBRIDGE_HOME"
+        and (found := setup.environment.find(name))
+        and found.source.startswith(unread)
+    ]
+
+
+def _services(setup: Setup) -> list[RunningBridge]:
+    return [bridge for bridge in setup.state.bridges.all() if bridge.is_service]
+
+
+def _stop_and_run(setup: Setup, steps: list[Step]) -> None:
+    for bridge in _services(setup):  # Task Scheduler would cut its requests off
+        try:
+            stop(setup, bridge)
+        except SetupError:
+            print("The bridge has not stopped, so its service manager ends it.", file=sys.stderr)
+    for command, may_fail in steps:
+        try:
+            done = subprocess.run(
+                command, stdin=subprocess.DEVNULL, capture_output=True, check=False
+            )
+        except OSError as error:
+            raise SetupError(
+                f"Cannot run {command[0]}: {error.strerror}. "
+                "Have your system's own manager run `geminibridge serve` at login."
+            ) from None
+        if done.returncode and not may_fail:
+            said = " ".join((done.stderr or done.stdout).decode(errors="replace").split())
+            raise SetupError(
+                f"`{' '.join(command)}` failed: {printable(said)}\n"
+                "It needs a login session of your own user, and so not sudo or a container."
+            )
+
+
+def _wait_for_start(setup: Setup) -> None:
+    deadline = time.monotonic() + _START_SECONDS
+    while not (started := _services(setup)):
+        if time.monotonic() > deadline:
+            raise SetupError(
+                "The service's bridge has not started. `geminibridge serve`, run in the "
+                "service's folder, shows why."
+            )
+        time.sleep(0.1)
+    print(f"It is running at {started[0].url}.")

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from datetime import timedelta
 
-from geminibridge.commands.running import ask, require_bridge
+from geminibridge.commands.running import ask, require_bridge, warnings_in
 from geminibridge.commands.tables import printable
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
@@ -44,7 +44,7 @@ def show_status(setup: Setup, *, with_requests: bool) -> int:
             f"{'Cap':<8}{cap['name']}: {dollars(cap['spent'])} of {dollars(cap['cap'])}, "
             f"until {cap['resets']}"
         )
-    for warning in status.get("warnings", []):
+    for warning in warnings_in(status):
         print(f"{'Warning':<8}{warning}")
     for request in reversed(status["recent"] if with_requests else []):
         print("", *map(printable, _lines_about(request)), sep="\n")

@@ -18,6 +18,11 @@ from geminibridge.config.files import private_folder
 _FILES = "geminibridge-????-??-??.jsonl"
 
 
+def log_files(folder: Path) -> list[Path]:
+    """Lists the days' files, the oldest first."""
+    return sorted(folder.glob(_FILES))
+
+
 class DailyFile:
     """Appends log lines to the day's file. None is renamed, so two bridges can share a folder."""
 
@@ -53,7 +58,7 @@ class DailyFile:
 
     def _expire(self, today: date) -> None:
         """Goes by the number of files, not their age, so that a wrong clock cannot delete all."""
-        earlier = sorted(path for path in self._folder.glob(_FILES) if path < self._path(today))
+        earlier = [path for path in log_files(self._folder) if path < self._path(today)]
         for path in earlier[: -self._retention_days]:
             path.unlink(missing_ok=True)
 

@@ -23,8 +23,13 @@ def is_projects_port(environment: Environment) -> bool:
     found, path = environment.find("PORT"), Path.cwd() / ".env"
     if not found or not found.source.startswith(f"{path},") or environment.is_own_folder:
         return False
-    names = envfile.parse(read_typed(path)).entries.keys() - _COMMON_NAMES
-    return names.isdisjoint(SETTING_NAMES) and not Path("geminibridge.toml").is_file()
+    return not has_bridge_settings(path.parent)
+
+
+def has_bridge_settings(folder: Path) -> bool:
+    """Tells whether a folder has a setting that no other program is likely to read."""
+    names = envfile.parse(read_typed(folder / ".env")).entries.keys() - _COMMON_NAMES
+    return not names.isdisjoint(SETTING_NAMES) or (folder / "geminibridge.toml").is_file()
 
 
 def port_elsewhere(environment: Environment) -> int:

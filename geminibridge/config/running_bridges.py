@@ -14,8 +14,10 @@ from pydantic import BaseModel, PositiveInt, ValidationError
 from geminibridge.config.files import private_folder, write_private
 from geminibridge.config.process_identity import start_of
 from geminibridge.config.settings import Settings
+from geminibridge.core.errors import SetupError
 
 log = structlog.get_logger()
+SERVICE_VARIABLE = "GEMINIBRIDGE_SERVICE"  # set by each unit that `geminibridge service` writes
 
 
 class RunningBridge(BaseModel, frozen=True):
@@ -30,6 +32,8 @@ class RunningBridge(BaseModel, frozen=True):
     log_folder: Path
     demo: bool
     for_launches: bool = False  # `launch` started it, and it stops with the last launch
+    is_service: bool
+    shutdown_timeout: float
 
     def process(self) -> psutil.Process | None:
         """Returns the bridge's process, or None if it has ended, whoever has its pid now."""
@@ -67,12 +71,15 @@ class RunningBridges:
             log_folder=log_folder,
             demo=demo,
             for_launches=for_launches,
+            is_service=SERVICE_VARIABLE in os.environ,
+            shutdown_timeout=settings.shutdown_timeout,
         )
         path = self._folder / f"{bridge.pid}.json"
         try:
             private_folder(self._folder)
             for stale in [file for file, other in self._records() if not other.process()]:
-                stale.unlink(missing_ok=True)
+                _forget(stale)
+            _forget(path)  # of an earlier process with this pid
             write_private(path, bridge.model_dump_json())
         except OSError as error:  # a full disk must not keep the bridge from serving
             log.warning(f"Cannot write {path}: {error.strerror}. Commands will need --port.")
@@ -80,9 +87,28 @@ class RunningBridges:
             yield
         finally:
             with suppress(OSError):
-                path.unlink()
+                _forget(path)
+
+    def ask_to_stop(self, bridge: RunningBridge) -> None:
+        """Leaves a file that the bridge looks for, since Windows has no gentle signal."""
+        path = self._folder / f"{bridge.pid}.stop"
+        try:
+            path.touch(0o600)
+        except OSError as error:
+            raise SetupError(
+                f"Cannot write {path}: {error.strerror}. End process {bridge.pid} yourself."
+            ) from None
+
+    def is_asked_to_stop(self) -> bool:
+        """Tells whether this process is."""
+        return os.access(self._folder / f"{os.getpid()}.stop", os.F_OK)
 
     def _records(self) -> Iterator[tuple[Path, RunningBridge]]:
         for path in self._folder.glob("*.json"):
             with suppress(OSError, ValidationError):  # just removed, or of a later version
                 yield path, RunningBridge.model_validate_json(path.read_bytes())
+
+
+def _forget(record: Path) -> None:
+    record.with_suffix(".stop").unlink(missing_ok=True)
+    record.unlink(missing_ok=True)

@@ -29,6 +29,7 @@ _CONTENTS = (
     "launches.lock",
     "logs",
     "running",
+    "service.xml",
     "cli",
     "login",
 )

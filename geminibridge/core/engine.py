@@ -28,6 +28,7 @@ from geminibridge.core.generation import Deadlines, Generation
 from geminibridge.core.jobs import ChatJob, EmbeddingJob, RelayJob
 from geminibridge.core.keys import Key, redact
 from geminibridge.core.native import NativeReply, NativeRequest
+from geminibridge.core.own_code import OWN_CODE
 from geminibridge.core.provider import NotReady
 from geminibridge.core.queue import Slot, SlotQueue
 from geminibridge.core.records import Attempt, Caller, Record
@@ -301,4 +302,4 @@ class Engine:
         if isinstance(error, BridgeError):
             return error
         log.error("bug", id=caller.request_id, exc_info=error)
-        return BridgeError()
+        return OWN_CODE.unexpected_error()

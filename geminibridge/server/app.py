@@ -13,6 +13,7 @@ from werkzeug.routing import MapAdapter
 from geminibridge.config.settings import Settings
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError, MethodNotAllowed, NotFound
+from geminibridge.core.own_code import OWN_CODE
 from geminibridge.dialects.shared.conversation_store import ConversationStore
 from geminibridge.dialects.shared.endpoints import Context, Dialect, Endpoint
 from geminibridge.server.admin.recent_requests import RecentRequests
@@ -152,7 +153,7 @@ class App(Quart):
 
     async def _report_bug(self, error: Exception) -> Response:
         log.error("bug", id=request_state().summary.id, exc_info=error)
-        return await self._refuse(BridgeError())
+        return await self._refuse(OWN_CODE.unexpected_error())
 
     def _destination(self) -> tuple[Dialect, Endpoint | None]:
         """Returns the request's endpoint, if it has one, and the dialect for its errors."""

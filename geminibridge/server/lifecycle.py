@@ -67,8 +67,14 @@ class ServerConfig(Config):
                 ) from None
 
 
-async def serve(app: App, engine: Engine, config: ServerConfig, drain_seconds: float) -> None:
-    """Serves until a signal, and then drains the requests and stops the workers."""
+async def serve(
+    app: App,
+    engine: Engine,
+    config: ServerConfig,
+    drain_seconds: float,
+    is_asked_to_stop: Callable[[], bool],
+) -> None:
+    """Serves until it is asked to stop, and then drains the requests and stops the workers."""
     stop_asked = asyncio.Event()
 
     def on_signal() -> None:
@@ -81,7 +87,9 @@ async def serve(app: App, engine: Engine, config: ServerConfig, drain_seconds: f
     server = asyncio.create_task(Acceptor(app, config, config.listener, cap).run())
     releasing = asyncio.create_task(release_when_idle(engine.queue))
     watching = asyncio.create_task(_watch_tokens(engine))
-    server.add_done_callback(lambda _: stop_asked.set())
+    asked = asyncio.create_task(_until(is_asked_to_stop))
+    for task in (server, asked):
+        task.add_done_callback(lambda _: stop_asked.set())
     try:
         await stop_asked.wait()
         log.info("stopping", **engine.queue.figures())
@@ -90,6 +98,7 @@ async def serve(app: App, engine: Engine, config: ServerConfig, drain_seconds: f
     finally:
         releasing.cancel()
         watching.cancel()
+        asked.cancel()
         await engine.close()
     if server.done():
         server.result()
@@ -100,6 +109,11 @@ async def _watch_tokens(engine: Engine) -> None:
     while True:
         await asyncio.sleep(_WATCH_SECONDS)
         engine.end_revoked()
+
+
+async def _until(is_true: Callable[[], bool]) -> None:
+    while not is_true():
+        await asyncio.sleep(_WATCH_SECONDS)
 
 
 async def end_other_tasks() -> None:

@@ -45,9 +45,8 @@ def test_on_windows_a_child_that_has_exited_spares_no_other(monkeypatch):
 def test_the_tap_loads_from_a_path_with_spaces(tmp_path, monkeypatch):
     folder = tmp_path / 'Jo\'s "Program" Files é'
     folder.mkdir()
-    (folder / "tap.cjs").write_text("console.log('loaded')")
-    monkeypatch.setattr(exchange, "__file__", str(folder / "exchange.py"))
-    worker = SimpleNamespace(folder=tmp_path, required_paths=[])
+    monkeypatch.setattr(exchange, "_TAP", b"console.log('loaded')")
+    worker = SimpleNamespace(folder=folder, required_paths=[])
     variables = processes.base_environment() | exchange.CliWorker(worker).tap_variables()
     assert subprocess.check_output(["node", "-e", ""], env=variables) == b"loaded\n"
 

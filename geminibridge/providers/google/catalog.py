@@ -7,9 +7,11 @@ from importlib.resources import files
 from geminibridge.core.catalog import Catalog, ModelFacts
 from geminibridge.core.routing import NameRules
 
+_MODELS = files(__package__).joinpath("models.toml").read_text("utf-8")  # before any upgrade
+
 
 def gemini_catalog(additions: Mapping[str, ModelFacts] | None = None) -> Catalog:
-    tables = tomllib.loads(files(__package__).joinpath("models.toml").read_text("utf-8"))
+    tables = tomllib.loads(_MODELS)
     built_in = {name: ModelFacts.model_validate(table) for name, table in tables.items()}
     return Catalog(built_in, additions or {})
 

@@ -2,13 +2,13 @@
 
 from quart import Response
 
-from geminibridge import __version__
 from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
 from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
 from geminibridge.server.admin.metrics import CONTENT_TYPE, Metrics
 
 SERVICE = "GeminiBridge Python"
+_CONTRACT_VERSION = "2.0.0"  # clients compare it, so it does not follow the release
 
 
 def readiness(engine: Engine) -> Json:
@@ -31,7 +31,7 @@ def endpoints(metrics: Metrics) -> list[Endpoint]:
 async def _health(context: Context) -> Response:
     figures = context.engine.queue.figures()
     return json_response(
-        {"status": "healthy", "service": SERVICE, "version": __version__, "queue": figures}
+        {"status": "healthy", "service": SERVICE, "version": _CONTRACT_VERSION, "queue": figures}
     )
 
 

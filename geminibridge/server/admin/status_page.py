@@ -15,6 +15,7 @@ from geminibridge.core.budget import Budget
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import BridgeError, DailyQuotaSpent, SetupError, UpstreamRateLimited
 from geminibridge.core.keys import EVERY_MODEL, Key
+from geminibridge.core.own_code import OWN_CODE, RESTART_ADVICE
 from geminibridge.core.routing import Router
 from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
 from geminibridge.server.admin.monitoring import readiness
@@ -87,6 +88,7 @@ class StatusPage:
                 "recent": self._recent.listed(),
                 "budgets": self._budgets(context.engine.budget),
                 "warnings": [
+                    *([RESTART_ADVICE] if OWN_CODE.was_replaced() else []),
                     *self._live.warnings,
                     *filter(None, [context.engine.budget.ledger.warning]),
                 ],

@@ -52,6 +52,10 @@ class _Session:
     prompts: int = 0
 
 
+# Read once, so that a worker that starts after an upgrade still gets the script of this code.
+_TAP = Path(__file__).with_name("tap.cjs").read_bytes()
+
+
 class CliWorker:
     """Sends requests through one CLI process, and reuses its sessions.
 
@@ -64,7 +68,10 @@ class CliWorker:
         self._idle: defaultdict[Destination, list[_Session]] = defaultdict(list)
 
     def tap_variables(self) -> dict[str, str]:
-        path = Path(__file__).with_name("tap.cjs").as_posix()
+        """Gives the worker its own copy of the script, and returns the variables that load it."""
+        copy = self._worker.folder / "tap.cjs"
+        copy.write_bytes(_TAP)
+        path = copy.as_posix()
         return {"NODE_OPTIONS": f"--require {jsontext.encode_utf8(path).decode()}"}
 
     @asynccontextmanager

@@ -1,0 +1,42 @@
+"""`geminibridge stop`: asks a running bridge to finish its requests and end."""
+
+import time
+
+from geminibridge.commands.running import find_bridge
+from geminibridge.config.running_bridges import RunningBridge
+from geminibridge.config.setup import Setup
+from geminibridge.core.errors import SetupError
+
+CLEANUP_SECONDS = 10  # for the workers to end, after the requests have
+
+
+def run(setup: Setup) -> None:
+    if not (bridge := setup.running_bridge):
+        if address := find_bridge(setup):
+            raise SetupError(
+                f"The bridge at {address.url} is of an older release, or has another state "
+                "folder. Stop it where it was started: with Ctrl+C, or its service manager."
+            )
+        print(f"No bridge is running at {setup.bridge_url}.")
+        return
+    stop(setup, bridge)
+    print(f"Stopped the bridge at {bridge.url}.")
+    if bridge.is_service:
+        print(
+            "It is a service, so it starts again at your next login, or with `geminibridge "
+            "service restart`. `geminibridge service uninstall` ends that."
+        )
+    for other in setup.state.bridges.all():
+        print(f"Another one still runs at {other.url}.")
+
+
+def stop(setup: Setup, bridge: RunningBridge) -> None:
+    """Returns once the bridge's process has ended."""
+    setup.state.bridges.ask_to_stop(bridge)
+    deadline = time.monotonic() + bridge.shutdown_timeout + CLEANUP_SECONDS
+    while bridge.process():
+        if time.monotonic() > deadline:
+            raise SetupError(
+                f"The bridge at {bridge.url} has not stopped. End process {bridge.pid}."
+            )
+        time.sleep(0.05)

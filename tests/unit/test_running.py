@@ -1,0 +1,124 @@
+"""Finding the running bridge, its log, its service, and its own code."""
+
+import importlib
+import json
+import os
+import sys
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+
+import pytest
+
+from geminibridge.commands import logs, service
+from geminibridge.commands.keep_alive import keep_alive
+from geminibridge.commands.running import warnings_in
+from geminibridge.commands.service_managers import Step, manager_named
+from geminibridge.config.files import is_exposed
+from geminibridge.config.logs import DailyFile
+from geminibridge.config.settings import Settings
+from geminibridge.config.setup import Setup
+from geminibridge.core.errors import SetupError
+from geminibridge.core.own_code import RESTART_ADVICE, OwnCode
+
+
+def running_on(port, **settings):
+    return Setup.load().state.bridges.record(Settings(port=port, **settings), Path(), demo=False)
+
+
+@pytest.mark.parametrize(
+    ("here", "in_state", "port"),
+    [
+        ("PORT=3000\nLOG_LEVEL=info\nGEMINI_API_KEY=theirs", "", 11434),
+        ("PORT=3000", "PORT=4000", 4000),
+        ("PORT=3000\nDAILY_BUDGET_USD=1", "PORT=4000", 3000),
+    ],
+)
+def test_another_projects_port_is_not_ours(here, in_state, port):
+    (Setup.load().state.home / ".env").write_text(in_state)
+    Path(".env").write_text(here)
+    assert Setup.load().bridge_url == f"http://127.0.0.1:{port}"
+
+
+def test_a_running_bridge_outranks_all_but_the_flag(monkeypatch):
+    monkeypatch.setenv("PORT", "3000")
+    monkeypatch.setenv("GOOGLE_GEMINI_BASE_URL", "https://localhost:5000")
+    with running_on(5000, tls_cert_file="cert.pem"):
+        assert Setup.load().bridge_url == "https://127.0.0.1:5000"
+        assert Setup.load({"PORT": "6000"}).bridge_url == "http://127.0.0.1:6000"
+        assert Setup.load().environment.get("GOOGLE_GEMINI_BASE_URL") is None
+    assert Setup.load().bridge_url == "http://127.0.0.1:3000"
+
+
+@pytest.mark.parametrize("change", [{"process_start": 0.5}, {"version": 2}, {"pid": -1}])
+def test_a_record_that_is_not_of_its_process_is_not_trusted(change):
+    with running_on(5000):
+        (path,) = Path("state/running").iterdir()
+        assert not is_exposed(path)
+        path.write_text(json.dumps(json.loads(path.read_text()) | change))
+        assert Setup.load().running_bridge is None
+
+
+def test_an_earlier_process_with_this_pid_does_not_stop_this_one():
+    Path("state/running").mkdir(parents=True)
+    Path(f"state/running/{os.getpid()}.stop").touch()
+    with running_on(5000):
+        assert not Setup.load().state.bridges.is_asked_to_stop()
+
+
+def test_the_log_is_followed_across_midnight_in_whole_lines(tmp_path):
+    file, reader = DailyFile(tmp_path, 7), logs.LogReader(tmp_path)
+    for day, line in ((1, "a"), (2, "b"), (2, "c"), (3, "d")):
+        file.write(line, date(2026, 1, day))
+    assert reader.last_lines(2) == [b"c\n", b"d\n"]
+    file.write("e", date(2026, 1, 3))
+    (tmp_path / "geminibridge-2026-01-04.jsonl").write_text("hal")
+    assert list(reader.new_lines()) == [b"e\n"]
+    file.write("f", date(2026, 1, 4))
+    assert list(reader.new_lines()) == [b"half\n"]
+
+
+def test_a_log_line_cannot_steer_the_terminal():
+    text = "\x1b[2J\x9b\n\u202e"
+    line = {"timestamp": "2026-01-01T00:00:00+00:00", "level": "info", "event": text, text: text}
+    for raw in (json.dumps(line).encode(), text.encode() + b"\xff", b"[]", b"7"):
+        assert logs.readable(raw).isprintable()
+
+
+def test_a_crashed_bridge_is_started_again_and_a_stopped_one_is_not():
+    script = "import os; print(os.environ['GEMINIBRIDGE_HOME'], file=open('runs', 'a'), flush=True)"
+    script += "; os._exit(len(open('runs').readlines()) < 3)"
+    keep_alive("there", [sys.executable, "-S", "-c", script], pause=0)
+    assert Path("runs").read_text().split() == ["there"] * 3
+
+
+def test_a_refused_install_says_why_and_leaves_no_unit():
+    setup = Setup.load()
+    refusal = Step((sys.executable, "-S", "-c", "raise SystemExit('no' + ' bus')"))
+    manager = replace(manager_named("windows", setup.state.home), install=[refusal])
+    with pytest.raises(SetupError, match="failed: no bus"):
+        service.install(setup, manager)
+    assert not manager.path.exists()
+    with running_on(11434), pytest.raises(SetupError, match="geminibridge stop"):
+        service.install(setup, manager)
+
+
+def test_replaced_code_is_never_mixed_with_the_old(tmp_path, monkeypatch):
+    package = tmp_path / "replaced"
+    package.mkdir()
+    for name in ("early", "late"):
+        (package / f"{name}.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "meta_path", sys.meta_path.copy())
+    code = OwnCode(package)
+    code.watch()
+    importlib.import_module("replaced.early")
+    assert "hit a bug" in code.unexpected_error().message
+    (package / "late.py").write_text("new = True")
+    assert code.unexpected_error().message == RESTART_ADVICE
+    with pytest.raises(SetupError, match="Restart"):
+        importlib.import_module("replaced.late")
+
+
+def test_a_bridge_of_another_release_is_noticed():
+    assert "release 2.0.0" in warnings_in({"version": "2.0.0"})[0]
