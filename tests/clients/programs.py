@@ -12,6 +12,7 @@ NATIVE, NPM, WEIGHTS, UV = (FOLDER / name for name in ("native", "npm", "weights
 OLLAMA, CRUSH, EMBEDDER_WEIGHTS = (FOLDER / name for name in ("ollama", "crush", "embedder"))
 PIP, AGENTS, AIDER, WEBUI = (FOLDER / name for name in ("pip", "agents", "aider", "open-webui"))
 GOOGLE_PIP, GOOGLE_NPM = FOLDER / "google-pip", FOLDER / "google-npm"
+COPILOT = FOLDER / "copilot"
 # Beside llama.cpp, Ollama links to that package's libggml-base and crashes on loading a model.
 _NATIVE_PACKAGES = {
     OLLAMA: ["ollama=0.24.0=cpu*"],
@@ -31,6 +32,7 @@ _NPM_PACKAGES = {
         "ai@7.1.5",
         "@ai-sdk/openai@4.0.133",
     ],
+    COPILOT: ["@github/copilot@1.0.102"],
     GOOGLE_NPM: ["@google/genai@3.6.1", "ai@7.1.5", "@ai-sdk/google@4.0.137"],
 }
 # Separate environments, since their dependencies clash.
@@ -71,6 +73,7 @@ _PROGRAMS = [
     NATIVE / "bin",
     NPM / "node_modules/.bin",
     NPM / "node_modules/cline/bin",
+    COPILOT / "node_modules/.bin",
     PIP / "bin",
 ]
 PATH = os.pathsep.join([*map(str, _PROGRAMS), os.environ["PATH"]])

@@ -1,0 +1,228 @@
+"""Each tool does a task of two steps from `launch` alone, whatever its own config files say."""
+
+import json
+import secrets
+import shlex
+import tomllib
+from dataclasses import dataclass
+
+import pytest
+
+from geminibridge.config.settings import Settings
+from tests.clients.programs import AIDER, GOOGLE_PIP
+from tests.clients.reading import declared, results
+from tests.clients.test_agents import CODEX_OFFLINE, TASK
+from tests.clients.test_editing import AFTER, BEFORE
+from tests.support.bridge import GEMINI_KEY, NOWHERE, PROGRAM
+from tests.support.programs import gemini_cli
+from tests.support.upstream import calls, function_call, says
+
+LAUNCH = shlex.join([*map(str, PROGRAM), "launch"])
+MODEL = Settings().flash_model
+
+
+@dataclass
+class Agent:
+    arguments: str
+    reads: tuple  # its tool for reading a file, and that tool's parameter
+    own_files: dict  # they choose another model, at an address where nothing listens
+
+
+_CODEX_CONFIG = f"""\
+model = "theirs"
+model_provider = "theirs"
+sandbox_mode = "read-only"
+developer_instructions = "Mind the gap."
+
+[model_providers.theirs]
+name = "Theirs"
+base_url = "{NOWHERE}"
+"""
+AGENTS = {
+    "claude-code": Agent(
+        f"-p {TASK}",
+        ("Read", "file_path"),
+        {
+            ".claude/settings.json": {
+                "model": "theirs",
+                "apiKeyHelper": "echo theirs",
+                "env": {
+                    "ANTHROPIC_BASE_URL": NOWHERE,
+                    "ANTHROPIC_API_KEY": "theirs",
+                    "CLAUDE_CODE_USE_BEDROCK": "1",
+                    "ANTHROPIC_BEDROCK_BASE_URL": NOWHERE,
+                },
+            }
+        },
+    ),
+    "codex": Agent(
+        f"exec --skip-git-repo-check {CODEX_OFFLINE} {TASK}",
+        ("exec_command", "cmd"),
+        {".codex/config.toml": _CODEX_CONFIG},
+    ),
+    "gemini-cli": Agent(
+        f"--skip-trust -p {TASK}",
+        ("read_file", "file_path"),
+        {
+            ".gemini/settings.json": {
+                "model": {"name": "theirs"},
+                "security": {"auth": {"selectedType": "vertex-ai"}},
+            }
+        },
+    ),
+    "opencode": Agent(
+        f"run {TASK}",
+        ("read", "filePath"),
+        {
+            ".config/opencode/opencode.json": {
+                "$schema": "https://opencode.ai/config.json",  # or opencode adds it itself
+                "model": "theirs/theirs",
+                "enabled_providers": ["theirs"],
+                "provider": {"theirs": {"options": {"baseURL": NOWHERE}, "models": {"theirs": {}}}},
+            }
+        },
+    ),
+    "copilot-cli": Agent(
+        f"--allow-all-tools -p {TASK}",
+        ("view", "path"),
+        {".copilot/settings.json": {"model": "theirs"}},
+    ),
+    "qwen-code": Agent(
+        f"-p {TASK}",
+        ("read_file", "file_path"),
+        {
+            ".qwen/settings.json": {
+                "$version": 4,  # or Qwen Code adds it itself
+                "model": {"name": "theirs"},
+                "security": {"auth": {"selectedType": "anthropic", "baseUrl": NOWHERE}},
+                "modelProviders": {"openai": [{"id": "theirs", "baseUrl": NOWHERE}]},
+                "privacy": {"usageStatisticsEnabled": False},
+            }
+        },
+    ),
+    "crush": Agent(
+        f"run {TASK}",
+        ("view", "file_path"),
+        {
+            ".config/crush/crush.json": {
+                "models": {"large": {"provider": "theirs", "model": "theirs"}},
+                "providers": {
+                    "theirs": {
+                        "type": "openai-compat",
+                        "base_url": NOWHERE,
+                        "api_key": "theirs",
+                        "models": [{"id": "theirs", "name": "Theirs"}],
+                    }
+                },
+            }
+        },
+    ),
+    "continue-cli": Agent(
+        f"-p {TASK}",
+        ("Read", "filepath"),
+        {
+            ".continue/config.yaml": {
+                "name": "Theirs",
+                "version": "1.0.0",
+                "models": [{"name": "t", "model": "t", "provider": "openai", "apiBase": NOWHERE}],
+            }
+        },
+    ),
+}
+
+
+@pytest.fixture
+def launch(desk, bridge):
+    """Runs `launch` in a home with these files, and checks that they are unchanged afterwards."""
+    (programs := desk.home / "bin").mkdir()
+    (programs / "gemini").write_text(f'#!/bin/sh\nexec node "{gemini_cli()}" "$@"\n')
+    (programs / "gemini").chmod(0o700)
+    (programs / "aider").symlink_to(AIDER / "bin/aider")
+    desk.environment["PATH"] = f"{programs}:{desk.environment['PATH']}"
+    for name in ("GEMINIBRIDGE_HOME", "BEARER_TOKEN", "GEMINI_API_KEY"):
+        desk.environment[name] = bridge.environment[name]
+
+    def run(arguments, own_files, before=""):
+        texts = {
+            name: content if isinstance(content, str) else json.dumps(content)
+            for name, content in own_files.items()
+        }
+        for name, text in texts.items():
+            desk.save(name, text)
+        printed = desk.run(f"{before}{LAUNCH} {arguments} 2>&1")
+        assert {name: (desk.home / name).read_text() for name in texts} == texts
+        return printed
+
+    return run
+
+
+@pytest.fixture
+def two_notes(desk, upstream):
+    """The model reads one note at each step, and answers with the codes that came back."""
+    codes = {desk.work / name: secrets.token_hex(8) for name in ("note.txt", "more.txt")}
+    for note, code in codes.items():
+        note.write_text(f"The code is {code}.\n")
+
+    def begin(tool, parameter):
+        def model(received):
+            if tool not in declared(received):  # also the agent's side calls, for a title
+                return says(f"I have only {declared(received)}")
+            if len(found := results(received)) < len(codes):
+                note = str(list(codes)[len(found)])
+                value = f"cat {note}" if parameter == "cmd" else note
+                return calls(function_call(tool, "c2lnbmVk", **{parameter: value}))
+            seen = [code for code in codes.values() if code in json.dumps(found)]
+            return says(f"Found {' '.join(seen) or found}")
+
+        upstream.always = model
+        return f"Found {' '.join(codes.values())}"
+
+    return begin
+
+
+@pytest.mark.parametrize("name", AGENTS)
+def test_an_agent(name, launch, two_notes, upstream):
+    agent = AGENTS[name]
+    answer = two_notes(*agent.reads)
+    printed = launch(f"{name} -- {agent.arguments}", agent.own_files)
+    assert answer in printed
+    assert all(MODEL in each.target for each in upstream.received if results(each))
+    assert "metadata" not in printed  # as in Codex's warning of an unknown model
+
+
+def test_aider(launch, desk, upstream):
+    (file := desk.work / "hello.py").write_text(BEFORE)
+    edit = f"hello.py\n```python\n<<<<<<< SEARCH\n{BEFORE}=======\n{AFTER}>>>>>>> REPLACE\n```\n"
+    upstream.reply(says(edit), says("It greets."))
+    own_files = {
+        ".aider.conf.yml": {"model": "theirs", "openai-api-key": "x", "openai-api-base": NOWHERE},
+        ".env": f"OPENAI_API_KEY=theirs\nOPENAI_API_BASE={NOWHERE}\nAIDER_MODEL=theirs\n",
+    }
+    prompts = r"printf 'Mend the typo.\n/ask What does it do?\n' | "
+    printed = launch("aider -- --no-git hello.py", own_files, before=prompts)
+    assert file.read_text() == AFTER
+    assert "It greets." in printed
+    assert "Unknown context window" not in printed
+
+
+def test_an_unchanged_script(launch, desk, upstream):
+    (desk.work / "main.py").write_text(
+        "import os\nfrom google import genai\nclient = genai.Client()\n"
+        f"print(client.models.generate_content(model={MODEL!r}, contents='Hi').text, os.environ)"
+    )
+    upstream.reply(says("Hello there."))
+    printed = launch(f"-- {GOOGLE_PIP}/bin/python main.py", {})
+    assert "Hello there." in printed
+    assert GEMINI_KEY not in printed
+
+
+def test_codexs_profile_keeps_the_users_settings(desk, settings_for, two_notes, upstream):
+    desk.save(".codex/config.toml", _CODEX_CONFIG)
+    desk.save(".codex/geminibridge.config.toml", snippet := settings_for("codex"))
+    answer = two_notes("exec_command", "cmd")
+    printed = desk.run(f"codex --profile geminibridge {AGENTS['codex'].arguments} 2>&1")
+    assert answer in printed
+    assert "sandbox: read-only" in printed
+    assert b"Mind the gap." in upstream.last.raw
+    # Even at the top of config.toml, it leaves the keys below it where they are.
+    assert tomllib.loads(f'{snippet}sandbox_mode = "read-only"')["sandbox_mode"] == "read-only"
