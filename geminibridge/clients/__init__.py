@@ -4,12 +4,13 @@ import json
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from geminibridge.core.catalog import ModelFacts
+from geminibridge.core.routing import Target
 
 _BLANK = re.compile(r"<[A-Z_]+>")
 _SDKS = ("openai", "anthropic", "google-genai", "ollama")
@@ -31,6 +32,14 @@ class Blanks:
     output_tokens: int = _USUAL.output_tokens
     vision: bool = True
     vertex: bool = False
+
+    def with_facts_of(self, target: Target) -> "Blanks":
+        return replace(
+            self,
+            context_tokens=target.facts.context_tokens,
+            output_tokens=target.facts.output_tokens,
+            vision="vision" in target.features,
+        )
 
     def by_name(self) -> dict[str, Any]:
         output = min(self.output_tokens, self.context_tokens // 2)  # tools set it aside
@@ -61,6 +70,7 @@ class Launch:
     """What a launch adds to a tool's variables, to outrank the user's own settings."""
 
     note: str = ""  # what it hides, or cannot outrank
+    config: dict[str, Any] = field(default_factory=dict)
     variables: dict[str, Any] = field(default_factory=dict)
     arguments: list[str] = field(default_factory=list)
     files: dict[str, Any] = field(default_factory=dict)
@@ -79,6 +89,7 @@ class Integration:
     config: dict[str, Any] = field(default_factory=dict)
     whole_history: bool = False  # it is known to break under the window or the message limits
     is_agent: bool = False  # it needs a model that calls its tools
+    hides_model: bool = False  # its settings have a neutral name, so --model pins its client
     program: str = ""  # empty if it cannot be launched
     install: str = ""
     launch: Launch = field(default_factory=Launch)
@@ -98,6 +109,7 @@ class Integration:
         """Returns what starts the tool, once the caller has written its files into `folder`."""
         values = self._values(blanks)
         values["<FOLDER>"] = str(folder)
+        values["<CONFIG>"] |= _fill(self.launch.config, values)
         values["<VARIABLES>"] |= _texts(self.launch.variables, values)
         return Prepared(
             values["<VARIABLES>"],

@@ -93,7 +93,8 @@ class Choice(WireChoice):
 
     @classmethod
     def rearranged(cls, fields: Json) -> Json:
-        if str(fields.get("type")).startswith(("web_search", "image_generation")):
+        # Copilot's CLI sends "validated" to a Gemini model, which leaves the choice to it too.
+        if str(fields.get("type")).startswith(("web_search", "image_generation", "validated")):
             return {"type": "auto"}
         inner = fields.get("function") or fields.get("custom") or fields.get("allowed_tools")
         return {**fields, **inner} if isinstance(inner, dict) else fields
