@@ -26,7 +26,11 @@ def run(setup: Setup, name: str | None, model: str | None, *, whole_history: boo
     secret = tokens.add(client.name, or_another_secret=True, whole_history=client.whole_history)
     if whole_history:
         tokens.change(client.name, whole_history=True)
+    if model and client.hides_model:
+        tokens.change(client.name, model=model)
     blanks = blanks_for(setup, setup.bridge_url, secret, model)
+    if model and blanks.model != model:
+        print(f"Warning: the client {client.name} is pinned to {blanks.model}.", file=sys.stderr)
     if problem := route_problem(setup, client, blanks.model):
         print(f"Warning: {problem}", file=sys.stderr)
     # The advice goes apart, so that the settings can be piped to a file or to `eval`.

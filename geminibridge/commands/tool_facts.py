@@ -13,15 +13,14 @@ def blanks_for(setup: Setup, url: str, secret: str, model: str | None) -> Blanks
     """Returns the blanks, with the facts of the model that will answer the secret's client."""
     client = setup.state.clients.holder_of(secret.encode())
     model = (client.model if client else None) or model or setup.settings.flash_model
-    if not (target := _target(setup, model)):
-        return Blanks(url, secret, model, vertex=setup.uses_vertex)
-    limits = target.facts.context_tokens, target.facts.output_tokens
-    return Blanks(url, secret, model, *limits, "vision" in target.features, setup.uses_vertex)
+    blanks, target = Blanks(url, secret, model, vertex=setup.uses_vertex), _target(setup, model)
+    return blanks.with_facts_of(target) if target else blanks
 
 
 def route_problem(setup: Setup, integration: Integration, model: str | None) -> str | None:
     """Says why the model's route cannot serve the tool, if it cannot."""
-    model = model or setup.settings.flash_model
+    named = (each for each in setup.state.clients.all() if each.name.lower() == integration.name)
+    model = next((each.model for each in named), None) or model or setup.settings.flash_model
     if not (target := _target(setup, model)):
         return None
     needs = {"completion", "tools"} if integration.is_agent else {"completion"}

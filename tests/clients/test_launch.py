@@ -190,6 +190,11 @@ def test_an_agent(name, launch, two_notes, upstream):
     assert "metadata" not in printed  # as in Codex's warning of an unknown model
 
 
+def test_claude_code_knows_the_contexts_size(launch, upstream):
+    upstream.always = lambda _: says("Hello.")
+    assert '"contextWindow":1048576' in launch("claude -- -p Hi --output-format json", {})
+
+
 def test_aider(launch, desk, upstream):
     (file := desk.work / "hello.py").write_text(BEFORE)
     edit = f"hello.py\n```python\n<<<<<<< SEARCH\n{BEFORE}=======\n{AFTER}>>>>>>> REPLACE\n```\n"

@@ -13,10 +13,24 @@ _OPENING = """\
 `geminibridge connect CLIENT` prints these settings, with a new
 [client token](api.md#authentication) as `<TOKEN>`. A running bridge honours it at
 once, and tokens that were printed earlier keep working.
+`--model NAME` names another model, with its own context size, and `--whole-history` keeps that
+client's chats from being shortened. If the model's route cannot serve the tool, `connect` warns.
+A tool that [`geminibridge launch`](#launching-a-tool) starts needs none of these settings.
+
 "Run" means against the real bridge and CLI, with a stand-in for Google.
 
 | `CLIENT` | For | How it was checked |
 |---|---|---|
+"""
+_LAUNCHING = """
+## Launching a tool
+
+`geminibridge launch TOOL -- ARGUMENTS` gives a tool variables, arguments and temporary files that
+outrank its own settings. Those settings and its sessions stay in use, unless the table says
+otherwise. The program's name works as `TOOL` too. This has been run on Linux only.
+
+| `TOOL` | Program | Install it with | Limits |
+|---|---|---|---|
 """
 
 
@@ -24,11 +38,16 @@ def clients_page():
     known, defaults = clients.load().values(), Settings()
     blanks = clients.Blanks(defaults.url, "<TOKEN>", defaults.flash_model)
     rows = [f"| `{client.name}` | {client.title} | {client.checked} |\n" for client in known]
+    launches = [
+        f"| `{each.name}` | `{each.program}` | `{each.install}` | {each.launch.note} |\n"
+        for each in known
+        if each.program
+    ]
     sections = [
         f"\n## {client.title}\n\n{client.where}\n\n```text\n{client.filled(blanks)}```\n"
         for client in known
     ]
-    return "".join([_OPENING, *rows, *sections])
+    return "".join([_OPENING, *rows, _LAUNCHING, *launches, *sections])
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ GEMINI_ID = re.compile(r"(?:gemini|gemma)-[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
 _PREFIXES = re.compile(r"^((gemini|google|models|publishers|vertex_ai|openai)/)+", re.IGNORECASE)
 # OpenAI's and Anthropic's names, which many tools hard-code:
 _CHAT = re.compile(r"(chatgpt|gpt)-\d|o\d(-|\Z)|codex-|claude-(\d|opus|sonnet|haiku|fable|mythos)")
+_NEUTRAL = "bridge"  # for a tool that keeps the names it knows for its own models
 _SMALL = re.compile(r"-(mini|nano|haiku)\b|gpt-3")
 _NOT_CHAT = re.compile(r"tts|transcribe|audio|realtime|image")
 _MEDIA = re.compile(r"dall-e|tts-|whisper")
@@ -45,6 +46,8 @@ class GeminiNames(NameRules):
         name = name.lower().removeprefix("openai/").removeprefix("anthropic/")
         if name in _EMBEDDING_SIZES:
             return self.embedding, _EMBEDDING_SIZES[name]
+        if name == _NEUTRAL:
+            return self.flash, None
         if _CHAT.match(name) and not _NOT_CHAT.search(name):
             return self.flash if _SMALL.search(name) else self.pro, None
         return None

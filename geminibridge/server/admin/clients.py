@@ -38,7 +38,7 @@ class ClientAdmin:
             Endpoint("POST", "/ui/api/clients/<action>", self._act, "owner"),
         ]
 
-    async def _list(self, _: Context) -> Response:
+    async def _list(self, context: Context) -> Response:
         """Lists the clients, and each tool's settings.
 
         The page fills in the address and the secret, so that it can show that masked.
@@ -47,6 +47,7 @@ class ClientAdmin:
         blanks = tools.Blanks(
             "<URL>", "<TOKEN>", self._live.current.flash_model, vertex=setup.uses_vertex
         )
+        blanks = blanks.with_facts_of(context.engine.router.resolve(blanks.model).first)
         templates = [
             asdict(tool) | {"settings": tool.filled(blanks)} for tool in tools.load().values()
         ]
