@@ -47,8 +47,11 @@ def require_bridge(setup: Setup) -> Address:
 def ask(setup: Setup, method: str, path: str) -> Json:
     """Sends the running bridge a request with the owner's token, and returns its answer."""
     address = require_bridge(setup)
+    record, state = setup.running_bridge, setup.state
+    # A project's own BEARER_TOKEN is not the token of a bridge that was started elsewhere.
+    token = state.generated_token if record and record.has_generated_token else state.token
     try:
-        status, document = request(address, method, path, setup.state.token.ensure())
+        status, document = request(address, method, path, token.ensure())
     except NO_ANSWER:
         raise SetupError(f"The bridge at {address.url} stopped answering. Try again.") from None
     if status != 200:

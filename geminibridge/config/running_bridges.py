@@ -34,6 +34,7 @@ class RunningBridge(BaseModel, frozen=True):
     for_launches: bool = False  # `launch` started it, and it stops with the last launch
     is_service: bool
     shutdown_timeout: float
+    has_generated_token: bool = False
 
     def process(self) -> psutil.Process | None:
         """Returns the bridge's process, or None if it has ended, whoever has its pid now."""
@@ -73,6 +74,7 @@ class RunningBridges:
             for_launches=for_launches,
             is_service=SERVICE_VARIABLE in os.environ,
             shutdown_timeout=settings.shutdown_timeout,
+            has_generated_token=settings.bearer_token is None,
         )
         path = self._folder / f"{bridge.pid}.json"
         try:

@@ -13,6 +13,7 @@ from geminibridge.standin.demo import LABEL
 from tests.support.bridge import TOKEN, ForkedBridge
 from tests.support.manual import examples
 
+_SETS_UP = re.compile(r"scripts/|geminibridge (launch|service|client)|pipx")
 pytestmark = pytest.mark.xdist_group("examples")
 
 
@@ -43,8 +44,8 @@ def test_python_examples(demo):
 
 
 def test_shell_examples(demo):
-    # The rest install the project, which scripts/check-install proves.
-    chat, generate, usage = [code for code in examples("sh") if "scripts/" not in code]
+    # The rest install the project or start a tool, which other tests prove.
+    chat, generate, usage = [code for code in examples("sh") if not _SETS_UP.search(code)]
     assert LABEL in output_of(demo, "sh", "-ec", chat)
     assert LABEL in output_of(demo, "sh", "-ec", generate)
     assert "day,provider,model" in output_of(demo, "sh", "-ec", usage)

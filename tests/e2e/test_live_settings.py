@@ -74,3 +74,9 @@ def test_a_pinned_clients_chat_goes_to_one_model(bridge, upstream):
     assert "no model" in bridge.command("client", "set", "pinned", "--model", "oops").stderr
     bridge.command("client", "set", "pinned", "--model", "none")
     assert model_of(post("/api/chat", model=FLASH, messages=[user("Hi")])) == FLASH
+
+
+def test_a_projects_own_token_does_not_stop_status(new_bridge):
+    bridge = new_bridge(BACKEND="gemini-api", BEARER_TOKEN=None).start()
+    (bridge.work / ".env").write_text("BEARER_TOKEN=of-another-program")
+    assert "Ready   yes" in bridge.command("status").stdout
