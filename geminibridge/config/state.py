@@ -90,7 +90,7 @@ class State:
             raise _unwritable(home, error) from None
         self.clients = ClientTokens(home / "clients.json")
         self.token = Secret(settings.bearer_token, home / "token", self.clients.retire)
-        self.generated_token = Secret(None, home / "token")
+        self.generated_token = Secret(None, home / "token", self.clients.retire)
         self.url_key = Secret(settings.url_key, home / "url-key", self.clients.retire)
         self.bridges = RunningBridges(home / "running")
         self.usage_file = home / "usage.sqlite3"
