@@ -46,6 +46,7 @@ def test_the_command_signs_in_once_and_the_page_shows_live_data(page, bridge, up
     expect(page.locator("#tokens p")).not_to_have_text("0 in 14 days")
 
     assert TOKEN not in page.content()
+    page.get_by_role("link", name="Clients").click()
     page.get_by_role("button", name="Copy", exact=True).click()
     expect(page.locator("#copied")).to_contain_text("Copied")
     assert "OPENAI_API_KEY='gb-" in page.evaluate("navigator.clipboard.readText()")
@@ -82,8 +83,7 @@ def test_by_keyboard_a_prompt_streams_and_text_stays_text(page, bridge, upstream
     page.keyboard.type(f"{TOKEN}\n")
     expect(page.locator("#dashboard")).to_be_visible()
     expect(page.locator("#recent summary").nth(29)).to_be_attached()
-    tab_to(page, "skip-recent")
-    page.keyboard.press("Enter")
+    page.get_by_role("link", name="Try it").press("Enter")
     tab_to(page, "prompt")
 
     hold = Hold()

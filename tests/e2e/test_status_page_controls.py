@@ -22,14 +22,14 @@ def signed_in(browser):
     faults = []
     with ExitStack() as pages:
 
-        def open_page(bridge):
+        def open_page(bridge, view="try"):
             page = browser.new_page(
                 permissions=["clipboard-read", "clipboard-write"],
                 viewport={"width": 375, "height": 667},
             )
             pages.enter_context(page)
             page.on("pageerror", faults.append)
-            page.goto(f"{bridge.url}/ui")
+            page.goto(f"{bridge.url}/ui#{view}")
             page.get_by_label("Token", exact=True).fill(TOKEN)
             page.keyboard.press("Enter")
             expect(page.locator("#readiness")).to_have_text("Ready")

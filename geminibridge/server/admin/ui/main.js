@@ -4,6 +4,12 @@ import { byId, prose } from "./draw.js";
 import { offerModels } from "./prompt.js";
 import { showRequests } from "./requests.js";
 import { read, redeemTicket, SignedOut, token } from "./session.js";
+import { addView, isViewAddress, refreshCurrentView, showCurrentView } from "./views.js";
+
+addView("overview", "Overview");
+addView("requests", "Requests");
+addView("clients", "Clients");
+addView("try", "Try it");
 
 const POLL_MS = 1000;
 const SLOW_EVERY = 5; // polls between readings of what changes slowly
@@ -17,8 +23,13 @@ function showReadiness(label, advice = "") {
   byId("dashboard").classList.toggle("stale", label === "No answer");
 }
 
+function showInspectorNotice({ on, client, seconds_left } = {}) {
+  const whose = client ? `the conversations of ${client}` : "every client's conversations";
+  prose("inspector-notice", on ? `The inspector is on. It keeps ${whose} in memory for ${Math.ceil(seconds_left / 60)} more min.` : "");
+}
+
 function showView(isSignedIn) {
-  byId("dashboard").hidden = byId("sign-out").hidden = !isSignedIn;
+  byId("dashboard").hidden = byId("views").hidden = byId("sign-out").hidden = !isSignedIn;
   byId("sign-in").hidden = isSignedIn;
 }
 
@@ -40,6 +51,8 @@ async function poll() {
     showStatus(status);
     showRequests(status.recent);
     offerModels(status.models);
+    showInspectorNotice(status.inspector);
+    await refreshCurrentView(status);
     showReadiness(status.ready ? "Ready" : "Not ready", status.message);
     showView(true);
   } catch (error) {
@@ -55,16 +68,18 @@ async function poll() {
 
 async function begin() {
   try {
-    await redeemTicket();
+    if (!isViewAddress()) await redeemTicket();
   } catch {
     if (!token.get()) return signOut("That link has expired. Run `geminibridge ui` again.");
   }
+  showCurrentView();
   poll();
 }
 
 byId("sign-in").addEventListener("submit", (event) => {
   event.preventDefault();
   token.set(byId("token").value.trim());
+  showCurrentView();
   byId("token").value = "";
   poll();
 });

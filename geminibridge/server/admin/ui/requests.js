@@ -32,6 +32,8 @@ function entry(request) {
     ),
     html("p", { class: "quiet" }, facts.filter(Boolean).join(" · ")),
     ...(dropped ? [html("p", {}, `The history window left out ${dropped} messages.`)] : []),
+    html("ul", {}, ...(request.changes ?? []).map((change) => html("li", {}, change))),
+    ...(request.is_inspected ? [html("a", { href: `#inspector/${request.request_id}` }, "Inspect")] : []),
     html("ol", {}, ...attempts.map(attempt)),
   );
 }
@@ -49,6 +51,3 @@ export function showRequests(recent) {
   const middle = duration(median(bars.map((bar) => bar.value)));
   barChart("latency", bars, duration, bars.length ? `Median ${middle} over the last ${bars.length}` : "No answers yet");
 }
-
-// Each request is a tab stop. This is no link, since the address's fragment carries sign-in tickets.
-byId("skip-recent").addEventListener("click", () => byId("clients-title").focus());
