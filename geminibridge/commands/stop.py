@@ -34,7 +34,7 @@ def stop(setup: Setup, bridge: RunningBridge) -> None:
     """Returns once the bridge's process has ended."""
     setup.state.bridges.ask_to_stop(bridge)
     deadline = time.monotonic() + bridge.shutdown_timeout + CLEANUP_SECONDS
-    while bridge.process():
+    while bridge.is_running():
         if time.monotonic() > deadline:
             raise SetupError(
                 f"The bridge at {bridge.url} has not stopped. End process {bridge.pid}."

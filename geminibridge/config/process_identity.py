@@ -16,18 +16,18 @@ class ProcessIdentity(BaseModel):
 
     @classmethod
     def own(cls) -> "ProcessIdentity":
-        return cls(pid=os.getpid(), started=start_of(psutil.Process()))
+        return cls(pid=os.getpid(), started=_start_of(psutil.Process()))
 
     def is_running(self) -> bool:
         try:
             process = psutil.Process(self.pid)
-            is_same = abs(start_of(process) - self.started) < _CLOCK_SLACK_SECONDS
+            is_same = abs(_start_of(process) - self.started) < _CLOCK_SLACK_SECONDS
             return is_same and process.status() != psutil.STATUS_ZOMBIE
         except (psutil.Error, ValueError, OverflowError):
             return False
 
 
-def start_of(process: psutil.Process) -> float:
+def _start_of(process: psutil.Process) -> float:
     """Returns when a process started, as a number that is only good for comparing."""
     # Linux derives the time from the boot time, which moves whenever the clock is set.
     origin = psutil.boot_time() if psutil.LINUX else 0

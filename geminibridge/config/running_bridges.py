@@ -7,12 +7,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
-import psutil
 import structlog
 from pydantic import BaseModel, PositiveInt, ValidationError
 
 from geminibridge.config.files import private_folder, write_private
-from geminibridge.config.process_identity import start_of
+from geminibridge.config.process_identity import ProcessIdentity
 from geminibridge.config.settings import Settings
 from geminibridge.core.errors import SetupError
 
@@ -36,13 +35,8 @@ class RunningBridge(BaseModel, frozen=True):
     shutdown_timeout: float
     has_generated_token: bool = False
 
-    def process(self) -> psutil.Process | None:
-        """Returns the bridge's process, or None if it has ended, whoever has its pid now."""
-        with suppress(psutil.Error):
-            process = psutil.Process(self.pid)
-            if start_of(process) == self.process_start and process.status() != "zombie":
-                return process
-        return None
+    def is_running(self) -> bool:
+        return ProcessIdentity(pid=self.pid, started=self.process_start).is_running()
 
 
 class RunningBridges:
@@ -53,7 +47,7 @@ class RunningBridges:
 
     def all(self) -> list[RunningBridge]:
         """Lists the bridges that are alive, the oldest first and demos last."""
-        alive = (bridge for _, bridge in self._records() if bridge.process())
+        alive = (bridge for _, bridge in self._records() if bridge.is_running())
         return sorted(alive, key=lambda bridge: (bridge.demo, bridge.for_launches, bridge.since))
 
     @contextmanager
@@ -61,9 +55,10 @@ class RunningBridges:
         self, settings: Settings, log_folder: Path, *, demo: bool, for_launches: bool = False
     ) -> Iterator[None]:
         """Records this process while the block runs. It must hold its port all that time."""
+        process = ProcessIdentity.own()
         bridge = RunningBridge(
-            pid=os.getpid(),
-            process_start=start_of(psutil.Process()),
+            pid=process.pid,
+            process_start=process.started,
             since=time.time(),
             url=settings.url,
             host=settings.host,
@@ -79,7 +74,7 @@ class RunningBridges:
         path = self._folder / f"{bridge.pid}.json"
         try:
             private_folder(self._folder)
-            for stale in [file for file, other in self._records() if not other.process()]:
+            for stale in [file for file, other in self._records() if not other.is_running()]:
                 _forget(stale)
             _forget(path)  # of an earlier process with this pid
             write_private(path, bridge.model_dump_json())

@@ -89,7 +89,7 @@ def launch(home):
 
 
 def bridges_of(home):
-    return [each.process() for each in RunningBridges(home.state / "running").all()]
+    return [psutil.Process(each.pid) for each in RunningBridges(home.state / "running").all()]
 
 
 def test_two_launches_share_one_bridge_and_each_is_told_its_own_cost(home, launch, upstream):
