@@ -75,7 +75,7 @@ async def _findings(
         _token(setup),
         *_files(setup),
         *([_fix("Usage file", ledger.warning)] if ledger.warning else []),
-        *_running(setup),
+        *_running(setup, already_shown=ledger.warning),
         *_aliases(engine),
     ):
         yield finding
@@ -121,7 +121,7 @@ def _files(setup: Setup) -> Iterator[Finding]:
         yield Finding("File modes", f"{state.home} and the .env files are owner-only")
 
 
-def _running(setup: Setup) -> Iterator[Finding]:
+def _running(setup: Setup, already_shown: str | None) -> Iterator[Finding]:
     if not (address := find_bridge(setup)):
         yield _port(setup)
         return
@@ -130,7 +130,7 @@ def _running(setup: Setup) -> Iterator[Finding]:
         warnings = warnings_in(ask(setup, "GET", "/ui/api/status"))
     except SetupError as error:
         warnings = [str(error)]
-    yield from (_fix("Running bridge", warning) for warning in warnings)
+    yield from (_fix("Running bridge", each) for each in warnings if each != already_shown)
 
 
 def _port(setup: Setup) -> Finding:

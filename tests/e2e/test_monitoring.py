@@ -128,6 +128,15 @@ def test_doctor_gives_a_fix_for_each_fault(new_bridge, tmp_path):
     assert "holds" in fixes["Port"]
 
 
+def test_doctor_gives_a_warning_once_though_the_bridge_has_it_too(new_bridge):
+    bridge = new_bridge(BACKEND="gemini-api")
+    bridge.state.mkdir()
+    with closing(sqlite3.connect(bridge.state / "usage.sqlite3")) as database:
+        database.execute("PRAGMA user_version = 999")
+    assert "a later release wrote it" in bridge.start().http.get("/ui/api/status").text
+    assert bridge.command("doctor").stdout.count("a later release wrote it") == 1
+
+
 def test_status(cli_bridge, new_bridge):
     shown = cli_bridge.command("status")
     assert shown.returncode == 0
