@@ -32,11 +32,17 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
             bool, typer.Option("--whole-history", help=_WHOLE_HISTORY)
         ] = False,
         model: Model = None,
+        monitor: Annotated[
+            bool, typer.Option("--monitor", help="Let it read /metrics, and do nothing else.")
+        ] = False,
     ) -> None:
         """Print a new client's secret. It cannot be shown again."""
+        if monitor and (whole_history or {daily_usd, monthly_usd, model} != {None}):
+            raise SetupError("A monitor only reads /metrics, so --monitor takes no other option.")
         setup = load()
         settings = _caps(daily_usd=daily_usd, monthly_usd=monthly_usd) | _pinned(setup, model)
-        print(setup.state.clients.add(name, whole_history=whole_history, **settings))
+        settings |= {"whole_history": whole_history, "is_monitor": monitor}
+        print(setup.state.clients.add(name, **settings))
 
     @app.command("set")
     def change(
@@ -119,6 +125,9 @@ def _print_clients(setup: Setup) -> None:
     lines = [["Client", "History", "Today", "This month", "Model"]]
     for row in rows:
         client = clients.get(row["id"])
+        if client and client.is_monitor:
+            lines.append([f"{client.name} (monitor)", "", "", "", ""])
+            continue
         lines.append(
             [row["name"], ("whole" if client.whole_history else "window") if client else ""]
         )

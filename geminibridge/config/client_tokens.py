@@ -56,7 +56,7 @@ class Client(BaseModel):
     monthly_usd: Dollars | None = None
     whole_history: bool = False
     model: str | None = None
-    is_monitor: bool = False
+    is_monitor: bool = Field(default=False, frozen=True)  # it reads /metrics, and nothing else
     # The secret by which `holder_of` found the client. It is not stored.
     presented_id: str | None = Field(default=None, exclude=True)
 
@@ -194,12 +194,15 @@ class ClientTokens:
                 )
             if client is None:
                 clients.append(client := Client(name=name, **settings))
+            else:
+                _refuse_monitor(client)
             client.secrets.append(stored)
         return secret
 
     def change(self, name: str, **settings: Any) -> None:
         with self._editing() as clients:
             client = self.named(name, clients)
+            _refuse_monitor(client)
             for setting, value in settings.items():
                 setattr(client, setting, value)
 
@@ -254,6 +257,14 @@ class ClientTokens:
                 f"{self._path} is damaged, or from a later release, so no client's token works. "
                 "Restore it, upgrade, or delete it and connect each client again."
             ) from None
+
+
+def _refuse_monitor(client: Client) -> None:
+    if client.is_monitor:
+        raise SetupError(
+            f"{client.name} is a monitor, so it has no settings and cannot serve a tool. To free "
+            f"the name, run `geminibridge client revoke {client.name}`."
+        )
 
 
 def secret_id(secret: str) -> str:

@@ -95,6 +95,11 @@ class SlotQueue:
         self._processed = 0
         self._total_wait = 0.0
 
+    @property
+    def resting(self) -> int:
+        """How many generations are waiting out an upstream's quota or overload."""
+        return len(self._resting)
+
     def figures(self) -> dict[str, int]:
         return {
             "active_requests": self._slots.held,

@@ -33,7 +33,8 @@ def build_app(
 ) -> App:
     live = live or LiveSettings(setup)
     token_headers = [each.token_header for each in DIALECTS if each.token_header]
-    auth, metrics = AuthGuard(setup.settings, setup.state, token_headers), Metrics(engine)
+    auth = AuthGuard(setup.settings, setup.state, token_headers)
+    metrics = Metrics(engine, setup.state.clients)
     recent = RecentRequests(_stored_requests(setup))
     page, admin = (
         StatusPage(setup, auth.tickets, recent, live, demo=demo),

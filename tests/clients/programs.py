@@ -12,7 +12,7 @@ NATIVE, NPM, WEIGHTS, UV = (FOLDER / name for name in ("native", "npm", "weights
 OLLAMA, CRUSH, EMBEDDER_WEIGHTS = (FOLDER / name for name in ("ollama", "crush", "embedder"))
 PIP, AGENTS, AIDER, WEBUI = (FOLDER / name for name in ("pip", "agents", "aider", "open-webui"))
 GOOGLE_PIP, GOOGLE_NPM = FOLDER / "google-pip", FOLDER / "google-npm"
-COPILOT = FOLDER / "copilot"
+COPILOT, PROMETHEUS = FOLDER / "copilot", FOLDER / "prometheus"
 # Beside llama.cpp, Ollama links to that package's libggml-base and crashes on loading a model.
 _NATIVE_PACKAGES = {
     OLLAMA: ["ollama=0.24.0=cpu*"],
@@ -66,6 +66,11 @@ _DOWNLOAD = (
     "allow_patterns=['*.safetensors', '*.json', 'merges.txt'], "
     "ignore_patterns=['onnx/*', 'openvino/*', 'runs/*'])"
 )
+# conda-forge's Prometheus comes without promtool. Later Debian releases package it separately.
+_UNPACK_PROMETHEUS = (
+    'mkdir "$0"; cd "$0"; apt-get download "^prom(etheus|tool)$"; '
+    'for each in *.deb; do dpkg -x "$each" .; done'
+)
 # npm makes no link for `cline`, a name that several of its packages claim.
 _PROGRAMS = [
     OLLAMA / "bin",
@@ -75,6 +80,7 @@ _PROGRAMS = [
     NPM / "node_modules/cline/bin",
     COPILOT / "node_modules/.bin",
     PIP / "bin",
+    PROMETHEUS / "usr/bin",
 ]
 PATH = os.pathsep.join([*map(str, _PROGRAMS), os.environ["PATH"]])
 
@@ -87,6 +93,7 @@ def install():
     for program in ("ollama", "crush", "llama-server", "node"):
         if not shutil.which(program, path=PATH):
             sys.exit(f"{program} is missing. Put it on PATH, or install micromamba to fetch it.")
+    install_promtool()
     for folder, packages in _NPM_PACKAGES.items():
         _once(folder, ["npm", "install", "--prefix", folder, "--no-audit", "--no-fund", *packages])
     venv, uv = [sys.executable, "-m", "venv"], UV / "bin" / "uv"
@@ -97,6 +104,13 @@ def install():
         _once(folder, [*venv, "--without-pip", folder], [*add, "--python", folder, *packages])
     for folder, model in ((WEIGHTS, _MODEL), (EMBEDDER_WEIGHTS, _EMBEDDER)):
         _once(folder, [PIP / "bin" / "python", "-c", _DOWNLOAD, model, folder])
+
+
+def install_promtool():
+    if not shutil.which("promtool") and shutil.which("apt-get"):
+        _once(PROMETHEUS, ["sh", "-ec", _UNPACK_PROMETHEUS, PROMETHEUS])
+    if not shutil.which("promtool", path=PATH):
+        sys.exit("promtool is missing. Install Prometheus, and put it on PATH.")
 
 
 def _once(folder, *commands):

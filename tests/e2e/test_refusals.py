@@ -38,6 +38,7 @@ def test_a_waiting_request_shows_why(direct_bridge, upstream):
     with bridge.begin(chat_body(tools=[tool()])):
         eventually(lambda: bridge.queue["queued_requests"] == 1)
         assert f"Waiting: {FLASH} is over its quota" in bridge.command("status").stdout
+        assert "geminibridge_waiting_for_upstream 1.0" in bridge.http.get("/metrics").text
     bridge.wait_until_idle()
 
 

@@ -149,6 +149,7 @@ Access = Literal[
     "bulk",  # the same, with an allowance of its own that fits an upload in many pieces
     "light",  # the same, with the larger allowance of discovery and monitoring
     "owner",  # the owner's token alone, with an allowance of its own
+    "monitor",  # the same, or a monitor's token, which opens nothing else
     "ticket",  # a sign-in ticket for the status page
 ]
 

@@ -24,7 +24,7 @@ def endpoints(metrics: Metrics) -> list[Endpoint]:
     return [
         Endpoint("GET", "/health", _health, "open"),
         Endpoint("GET", "/ready", _ready, "open"),
-        Endpoint("GET", "/metrics", expose, "owner"),
+        Endpoint("GET", "/metrics", expose, "monitor"),
     ]
 
 

@@ -21,6 +21,7 @@ from geminibridge.server.guards.limiter import SlidingWindow
 from geminibridge.server.http.request import header
 
 _TICKET_SECONDS = 60
+_MONITOR_ONLY = "A monitor's token reads only /metrics. Use one from `geminibridge client add`."
 
 
 def matches(presented: bytes, secret: str | None) -> bool:
@@ -127,19 +128,24 @@ class AuthGuard:
     def authenticate(self, access: Access, presented: Credentials) -> Client | None:
         """Returns the client whose token it is, or None for the owner, or else raises."""
         in_headers, in_url = presented.in_headers, presented.in_url
+        has_monitors_token = False
         if access not in ("owner", "ticket"):
             for secret in filter(None, (*in_headers, in_url)):
                 if client := self._state.clients.holder_of(secret):
-                    return client
+                    if client.is_monitor == (access == "monitor"):
+                        return client
+                    has_monitors_token |= client.is_monitor
         if access == "ticket":
             if any(map(self.tickets.redeem, in_headers)):
                 return None
         elif any(matches(secret, self._state.token.current()) for secret in in_headers):
             return None
-        elif in_url is not None and access != "owner":
+        elif in_url is not None and access not in ("owner", "monitor"):
             if matches(in_url, self._state.url_key.current()):
                 return None
-            raise InvalidToken("Invalid URL key")
+            raise InvalidToken(_MONITOR_ONLY if has_monitors_token else "Invalid URL key")
+        if has_monitors_token:
+            raise InvalidToken(_MONITOR_ONLY)
         if in_headers:
             raise InvalidToken
         raise MalformedAuth if presented.has_authorization else MissingAuth
