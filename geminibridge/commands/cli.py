@@ -169,6 +169,32 @@ def status(
 
 
 @app.command()
+def inspect(
+    request: Annotated[
+        str | None, typer.Argument(help="A request's id, or last. Leave it out to list them.")
+    ] = None,
+    on: Annotated[bool | None, typer.Option("--on/--off", help="Turn it on, or off.")] = None,
+    client: Annotated[str | None, typer.Option(help="With --on: only this client.")] = None,
+    minutes: Annotated[
+        float | None, typer.Option(help="With --on: how long; 30 by default.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the raw JSON.")] = False,
+    port: Port = None,
+) -> None:
+    """Keep what tools really send for a while, and show it."""
+    from geminibridge.commands.inspect import show, switch
+
+    if (not on and (client or minutes is not None)) or (on is not None and request):
+        raise SetupError(
+            "Use `inspect --on [--client NAME] [--minutes N]`, `--off`, or `inspect ID`."
+        )
+    if on is None:
+        show(_setup(port=port), request, as_json=as_json)
+    else:
+        switch(_setup(port=port), on=on, client=client, minutes=minutes)
+
+
+@app.command()
 def ui(port: Port = None) -> None:
     """Open the status page, signed in."""
     from geminibridge.commands.status import open_page

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from geminibridge import __version__
+from geminibridge.commands.tables import printable
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
@@ -44,16 +45,18 @@ def require_bridge(setup: Setup) -> Address:
     )
 
 
-def ask(setup: Setup, method: str, path: str) -> Json:
+def ask(setup: Setup, method: str, path: str, body: Json | None = None) -> Json:
     """Sends the running bridge a request with the owner's token, and returns its answer."""
     address = require_bridge(setup)
     record, state = setup.running_bridge, setup.state
     # A project's own BEARER_TOKEN is not the token of a bridge that was started elsewhere.
     token = state.generated_token if record and record.has_generated_token else state.token
     try:
-        status, document = request(address, method, path, token.ensure())
+        status, document = request(address, method, path, token.ensure(), body)
     except NO_ANSWER:
         raise SetupError(f"The bridge at {address.url} stopped answering. Try again.") from None
+    if status in (400, 404):
+        raise SetupError(printable(document["error"]["message"]))
     if status != 200:
         raise SetupError(
             f"The bridge at {address.url} answered {status}. Run this in the folder where "
@@ -80,7 +83,9 @@ def _is_bridge(address: Address) -> bool:
         return False
 
 
-def request(address: Address, method: str, path: str, token: str = "") -> tuple[int, Any]:
+def request(
+    address: Address, method: str, path: str, token: str = "", body: Json | None = None
+) -> tuple[int, Any]:
     place = urlsplit(address.url).netloc
     connection = http.client.HTTPConnection(place, timeout=5)
     if address.tls_cert_file:  # exactly the bridge's own certificate, whatever name it is for
@@ -89,6 +94,7 @@ def request(address: Address, method: str, path: str, token: str = "") -> tuple[
         trust.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         connection = http.client.HTTPSConnection(place, timeout=5, context=trust)
     with closing(connection):
-        connection.request(method, path, headers={"x-api-key": token} if token else {})
+        headers = {"x-api-key": token} if token else {}
+        connection.request(method, path, None if body is None else json.dumps(body), headers)
         response = connection.getresponse()
         return response.status, json.loads(response.read())

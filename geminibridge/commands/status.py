@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from datetime import timedelta
 
+from geminibridge.commands.inspect import about_the_inspector
 from geminibridge.commands.running import ask, require_bridge, warnings_in
 from geminibridge.commands.tables import printable
 from geminibridge.config.setup import Setup
@@ -44,6 +45,8 @@ def show_status(setup: Setup, *, with_requests: bool) -> int:
             f"{'Cap':<8}{cap['name']}: {dollars(cap['spent'])} of {dollars(cap['cap'])}, "
             f"until {cap['resets']}"
         )
+    if status.get("inspector", {}).get("on"):
+        print(f"{'Inspect':<8}{printable(about_the_inspector(status['inspector']))}")
     for warning in warnings_in(status):
         print(f"{'Warning':<8}{warning}")
     for request in reversed(status["recent"] if with_requests else []):
@@ -57,8 +60,7 @@ def _lines_about(request: Json) -> Iterator[str]:
     yield "  ".join([when, *(str(request[name]) for name in names if request.get(name))])
     if request.get("message"):
         yield f"  {request['message']}"
-    if request.get("dropped_messages"):
-        yield f"  The history window left out {request['dropped_messages']} messages."
+    yield from (f"  {change}" for change in request.get("changes", []))
     for number, attempt in enumerate(request.get("attempts", []), start=1):
         key = f" with {attempt['key_label']}" if attempt["key_label"] else ""
         outcome = attempt.get("cause") or attempt["status"]

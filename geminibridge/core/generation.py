@@ -32,6 +32,7 @@ from geminibridge.core.queue import HeldSlot, Slot
 from geminibridge.core.records import Attempt, Caller, Record, no_ledger
 from geminibridge.core.routing import Route, Target
 from geminibridge.core.tasks import Deadline, now
+from geminibridge.core.trace import note_change
 from geminibridge.core.waiting import Failure, QuotaLines, Waiter
 
 log = structlog.get_logger()
@@ -129,6 +130,8 @@ class Generation(Generic[Result]):
         for target in targets:
             if target.only_if_busy and not is_busy:
                 continue
+            if target is not self._route.first:
+                note_change(f"The first choice failed, so the fallback {target.model} was asked.")
             try:
                 return await self._try_target(target)
             except BridgeError as error:

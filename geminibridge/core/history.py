@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from geminibridge.core.conversation import (
     Conversation,
+    Media,
     Message,
     Part,
     Text,
@@ -12,6 +13,7 @@ from geminibridge.core.conversation import (
     ToolResult,
 )
 from geminibridge.core.errors import InvalidRequest
+from geminibridge.core.trace import note_change
 
 MISSING_RESULT = "(No result is attached. The next message may hold it.)"
 WHOLE_HISTORY_FIX = (
@@ -93,6 +95,8 @@ def _without_empty(messages: Sequence[Message]) -> list[Message]:
             kept.append(Message(message.role, parts))
         elif message.role == "user" and message is last:
             raise InvalidRequest(f"{param} is empty. A user message needs content.", param=param)
+    if len(kept) < len(messages):
+        note_change("Empty messages, and those with only earlier thoughts, were left out.")
     if not kept:
         raise InvalidRequest("messages holds no content. Add a user message.", param="messages")
     return kept
@@ -101,7 +105,17 @@ def _without_empty(messages: Sequence[Message]) -> list[Message]:
 def _window(messages: list[Message], size: int) -> tuple[list[Message], int]:
     turns = [index for index, message in enumerate(messages) if message.role != "system"]
     dropped = set(turns[:-size]) if size else set()
+    if dropped:
+        media = sum(isinstance(part, Media) for at in dropped for part in messages[at].parts)
+        attachments = f", with {_counted(media, 'attachment')}" if media else ""
+        note_change(
+            f"The history window left out {_counted(len(dropped), 'message')}{attachments}."
+        )
     return [message for index, message in enumerate(messages) if index not in dropped], len(dropped)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def _with_late_system_in_place(messages: list[Message]) -> list[Message]:
@@ -110,6 +124,8 @@ def _with_late_system_in_place(messages: list[Message]) -> list[Message]:
     At the top it would seem to have held all along, and would spoil the upstream's cache.
     """
     start = next((at for at, each in enumerate(messages) if each.role != "system"), len(messages))
+    if any(each.role == "system" for each in messages[start:]):
+        note_change("A system message late in the chat was sent as user text.")
     return messages[:start] + [
         Message("user", (Text(f"<system>\n{each.text}\n</system>"),))
         if each.role == "system"
@@ -150,6 +166,10 @@ def _close_step(step: list[Part], replies: list[Message]) -> list[Message]:
     results = [part for reply in replies for part in reply.parts if isinstance(part, ToolResult)]
     matched = _match(calls, results)
     closed = [Message("assistant", tuple(step))] if step else []
+    if len(matched) < len(calls):
+        note_change("A tool call had no result, and was given a note that says so.")
+    if len(matched) < len(results):
+        note_change("A tool result had no call, and was sent as text.")
     if calls:
         answers = (
             replace(matched[index], call_id=call.id, name=call.name)
@@ -207,5 +227,6 @@ def as_turns(conversation: Conversation) -> tuple[list[str], list[Message]]:
     if turns[0].calls:
         turns.insert(0, nudge)
     if turns[-1].role == "assistant":
+        note_change('The history ended with the assistant, so a user turn "Continue." was added.')
         turns.append(nudge)
     return system, turns

@@ -20,6 +20,7 @@ from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.output import Complete, OutputFilter, TokenCap
 from geminibridge.core.provider import Emit, EmitNative, Provider
 from geminibridge.core.records import Attempt
+from geminibridge.core.trace import current_capture, note_change
 
 Result = TypeVar("Result", covariant=True)
 
@@ -65,6 +66,8 @@ class ChatJob(Job[Finish]):
         self._affinity = affinity
         self.preferred_key, self.only_key = affinity.preferred, affinity.required
         self._conversation = conversation
+        if capture := current_capture():
+            capture.conversation = capture.conversation or conversation
         self.may_search = "search" in conversation.web
         self.usual_output = min(conversation.sampling.max_tokens or _USUAL_OUTPUT, _USUAL_OUTPUT)
         self._deliver = deliver
@@ -75,6 +78,7 @@ class ChatJob(Job[Finish]):
     ) -> Finish:
         asked, visible_cap = fit_to_model(self._conversation, attempt.facts)
         held: list[Output] = []
+        capture = current_capture()
         cap = TokenCap(visible_cap, lambda: attempt.usage) if visible_cap else None
         output = OutputFilter(asked, self._stream if self.is_streamed else held.append, cap)
 
@@ -82,12 +86,16 @@ class ChatJob(Job[Finish]):
             if not is_blank(content):
                 on_output()
                 attempt.likely_output += _tokens_in(content)
+                if capture:
+                    capture.add_output(attempt, content)
                 output.add(content)
 
         try:
             reason = await provider.generate(asked, attempt, emit)
         except Complete as early:
             reason, attempt.was_cut = early.reason, True
+            at = "a stop sequence" if reason == "stop" else "the caller's output cap"
+            note_change(f"The bridge ended the answer at {at}.")
         reason = output.close(reason)
         self._affinity.remember(attempt.key)
         for content in held:
@@ -118,10 +126,14 @@ def fit_to_model(asked: Conversation, facts: ModelFacts) -> tuple[Conversation, 
     cap = sampling.max_tokens
     is_small = cap is not None and cap < SMALL_CAP and not sampling.cap_includes_reasoning
     if cap and is_small and facts.thinking and asked.effort in (None, "none"):
+        if asked.effort is None:
+            note_change("The least thinking was asked for, because the output cap is small.")
         asked = replace(asked, effort="none")
         if facts.thinking_for("none") not in (0, "none"):
             visible_cap, cap = cap, cap + THINKING_ROOM
     if (cap := facts.output_cap(cap)) != sampling.max_tokens:
+        why = "to leave room for thinking" if visible_cap else "which is the model's limit"
+        note_change(f"The output cap of {sampling.max_tokens or 'none'} was sent as {cap}, {why}.")
         asked = replace(asked, sampling=replace(sampling, max_tokens=cap))
     return asked, visible_cap
 

@@ -17,6 +17,7 @@ from geminibridge.core.events import (
     Usage,
 )
 from geminibridge.core.infill import FenceRemover
+from geminibridge.core.trace import note_change
 
 
 class StopCutter:
@@ -119,6 +120,8 @@ class OutputFilter:
                     self._say(self._stops.flush())
                     self._has_answer = self._has_call = True
                     self._emit(content)
+                else:
+                    note_change("Tool calls after the first were left out, as the caller asked.")
             case _:
                 assert_never(content)
 

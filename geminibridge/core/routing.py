@@ -3,6 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import get_args
 
@@ -11,6 +12,7 @@ from geminibridge.core.catalog import Catalog, ModelFacts, Price
 from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import InvalidRequest, ModelNotFound
 from geminibridge.core.provider import Provider, Upstream
+from geminibridge.core.trace import note_change
 
 MODEL_NAME = re.compile(r"(?=.{1,200}\Z)\w[\w.:@+-]*(/\w[\w.:@+-]*)*", re.ASCII)
 # Its provider's features say what it can do.
@@ -211,13 +213,12 @@ class Router:
         """Resolves a name for a client whose chat may be pinned to one model."""
         if not pinned:
             return self.resolve(spelled)
-        try:
+        route = asked = self.resolve(pinned)
+        with suppress(ModelNotFound):
             asked = self.resolve(spelled)
-        except ModelNotFound:
-            return self.resolve(pinned)
         if not asked.first.is_for_chat:
             return asked
-        route = self.resolve(pinned)
+        note_change(f"This client's chat is pinned to {route.name}.")
         return replace(route, searches=route.searches or asked.searches)
 
     def resolve_for_task(self, spelled: str, feature: Feature) -> Route:

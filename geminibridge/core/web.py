@@ -7,6 +7,7 @@ from urllib.parse import quote
 from geminibridge.core.conversation import Conversation
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.events import Sources
+from geminibridge.core.trace import note_change
 
 SUFFIX = ":search"
 _MOST_LISTED = 10
@@ -30,6 +31,7 @@ def as_allowed(asked: Conversation, *, is_on: bool, is_relayed: bool = False) ->
             cause="WEB_SEARCH is off",
             param="tools",
         )
+    note_change("Search was left out, because WEB_SEARCH is off.")
     return replace(asked, web=frozenset())
 
 

@@ -27,6 +27,7 @@ from geminibridge.providers.shared.failures import (
     text_of,
 )
 from geminibridge.providers.shared.http import HttpProvider
+from geminibridge.providers.shared.optional_fields import note_unsent
 from geminibridge.providers.shared.tool_calls import (
     PLAIN_NAME,
     CallIds,
@@ -74,6 +75,9 @@ def _body(conversation: Conversation, attempt: Attempt, names: ToolNames) -> Jso
     """Builds the body, without temperature or top_p, which current Claude models refuse."""
     system, turns = as_turns(conversation)
     sampling, ids = conversation.sampling, CallIds()
+    note_unsent(
+        sampling, "temperature", "top_p", "top_k", "seed", "presence_penalty", "frequency_penalty"
+    )
     body: Json = {
         "model": attempt.model,
         "stream": True,

@@ -30,7 +30,7 @@ from geminibridge.providers.shared.failures import (
     text_of,
 )
 from geminibridge.providers.shared.http import HttpProvider
-from geminibridge.providers.shared.optional_fields import OptionalFields
+from geminibridge.providers.shared.optional_fields import OptionalFields, note_refused, note_unsent
 from geminibridge.providers.shared.tool_calls import (
     PLACEHOLDER_SIGNATURE,
     PLAIN_NAME,
@@ -83,7 +83,9 @@ class OpenAICompatibleProvider(HttpProvider):
         cap_field = (
             "max_completion_tokens" if "max_tokens" in omitted else self._spec.max_tokens_field
         )
-        body = jsontext.without_nulls(exchange.body(cap_field) | dict.fromkeys(omitted))
+        body = exchange.body(cap_field)
+        note_refused(body, omitted)
+        body = jsontext.without_nulls(body | dict.fromkeys(omitted))
         optional = {name: words for name, words in _OPTIONAL.items() if name in body}
         with self._optional_fields.watching(attempt, optional):
             async with self._signed(attempt.key) as headers:
@@ -136,6 +138,11 @@ class _Exchange:
         for index, turn in enumerate(self._history.turns):
             messages += self._messages(turn, index)
         facts, effort = self._attempt.facts, conversation.effort
+        note_unsent(
+            sampling,
+            "top_k",
+            *(() if facts.penalties else ("presence_penalty", "frequency_penalty")),
+        )
         body = {
             "model": self._attempt.model,
             "messages": messages,

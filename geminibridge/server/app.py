@@ -24,6 +24,7 @@ from geminibridge.server.http.headers import common_headers, error_headers
 from geminibridge.server.http.middleware import Middleware, request_state
 from geminibridge.server.http.paths import PathCorrector
 from geminibridge.server.http.request import BridgeRequest, all_headers, header
+from geminibridge.server.inspector.keeping import Inspector
 from geminibridge.server.summary import RequestSummary, program_in
 
 log = structlog.get_logger()
@@ -41,6 +42,7 @@ class App(Quart):
         auth: AuthGuard,
         dialects: Sequence[Dialect],
         recent: RecentRequests,
+        inspector: Inspector,
         observe: Callable[[RequestSummary], None],
     ) -> None:
         super().__init__(__name__, static_folder=None)
@@ -52,6 +54,7 @@ class App(Quart):
         self._browser_guard = BrowserGuard(settings)
         self._dialects = sorted(dialects, key=lambda dialect: -len(dialect.prefix))
         self._recent = recent
+        self._inspector = inspector
         self._observe = observe
         self._store = ConversationStore(settings.conversation_memory_seconds)
         self._endpoints: dict[str | None, list[tuple[Dialect, Endpoint]]] = {}
@@ -121,12 +124,15 @@ class App(Quart):
             partial(state.body.stream, settings.client_timeout),
             summary.headers,
         )
+        self._inspector.begin(summary, request.path, all_headers())
         return summary.context
 
     async def _add_headers(self, response: Response) -> Response:
         state = request_state()
         await state.body.discard()
         state.summary.status = response.status_code
+        if capture := state.summary.trace.capture:
+            capture.client_got.content_type = response.mimetype or ""
         response.headers.extend(common_headers(state.summary, response))
         return response
 
@@ -172,4 +178,5 @@ class App(Quart):
             summary.submission.cancel()
         summary.close()
         self._recent.end(summary)
+        self._inspector.end(summary)
         self._observe(summary)

@@ -13,6 +13,7 @@ from geminibridge.core.errors import BridgeError
 from geminibridge.core.events import Usage, new_id
 from geminibridge.core.records import Record, milliseconds
 from geminibridge.core.routing import MODEL_NAME
+from geminibridge.core.trace import Trace
 from geminibridge.dialects.shared.endpoints import Context
 
 log = structlog.get_logger()
@@ -31,6 +32,7 @@ class RequestSummary:
     is_routine: bool = False  # discovery or monitoring
     status: int = CLIENT_LEFT
     token_holder: Client | None = None
+    trace: Trace = field(default_factory=Trace)
     refusal: BridgeError | None = None
     context: Context | None = None
     headers: dict[str, str] = field(default_factory=dict)  # what the guards add to the response
@@ -59,6 +61,13 @@ class RequestSummary:
     @property
     def dropped_messages(self) -> int:
         return self.submission.dropped_messages if self.submission else 0
+
+    @property
+    def changes(self) -> list[str]:
+        """Says what the bridge changed, with no text of the conversation."""
+        waited = max((record.waited for record in self.records), default=0)
+        wait = [f"It waited {waited:.1f} seconds for the upstream's quota or overload to pass."]
+        return self.trace.changes + (wait if waited else [])
 
     @property
     def failure(self) -> BridgeError | None:

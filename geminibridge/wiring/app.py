@@ -1,6 +1,8 @@
 """From an engine to the web application, with its dialects and its monitoring."""
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.ownership import OwnershipFile
@@ -23,6 +25,7 @@ from geminibridge.server.admin.recent_requests import KEPT, RecentRequests
 from geminibridge.server.admin.status_page import StatusPage
 from geminibridge.server.app import App
 from geminibridge.server.guards.auth import AuthGuard
+from geminibridge.server.inspector.keeping import Inspector
 from geminibridge.usage.report import latest_requests
 
 DIALECTS = [openai.DIALECT, ollama.DIALECT, anthropic.DIALECT, gemini.DIALECT]
@@ -36,8 +39,9 @@ def build_app(
     auth = AuthGuard(setup.settings, setup.state, token_headers)
     metrics = Metrics(engine, setup.state.clients)
     recent = RecentRequests(_stored_requests(setup))
+    inspector = Inspector(partial(_secrets, setup, engine))
     page, admin = (
-        StatusPage(setup, auth.tickets, recent, live, demo=demo),
+        StatusPage(setup, auth.tickets, recent, live, inspector, demo=demo),
         ClientAdmin(setup, engine.budget.ledger, live),
     )
     live.observers.append(auth.set_rate)
@@ -50,12 +54,13 @@ def build_app(
             *monitoring.endpoints(metrics),
             *page.endpoints(),
             *admin.endpoints(),
+            *inspector.endpoints(),
             *LaunchReport().endpoints(),
         ],
         openai.DIALECT.refuse,
     )
     dialects = [*DIALECTS, *storage_dialects(setup, engine), own]
-    return App(setup.settings, engine, auth, dialects, recent, metrics.count_request)
+    return App(setup.settings, engine, auth, dialects, recent, inspector, metrics.count_request)
 
 
 def storage_dialects(setup: Setup, engine: Engine) -> list[Dialect]:
@@ -69,6 +74,17 @@ def storage_dialects(setup: Setup, engine: Engine) -> list[Dialect]:
         replace(openai.DIALECT, prefix="/v1/files", endpoints=openai_files.ENDPOINTS),
         replace(gemini.DIALECT, prefix="/upload", endpoints=endpoints),
     ]
+
+
+def _secrets(setup: Setup, engine: Engine) -> list[str]:
+    """Returns the secrets that the bridge knows. Clients' own are recognised by their shape."""
+    secrets = [setup.state.token.current(), setup.state.url_key.current()]
+    with suppress(SetupError):
+        secrets += setup.environment.values(("GEMINI_API_KEY", "GOOGLE_API_KEY")).values()
+        secrets += [
+            key.secret for each in engine.router.providers().values() for key in each.ring.keys()
+        ]
+    return list(filter(None, secrets))
 
 
 def _stored_requests(setup: Setup) -> list[Json]:

@@ -17,6 +17,7 @@ from geminibridge.core.conversation import (
     Text,
     located,
 )
+from geminibridge.core.trace import note_names
 from geminibridge.dialects.any_spelling import AnyMessage, Tools
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
@@ -85,6 +86,10 @@ class Request(WithGoogleOptions):
         return self.keep_alive in (0, "0", "0s", "0m", "0h")
 
     def _with(self, *messages: Message) -> Conversation:
+        options = self.native.get("options", {})
+        note_names(
+            "Options that only an Ollama upstream takes", options.keys() - Options.model_fields
+        )
         sampling = replace(self.options, cap_includes_reasoning=self.think == "auto")
         effort = None if self.think == "auto" else self.think
         return Conversation(

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from geminibridge.core.conversation import Json, ToolChoice
+from geminibridge.core.trace import note_change
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.spelling import Spelling
 from geminibridge.dialects.shared.tools import (
@@ -76,7 +77,10 @@ class WebSearch(WebTool):
 
     def hosted(self) -> list[WireTool]:
         """Leaves out a search of OpenAI's own cache, which Codex offers unasked."""
-        return [] if self.external_web_access is False else [self]
+        if self.external_web_access is False:
+            note_change("A web_search with no live access was left out.")
+            return []
+        return [self]
 
     def limits_domains(self) -> bool:
         is_filtered = isinstance(self.filters, dict) and any(self.filters.values())

@@ -17,6 +17,7 @@ from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.records import Caller
 from geminibridge.core.routing import Route
 from geminibridge.core.tasks import in_thread_if_large
+from geminibridge.core.trace import current_capture
 from geminibridge.dialects.shared.conversation_store import ConversationStore
 from geminibridge.dialects.shared.forms import parse_form
 
@@ -106,6 +107,9 @@ class Context:
     async def read(self, understand: Callable[[Json], T], *, or_form: bool = False) -> T:
         raw = await self.read_body()
         content_type = self.headers.get("content-type", "")
+        if capture := current_capture():
+            capture.client_sent.content_type = content_type
+            capture.add(capture.client_sent, raw)
         is_form = or_form and content_type.lower().startswith("multipart/")
 
         def parse() -> T:

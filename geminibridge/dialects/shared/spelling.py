@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from pydantic import AliasChoices, Field, PlainValidator, TypeAdapter, create_model
 
 from geminibridge.core.conversation import Json
-from geminibridge.dialects.shared.wire import Wire
+from geminibridge.dialects.shared.wire import Wire, names_of
 
 Shape = TypeVar("Shape", bound=Wire)
 Shapes = Mapping[str, type[Wire]]
@@ -55,18 +55,11 @@ def mixed(shape: type[Shape]) -> type[Shape]:
     bases = [base for base in shape.__bases__ if issubclass(base, Wire)]
     widened: dict[str, Any] = {}
     for name, info in shape.model_fields.items():
-        names = [each for base in bases for each in _names_of(base, name)]
+        names = [each for base in bases for each in names_of(base, name)]
         if len(set(names)) > 1:
             alias = AliasChoices(*dict.fromkeys(names))
             widened[name] = (info.rebuild_annotation(), Field(info.default, validation_alias=alias))
     return create_model(shape.__name__, __base__=shape, __module__=shape.__module__, **widened)
-
-
-def _names_of(shape: type[Wire], name: str) -> list[Any]:
-    if name not in shape.model_fields:
-        return []
-    alias = shape.model_fields[name].validation_alias
-    return alias.choices if isinstance(alias, AliasChoices) else [name]
 
 
 def by_type(

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, PlainValidator, ValidationInfo
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json, Tool, ToolChoice, Web
 from geminibridge.core.errors import InvalidRequest
+from geminibridge.core.trace import note_names
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.spelling import Spelling
 
@@ -168,6 +169,7 @@ def with_tools(
             "search and fetch, with no domain filter. Declare it as a function that you run.",
             param="tools",
         )
+    note_names("Hosted tools that were ignored", [tool.type for tool in hosted if not tool.web])
     if choice and (subset := choice.allowed()) is not None:
         allowed = declared_in(subset)
         own = [tool for tool in own if tool.name in allowed]

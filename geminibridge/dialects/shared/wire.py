@@ -1,6 +1,7 @@
 """Building blocks for reading requests: strict types, and errors that name the field."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
@@ -17,6 +18,7 @@ from pydantic import (
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import InvalidRequest, MissingParameter
+from geminibridge.core.trace import note_names
 from geminibridge.core.validation import broken_rule
 
 T = TypeVar("T")
@@ -41,13 +43,30 @@ class Wire(BaseModel):
     @classmethod
     def read(cls, body: Json) -> Self:
         try:
-            return cls.model_validate(body)
+            request = cls.model_validate(body)
         except ValidationError as error:
             raise _named(error) from None
+        if request.model_extra is None:  # or else they are passed on
+            unread = body.keys() - _field_names(cls)
+            note_names("Fields that have no effect", [n for n in unread if body[n] is not None])
+        return request
 
     def neutral(self) -> Any:
         """Converts this piece to the core's types. A ValueError is reported with its path."""
         raise NotImplementedError
+
+
+@cache
+def _field_names(shape: type[Wire]) -> frozenset[Any]:
+    return frozenset(each for name in shape.model_fields for each in names_of(shape, name))
+
+
+def names_of(shape: type[Wire], name: str) -> list[Any]:
+    """Returns each name that a shape reads a field under."""
+    if name not in shape.model_fields:
+        return []
+    alias = shape.model_fields[name].validation_alias
+    return alias.choices if isinstance(alias, AliasChoices) else [alias or name]
 
 
 def _named(error: ValidationError) -> InvalidRequest:

@@ -1,16 +1,19 @@
 """Answers through an agent, with that agent's own prompt, sign-in and limits."""
 
+from collections.abc import Callable
 from contextlib import aclosing
 from pathlib import Path
 
 from geminibridge.config.routes_file import AcpSpec
 from geminibridge.config.setup import Setup
+from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.errors import InvalidRequest, ModelError
 from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta
 from geminibridge.core.keys import Key, KeyRing, redacted
 from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
+from geminibridge.core.trace import current_capture
 from geminibridge.providers.acp.connection import PERMISSION_DENIED, AgentError
 from geminibridge.providers.acp.other_agent import OtherAgent
 from geminibridge.providers.acp.pool import Pool, PooledProvider, PoolLimits
@@ -58,9 +61,11 @@ class AgentProvider(PooledProvider):
         ):
             await attempt.book()
             attempt.is_sent = True  # what the agent sends, and when, cannot be seen from here
-            prompt = Prompt(worker, session, transcript(conversation, project))
+            blocks = transcript(conversation, project)
+            prompt, watch = Prompt(worker, session, blocks), _capturing(attempt, blocks, config)
             async with aclosing(prompt.updates()) as updates:
                 async for update in updates:
+                    watch(update)
                     if update.get("sessionUpdate") == PERMISSION_DENIED:
                         is_blocked = True
                     elif update.get("sessionUpdate") == "tool_call":
@@ -96,3 +101,12 @@ class AgentProvider(PooledProvider):
             "X-Working-Directory must be the full path of a folder under one of this provider's "
             "roots. Add its parent to `roots` in geminibridge.toml."
         )
+
+
+def _capturing(attempt: Attempt, blocks: object, config: Json) -> Callable[[Json], None]:
+    """Shows the inspector a prompt, and returns what shows it each update."""
+    if not (capture := current_capture()):
+        return lambda _: None
+    send = capture.add_send(attempt, jsontext.encode({"prompt": blocks, "settings": config}))
+    send.reply.content_type = "application/x-ndjson"
+    return lambda update: capture.add(send.reply, jsontext.encode(update) + b"\n")

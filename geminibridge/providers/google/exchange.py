@@ -9,6 +9,7 @@ from geminibridge.core.events import FinishReason
 from geminibridge.core.native import NativeRequest
 from geminibridge.core.provider import Emit, EmitNative
 from geminibridge.core.records import Attempt
+from geminibridge.core.trace import note_change
 from geminibridge.providers.google.options import STREAM, GoogleOptions
 from geminibridge.providers.google.relay import RelayedReply, relayed_body
 from geminibridge.providers.google.request import GeminiRequest
@@ -35,7 +36,8 @@ class Gemini:
     async def generate(
         self, conversation: Conversation, attempt: Attempt, emit: Emit
     ) -> FinishReason:
-        if conversation.tools and not self._search_quota.allows(attempt.key):
+        if conversation.web and conversation.tools and not self._search_quota.allows(attempt.key):
+            note_change("Search was left out, because this key may not search.")
             conversation = replace(conversation, web=frozenset())
             attempt.may_search = False
         request = GeminiRequest(

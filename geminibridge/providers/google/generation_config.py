@@ -5,6 +5,8 @@ from collections.abc import Set
 from geminibridge.core import jsontext
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Conversation, Effort, Json
+from geminibridge.core.trace import note_change
+from geminibridge.providers.shared.optional_fields import note_refused, note_unsent
 
 _MAX_STOPS = 5
 # What only tunes an answer, and how Google names each when it refuses it.
@@ -36,7 +38,8 @@ class GenerationConfig:
     ) -> None:
         self.optional: dict[str, str] = {}
         sampling, output = conversation.sampling, conversation.json_output
-        if conversation.tool_choice.mode == "required":
+        if output and conversation.tool_choice.mode == "required":
+            note_change("The JSON format was left out, because a tool call is forced.")
             output = None  # Google refuses both, and a forced call leaves no text to format
         config: Json = {
             "temperature": sampling.temperature,
@@ -53,6 +56,9 @@ class GenerationConfig:
         if facts.penalties:
             config["presencePenalty"] = sampling.presence_penalty or None
             config["frequencyPenalty"] = sampling.frequency_penalty or None
+        else:
+            note_unsent(sampling, "presence_penalty", "frequency_penalty")
+        note_refused(config, omitted)
         self.fields = jsontext.without_nulls(config | dict.fromkeys(omitted))
         self.optional |= {name: words for name, words in _TUNING.items() if name in self.fields}
 
@@ -61,7 +67,10 @@ class GenerationConfig:
         # Thought summaries keep a long think from looking like silence.
         config: Json = {"includeThoughts": setting != 0}
         field = "thinkingLevel" if isinstance(setting, str) else "thinkingBudget"
-        if setting is not None and f"{field}={setting}" not in omitted:
+        if f"{field}={setting}" in omitted:
+            note_change(f"The model refuses {field} {setting}, so it chose how much to think.")
+        elif setting is not None:
+            note_change(f"The effort {effort} was sent as {field} {setting}.")
             config[field] = setting
             self.optional[f"{field}={setting}"] = r"thinking.?(level|budget)|budget.*thinking"
         return config

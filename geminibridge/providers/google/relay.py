@@ -1,12 +1,13 @@
 """A request in Google's own API: the little that changes in its body, and its reply's counts."""
 
 from geminibridge.config.settings import Settings
-from geminibridge.core.conversation import Json, Media, estimated_tokens
+from geminibridge.core.conversation import Json, Media, ToolCall, estimated_tokens
 from geminibridge.core.errors import CutOff
-from geminibridge.core.events import Usage
+from geminibridge.core.events import Output, TextDelta, ThoughtDelta, Usage
 from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.provider import EmitNative
 from geminibridge.core.records import Attempt
+from geminibridge.core.trace import current_capture, note_change, note_names
 from geminibridge.providers.google.grounding import Grounding
 from geminibridge.providers.google.options import STREAM, WHOLE, in_camel_case
 from geminibridge.providers.google.request import usual_safety
@@ -31,6 +32,7 @@ def relayed_body(request: NativeRequest, model: str, settings: Settings, *, vert
         stated = _take_list(body, "safetySettings", "safety_settings")
         named = [each.get("category") for each in stated if isinstance(each, dict)]
         added = [{"category": c, "threshold": t} for c, t in usual.items() if c not in named]
+        note_names("The owner's safety threshold was set for", [each["category"] for each in added])
         body["safetySettings"] = [*stated, *added]
     if request.adds_search and "search" not in request.outline.web:
         _add_search(body, beside_functions=bool(request.outline.tools))
@@ -57,6 +59,7 @@ def _take_list(body: Json, *spellings: str) -> list[object]:
 
 
 def _add_search(body: Json, *, beside_functions: bool) -> None:
+    note_change("The search tool was added, as the model's name asks.")
     body["tools"] = [*_take_list(body, "tools"), {"googleSearch": {}}]
     if beside_functions:
         configs = _take_list(body, "toolConfig", "tool_config")
@@ -97,8 +100,19 @@ class RelayedReply:
     def _read_part(self, part: Json) -> int:
         """Counts what is billed by the piece, and returns the part's likely tokens."""
         self._grounding.note_queries((part.get("toolCall", {}).get("args") or {}).get("queries"))
+        if capture := current_capture():
+            capture.add_output(self._attempt, _readable(part))
         if blob := part.get("inlineData"):
             media = Media(blob.get("mimeType", ""), blob.get("data", ""))
             self._pictures += media.feature == "vision" and not part.get("thought")
             return media.estimated_tokens if media.feature == "audio" else 1
         return -(-len(part["text"]) // 4) if "text" in part else 1
+
+
+def _readable(part: Json) -> Output:
+    """Returns a part as the inspector shows it."""
+    if call := part.get("functionCall"):
+        return ToolCall(call.get("id", ""), call.get("name", ""), call.get("args") or {})
+    if blob := part.get("inlineData"):
+        return Media(blob.get("mimeType", ""), blob.get("data", ""))
+    return (ThoughtDelta if part.get("thought") else TextDelta)(part.get("text", ""))

@@ -4,6 +4,7 @@ from collections.abc import Set
 
 from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.records import Attempt
+from geminibridge.core.trace import note_change
 from geminibridge.providers.google import media_tasks
 from geminibridge.providers.google.contents import Contents
 from geminibridge.providers.google.generation_config import GenerationConfig
@@ -79,6 +80,8 @@ class GeminiRequest:
         asked = self._conversation
         is_allowed = asked.tool_choice.mode == "auto" and "search" in self._facts.features
         if not is_allowed or (asked.tools and _WEB_BESIDE_FUNCTIONS in self._omitted):
+            if asked.web:
+                note_change("Search was left out, because the model cannot use it in this request.")
             return []
         return [{tool: {}} for kind, tool in _WEB_TOOLS.items() if kind in asked.web]
 

@@ -22,7 +22,7 @@ from geminibridge.core.provider import Provider
 from geminibridge.core.records import Attempt
 from geminibridge.core.tasks import uninterrupted
 from geminibridge.providers.shared import network
-from geminibridge.providers.shared.replies import HttpReply, read_documents
+from geminibridge.providers.shared.replies import HttpReply, capturing, read_documents
 
 _CONNECT_SECONDS = 10
 _IDLE_SECONDS = 180
@@ -101,6 +101,7 @@ class HttpProvider(Provider):
         proxy, progress = network.proxy_for(url, self._environment), _Progress(attempt)
         if attempt:
             await attempt.book()
+        watched = capturing(attempt, body)
         pool = self._pool = self._pool or _Pool(self._new_session())
         pool.users += 1
         try:
@@ -117,7 +118,9 @@ class HttpProvider(Provider):
             except (aiohttp.ClientError, OSError) as error:
                 raise self._failure(error, url, pool, progress) from None
             async with response:
-                yield HttpReply(response.status, response.headers, partial(_read, response))
+                yield watched(
+                    HttpReply(response.status, response.headers, partial(_read, response))
+                )
         finally:
             pool.users -= 1
             if pool in self._retired and not pool.users:

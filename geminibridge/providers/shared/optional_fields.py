@@ -1,15 +1,18 @@
 """Leaves out an optional field that an upstream has begun to refuse."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from contextlib import contextmanager
+from functools import partial
 
 import structlog
 from cachetools import LRUCache
 
+from geminibridge.core.conversation import Json, Sampling
 from geminibridge.core.errors import BridgeError, ContextTooLong, InvalidRequest
 from geminibridge.core.output import Complete
 from geminibridge.core.records import Attempt
+from geminibridge.core.trace import note_names
 
 log = structlog.get_logger()
 
@@ -17,6 +20,18 @@ log = structlog.get_logger()
 _BAD_VALUE = re.compile(
     r"\brange\b|must be (between|in|less|greater|at|from|[<>])|(min|max)imum", re.I
 )
+
+
+def note_unsent(sampling: Sampling, *names: str) -> None:
+    """Tells the owner which of these settings the caller gave, though the model takes none."""
+    note_names(
+        "Left out, as the model does not take them", filter(partial(getattr, sampling), names)
+    )
+
+
+def note_refused(body: Json, omitted: Set[str]) -> None:
+    refused = [name for name in omitted if body.get(name) is not None]
+    note_names("Left out, as the upstream refuses them", refused)
 
 
 class OptionalFields:

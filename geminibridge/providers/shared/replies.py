@@ -7,7 +7,9 @@ from functools import partial
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import CutOff, ModelError
+from geminibridge.core.records import Attempt
 from geminibridge.core.tasks import in_thread_if_large
+from geminibridge.core.trace import current_capture
 from geminibridge.providers.shared.failures import expecting_shape, from_refusal
 
 _MAX_MESSAGE = 64 * 1024 * 1024
@@ -18,6 +20,24 @@ class HttpReply:
     status: int
     headers: Mapping[str, str]  # found by lower-case name
     read: Callable[[], Awaitable[bytes]]  # empty at the end; a BridgeError if the connection is cut
+
+
+def capturing(attempt: Attempt | None, body: object) -> Callable[[HttpReply], HttpReply]:
+    """Shows the inspector an attempt's body, and returns what makes it see the reply too."""
+    capture = current_capture()
+    if not (capture and attempt and isinstance(body, bytes)):
+        return lambda reply: reply
+    send = capture.add_send(attempt, body)
+
+    def watched(reply: HttpReply) -> HttpReply:
+        async def read() -> bytes:
+            capture.add(send.reply, piece := await reply.read())
+            return piece
+
+        send.status, send.reply.content_type = reply.status, reply.headers.get("content-type", "")
+        return HttpReply(reply.status, reply.headers, read)
+
+    return watched
 
 
 async def read_documents(reply: HttpReply, who: str, take: Callable[[Json], None]) -> None:

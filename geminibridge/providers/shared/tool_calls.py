@@ -8,6 +8,7 @@ from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, ToolCall
 from geminibridge.core.errors import EmptyAnswer, ModelError
 from geminibridge.core.events import new_id
+from geminibridge.core.trace import note_change
 
 PLAIN_NAME = r"[A-Za-z0-9_-]{1,64}"
 PLACEHOLDER_SIGNATURE = "skip_thought_signature_validator"
@@ -19,6 +20,8 @@ class ToolNames:
     def __init__(self, conversation: Conversation, allowed: str) -> None:
         self._allowed = re.compile(allowed)
         self._originals = {self.outgoing(tool.name): tool.name for tool in conversation.tools}
+        if any(sent != name for sent, name in self._originals.items()):
+            note_change("A tool whose name the upstream would refuse was renamed, and named back.")
 
     def outgoing(self, name: str) -> str:
         if self._allowed.fullmatch(name):

@@ -57,6 +57,8 @@ def _fields(summary: RequestSummary) -> Json:
         "alias": summary.model_asked,
         "message": failure.message[:_MAX_MESSAGE] if failure else None,
         "dropped_messages": summary.dropped_messages,
+        "changes": summary.changes,
+        "is_inspected": summary.trace.capture is not None,
         "duration_ms": milliseconds(elapsed),
         "attempts": [],
     }

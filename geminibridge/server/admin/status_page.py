@@ -21,6 +21,7 @@ from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_respo
 from geminibridge.server.admin.monitoring import readiness
 from geminibridge.server.admin.recent_requests import RecentRequests
 from geminibridge.server.guards.auth import Tickets, caller_for
+from geminibridge.server.inspector.keeping import Inspector
 from geminibridge.usage import report
 
 _FILE_TYPES = {
@@ -39,6 +40,7 @@ class StatusPage:
         tickets: Tickets,
         recent: RecentRequests,
         live: LiveSettings,
+        inspector: Inspector,
         *,
         demo: bool,
     ) -> None:
@@ -48,6 +50,7 @@ class StatusPage:
         self._started = time.monotonic()
         self._recent = recent
         self._live = live
+        self._inspector = inspector
 
     def endpoints(self) -> list[Endpoint]:
         static = [
@@ -86,6 +89,7 @@ class StatusPage:
                 "keys": _key_states(router),
                 "models": [r.name for r in router.listed() if "completion" in r.first.features],
                 "recent": self._recent.listed(),
+                "inspector": self._inspector.state(),
                 "budgets": self._budgets(context.engine.budget),
                 "warnings": [
                     *([RESTART_ADVICE] if OWN_CODE.was_replaced() else []),

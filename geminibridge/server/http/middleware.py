@@ -61,9 +61,19 @@ class Middleware:
         state = RequestState(url_key, RequestBody(receive), RequestSummary())
         ended = asyncio.get_running_loop().create_future()
         self._open.add(ended)
+        trace = state.summary.trace
+        trace.begin()
+
+        def send_and_capture(message: Any) -> Any:
+            if trace.capture:
+                trace.capture.add(trace.capture.client_got, message.get("body", b""))
+            return send(message)
+
         try:
             await self._app(
-                {**scope, "path": path, _STATE: state}, state.body.receive_for_quart, send
+                {**scope, "path": path, _STATE: state},
+                state.body.receive_for_quart,
+                send_and_capture,
             )
         except* BridgeError as errors:  # newer Quart versions wrap it in a group
             # A response that is left unfinished cuts the connection.

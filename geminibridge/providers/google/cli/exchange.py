@@ -23,7 +23,7 @@ from geminibridge.providers.google.cli.home import CliHome, literal, model_overr
 from geminibridge.providers.google.options import STREAM
 from geminibridge.providers.shared.failures import expecting_shape
 from geminibridge.providers.shared.network import unreachable
-from geminibridge.providers.shared.replies import HttpReply
+from geminibridge.providers.shared.replies import HttpReply, capturing
 
 NOWHERE = "http://127.0.0.1:0"
 _PROMPTS_IN_A_SESSION = 50  # its history of tags slows each next prompt a little
@@ -91,11 +91,12 @@ class CliWorker:
         except BaseException:
             idle.append(session)
             raise
+        watched = capturing(attempt, body)
         with _Exchange(self._worker, attempt) as exchange:
             try:
                 exchange.tell({"proxy": destination.proxy, "verb": verb}, body)
                 await exchange.wait_until_signed(self._prompt(destination, session, exchange.tag))
-                yield await exchange.reply(destination)
+                yield watched(await exchange.reply(destination))
             finally:
                 if not exchange.is_over:
                     await uninterrupted(exchange.cancel())

@@ -1,0 +1,1 @@
+"""The inspector: shows the owner what was really sent."""

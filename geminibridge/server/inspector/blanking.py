@@ -1,0 +1,64 @@
+"""Takes the secrets and the media out of what the inspector keeps."""
+
+import base64
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import filetype
+
+from geminibridge.core.conversation import Json
+from geminibridge.core.keys import redacted
+
+BLANK = "[redacted]"
+_LIKE_A_KEY = re.compile(r"gb-[0-9a-f]{48}|AIza[\w-]{30,}|\bsk-[\w-]{20,}")
+_SECRET_FIELD = re.compile(r"(?i)authorization|cookie|password|secret|api.?key|(^|[_-])token$")
+_DATA_URL = re.compile(r"data:([\w.+/-]{1,100})(?:;[\w=-]{1,50}){0,3};base64,([\w+/-]*=*)")
+_BASE64 = re.compile(r"[\w+/\r\n-]+=*\s*", re.ASCII)
+_MEDIA_FIELDS = {"data", "file_data", "images", "image", "b64_json", "result", "blob", "url"}
+_TYPE_FIELDS = ("mimeType", "mime_type", "media_type", "mediaType", "format", "filename")
+
+
+def media_label(kind: str, size: int) -> str:
+    return f"[{kind[:100]}, {size:,} bytes]"
+
+
+def decoded_size(data: str) -> int:
+    return len(data.rstrip("=")) * 3 // 4
+
+
+class Blanker:
+    def __init__(self, secrets: Iterable[str]) -> None:
+        self._secrets = set(secrets)
+
+    def text(self, text: str) -> str:
+        text = _DATA_URL.sub(lambda found: media_label(found[1], decoded_size(found[2])), text)
+        return _LIKE_A_KEY.sub(BLANK, redacted(text, self._secrets))
+
+    def document(self, value: Any, name: str = "", holder: Json | None = None) -> Any:
+        """Returns a copy of some JSON. `value` stands under `name` in the object `holder`."""
+        if isinstance(value, dict):
+            return {self.text(key): self.document(each, key, value) for key, each in value.items()}
+        if isinstance(value, list):
+            return [self.document(each, name, holder) for each in value]
+        if not isinstance(value, str):
+            return value
+        if _SECRET_FIELD.search(name):
+            return BLANK
+        if name in _MEDIA_FIELDS and (kind := _media_type(value, holder or {})):
+            return media_label(self.text(kind), decoded_size(value))
+        return self.text(value)
+
+
+def _media_type(data: str, holder: Json) -> str | None:
+    """Returns the type of bare base64, by its bytes or its label. Other text has none."""
+    if not _BASE64.fullmatch(data):
+        return None
+    with suppress(ValueError):
+        start = base64.urlsafe_b64decode(data[:400].rstrip("=") + "==")
+        if len(data) > 40 and (sniffed := filetype.guess_mime(start)):
+            return str(sniffed)
+    if holder.get("type") == "text":
+        return None
+    return next((kind for name in _TYPE_FIELDS if isinstance(kind := holder.get(name), str)), None)

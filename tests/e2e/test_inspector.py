@@ -1,0 +1,128 @@
+"""What the bridge changed, and the inspector."""
+
+import json
+
+import pytest
+
+from geminibridge.server.inspector import keeping
+from geminibridge.standin.google import refusal
+from tests.e2e.test_client_tokens import added
+from tests.support.bridge import CHAT, FLASH, TOKEN, chat_body, eventually, user
+from tests.support.samples import PNG, tool
+from tests.support.upstream import over_quota, says
+
+INSPECTOR = "/ui/api/inspector"
+PICTURE = {"type": "image_url", "image_url": {"url": f"data:image/png;base64,{PNG}"}}
+
+
+def changes_in(bridge, response):
+    def row():
+        recent = bridge.http.get("/ui/api/status").json()["recent"]
+        found = (each for each in recent if each["request_id"] == response.headers["x-request-id"])
+        return next((each for each in found if each["http_status"]), None)
+
+    return " ".join(eventually(row)["changes"])
+
+
+def report_on(bridge, response):
+    path = f"{INSPECTOR}/{response.headers['x-request-id']}"
+    eventually(lambda: bridge.http.get(path).is_success)
+    return bridge.http.get(path).json()
+
+
+@pytest.fixture
+def inspected(request):
+    bridge = request.getfixturevalue(getattr(request, "param", "bridge"))
+    bridge.http.post(INSPECTOR, json={"on": True}).raise_for_status()
+    yield bridge
+    bridge.http.post(INSPECTOR, json={"on": False})
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({"max_tokens": 100}, "The output cap of 100 was sent as 4196"),
+        ({"reasoning_effort": "none"}, "sent as thinkingLevel low"),
+        ({"presence_penalty": 1}, "does not take them: presence_penalty."),
+        ({"logit_bias": {}, "my words here": 1}, "no effect: (another), logit_bias."),
+        ({"tools": [tool(), {"type": "file_search"}]}, "ignored: file_search."),
+        ({"messages": [user([PICTURE]), *[user("Hi")] * 20]}, "1 message, with 1 attachment."),
+    ],
+)
+def test_each_change_is_listed(bridge, fields, words):
+    assert words in changes_in(bridge, bridge.chat(**fields))
+
+
+def test_a_plain_request_has_no_change(bridge):
+    assert changes_in(bridge, bridge.chat(temperature=0.5, stream=True)) == ""
+
+
+def test_a_refused_field_a_fallback_and_a_wait_are_listed(direct_bridge, upstream):
+    bridge = direct_bridge(FALLBACK_MODELS="gemini-3.5-flash-lite")
+    upstream.reply(over_quota(0.2), over_quota(9), refusal(400, "The seed is not supported."))
+    changes = changes_in(bridge, bridge.chat(seed=1, tools=[tool()]))
+    assert all(
+        words in changes for words in ("fallback gemini-3.5", "waited", "refuses them: seed")
+    )
+    assert "refuses them: seed" in bridge.command("status", "--requests").stdout
+
+
+@pytest.mark.parametrize("inspected", ["bridge", "cli_bridge"], indirect=True)
+def test_it_keeps_all_four_without_secrets_or_media(inspected, upstream):
+    upstream.reply(refusal(500, "Oops."), says("It is ", "red.", promptTokenCount=2000))
+    question = [{"type": "text", "text": f"My token is {TOKEN}."}, PICTURE]
+    messages = [{"role": "system", "content": "Be brief. " * 40}, user(question)]
+    report = report_on(inspected, inspected.chat(messages=messages, tools=[tool()], stream=True))
+
+    text, label = json.dumps(report), "[image/png, "
+    assert not any(each in text for each in (TOKEN, PNG, upstream.last.headers["x-goog-api-key"]))
+    assert (
+        report["client_sent"]["body"]["messages"][1]["content"][0]["text"]
+        == "My token is [redacted]."
+    )
+    failed, answered = report["attempts"]
+    assert (failed["http_status"], failed["reply"]["error"]["message"]) == (500, "Oops.")
+    assert answered["body"]["contents"][0]["parts"][1]["inlineData"]["data"].startswith(label)
+    assert answered["body"]["tools"] == upstream.body["tools"]
+    assert answered["reply"][-1]["candidates"][0]["finishReason"] == "STOP"
+    assert answered["answer"][-1] == {"type": "text", "text": "It is red."}
+    assert report["client_got"][-1] == "[DONE]"
+    tokens = report["input_tokens"]
+    assert tokens["attachments"] > tokens["system"] > tokens["tools"] > tokens["history"] > 0
+    assert sum(tokens[name] for name in ("attachments", "system", "tools", "history")) == 2000
+    assert not inspected.files_holding("My token is")
+
+
+def test_other_shapes_of_request(inspected):
+    body = {"model": FLASH, "prompt": "Hi", "images": [PNG]}
+    ollama = report_on(inspected, inspected.http.post("/api/generate", json=body))
+    assert (PNG in json.dumps(ollama), ollama["client_got"][-1]["done"]) == (False, True)
+    body = {"contents": [{"parts": [{"text": "Hi"}]}]}
+    native = inspected.http.post(f"/v1/models/{FLASH}:generateContent", json=body)
+    assert report_on(inspected, native)["attempts"][0]["answer"][0]["text"] == "Hello there."
+    broken = report_on(inspected, inspected.http.post(CHAT, content=b"{oops"))
+    assert (broken["client_sent"]["body"], broken["attempts"]) == ("{oops", [])
+
+
+def test_it_is_for_the_owner_and_for_one_client_and_forgets(bridge):
+    signed = {"Authorization": f"Bearer {added(bridge, 'watched')}"}
+    assert "is off" in bridge.command("inspect", "last").stderr
+    assert "is on" in bridge.command("inspect", "--on", "--client", "watched").stdout
+    hostile = "\x1b[2J\rAttempt 9\nUser"
+    report_on(bridge, bridge.http.post(CHAT, json=chat_body(hostile), headers=signed))
+    bridge.chat("The owner's own")
+    printed = bridge.command("inspect", "last").stdout
+    assert "  | \\x1b[2J\\rAttempt 9\n  | User\n" in printed
+    assert "inspector is on" in bridge.command("status").stdout
+    assert bridge.http.get(f"{INSPECTOR}/last", headers=signed).status_code == 401
+
+    assert bridge.http.post(INSPECTOR, json={"on": True, "minutes": 0.001}).json()["kept"] == 1
+    eventually(lambda: not bridge.http.get(INSPECTOR).json()["on"])
+    assert bridge.http.get(INSPECTOR).json()["requests"] == []
+
+
+def test_the_oldest_make_room(inspected):
+    for _ in range(keeping.MAX_REQUESTS):
+        inspected.http.post(CHAT, content=b"{}")
+    report_on(inspected, inspected.chat())
+    assert inspected.http.get(INSPECTOR).json()["kept"] == keeping.MAX_REQUESTS
