@@ -59,7 +59,7 @@ def find_or_start(here: Setup, secret: str, model: str | None) -> Address:
 def report(address: Address, secret: str) -> Json | None:
     """Asks a bridge about a launch's secret. It returns None if that bridge does not accept it."""
     with suppress(*running.NO_ANSWER):
-        status, document = running.request(address, "GET", "/ui/api/launch", secret)
+        status, document = running.request(address, "GET", "/launch/report", secret)
         return dict(document) if status == 200 else None
     return None
 

@@ -81,9 +81,8 @@ def _secrets(setup: Setup, engine: Engine) -> list[str]:
     secrets = [setup.state.token.current(), setup.state.url_key.current()]
     with suppress(SetupError):
         secrets += setup.environment.values(("GEMINI_API_KEY", "GOOGLE_API_KEY")).values()
-        secrets += [
-            key.secret for each in engine.router.providers().values() for key in each.ring.keys()
-        ]
+        keys = [provider.ring.keys() for provider in engine.router.providers().values()]
+        secrets += [key.secret for each in keys for key in each]
     return list(filter(None, secrets))
 
 

@@ -105,7 +105,7 @@ def test_other_shapes_of_request(inspected):
 
 
 def test_it_is_for_the_owner_and_for_one_client_and_forgets(bridge):
-    signed = {"Authorization": f"Bearer {added(bridge, 'watched')}"}
+    signed = added(bridge, "watched")
     assert "is off" in bridge.command("inspect", "last").stderr
     assert "is on" in bridge.command("inspect", "--on", "--client", "watched").stdout
     hostile = "\x1b[2J\rAttempt 9\nUser"

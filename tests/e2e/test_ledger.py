@@ -102,7 +102,7 @@ def test_every_view_gives_the_same_figure(new_bridge, upstream):
     for parts in ([each["spent_today"] for each in payers], map(float, costs)):
         assert dollars(sum(parts)) == "$3.02"
     for command in (["usage"], ["usage", "--by", "client"], ["client", "list"]):
-        assert bridge.command(*command).stdout.split()[-1] == "$3.02"
+        assert re.search(r"(?m)^Total .* \$3\.02 *$", bridge.command(*command).stdout)
 
 
 def test_a_file_from_a_later_release_is_a_warning_everywhere(new_bridge):

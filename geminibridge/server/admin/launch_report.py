@@ -13,7 +13,7 @@ class LaunchReport:
         self._started = time.time()
 
     def endpoints(self) -> list[Endpoint]:
-        return [Endpoint("GET", "/ui/api/launch", self._report, "light")]
+        return [Endpoint("GET", "/launch/report", self._report, "light")]
 
     async def _report(self, context: Context) -> Response:
         problem = context.engine.readiness()

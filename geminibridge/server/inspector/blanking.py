@@ -46,12 +46,12 @@ class Blanker:
             return value
         if _SECRET_FIELD.search(name):
             return BLANK
-        if name in _MEDIA_FIELDS and (kind := _media_type(value, holder or {})):
+        if name in _MEDIA_FIELDS and (kind := _media_type(value, name, holder or {})):
             return media_label(self.text(kind), decoded_size(value))
         return self.text(value)
 
 
-def _media_type(data: str, holder: Json) -> str | None:
+def _media_type(data: str, field: str, holder: Json) -> str | None:
     """Returns the type of bare base64, by its bytes or its label. Other text has none."""
     if not _BASE64.fullmatch(data):
         return None
@@ -59,6 +59,8 @@ def _media_type(data: str, holder: Json) -> str | None:
         start = base64.urlsafe_b64decode(data[:400].rstrip("=") + "==")
         if len(data) > 40 and (sniffed := filetype.guess_mime(start)):
             return str(sniffed)
+    if field in ("images", "b64_json"):
+        return "a picture"
     if holder.get("type") == "text":
         return None
     return next((kind for name in _TYPE_FIELDS if isinstance(kind := holder.get(name), str)), None)

@@ -1,0 +1,99 @@
+// The inspector's switch, its list, and one request as a readable conversation.
+
+import { byId, count, html, update } from "./draw.js";
+import { read, send } from "./session.js";
+
+const SHARES = { system: "System text", tools: "Tools", history: "History", attachments: "Attachments" };
+const LONG_TEXT = 2000; // characters, above which a text is folded
+let isOn = false;
+let shownId; // a report never changes, so it is drawn once, and what the reader has opened stays open
+
+const json = (value) => (typeof value === "string" ? value : JSON.stringify(value, null, 2));
+
+// Filled only when it is opened, since a body can be megabytes.
+function folded(title, content) {
+  const details = html("details", {}, html("summary", {}, title));
+  details.addEventListener("toggle", () => details.append(content()), { once: true });
+  return details;
+}
+
+const raw = (title, value) => folded(title, () => html("pre", {}, json(value)));
+
+function part({ type, text, name, arguments: given }) {
+  if (type === "call") return raw(`Calls ${name}`, given);
+  if (type === "result") return raw(`Result of ${name}`, text);
+  if (type === "thought") return raw("Thinks", text);
+  if (text.length > LONG_TEXT) return raw(`${text.slice(0, 120)}… (${count(text.length)} characters)`, text);
+  return html("p", { class: type === "media" ? "quiet" : "said" }, text);
+}
+
+const turn = (title, ...children) => html("section", { class: "turn" }, html("h3", {}, title), ...children);
+
+function inputTokens(tokens) {
+  const share = ([name, label]) =>
+    html(
+      "div",
+      {},
+      html("dt", {}, label),
+      html("dd", {}, count(tokens[name])),
+      html("dd", {}, html("meter", { value: tokens[name], max: tokens.total, "aria-label": label })),
+    );
+  return turn(
+    `Input tokens: ${count(tokens.total)}`,
+    html("dl", { class: "figures" }, ...Object.entries(SHARES).map(share)),
+    html("p", { class: "quiet" }, tokens.is_counted ? "The total is the upstream's count, and the shares are estimates." : "These are estimates."),
+  );
+}
+
+function attempt({ provider, model, outcome, answer, body, reply }, at) {
+  const title = `Attempt ${at + 1}, ${provider}/${model}: ${outcome}`;
+  return turn(title, ...answer.map(part), raw("Raw: the body that was sent", body), raw("Raw: the reply", reply));
+}
+
+function drawn(report) {
+  const changes = report.changes.length ? report.changes : ["Nothing."];
+  const tools = () => html("div", {}, ...report.tools.map((tool) => raw(tool.name, tool)));
+  return [
+    html("h2", {}, `${report.client}: ${report.route}`),
+    html("p", { class: "bad" }, report.message ?? ""),
+    turn("What the bridge changed", html("ul", {}, ...changes.map((change) => html("li", {}, change)))),
+    report.input_tokens && inputTokens(report.input_tokens),
+    report.tools.length > 0 && turn("Tools", folded(`${report.tools.length} declared`, tools)),
+    ...report.messages.map(({ role, parts }) => turn(role[0].toUpperCase() + role.slice(1), ...parts.map(part))),
+    ...report.attempts.map(attempt),
+    turn("The client", raw("Raw: what it sent", report.client_sent), raw("Raw: what it got", report.client_got)),
+  ].filter(Boolean);
+}
+
+function listItem({ request_id, time, client, model, status }, chosenId) {
+  const label = [new Date(time * 1000).toLocaleTimeString(), client, model, status].filter(Boolean).join(" · ");
+  const current = request_id === chosenId ? { "aria-current": "true" } : {};
+  return html("li", {}, html("a", { href: `#inspector/${request_id}`, ...current }, label));
+}
+
+export async function refreshInspector(_, wantedId) {
+  const { on, requests } = await read("inspector");
+  isOn = on;
+  byId("inspector-switch").textContent = on ? "Turn off and forget" : "Turn on";
+  byId("inspector-options").hidden = on;
+  update(byId("inspected"), requests.map((request) => listItem(request, wantedId)));
+
+  const id = requests.find((request) => request.request_id === wantedId)?.request_id;
+  const whyNone = wantedId ? "The inspector does not have that request." : on && !requests.length ? "Waiting for a request." : "";
+  byId("inspector-hint").textContent = id ? "" : whyNone;
+  if (id !== shownId) byId("report").replaceChildren(...(id ? drawn(await read(`inspector/${id}`)) : []));
+  byId("report").hidden = !id;
+  shownId = id;
+}
+
+byId("inspector-form").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const { client, minutes } = event.target.elements;
+  try {
+    await send("inspector", { on: !isOn, client: client.value.trim() || null, minutes: Number(minutes.value) });
+    byId("inspector-error").textContent = "";
+    await refreshInspector();
+  } catch {
+    byId("inspector-error").textContent = "The bridge did not take that. Is it running?";
+  }
+});
