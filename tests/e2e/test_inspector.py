@@ -3,11 +3,13 @@
 import json
 
 import pytest
+from playwright.sync_api import expect
 
 from geminibridge.server.inspector import keeping
 from geminibridge.standin.google import refusal
 from tests.e2e.test_client_tokens import added
 from tests.support.bridge import CHAT, FLASH, TOKEN, chat_body, eventually, user
+from tests.support.browser import CHROMIUM
 from tests.support.samples import PNG, tool
 from tests.support.upstream import over_quota, says
 
@@ -126,3 +128,27 @@ def test_the_oldest_make_room(inspected):
         inspected.http.post(CHAT, content=b"{}")
     report_on(inspected, inspected.chat())
     assert inspected.http.get(INSPECTOR).json()["kept"] == keeping.MAX_REQUESTS
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="install Chromium, or set CHROMIUM")
+def test_the_page_shows_a_conversation_as_text(browser, bridge, upstream):
+    with browser.new_context() as context:
+        page = context.new_page()
+        page.goto(f"{bridge.url}/ui#inspector")
+        page.get_by_label("Token", exact=True).fill(TOKEN)
+        page.keyboard.press("Enter")
+        page.get_by_role("button", name="Turn on").click()
+        expect(page.locator("#inspector-notice")).to_contain_text("is on")
+        bridge.chat(
+            messages=[user("<img src=x> Hi"), user([PICTURE])], tools=[tool()], max_tokens=9
+        )
+        page.locator("#inspected a").click()
+        report = page.locator("#report")
+        for words in ("<img src=x> Hi", "[image/png, ", "Hello there.", "sent as 4105"):
+            expect(report).to_contain_text(words)
+        expect(report).not_to_contain_text("functionDeclarations")
+        report.get_by_text("Raw: the body that was sent").click()
+        expect(report).to_contain_text("functionDeclarations")
+        assert report.locator("img").count() == 0
+        page.get_by_role("button", name="Turn off and forget").click()
+        expect(report).to_be_empty()

@@ -1,6 +1,7 @@
 import { refreshClients } from "./clients.js";
 import { showNoAnswer, showStatus, showUsage } from "./dashboard.js";
 import { byId, prose } from "./draw.js";
+import { refreshInspector } from "./inspector.js";
 import { offerModels } from "./prompt.js";
 import { showRequests } from "./requests.js";
 import { read, redeemTicket, SignedOut, token } from "./session.js";
@@ -8,6 +9,7 @@ import { addView, isViewAddress, refreshCurrentView, showCurrentView } from "./v
 
 addView("overview", "Overview");
 addView("requests", "Requests");
+addView("inspector", "Inspector", refreshInspector);
 addView("clients", "Clients");
 addView("try", "Try it");
 
