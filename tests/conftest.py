@@ -119,6 +119,29 @@ def browser():
 
 
 @pytest.fixture
+def signed_in(browser):
+    """Opens a view of a bridge's page, as wide as a small phone."""
+    faults = []
+    with ExitStack() as pages:
+
+        def open_page(bridge, view="try"):
+            page = browser.new_page(
+                permissions=["clipboard-read", "clipboard-write"],
+                viewport={"width": 320, "height": 568},
+            )
+            pages.enter_context(page)
+            page.on("pageerror", lambda error: faults.append(error))
+            page.goto(f"{bridge.url}/ui#{view}")
+            page.get_by_label("Token", exact=True).fill(TOKEN)
+            page.keyboard.press("Enter")
+            page.locator("#dashboard").wait_for()
+            return page
+
+        yield open_page
+    assert not faults
+
+
+@pytest.fixture
 def direct_bridge(new_bridge):
     """Starts one without the CLI, for what does not depend on the provider."""
     return lambda **settings: new_bridge(BACKEND="gemini-api", **settings).start()

@@ -58,6 +58,10 @@ def _lines_about(request: Json) -> Iterator[str]:
     when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(request["time"]))
     names = ("http_status", "status", "client", "alias", "route", "request_id")
     yield "  ".join([when, *(str(request[name]) for name in names if request.get(name))])
+    if request.get("path"):
+        yield f"  It asked for {request['path']}"
+    if request.get("count", 1) > 1:
+        yield f"  This row stands for {request['count']} refused requests."
     if request.get("message"):
         yield f"  {request['message']}"
     yield from (f"  {change}" for change in request.get("changes", []))

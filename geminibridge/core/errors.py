@@ -80,6 +80,10 @@ class RateLimited(BridgeError):
     message = "Rate limit exceeded. Please try again later."
 
 
+class TooManyDenials(RateLimited):
+    """The token was missing or wrong, and that has happened too often."""
+
+
 class BudgetExceeded(BridgeError):
     code, status = "budget_exceeded", 429
 

@@ -25,7 +25,7 @@ from geminibridge.server.http.middleware import Middleware, request_state
 from geminibridge.server.http.paths import PathCorrector
 from geminibridge.server.http.request import BridgeRequest, all_headers, header
 from geminibridge.server.inspector.keeping import Inspector
-from geminibridge.server.summary import RequestSummary, program_in
+from geminibridge.server.summary import RequestSummary, path_without_secrets, program_in
 
 log = structlog.get_logger()
 
@@ -93,9 +93,12 @@ class App(Quart):
         state = request_state()
         dialect, endpoint = self._destination()
         access, summary = endpoint.access if endpoint else "light", state.summary
-        summary.client = program_in(header("User-Agent"))
+        summary.client = program_in(header("X-Bridge-Program") or header("User-Agent"))
         summary.route, summary.dialect = request.endpoint or "unknown", dialect.name
         summary.is_routine = access not in ("full", "bulk")
+        if endpoint is None:
+            path = path_without_secrets(request.path, self._settings.bearer_token)
+            summary.unknown_path = f"{request.method[:10]} {path}"
         self._recent.begin(summary)
 
         summary.headers |= self._browser_guard.check(is_open=access == "open")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import structlog
+from pydantic import SecretStr
 
 from geminibridge.config.client_tokens import Client
 from geminibridge.core.engine import Submission
@@ -20,6 +21,8 @@ log = structlog.get_logger()
 
 CLIENT_LEFT = 499
 _PROGRAM = re.compile(r"[A-Za-z][\w.-]{0,23}(?=[/ ]|\Z)", re.ASCII)
+_PATH_WORD = re.compile(r"(?:[A-Za-z][A-Za-z_.]{0,21}|v\d[a-z]{0,5}\d?)?")
+_MAX_PATH = 120
 
 
 @dataclass
@@ -28,6 +31,7 @@ class RequestSummary:
     id: str = field(default_factory=lambda: new_id("req_"))
     began: float = field(default_factory=time.monotonic)
     route: str = "unknown"  # the rule, never the path: that is the caller's text
+    unknown_path: str | None = None  # for the owner's eyes, and never for the log
     dialect: str = "openai"
     is_routine: bool = False  # discovery or monitoring
     status: int = CLIENT_LEFT
@@ -105,9 +109,24 @@ class RequestSummary:
 
 
 def program_in(user_agent: str | None) -> str:
-    """Returns the first word of a User-Agent, which is safe to log."""
+    """Returns the first word of a User-Agent, which is safe to log.
+
+    A web page cannot set that header, so the status page names itself in X-Bridge-Program.
+    """
     found = _PROGRAM.match(user_agent or "")
     return found[0] if found else "unknown"
+
+
+def path_without_secrets(path: str, token: SecretStr | None) -> str:
+    """Returns a path with "…" for each part that is not a plain word.
+
+    Generated secrets are longer than any word, but the owner may have chosen a short `token`.
+    """
+    if token:
+        path = path.replace(token.get_secret_value(), "…")
+    parts = re.split("([/:])", path)
+    parts[::2] = [part if _PATH_WORD.fullmatch(part) else "…" for part in parts[::2]]
+    return "".join(parts)[:_MAX_PATH]
 
 
 def _if_only_a_name(asked: str | None) -> str | None:

@@ -1,42 +1,18 @@
 """The status page's buttons, and what it shows when things go wrong, in a real Chromium."""
 
 import signal
-from contextlib import ExitStack
 
 import pytest
 from playwright.sync_api import expect
 
 from geminibridge.standin.google import chunk, grounded, inline
 from geminibridge.standin.placeholders import demo_picture
-from tests.support.bridge import CHAT, FLASH, TOKEN, answer_of, chat_body, eventually
+from tests.support.bridge import CHAT, FLASH, answer_of, chat_body, eventually
 from tests.support.browser import CHROMIUM
 from tests.support.upstream import BAD_KEY, Hold, pause, says
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="install Chromium, or set CHROMIUM")
 expect.set_options(timeout=20_000)
-
-
-@pytest.fixture
-def signed_in(browser):
-    """Opens a bridge's page, as wide as a phone."""
-    faults = []
-    with ExitStack() as pages:
-
-        def open_page(bridge, view="try"):
-            page = browser.new_page(
-                permissions=["clipboard-read", "clipboard-write"],
-                viewport={"width": 375, "height": 667},
-            )
-            pages.enter_context(page)
-            page.on("pageerror", faults.append)
-            page.goto(f"{bridge.url}/ui#{view}")
-            page.get_by_label("Token", exact=True).fill(TOKEN)
-            page.keyboard.press("Enter")
-            expect(page.locator("#readiness")).to_have_text("Ready")
-            return page
-
-        yield open_page
-    assert not faults
 
 
 def test_stop_stops_and_nothing_else_does(signed_in, direct_bridge, upstream):
@@ -54,7 +30,8 @@ def test_stop_stops_and_nothing_else_does(signed_in, direct_bridge, upstream):
     bridge.wait_until_idle()
     expect(page.locator("#answer")).to_have_text("Half\n[Stopped]")
     assert len(upstream.received) == 1
-    expect(page.locator("#recent summary").first).to_contain_text("cancelled")
+    page.get_by_role("link", name="Requests").click()
+    expect(page.locator("#recent tbody").first).to_contain_text("cancelled")
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
 
 
@@ -62,7 +39,7 @@ def test_a_silent_bridge_is_seen_from_anywhere_and_a_restart_keeps_the_past(
     signed_in, direct_bridge, upstream
 ):
     bridge = direct_bridge(RATE_LIMIT_MAX_REQUESTS=2)
-    page = signed_in(bridge)
+    page = signed_in(bridge, "overview")
     for _ in range(30):
         bridge.http.get("/ui/api/status")
     assert bridge.http.get("/api/tags").status_code == 200
@@ -74,7 +51,7 @@ def test_a_silent_bridge_is_seen_from_anywhere_and_a_restart_keeps_the_past(
     page.locator("#latency summary").press("Enter")
     expect(page.locator("#latency details")).to_contain_text(" s")
 
-    page.locator("#prompt").scroll_into_view_if_needed()
+    page.locator("#cost").scroll_into_view_if_needed()
     bridge.process.send_signal(signal.SIGSTOP)
     try:
         expect(page.locator("#readiness")).to_have_text("No answer")
@@ -85,8 +62,10 @@ def test_a_silent_bridge_is_seen_from_anywhere_and_a_restart_keeps_the_past(
     bridge.stop()
     (bridge.state / "geminibridge.toml").write_text(f'[aliases.quick]\nmodel = "{FLASH}"\n')
     bridge.start("--port", str(bridge.port))
+    page.get_by_role("link", name="Try it").click()
     expect(page.locator("#model")).to_contain_text("quick")
-    expect(page.locator("#recent details")).to_have_count(2)
+    page.get_by_role("link", name="Requests").click()
+    expect(page.locator("#recent tbody")).to_have_count(2)
 
     upstream.always = BAD_KEY
     bridge.chat()
@@ -95,8 +74,8 @@ def test_a_silent_bridge_is_seen_from_anywhere_and_a_restart_keeps_the_past(
 
 
 def test_jetbrains_is_connected_field_by_field_and_its_client_managed(signed_in, direct_bridge):
-    bridge = direct_bridge(URL_KEY=None, DAILY_BUDGET_USD=5)
-    page = signed_in(bridge)
+    bridge = direct_bridge(URL_KEY=None)
+    page = signed_in(bridge, "clients")
     title = page.locator("#tool option", has_text="JetBrains").first.inner_text()
     page.locator("#tool").select_option(label=title)
     instruction = page.locator("#where").inner_text()
@@ -106,7 +85,6 @@ def test_jetbrains_is_connected_field_by_field_and_its_client_managed(signed_in,
     assert answer_of(bridge.anonymous("POST", address + CHAT, json=chat_body()))
     assert address not in page.content()
     expect(page.locator("#where")).to_have_text(instruction)
-    expect(page.locator("#budgets")).to_contain_text("of $5")
 
     page.get_by_role("button", name="Edit jetbrains").click()
     page.keyboard.type("0\n")

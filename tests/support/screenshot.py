@@ -38,16 +38,13 @@ def main(path=ROOT / "docs" / "status-page.png", scheme="light", width="1200"):
     with (
         tempfile.TemporaryDirectory() as folder,
         Upstream() as upstream,
-        Bridge(folder, upstream) as bridge,
+        Bridge(folder, upstream, DAILY_BUDGET_USD=2, MONTHLY_BUDGET_USD=20) as bridge,
         chromium() as browser,
     ):
         make_up_traffic(bridge.start(), upstream)
         page = browser.new_page(color_scheme=scheme, viewport={"width": int(width), "height": 600})
         page.goto(bridge.command("ui").stdout.split()[-1])
-        page.locator("#prompt").fill("Say hello.")
-        page.locator("#send").click()
-        page.get_by_text("Hello there.").wait_for()
-        page.evaluate("scrollTo(0, 0)")
+        page.locator("#dashboard").wait_for()
         page.screenshot(path=path, full_page=True)
 
 

@@ -4,11 +4,12 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import asdict
 from datetime import date
-from typing import Any
+from typing import Any, Literal
 
 from quart import Response
 
 from geminibridge import clients as tools
+from geminibridge.config.client_tokens import Client, secret_id
 from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import InvalidRequest, SetupError
@@ -20,6 +21,8 @@ from geminibridge.usage.report import spending
 
 class _Change(wire.Wire):
     name: str
+    id: str | None = None  # if given, another client that has since taken the name is left alone
+    remove: list[Literal["daily_usd", "monthly_usd"]] = []  # for `change`, since null is absent
     daily_usd: float | None = None
     monthly_usd: float | None = None
     whole_history: bool = False
@@ -55,25 +58,44 @@ class ClientAdmin:
             known, problem = self._tokens.all(), None
         except SetupError as error:
             known, problem = [], error.message
-        settings = {each.id: each.model_dump(exclude={"secrets"}) for each in known}
+        settings = {each.id: _settings_of(each) for each in known}
         rows = spending(self._ledger.books, {each.id: each.name for each in known}, today)
         listed = [
             row | settings.get(row["id"], {}) | {"is_live": row["id"] in settings} for row in rows
         ]
-        return json_response({"tools": templates, "clients": listed, "problem": problem})
+        return json_response(
+            {
+                "tools": templates,
+                "clients": listed,
+                "problem": problem,
+                "history_window": self._live.current.max_history_messages,
+            }
+        )
 
     async def _act(self, context: Context, action: str) -> Response:
-        change = await context.read(_Change.read)
-        settings, tokens = change.model_dump(exclude={"name"}), self._tokens
+        """Acts on one client. `set` replaces all its settings, and `change` only those given."""
+        change, tokens = await context.read(_Change.read), self._tokens
+        settings = change.model_dump(exclude={"name", "id", "remove"})
+        given = {name: settings[name] for name in change.model_fields_set & settings.keys()}
+        given |= dict.fromkeys(change.remove)
         actions: dict[str, Callable[[], Any]] = {
             "add": lambda: tokens.add(change.name, **settings),
             "connect": lambda: tokens.add(change.name, or_another_secret=True, **settings),
             "set": lambda: tokens.change(change.name, **settings),
+            "change": lambda: tokens.change(change.name, **given),
             "revoke": lambda: tokens.revoke(change.name),
         }
         if action not in actions:
             raise InvalidRequest(f"The action must be one of {', '.join(actions)}.")
         try:
-            return json_response({"secret": await asyncio.to_thread(actions[action])})
+            if change.id and change.id not in (each.id for each in tokens.all()):
+                raise InvalidRequest("There is no such client any more. It has been revoked.")
+            secret = await asyncio.to_thread(actions[action])
         except SetupError as error:
             raise InvalidRequest(error.message) from None
+        return json_response({"secret": secret, "secret_id": secret and secret_id(secret)})
+
+
+def _settings_of(client: Client) -> dict[str, Any]:
+    secret_ids = [each.id for each in client.live_secrets()]
+    return client.model_dump(exclude={"secrets"}) | {"secret_ids": secret_ids}

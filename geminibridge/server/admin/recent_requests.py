@@ -5,12 +5,14 @@ from collections import deque
 from dataclasses import dataclass
 
 from geminibridge.core.conversation import Json
+from geminibridge.core.errors import Denied, TooManyDenials
 from geminibridge.core.events import Usage
 from geminibridge.core.records import Record, known_cost, milliseconds
 from geminibridge.server.summary import RequestSummary
 from geminibridge.usage.rows import attempt_row
 
 KEPT = 100
+_DENIED_KEPT = 10
 _MAX_MESSAGE = 2000
 
 
@@ -27,6 +29,8 @@ class RecentRequests:
         """`stored` is from before the start, newest first. The usage file has no messages."""
         self._running: dict[str, RequestSummary] = {}
         self._ended = deque((_Entry(row, []) for row in stored), maxlen=KEPT)
+        # One row for each program, kept apart so that strangers push out no real request.
+        self._denied: dict[str, Json] = {}
 
     def begin(self, summary: RequestSummary) -> None:
         self._running[summary.id] = summary
@@ -35,15 +39,29 @@ class RecentRequests:
         self._running.pop(summary.id, None)
         if summary.failure or not summary.is_routine:
             fields = _fields(summary) | {"status": summary.outcome, "http_status": summary.status}
-            self._ended.appendleft(_Entry(fields, summary.records))
+            if summary.context is None and isinstance(summary.failure, Denied | TooManyDenials):
+                self._fold(summary, fields)
+            else:
+                self._ended.appendleft(_Entry(fields, summary.records))
+
+    def _fold(self, summary: RequestSummary, fields: Json) -> None:
+        earlier = self._denied.pop(summary.client, {"count": 0, "first_request_id": summary.id})
+        if earlier["count"] and isinstance(summary.failure, TooManyDenials):
+            fields = {"time": fields["time"]}  # the earlier refusal names the cause
+        self._denied[summary.client] = earlier | fields | {"count": earlier["count"] + 1}
+        if len(self._denied) > _DENIED_KEPT:
+            del self._denied[next(iter(self._denied))]
 
     def listed(self) -> list[Json]:
+        """Lists the requests that have not ended, and then the others, the latest first."""
         running = [
             _Entry(_fields(summary) | _progress(summary.records), summary.records)
             for summary in reversed(self._running.values())
             if summary.context and not summary.is_routine
         ]
-        return [each.fields | _figures(each.records) for each in (*running[:KEPT], *self._ended)]
+        ended = [*self._ended, *(_Entry(row, []) for row in self._denied.values())]
+        ended.sort(key=lambda each: each.fields["time"], reverse=True)
+        return [each.fields | _figures(each.records) for each in (*running[:KEPT], *ended)]
 
 
 def _fields(summary: RequestSummary) -> Json:
@@ -54,6 +72,7 @@ def _fields(summary: RequestSummary) -> Json:
         "client": summary.client,
         "dialect": summary.dialect,
         "route": summary.route,
+        "path": summary.unknown_path,
         "alias": summary.model_asked,
         "message": failure.message[:_MAX_MESSAGE] if failure else None,
         "dropped_messages": summary.dropped_messages,

@@ -14,7 +14,14 @@ from quart import request
 from geminibridge.config.client_tokens import Client
 from geminibridge.config.settings import Settings
 from geminibridge.config.state import State
-from geminibridge.core.errors import Denied, InvalidToken, MalformedAuth, MissingAuth, RateLimited
+from geminibridge.core.errors import (
+    Denied,
+    InvalidToken,
+    MalformedAuth,
+    MissingAuth,
+    RateLimited,
+    TooManyDenials,
+)
 from geminibridge.core.records import Caller, Caps
 from geminibridge.dialects.shared.endpoints import Access
 from geminibridge.server.guards.limiter import SlidingWindow
@@ -171,7 +178,8 @@ class AuthGuard:
         response_headers["X-RateLimit-Limit"] = str(allowance.limit)
         response_headers["X-RateLimit-Remaining"] = str(allowance.remaining)
         if allowance.retry_after is not None:
-            raise RateLimited(retry_after=allowance.retry_after)
+            refusal = TooManyDenials if bucket == "failed" else RateLimited
+            raise refusal(retry_after=allowance.retry_after)
 
 
 def caller_for(client: Client | None, request_id: str, dialect: str, user_agent: str) -> Caller:

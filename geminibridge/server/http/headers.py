@@ -4,7 +4,7 @@ import math
 
 from quart import Response, request
 
-from geminibridge.core.errors import BridgeError
+from geminibridge.core.errors import BridgeError, TooManyDenials
 from geminibridge.server.summary import RequestSummary
 
 _IF_CACHEABLE = {"Cache-Control": "no-cache", "Vary": "Origin"}
@@ -39,6 +39,6 @@ def error_headers(error: BridgeError) -> dict[str, str]:
         headers["Retry-After"] = str(max(math.ceil(error.retry_after), 1))
     if not error.retryable:
         headers["x-should-retry"] = "false"
-    if error.status == 401:
+    if error.status == 401 or isinstance(error, TooManyDenials):
         headers["WWW-Authenticate"] = "Bearer"
     return headers

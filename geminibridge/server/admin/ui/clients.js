@@ -1,65 +1,132 @@
-import { forgetSecret, offerTools } from "./connect.js";
-import { button, byId, dollars, html, prose, table } from "./draw.js";
+import { copyText } from "./clipboard.js";
+import { offerTools } from "./connect.js";
+import { button, byId, dollars, html, number, prose, report, table } from "./draw.js";
 import { read, send } from "./session.js";
 
+const CAPS = ["daily_usd", "monthly_usd"];
 const form = byId("client-form");
-const number = () => "number";
-const against = (spent, cap) => `${dollars(spent)}${(cap ?? null) === null ? "" : ` of ${dollars(cap)}`}`;
-let known = [];
+let editing; // the client as it was when Edit was pressed
+let isSending = false;
 
-const COLUMNS = [
-  ["Client", (client) => client.name],
-  ["History", (client) => (client.is_live ? (client.whole_history ? "whole" : "window") : "")],
-  ["Today", (client) => against(client.spent_today, client.daily_usd), number],
-  ["This month", (client) => against(client.spent_this_month, client.monthly_usd), number],
-  ["", ({ name, is_live }) => (is_live ? html("span", {}, action("Edit", name, edit), " ", action("Revoke", name, revoke)) : "")],
-];
-
-const action = (label, name, act) => button(label, () => act(name), { "aria-label": `${label} ${name}` });
-const exists = (name) => known.find((client) => client.name.toLowerCase() === name.toLowerCase());
-
-export async function refreshClients() {
-  const { tools, clients, problem } = await read("clients");
-  known = clients.filter((client) => client.is_live);
-  const sum = (name) => clients.reduce((total, client) => total + client[name], 0);
-  if (clients.length) clients.push({ name: "Total", spent_today: sum("spent_today"), spent_this_month: sum("spent_this_month") });
-  offerTools(tools, refreshClients);
-  table("clients", COLUMNS, clients, problem ?? "No tool has a token of its own yet.");
+function spending(spent, cap = null) {
+  if (cap === null) return dollars(spent);
+  const text = `${dollars(spent)} of ${dollars(cap)}`;
+  return spent >= cap ? html("b", { class: "bad" }, `${text}, spent`) : text;
 }
 
-function edit(name) {
-  const client = exists(name);
-  for (const field of ["name", "daily_usd", "monthly_usd"]) form.elements[field].value = client[field] ?? "";
-  form.elements.whole_history.checked = client.whole_history;
+function access({ is_live, is_monitor, model }) {
+  if (!is_live) return "";
+  return is_monitor ? "metrics only" : (model ?? "any");
+}
+
+function actions(client) {
+  const action = (label, act) => button(label, () => act(client), { "aria-label": `${label} ${client.name}` });
+  return client.is_live ? html("span", {}, action("Edit", edit), " ", action("Revoke", revoke)) : "";
+}
+
+const COLUMNS = [
+  ["Client", (client) => html("b", {}, client.name)],
+  ["Model", access],
+  ["History", (client) => (client.is_live && !client.is_monitor ? (client.whole_history ? "whole" : "window") : "")],
+  ["Today", (client) => spending(client.spent_today, client.daily_usd), number],
+  ["This month", (client) => spending(client.spent_this_month, client.monthly_usd), number],
+  ["", actions, number],
+];
+
+export async function refreshClients() {
+  const { tools, clients, problem, history_window: kept } = await read("clients");
+  const sum = (name) => clients.reduce((total, client) => total + client[name], 0);
+  const total = { name: "Total", spent_today: sum("spent_today"), spent_this_month: sum("spent_this_month") };
+  offerTools(tools);
+  prose("clients-problem", problem ?? "");
+  table("clients", COLUMNS, clients.length ? [...clients, total] : [], "No tool has a token of its own yet.");
+  prose(
+    "history-help",
+    kept
+      ? `The history window sends only the last ${kept} messages of a plain chat, which costs less. With whole history, the model gets them all.`
+      : "The history window is off (`MAX_HISTORY_MESSAGES` is 0), so the model gets every message either way.",
+  );
+}
+
+// The form edits `client`, or adds one if there is none.
+function showForm(client) {
+  editing = client;
+  for (const field of ["name", ...CAPS]) form.elements[field].value = client?.[field] ?? "";
+  form.elements.whole_history.checked = client?.whole_history ?? false;
+  byId("client-form-title").textContent = client ? `Edit ${client.name}` : "Add a client";
+  byId("client-submit").textContent = client ? "Save" : "Add";
+  byId("client-name").hidden = Boolean(client);
+  byId("client-cancel").hidden = !client;
+}
+
+function edit(client) {
+  showForm(client);
+  prose("client-outcome", "");
   form.elements.daily_usd.focus();
 }
 
-async function act(action, fields, outcome) {
+// `work` returns the words for its success.
+async function act(work) {
+  if (isSending) return;
+  isSending = true;
   try {
-    prose("client-outcome", outcome((await send(`clients/${action}`, fields)).secret));
-    form.reset();
-    await refreshClients();
+    const words = await work();
+    await refreshClients().catch(() => {}); // the action stands, and the next poll reports the fault
+    report("client-outcome", "good", words);
   } catch (error) {
-    prose("client-outcome", error.message);
+    report("client-outcome", "bad", error.message.replace("daily_usd", "USD a day").replace("monthly_usd", "USD a month"));
   }
+  isSending = false;
+  byId("client-outcome").scrollIntoView({ block: "nearest" });
 }
 
-function revoke(name) {
+function revoke({ id, name }) {
   if (!confirm(`Revoke ${name}? Whatever uses its token stops working at once.`)) return;
-  forgetSecret(name);
-  act("revoke", { name }, () => `Revoked ${name}.`);
+  act(async () => {
+    await send("clients/revoke", { id, name });
+    if (editing?.id === id) showForm();
+    byId(`token-of-${name}`)?.remove();
+    byId("clients-title").focus(); // the button is about to go
+    return `Revoked ${name}.`;
+  });
+}
+
+// It stays until it is dismissed, since the bridge cannot show it again.
+function showToken(name, secret) {
+  const copy = button("Copy", () => copyText("client-outcome", `the token of ${name}`, secret), { "aria-label": `Copy the token of ${name}` });
+  const dismiss = button("Dismiss", () => {
+    box.remove();
+    byId("client-submit").focus();
+  });
+  const words = `The token of ${name}. It is gone once you dismiss it or reload the page.`;
+  const box = html("div", { id: `token-of-${name}`, class: "notice" }, words, html("code", { class: "secret" }, secret), copy, " ", dismiss);
+  byId("new-tokens").append(box);
+}
+
+async function add(fields) {
+  const name = form.elements.name.value.trim();
+  showToken(name, (await send("clients/add", { name, ...fields })).secret);
+  showForm();
+  return `Added ${name}.`;
+}
+
+// Only what the owner changed is sent, so a change that was made elsewhere stays.
+async function save(fields) {
+  const { id, name } = editing;
+  const changed = Object.entries(fields).filter(([field, value]) => value !== editing[field]);
+  const remove = changed.filter(([, value]) => value === null).map(([field]) => field);
+  await send("clients/change", { id, name, remove, ...Object.fromEntries(changed) });
+  showForm();
+  return `Saved ${name}.`;
 }
 
 form.addEventListener("submit", (event) => {
   event.preventDefault();
-  const { name, daily_usd, monthly_usd, whole_history } = form.elements;
-  const cap = (input) => (input.value === "" ? null : input.valueAsNumber);
-  const fields = {
-    name: name.value.trim(),
-    daily_usd: cap(daily_usd),
-    monthly_usd: cap(monthly_usd),
-    whole_history: whole_history.checked,
-  };
-  if (exists(fields.name)) act("set", fields, () => `Saved ${fields.name}.`);
-  else act("add", fields, (secret) => `The token of ${fields.name}, shown only now: \`${secret}\``);
+  const caps = CAPS.map((field) => [field, form.elements[field].value === "" ? null : form.elements[field].valueAsNumber]);
+  const fields = { ...Object.fromEntries(caps), whole_history: form.elements.whole_history.checked };
+  act(() => (editing ? save(fields) : add(fields)));
+});
+byId("client-cancel").addEventListener("click", () => {
+  showForm();
+  form.elements.name.focus();
 });

@@ -1,11 +1,12 @@
-import { button, byId, html, prose } from "./draw.js";
-import { send } from "./session.js";
+import { copyText } from "./clipboard.js";
+import { button, byId, html, prose, report } from "./draw.js";
+import { read, send } from "./session.js";
 
 const MASK = "••••••••";
 const FIELD = /^([A-Z][\w ()/.-]*):\s+(\S.*)$/;
 const secrets = new Map(); // made in this tab, by tool. The bridge cannot show one again.
 let tools = [];
-let onChange;
+let isCopying = false;
 
 const chosen = () => tools[byId("tool").selectedIndex];
 
@@ -13,24 +14,28 @@ function filled(text, secret) {
   return text.replaceAll("<URL>", location.origin).replace(/<TOKEN>|<URL_KEY>/g, () => secret);
 }
 
-async function secretFor(tool) {
-  if (!secrets.has(tool.name)) {
-    const made = send("clients/connect", { name: tool.name, whole_history: tool.whole_history });
-    secrets.set(tool.name, made);
-    made.then(onChange, () => secrets.delete(tool.name));
-  }
-  return (await secrets.get(tool.name)).secret;
+// A tool's fields share one secret, for as long as the bridge still knows it.
+async function secretFor({ name, whole_history }) {
+  const { clients } = await read("clients");
+  const isLive = clients.some((client) => client.secret_ids?.includes(secrets.get(name)?.secret_id));
+  if (!isLive) secrets.set(name, await send("clients/connect", { name, whole_history }));
+  return secrets.get(name).secret;
 }
 
 async function copy(label, template) {
+  if (isCopying) return;
+  isCopying = true;
   const tool = chosen();
   const isSecret = /<TOKEN>|<URL_KEY>/.test(template);
+  prose("copied", "");
   try {
-    await navigator.clipboard.writeText(filled(template, isSecret ? await secretFor(tool) : ""));
-    prose("copied", `Copied ${label}${isSecret ? `, with a token for the client ${tool.name}` : ""}.`);
+    const text = filled(template, isSecret ? await secretFor(tool) : "");
+    await copyText("copied", isSecret ? `${label}, with a token for the client ${tool.name}` : label, text);
   } catch (error) {
-    prose("copied", `Not copied: ${error.message} Run \`geminibridge connect ${tool.name}\` instead.`);
+    report("copied", "bad", `Not copied. ${error.message}`);
   }
+  isCopying = false;
+  byId("copied").scrollIntoView({ block: "nearest" });
 }
 
 function field(label, template) {
@@ -49,8 +54,7 @@ function show() {
   byId("copy").hidden = isForm;
 }
 
-export function offerTools(known, whenClientsChange) {
-  onChange = whenClientsChange;
+export function offerTools(known) {
   if (JSON.stringify(known) === JSON.stringify(tools)) return;
   const place = Math.max(byId("tool").selectedIndex, 0);
   tools = known;
@@ -58,8 +62,6 @@ export function offerTools(known, whenClientsChange) {
   byId("tool").selectedIndex = Math.min(place, tools.length - 1);
   show();
 }
-
-export const forgetSecret = (name) => secrets.delete(name);
 
 byId("tool").addEventListener("change", show);
 byId("copy").addEventListener("click", () => copy("the settings", chosen().settings));

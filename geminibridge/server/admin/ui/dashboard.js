@@ -1,6 +1,9 @@
-import { barChart, byId, count, dollars, duration, html, prose, table, update } from "./draw.js";
+import { barChart, byId, count, dollars, duration, html, moment, number, table, update } from "./draw.js";
+import { read } from "./session.js";
 
-const number = () => "number";
+const USAGE_EVERY_MS = 5000;
+let usageReadAt = -Infinity;
+
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
 const WORKERS = [
@@ -13,13 +16,32 @@ const WORKERS = [
 const KEYS = [
   ["Key", (key) => key.key],
   ["Model", (key) => key.model],
-  ["State", (key) => key.state],
+  ["State", (key) => key.state, (key) => (key.state && key.state !== "ready" ? "bad" : "")],
   ["Until", (key) => key.until],
 ];
 
-function capUsage({ name, cap, spent, resets, is_near }) {
-  const meter = html("meter", { min: 0, max: cap, high: cap * 0.8, optimum: 0, value: spent, "aria-label": name });
-  return html("p", { class: is_near ? "bad" : "" }, `${name}: ${dollars(spent)} of ${dollars(cap)}, until ${resets} `, meter);
+export const isSpent = ({ spent, cap }) => spent >= cap;
+
+function capUsage(budget) {
+  const { name, cap, spent, resets, is_near } = budget;
+  const [tone, word] = isSpent(budget) ? ["bad", "spent"] : is_near ? ["warning", "nearly spent"] : ["good", ""];
+  const meter = html("meter", { class: tone, max: 1, value: cap ? spent / cap : 1, "aria-label": name });
+  return html("p", {}, `${name}: ${dollars(spent)} of ${dollars(cap)}, until ${resets} `, html("b", { class: tone }, word), meter);
+}
+
+function median(values) {
+  const sorted = values.toSorted((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+}
+
+function showLatency(recent) {
+  const bars = recent
+    .filter((request) => typeof request.first_output_ms === "number")
+    .slice(0, 50)
+    .map((request) => ({ label: moment(request.time), value: request.first_output_ms }))
+    .reverse();
+  const middle = duration(median(bars.map((bar) => bar.value)));
+  barChart("latency", bars, duration, bars.length ? `Median ${middle} over the last ${bars.length}` : "No answers yet");
 }
 
 // What was true a moment ago must not look true now.
@@ -27,9 +49,7 @@ export function showNoAnswer() {
   table("workers", WORKERS, [], "Unknown, while the bridge does not answer.");
 }
 
-export function showStatus({ queue, workers, keys, budgets, warnings, version, demo }) {
-  byId("about").textContent = `Version ${version}${demo ? " · demo: answers are not from Gemini" : ""}`;
-  prose("warnings", warnings.join(" "));
+export async function showOverview({ queue, workers, keys, budgets, recent }) {
   byId("active").textContent = `${queue.active_requests} of ${queue.max_concurrent}`;
   byId("waiting").textContent = count(queue.queued_requests);
   byId("done").textContent = count(queue.total_processed);
@@ -38,9 +58,13 @@ export function showStatus({ queue, workers, keys, budgets, warnings, version, d
   table("keys", KEYS, keys, "No key is set.");
   const none = html("p", { class: "quiet" }, "No cap is set. DAILY_BUDGET_USD, MONTHLY_BUDGET_USD or a client's own sets one.");
   update(byId("budgets"), budgets.length ? budgets.map(capUsage) : [none]);
+  showLatency(recent);
+  if (performance.now() - usageReadAt < USAGE_EVERY_MS) return;
+  showUsage(await read("usage"));
+  usageReadAt = performance.now();
 }
 
-export function showUsage({ days, totals }) {
+function showUsage({ days, totals }) {
   function chart(id, valueOf, format, remark = "") {
     const bars = days.map((day) => ({
       label: day.slice(5),

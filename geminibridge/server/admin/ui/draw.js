@@ -4,10 +4,18 @@ export const byId = (id) => document.getElementById(id);
 export const count = (number) => number.toLocaleString("en");
 export const dollars = (usd) => `$${Math.max(usd, 0).toLocaleString("en", { minimumFractionDigits: 2, maximumFractionDigits: 4 })}`;
 export const duration = (ms) => (ms < 1000 ? `${Math.round(ms)} ms` : `${(ms / 1000).toFixed(1)} s`);
+export const number = () => "number"; // the class of a column of figures
+
+// A time of today needs no date.
+export function moment(seconds) {
+  const then = new Date(seconds * 1000);
+  const day = then.toLocaleDateString("en-GB", { dateStyle: "medium" });
+  return `${then.toDateString() === new Date().toDateString() ? "" : `${day}, `}${then.toLocaleTimeString("en-GB")}`;
+}
 
 function fill(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.append(...children);
+  node.append(...children.filter((child) => child !== ""));
   return node;
 }
 
@@ -17,20 +25,39 @@ const svg = (tag, attributes, ...children) =>
 
 export function button(label, onClick, attributes) {
   const made = html("button", { type: "button", ...attributes }, label);
-  made.addEventListener("click", onClick);
+  made.onclick = onClick; // a property, so that `update` can carry it over
   return made;
 }
 
-// What has not changed stays in place, or the reader would lose focus and selection.
+// Makes the children of `parent`, after the first `keep`, look like `children`. What is shown is
+// changed in place, or the reader would lose focus and selection. `data-key` tells list items apart.
 export function update(parent, children, keep = 0) {
-  const shown = [...parent.children].slice(keep);
+  const focused = document.activeElement;
+  const shown = [...parent.childNodes].slice(keep);
   const wanted = children.map((child) => {
-    const at = shown.findIndex((node) => node.isEqualNode(child));
-    return at < 0 ? child : shown.splice(at, 1)[0];
+    const at = shown.findIndex((node) => node.nodeName === child.nodeName && node.dataset?.key === child.dataset?.key);
+    return at < 0 ? child : patch(shown.splice(at, 1)[0], child);
   });
   shown.forEach((node) => node.remove());
-  wanted.forEach((node, at) => parent.children[keep + at] === node || parent.insertBefore(node, parent.children[keep + at] ?? null));
+  wanted.forEach((node, at) => parent.childNodes[keep + at] === node || parent.insertBefore(node, parent.childNodes[keep + at] ?? null));
+  if (document.activeElement !== focused) focused.focus({ preventScroll: true }); // it was moved
 }
+
+function patch(node, model) {
+  if (node instanceof Text) {
+    if (node.data !== model.data) node.data = model.data;
+    return node;
+  }
+  for (const name of node.getAttributeNames()) if (name !== "open" && !model.hasAttribute(name)) node.removeAttribute(name);
+  for (const { name, value } of model.attributes) if (node.getAttribute(name) !== value) node.setAttribute(name, value);
+  node.onclick = model.onclick;
+  update(node, [...model.childNodes]);
+  return node;
+}
+
+// Each option is [value, text].
+export const offerOptions = (id, options) =>
+  update(byId(id), options.map(([value, text]) => html("option", { value, "data-key": value }, text)));
 
 export const link = (href, text = href) => html("a", { href, target: "_blank", rel: "noopener noreferrer" }, text);
 
@@ -43,13 +70,24 @@ export function prose(id, text) {
   update(byId(id), text ? [html("span", {}, ...pieces)] : []); // unchanged, a screen reader stays quiet
 }
 
+// Says how an action went. `tone` is "good" or "bad".
+export function report(id, tone, text) {
+  byId(id).className = `outcome ${tone}`;
+  prose(id, text);
+}
+
 // Each column is [heading, row => text, row => class name].
+export const headings = (columns) =>
+  html("thead", {}, html("tr", {}, ...columns.map(([heading, , style]) => html("th", { class: style?.({}) ?? "" }, heading))));
+
+export function tableRow(columns, row) {
+  const cell = ([heading, text, style]) => html("td", { class: style?.(row) ?? "", "data-heading": heading }, text(row) ?? "–");
+  return html("tr", { "data-key": row.id ?? "" }, ...columns.map(cell));
+}
+
 export function table(id, columns, rows, whenEmpty) {
-  const line = (tag, row, text) =>
-    html("tr", {}, ...columns.map((column) => html(tag, { class: column[2]?.(row) ?? "" }, text(column))));
-  const head = html("thead", {}, line("th", {}, ([heading]) => heading));
-  const body = html("tbody", {}, ...rows.map((row) => line("td", row, ([, text]) => text(row) ?? "–")));
-  update(byId(id), rows.length ? [head, body] : [html("caption", { class: "quiet" }, whenEmpty)]);
+  const body = html("tbody", {}, ...rows.map((row) => tableRow(columns, row)));
+  update(byId(id), rows.length ? [headings(columns), body] : [html("caption", { class: "quiet" }, whenEmpty)]);
 }
 
 // Each bar is { label, value }.

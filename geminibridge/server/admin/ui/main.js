@@ -1,21 +1,19 @@
 import { refreshClients } from "./clients.js";
-import { showNoAnswer, showStatus, showUsage } from "./dashboard.js";
+import { isSpent, showNoAnswer, showOverview } from "./dashboard.js";
 import { byId, prose } from "./draw.js";
 import { refreshInspector } from "./inspector.js";
 import { offerModels } from "./prompt.js";
 import { showRequests } from "./requests.js";
-import { read, redeemTicket, SignedOut, token } from "./session.js";
+import { NoAnswer, read, redeemTicket, SignedOut, token } from "./session.js";
 import { addView, isViewAddress, refreshCurrentView, showCurrentView } from "./views.js";
 
-addView("overview", "Overview");
-addView("requests", "Requests");
+addView("overview", "Overview", showOverview);
+addView("requests", "Requests", showRequests);
 addView("inspector", "Inspector", refreshInspector);
-addView("clients", "Clients");
-addView("try", "Try it");
+addView("clients", "Clients", refreshClients);
+addView("try", "Try it", offerModels);
 
 const POLL_MS = 1000;
-const SLOW_EVERY = 5; // polls between readings of what changes slowly
-let polls = 0;
 let timer;
 
 function showReadiness(label, advice = "") {
@@ -25,6 +23,14 @@ function showReadiness(label, advice = "") {
   byId("dashboard").classList.toggle("stale", label === "No answer");
 }
 
+function showHealth({ ready, message, budgets, warnings, version, demo }) {
+  const spent = budgets.filter(isSpent).map(({ name, resets }) => `${name} is spent, so paid requests under it are refused until ${resets}.`);
+  const label = ready ? (spent.length ? "Cap spent" : "Ready") : "Not ready";
+  showReadiness(label, [message, ...spent].filter(Boolean).join("\n"));
+  prose("warnings", warnings.join("\n"));
+  prose("about", `Version ${version}${demo ? " · demo: answers are not from Gemini" : ""}`);
+}
+
 function showInspectorNotice({ on, client, seconds_left } = {}) {
   const whose = client ? `the conversations of ${client}` : "every client's conversations";
   prose("inspector-notice", on ? `The inspector is on. It keeps ${whose} in memory for ${Math.ceil(seconds_left / 60)} more min.` : "");
@@ -32,6 +38,7 @@ function showInspectorNotice({ on, client, seconds_left } = {}) {
 
 function showView(isSignedIn) {
   byId("dashboard").hidden = byId("views").hidden = byId("sign-out").hidden = !isSignedIn;
+  byId("notices").hidden = !isSignedIn;
   byId("sign-in").hidden = isSignedIn;
 }
 
@@ -46,23 +53,14 @@ async function poll() {
   if (!token.get()) return signOut();
   try {
     const status = await read("status");
-    if (polls++ % SLOW_EVERY === 0) {
-      showUsage(await read("usage"));
-      await refreshClients();
-    }
-    showStatus(status);
-    showRequests(status.recent);
-    offerModels(status.models);
-    showInspectorNotice(status.inspector);
     await refreshCurrentView(status);
-    showReadiness(status.ready ? "Ready" : "Not ready", status.message);
+    showHealth(status);
+    showInspectorNotice(status.inspector);
     showView(true);
   } catch (error) {
-    if (error instanceof SignedOut) return signOut("That token is wrong, or has been replaced.");
-    const isSilent = error instanceof TypeError || error instanceof DOMException;
-    showReadiness("No answer", isSilent ? "The bridge does not answer. Is it running?" : error.message);
+    if (error instanceof SignedOut) return signOut(error.message);
+    showReadiness(error instanceof NoAnswer ? "No answer" : "Error", error.message);
     showNoAnswer();
-    polls = 0; // it may come back with other settings
   }
   clearTimeout(timer);
   timer = setTimeout(poll, POLL_MS);
@@ -71,8 +69,8 @@ async function poll() {
 async function begin() {
   try {
     if (!isViewAddress()) await redeemTicket();
-  } catch {
-    if (!token.get()) return signOut("That link has expired. Run `geminibridge ui` again.");
+  } catch (error) {
+    if (!token.get()) return signOut(error instanceof NoAnswer ? error.message : "That link has expired. Run `geminibridge ui` again.");
   }
   showCurrentView();
   poll();

@@ -1,20 +1,17 @@
-import { byId, html, link } from "./draw.js";
-import { call } from "./session.js";
+import { byId, html, link, offerOptions } from "./draw.js";
+import { call, noAnswer } from "./session.js";
 
+// What the bridge appends to an answer of a `:search` model, for clients that show no annotations.
+const LISTED_SOURCES = /\n\nSources:(\n- \[.*\]\(\S+\))+/;
 let running;
 
-export function offerModels(models) {
-  const picker = byId("model");
-  if (String([...picker.options].map((option) => option.text)) === String(models)) return;
-  const chosen = picker.value;
-  picker.replaceChildren(...models.map((name) => new Option(name, name, false, name === chosen)));
-}
+export const offerModels = ({ models }) => offerOptions("model", models.map((name) => [name, name]));
 
 async function* eventsIn(response) {
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
   let unfinished = "";
   for (;;) {
-    const { value, done } = await reader.read();
+    const { value, done } = await reader.read().catch(noAnswer);
     if (done) throw new Error("The answer was cut off.");
     const events = (unfinished + value).split("\n\n");
     unfinished = events.pop();
@@ -26,28 +23,33 @@ async function* eventsIn(response) {
 }
 
 // Send and Stop are two buttons, so that a second click on Stop cannot land on Send.
+// Neither is ever `disabled`, which would drop the focus.
 function showRunning(isRunning) {
-  byId("send").disabled = isRunning;
-  byId("stop").disabled = !isRunning;
+  byId("send").ariaDisabled = isRunning;
+  byId("stop").ariaDisabled = !isRunning;
 }
 
+// The answer scrolls in its own box, so Stop stays in view. It follows unless the reader went back.
 function write(answer, ...pieces) {
-  const isFollowing = answer.getBoundingClientRect().bottom < innerHeight + 40;
-  const isFirst = !answer.textContent;
+  const isFollowing = answer.scrollHeight - answer.scrollTop - answer.clientHeight < 40;
   answer.append(...pieces.filter(Boolean));
-  if (isFirst || isFollowing) answer.scrollIntoView({ block: "end" });
+  if (isFollowing) answer.scrollTop = answer.scrollHeight;
 }
 
 function picture({ image_url: { url } }) {
   const isSafe = /^data:image\/(png|jpeg|webp|gif);base64,/.test(url);
-  return isSafe ? html("img", { src: url, alt: "The model's picture" }) : "\n[A picture that this page does not show]";
+  if (!isSafe) return "\n[A picture that this page does not show]";
+  const image = html("img", { src: url, alt: "The model's picture" });
+  image.onload = () => image.scrollIntoView({ block: "nearest" }); // only now has it a height
+  return image;
 }
 
-function sources(annotations) {
+function showSources(answer, annotations) {
+  answer.normalize();
+  for (const node of answer.childNodes) if (node instanceof Text) node.data = node.data.replace(LISTED_SOURCES, "");
   const titles = new Map(annotations.map(({ url_citation: { url, title } }) => [url, title]));
-  return [...titles]
-    .filter(([url]) => /^https?:\/\//i.test(url))
-    .flatMap(([href, title]) => ["\n", link(href, title)]);
+  const links = [...titles].filter(([url]) => /^https?:\/\//i.test(url)).map(([url, title]) => html("li", {}, link(url, title)));
+  write(answer, html("ul", { "aria-label": "Sources" }, ...links));
 }
 
 async function ask(answer, signal) {
@@ -56,8 +58,9 @@ async function ask(answer, signal) {
   for await (const event of eventsIn(await call("/v1/chat/completions", { method: "POST", body, signal }))) {
     if (event.error) throw new Error(event.error.message);
     const { delta, finish_reason: reason } = event.choices[0];
-    write(answer, ...(delta.images ?? []).map(picture), ...sources(delta.annotations ?? []));
-    write(answer, delta.content, reason && reason !== "stop" ? `\n[Ended early: ${reason}]` : "");
+    write(answer, delta.content, ...(delta.images ?? []).map(picture));
+    if (delta.annotations?.length) showSources(answer, delta.annotations);
+    if (reason && reason !== "stop") write(answer, `\n[Ended early: ${reason}]`);
   }
 }
 
@@ -68,10 +71,13 @@ byId("try").addEventListener("submit", async (event) => {
   running = new AbortController();
   answer.replaceChildren();
   showRunning(true);
+  answer.hidden = false;
+  answer.scrollIntoView({ block: "nearest" });
   try {
     await ask(answer, running.signal);
   } catch (error) {
-    write(answer, `${answer.textContent && "\n"}[${running.signal.aborted ? "Stopped" : error.message}]`);
+    const [tone, words] = running.signal.aborted ? ["quiet", "Stopped"] : ["bad", error.message];
+    write(answer, answer.textContent && "\n", html("span", { class: tone }, `[${words}]`));
   }
   running = undefined;
   showRunning(false);

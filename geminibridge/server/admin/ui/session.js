@@ -1,6 +1,17 @@
 // The token lives in this tab's session storage, and travels only in a header.
 
-export class SignedOut extends Error {}
+export class SignedOut extends Error {
+  message = "That token is wrong, or has been replaced.";
+}
+
+export class NoAnswer extends Error {
+  message = "The bridge does not answer. Is it running?";
+}
+
+// The browser's own words for a lost connection, such as "Failed to fetch", help nobody.
+export function noAnswer() {
+  throw new NoAnswer();
+}
 
 export const token = {
   get: () => sessionStorage.getItem("token"),
@@ -10,20 +21,25 @@ export const token = {
 
 export async function call(path, options = {}, secret = token.get()) {
   if (!/^[!-~]+$/.test(secret)) throw new SignedOut();
-  const response = await fetch(path, { ...options, headers: { authorization: `Bearer ${secret}` } });
+  const headers = { authorization: `Bearer ${secret}`, "x-bridge-program": "status-page" };
+  const response = await fetch(path, { ...options, headers }).catch(noAnswer);
   if (response.status === 401) throw new SignedOut();
-  if (!response.ok) throw new Error((await response.json()).error.message);
+  if (!response.ok) {
+    const { error } = await response.json().catch(noAnswer);
+    // After many wrong tokens, the next one is refused with a 429.
+    throw response.headers.has("www-authenticate") ? new SignedOut() : new Error(error.message);
+  }
   return response;
 }
 
 // A suspended bridge accepts a connection and never answers.
 const inTime = () => AbortSignal.timeout(4000);
 
-export const read = async (name) => (await call(`/ui/api/${name}`, { signal: inTime() })).json();
+export const read = async (name) => (await call(`/ui/api/${name}`, { signal: inTime() })).json().catch(noAnswer);
 
 export async function send(name, fields) {
   const options = { method: "POST", body: JSON.stringify(fields), signal: inTime() };
-  return (await call(`/ui/api/${name}`, options)).json();
+  return (await call(`/ui/api/${name}`, options)).json().catch(noAnswer);
 }
 
 export async function redeemTicket() {
