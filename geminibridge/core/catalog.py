@@ -1,6 +1,6 @@
 """What is known about each model: its features, limits and prices."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import date
 from fnmatch import fnmatchcase
 from typing import get_args
@@ -66,6 +66,8 @@ class ModelFacts(StrictModel):
     thinking: dict[Effort, str | int] = {}
     penalties: bool = True
     strict_signatures: bool = False  # a signature holds only while all before it is unchanged
+    long_answers: bool = False  # it can go past `output_tokens`, in several attempts
+    prefill: bool = False  # it goes on from a last turn that is its own
     media_in_results: bool = True
     prices: tuple[Price, ...] = ()
     search_price: NonNegativeFloat = 0  # USD for each query
@@ -88,13 +90,19 @@ class ModelFacts(StrictModel):
             return None
         return self.thinking[_EFFORTS[min(offered, key=lambda rank: abs(rank - wanted))]]
 
-    def output_cap(self, asked: int | None) -> int | None:
+    def output_cap(
+        self, asked: int | None, input_tokens: Callable[[], int] = lambda: 0
+    ) -> int | None:
         """Returns the cap on output to send, if any.
 
         Upstreams refuse a cap above the model's own. One that the user declared always holds.
+        A long answer shares the context with its input, whose estimate may be well short.
         """
+        is_declared = "output_tokens" in self.model_fields_set
         if asked is None:
-            return self.output_tokens if "output_tokens" in self.model_fields_set else None
+            return self.output_tokens if is_declared else None
+        if asked > self.output_tokens and self.long_answers and not is_declared:
+            return max(min(asked, self.context_tokens - 2 * input_tokens()), self.output_tokens)
         return min(asked, self.output_tokens)
 
     def cost(self, usage: Usage, day: date) -> float | None:

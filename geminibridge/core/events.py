@@ -69,6 +69,14 @@ class Citation:
 
 
 @dataclass(frozen=True, slots=True)
+class Suggestions:
+    """Searches that the upstream's terms require to be shown with the answer."""
+
+    html: str  # as the upstream rendered them
+    links: tuple[Source, ...]
+
+
+@dataclass(frozen=True, slots=True)
 class Sources:
     """What the upstream searched for and read. It comes once, after the text."""
 
@@ -76,6 +84,7 @@ class Sources:
     sources: tuple[Source, ...]
     citations: tuple[Citation, ...]
     fetched: tuple[Source, ...] = ()  # those that it read by their address
+    suggestions: Suggestions | None = None
 
     @property
     def all_cited(self) -> list[Citation]:
@@ -103,10 +112,11 @@ class TimedWords:
 
 @dataclass(frozen=True, slots=True)
 class Finish:
-    """The last event of a generation that succeeded. `usage` is its last attempt's."""
+    """The last event of a generation that succeeded. `usage` is that of the answer's attempts."""
 
     reason: FinishReason
     usage: Usage
+    stop_sequence: str | None = None  # if the bridge ended the answer at one
 
 
 @dataclass(frozen=True, slots=True)

@@ -92,6 +92,7 @@ class Generation(Generic[Result]):
         self._waiter = Waiter(deadlines.wait, lines, self.record, job.only_key)
         self._omitted: defaultdict[int, set[str]] = defaultdict(set)  # by id(target)
         self._has_resent = False
+        self._last_target = first
         self._arrived = now()
 
     async def run(self, slot: Slot) -> Result:
@@ -100,8 +101,12 @@ class Generation(Generic[Result]):
             try:
                 async with Deadline(now() + self._deadlines.total):
                     return await self._try_and_wait(held)
-            except TimeoutError:
-                raise self._timed_out() from None
+            except (TimeoutError, BridgeError) as failure:
+                error = failure if isinstance(failure, BridgeError) else self._timed_out()
+                if isinstance(error, Denied) or (result := self._job.unfinished_result()) is None:
+                    raise error from None
+                note_change(f"A long answer was ended early, because {error.cause}.")
+                return result
             finally:
                 self._waiter.make_way()
 
@@ -124,6 +129,8 @@ class Generation(Generic[Result]):
     async def _try_each_target(self, failures: list[Failure]) -> Result | None:
         """Returns the first answer, or else None, with each target's failure in `failures`."""
         targets, is_busy = self._route.targets, False
+        if self._job.is_begun:
+            targets, is_busy = (self._last_target,), True
         if len(targets) > 1:  # a model that is out for the day comes last
             is_busy = _is_out(targets[0])
             targets = tuple(sorted(targets, key=_is_out))
@@ -139,12 +146,13 @@ class Generation(Generic[Result]):
                     raise
                 failures.append((target, error))
                 is_busy |= isinstance(error, UpstreamRateLimited | Overloaded)
-                if _is_callers_fault(failures[0][1]):
+                if _is_callers_fault(failures[0][1]) or self._job.is_begun:
                     break
         return None
 
     async def _try_target(self, target: Target) -> Result:
         ring, trial, waiter = target.upstream.provider.ring, _Trial(target), self._waiter
+        self._last_target = target
         self.record.provider, self.record.model = target.upstream.name, target.model
         while True:
             waiter.refuse_if_behind(target)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container
 from dataclasses import replace
+from functools import partial
 from typing import Generic, TypeVar
 
 from geminibridge.core.affinity import KeyAffinity
@@ -14,7 +15,15 @@ from geminibridge.core.conversation import (
     estimated_embedding_tokens,
     estimated_tokens,
 )
-from geminibridge.core.events import Embeddings, Finish, Output, ThoughtDelta, Usage, is_blank
+from geminibridge.core.events import (
+    Embeddings,
+    Finish,
+    FinishReason,
+    Output,
+    ThoughtDelta,
+    Usage,
+    is_blank,
+)
 from geminibridge.core.keys import Key
 from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.output import Complete, OutputFilter, TokenCap
@@ -32,10 +41,11 @@ _USUAL_OUTPUT = 1000
 class Job(ABC, Generic[Result]):
     """The work that each attempt repeats.
 
-    Once `is_committed`, part of an answer has reached the caller, so no other attempt may.
+    Once `is_committed`, part of an answer has reached the caller, so no other attempt may. Once
+    `is_begun`, an attempt has left the answer unfinished, so only the same target can go on.
     """
 
-    is_committed = is_streamed = may_search = False
+    is_committed = is_begun = is_streamed = may_search = False
     usual_output = 0  # tokens to book an attempt at
     preferred_key: Key | None = None
     only_key: Key | None = None  # the one that made something which the request names
@@ -48,6 +58,10 @@ class Job(ABC, Generic[Result]):
 
         It returns None if that went well, and the job needs another attempt for the rest.
         """
+
+    def unfinished_result(self) -> Result | None:
+        """Returns what earlier attempts have paid for, if that is of use after a failure."""
+        return None
 
     @abstractmethod
     def estimate_input(self) -> int:
@@ -72,15 +86,21 @@ class ChatJob(Job[Finish]):
         self.usual_output = min(conversation.sampling.max_tokens or _USUAL_OUTPUT, _USUAL_OUTPUT)
         self._deliver = deliver
         self.is_streamed = streamed
+        self._output: OutputFilter
+        self._held: list[Output] = []
+        self._continuation: object = None
+        self._earlier = Usage()  # of the attempts that a long answer has taken so far
 
     async def run(
         self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
-    ) -> Finish:
+    ) -> Finish | None:
         asked, visible_cap = fit_to_model(self._conversation, attempt.facts)
-        held: list[Output] = []
         capture = current_capture()
-        cap = TokenCap(visible_cap, lambda: attempt.usage) if visible_cap else None
-        output = OutputFilter(asked, self._stream if self.is_streamed else held.append, cap)
+        if self.is_begun:
+            asked = asked.with_options(self._continuation)
+        else:
+            cap = TokenCap(visible_cap, lambda: attempt.usage) if visible_cap else None
+            self._output, self._held = OutputFilter(asked, self._take, cap), []
 
         def emit(content: Output) -> None:
             if not is_blank(content):
@@ -88,7 +108,8 @@ class ChatJob(Job[Finish]):
                 attempt.likely_output += _tokens_in(content)
                 if capture:
                     capture.add_output(attempt, content)
-                output.add(content)
+                self.is_committed |= self.is_begun and not isinstance(content, ThoughtDelta)
+                self._output.add(content)
 
         try:
             reason = await provider.generate(asked, attempt, emit)
@@ -96,16 +117,31 @@ class ChatJob(Job[Finish]):
             reason, attempt.was_cut = early.reason, True
             at = "a stop sequence" if reason == "stop" else "the caller's output cap"
             note_change(f"The bridge ended the answer at {at}.")
-        reason = output.close(reason)
-        self._affinity.remember(attempt.key)
-        for content in held:
+        if attempt.continuation is None:
+            finish = self._finish(reason, attempt.usage or Usage())
+            self._affinity.remember(attempt.key)
+            return finish
+        self._continuation, attempt.continuation = attempt.continuation, None
+        self._earlier += attempt.usage or Usage()
+        self.is_begun, self.is_committed, self.only_key = True, False, attempt.key
+        return None
+
+    def unfinished_result(self) -> Finish | None:
+        return self._finish("length", Usage()) if self.is_begun else None
+
+    def _finish(self, reason: FinishReason, usage: Usage) -> Finish:
+        reason = self._output.close(reason)
+        for content in self._held:
             self._deliver(content)
-        return Finish(reason, attempt.usage or Usage())
+        return Finish(reason, self._earlier + usage, self._output.stop_sequence)
 
     def estimate_input(self) -> int:
-        return estimated_tokens(self._conversation)
+        return estimated_tokens(self._conversation) + self._earlier.output
 
-    def _stream(self, content: Output) -> None:
+    def _take(self, content: Output) -> None:
+        if not self.is_streamed:
+            self._held.append(content)
+            return
         # Thoughts are not the answer: another attempt's may follow them.
         self.is_committed = self.is_committed or not isinstance(content, ThoughtDelta)
         self._deliver(content)
@@ -131,7 +167,7 @@ def fit_to_model(asked: Conversation, facts: ModelFacts) -> tuple[Conversation, 
         asked = replace(asked, effort="none")
         if facts.thinking_for("none") not in (0, "none"):
             visible_cap, cap = cap, cap + THINKING_ROOM
-    if (cap := facts.output_cap(cap)) != sampling.max_tokens:
+    if (cap := facts.output_cap(cap, partial(estimated_tokens, asked))) != sampling.max_tokens:
         why = "to leave room for thinking" if visible_cap else "which is the model's limit"
         note_change(f"The output cap of {sampling.max_tokens or 'none'} was sent as {cap}, {why}.")
         asked = replace(asked, sampling=replace(sampling, max_tokens=cap))
@@ -158,7 +194,7 @@ class RelayJob(ChatJob):
 
     async def run(
         self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
-    ) -> Finish:
+    ) -> Finish | None:
         if attempt.provider not in self._native:
             return await super().run(provider, attempt, on_output)
         # A whole answer shows nothing until it is done, and is billed though its caller leaves.

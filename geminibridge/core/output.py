@@ -31,14 +31,18 @@ class StopCutter:
         self._pattern = re.compile("|".join(map(re.escape, stops)) or "(?!)")
         self._longest = max(map(len, stops), default=0)
         self._held = ""
-        self.stopped = False
+        self.matched: str | None = None
+
+    @property
+    def stopped(self) -> bool:
+        return self.matched is not None
 
     def feed(self, chunk: str) -> str:
         if self.stopped:
             return ""
         text, self._held = self._held + chunk, ""
         if found := self._pattern.search(text):
-            self.stopped = True
+            self.matched = found[0]
             return text[: found.start()]
         for start in range(max(len(text) - self._longest + 1, 0), len(text)):
             if any(stop.startswith(text[start:]) for stop in self._stops):
@@ -92,6 +96,10 @@ class OutputFilter:
         self._fences = FenceRemover() if conversation.infill else None
         self._stops = StopCutter(conversation.sampling.stop)
         self._has_answer = self._has_call = False
+
+    @property
+    def stop_sequence(self) -> str | None:
+        return self._stops.matched
 
     def add(self, content: Output) -> None:
         match content:

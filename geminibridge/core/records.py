@@ -64,6 +64,9 @@ class Attempt:
     time: float = 0  # when it was booked
     day: date = date.min  # the local day then, which stands even if the time zone changes
 
+    # A provider option with which the next attempt goes on, if the answer is not finished.
+    continuation: object = field(default=None, repr=False)
+
     price_factor: float = 1  # of the service tier that answered
     # For an estimate, where the counts are missing or late:
     likely_output: int = 0

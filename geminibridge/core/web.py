@@ -1,12 +1,13 @@
 """Whether a request may use the upstream's own search, and its sources as text."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from urllib.parse import quote
 
 from geminibridge.core.conversation import Conversation
 from geminibridge.core.errors import InvalidRequest
-from geminibridge.core.events import Sources
+from geminibridge.core.events import Source, Sources
 from geminibridge.core.trace import note_change
 
 SUFFIX = ":search"
@@ -36,12 +37,17 @@ def as_allowed(asked: Conversation, *, is_on: bool, is_relayed: bool = False) ->
 
 
 def as_markdown(found: Sources) -> str:
-    titles = {source.url: source.title for source in found.sources}
+    suggested = found.suggestions.links if found.suggestions else ()
+    return _listed("Sources", found.sources) + _listed("Search suggestions", suggested)
+
+
+def _listed(heading: str, links: Sequence[Source]) -> str:
+    titles = {source.url: source.title for source in links}
     lines = [
         f"- [{_escaped(title)}]({quote(url, safe=':/?#@!$&*+,;=%')})"
         for url, title in list(titles.items())[:_MOST_LISTED]
     ]
-    return "\n\nSources:\n" + "\n".join(lines) if lines else ""
+    return f"\n\n{heading}:\n" + "\n".join(lines) if lines else ""
 
 
 def _escaped(title: str) -> str:

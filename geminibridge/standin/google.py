@@ -39,15 +39,18 @@ def inline(mime_type: str, data: bytes) -> Json:
     return {"inlineData": {"mimeType": mime_type, "data": base64.b64encode(data).decode()}}
 
 
-def grounded(answer: str, quoted: str, url: str, title: str) -> bytes:
+def grounded(answer: str, quoted: str, url: str, title: str, *, suggests: bool = False) -> bytes:
     """Makes a search result whose one source supports `quoted`. Offsets count bytes."""
     start = answer.encode().index(quoted.encode())
     segment = {"startIndex": start, "endIndex": start + len(quoted.encode()), "text": quoted}
-    metadata = {
+    metadata: Json = {
         "webSearchQueries": [quoted],
         "groundingChunks": [{"web": {"uri": url, "title": title}}],
         "groundingSupports": [{"segment": segment, "groundingChunkIndices": [0]}],
     }
+    if suggests:
+        chip = '<a class="chip" href="https://www.google.com/search?q=a&amp;hl=en">Q &amp; A</a>'
+        metadata["searchEntryPoint"] = {"renderedContent": f"<style></style><div>{chip}</div>"}
     content = {"role": "model", "parts": [{"text": ""}]}
     return sse({"candidates": [{"content": content, "groundingMetadata": metadata}]})
 

@@ -53,6 +53,9 @@ def objections(model: str, body: Json, *, vertex: bool) -> Iterator[str]:
     yield from _history(model, body["contents"])
     yield from _signatures(model, body)
     yield from _tools(body)
+    schemas = json.dumps([body.get("tools"), body.get("generationConfig")])
+    if sum(map(int, re.findall(r'"maxItems": (\d+)', schemas))) > 960:
+        yield "Request contains an invalid argument."
     yield from _config(model, body.get("generationConfig") or {})
 
 
@@ -166,8 +169,9 @@ def _config(model: str, config: Json) -> Iterator[str]:
         yield "A response schema needs the response mime type application/json."
     if len(config.get("stopSequences") or []) > 5 or "" in (config.get("stopSequences") or []):
         yield "stop_sequences takes at most 5 entries, none of them empty."
-    if not 1 <= config.get("maxOutputTokens", 1) <= 65_536:
-        yield "max_output_tokens must be from 1 to 65536."
+    most = 1_048_576 if version >= 4 else 65_536  # Gemini 4's cap is for all of a long answer
+    if not 1 <= config.get("maxOutputTokens", 1) <= most:
+        yield f"max_output_tokens must be from 1 to {most}."
     if not -(2**31) <= config.get("seed", 0) < 2**31:
         yield "Invalid value at 'generation_config.seed' (TYPE_INT32)"
     if version >= 2.5 and (config.get("presencePenalty") or config.get("frequencyPenalty")):

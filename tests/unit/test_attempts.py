@@ -240,7 +240,7 @@ async def test_a_stop_sequence_hangs_up(virtual_time):
     core = Core()
     core.script(FLASH, [Usage(7, 2), "one S", "IX two", FOREVER])
     events = await core.events(ask(sampling=Sampling(stop=("SIX",))), streamed=True)
-    assert events == [TextDelta("one "), Finish("stop", Usage(7, 2))]
+    assert events == [TextDelta("one "), Finish("stop", Usage(7, 2), "SIX")]
     assert (core.provider.hung_up, virtual_time()) == (1, 0)
 
 

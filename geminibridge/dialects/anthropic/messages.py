@@ -20,6 +20,7 @@ from geminibridge.core.events import (
     TextDelta,
     ThoughtDelta,
     TimedWords,
+    Usage,
     new_id,
 )
 from geminibridge.dialects.anthropic import web_blocks
@@ -69,8 +70,11 @@ def _error_body(error: BridgeError) -> Json:
 
 async def create(context: Context) -> Response:
     request = await context.read(MessagesRequest.read)
-    events = await context.generate([request.conversation()], streamed=request.stream)
-    writer = _Writer(request)
+    conversation = request.conversation()
+    events = await context.generate([conversation], streamed=request.stream)
+    # Google counts the input with its first chunk, but a stream may have opened before that.
+    so_far = context.usage_so_far or Usage(input=estimated_tokens(conversation))
+    writer = _Writer(request, so_far)
     if request.stream:
         return event_stream(_encoded(writer.write(events)))
     async for _ in writer.write(events):
@@ -98,7 +102,7 @@ class _Writer:
     The events share the message's objects, so encode each at once.
     """
 
-    def __init__(self, request: MessagesRequest) -> None:
+    def __init__(self, request: MessagesRequest, so_far: Usage) -> None:
         self._shows_thoughts = request.shows_thoughts
         self._blocks: list[Json] = []
         self._fetches = 0
@@ -110,7 +114,7 @@ class _Writer:
             "content": self._blocks,
             "stop_reason": None,
             "stop_sequence": None,
-            "usage": {"input_tokens": 0, "output_tokens": 0},  # Gemini counts at the end
+            "usage": _usage(so_far) | {"output_tokens": 0},
         }
 
     async def write(self, events: Events) -> AsyncIterator[Json]:
@@ -166,13 +170,9 @@ class _Writer:
     def _finish(self, finish: Finish) -> Iterator[Json]:
         if self._blocks:
             yield self._block_event("stop")
-        ending = {"stop_reason": _STOP_REASONS[finish.reason], "stop_sequence": None}
-        usage: Json = {
-            "input_tokens": max(finish.usage.input - finish.usage.cached, 0),
-            "cache_read_input_tokens": finish.usage.cached,
-            "cache_creation_input_tokens": 0,
-            "output_tokens": finish.usage.output,
-        }
+        stop = finish.stop_sequence if finish.reason == "stop" else None
+        reason = "stop_sequence" if stop else _STOP_REASONS[finish.reason]
+        ending, usage = {"stop_reason": reason, "stop_sequence": stop}, _usage(finish.usage)
         if finish.usage.searches or self._fetches:
             usage["server_tool_use"] = {
                 "web_search_requests": finish.usage.searches,
@@ -190,3 +190,12 @@ class _Writer:
 
     def _block_event(self, kind: str, **fields: object) -> Json:
         return {"type": f"content_block_{kind}", "index": len(self._blocks) - 1, **fields}
+
+
+def _usage(usage: Usage) -> Json:
+    return {
+        "input_tokens": max(usage.input - usage.cached, 0),
+        "cache_read_input_tokens": usage.cached,
+        "cache_creation_input_tokens": 0,
+        "output_tokens": usage.output,
+    }

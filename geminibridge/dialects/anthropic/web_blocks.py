@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from geminibridge.core.conversation import Json
 from geminibridge.core.events import Citation, Source, Sources, new_id
+from geminibridge.dialects.shared.suggestions import suggestions_field
 
 
 def citation(cited: Citation, answer: str) -> Json:
@@ -19,12 +20,13 @@ def citation(cited: Citation, answer: str) -> Json:
 def uses_and_results(found: Sources) -> Iterator[tuple[Json, Json]]:
     """Google says neither which query found a page, nor what the page said."""
     searched = [each for each in found.sources if each not in found.fetched]
-    if found.queries or searched:
+    if found.queries or searched or found.suggestions:
         results = [
             {"type": "web_search_result", "url": s.url, "title": s.title, "encrypted_content": ""}
             for s in searched
         ]
-        yield _pair("web_search", {"query": "; ".join(found.queries)}, results)
+        use, result = _pair("web_search", {"query": "; ".join(found.queries)}, results)
+        yield use, result | suggestions_field(found)
     for page in found.fetched:
         yield _pair("web_fetch", {"url": page.url}, _fetch_result(page))
 

@@ -23,6 +23,7 @@ from geminibridge.dialects.ollama.requests import ChatRequest, GenerateRequest, 
 from geminibridge.dialects.ollama.shapes import NDJSON, line, nanoseconds, timestamp
 from geminibridge.dialects.shared.conversation_store import StoredConversation
 from geminibridge.dialects.shared.endpoints import Context, Events, fold, json_response
+from geminibridge.dialects.shared.suggestions import suggestions_field
 
 Shape = Callable[[Json], Json]
 
@@ -125,7 +126,9 @@ class _Writer:
                 return {}
             case Media():
                 return {"images": [event.base64]}
-            case Sources() | TimedWords() | KeepAlive():  # MODEL:search lists sources as text
+            case Sources():  # MODEL:search lists the sources as text
+                return suggestions_field(event)
+            case TimedWords() | KeepAlive():
                 return {}
             case _:
                 assert_never(event)

@@ -20,6 +20,7 @@ from geminibridge.dialects.openai.chat_request import ChatRequest
 from geminibridge.dialects.openai.shapes import Envelope, url_citation
 from geminibridge.dialects.shared.endpoints import Context, event_stream
 from geminibridge.dialects.shared.media import data_url
+from geminibridge.dialects.shared.suggestions import suggestions_field
 from geminibridge.dialects.shared.tools import DeclaredTool, declared_in
 
 
@@ -45,7 +46,8 @@ async def create(context: Context) -> Response:
                 return {"images": [{"type": "image_url", "image_url": {"url": data_url(event)}}]}
             case Sources():
                 cited = map(url_citation, event.all_cited)
-                return {"annotations": [{"type": "url_citation", "url_citation": c} for c in cited]}
+                annotations = [{"type": "url_citation", "url_citation": each} for each in cited]
+                return {"annotations": annotations, **suggestions_field(event)}
             case (
                 Finish() | TimedWords() | KeepAlive()
             ):  # a comment line would stall Continue's parser

@@ -21,6 +21,7 @@ from geminibridge.dialects.openai.shapes import ChoicesRequest, Envelope
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, event_stream
 from geminibridge.dialects.shared.media import no_place_for_a_picture
+from geminibridge.dialects.shared.suggestions import suggestions_field
 
 
 class CompletionRequest(ChoicesRequest):
@@ -66,7 +67,9 @@ def _text(_: int, event: Event | KeepAlive) -> Json:
             return {"text": text}
         case Media():
             raise no_place_for_a_picture()
-        case ThoughtDelta() | ToolCall() | Sources() | TimedWords() | Finish() | KeepAlive():
+        case Sources():
+            return {"text": "", **suggestions_field(event)}
+        case ThoughtDelta() | ToolCall() | TimedWords() | Finish() | KeepAlive():
             return {"text": ""}
         case _:
             assert_never(event)

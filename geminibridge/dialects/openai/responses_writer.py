@@ -21,6 +21,7 @@ from geminibridge.core.events import (
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.shapes import error_body, url_citation
 from geminibridge.dialects.shared.endpoints import Events
+from geminibridge.dialects.shared.suggestions import suggestions_field
 from geminibridge.dialects.shared.tools import declared_in
 
 _INCOMPLETE = {"length": "max_output_tokens", "content_filter": "content_filter"}
@@ -152,7 +153,9 @@ class ResponseWriter:
         action: Json = {"type": "search", "query": "; ".join(found.queries)}
         action["queries"] = list(found.queries)
         action["sources"] = [{"type": "url", "url": source.url} for source in found.sources]
-        yield from self._begin("ws_", type="web_search_call", action=action)
+        yield from self._begin(
+            "ws_", type="web_search_call", action=action, **suggestions_field(found)
+        )
         yield self._item_event("web_search_call.completed")
         yield from self._end("completed")
 

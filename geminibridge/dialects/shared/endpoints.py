@@ -12,7 +12,7 @@ from geminibridge.core.channel import Channel
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json
 from geminibridge.core.engine import Engine, Submission
 from geminibridge.core.errors import BridgeError, InvalidRequest
-from geminibridge.core.events import Embeddings, Event
+from geminibridge.core.events import Embeddings, Event, Usage
 from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.records import Caller
 from geminibridge.core.routing import Route
@@ -119,6 +119,12 @@ class Context:
             return understand(body)
 
         return await in_thread_if_large(len(raw), parse)
+
+    @property
+    def usage_so_far(self) -> Usage | None:
+        """Returns the first choice's counts, if its upstream has given any yet."""
+        attempts = self.submission.records[0].attempts if self.submission else []
+        return attempts[-1].usage if attempts and (attempts[-1].usage or Usage()).input else None
 
     def route_for(self, model: str) -> Route:
         """Returns what would answer this caller under that name, or raises ModelNotFound."""

@@ -13,7 +13,7 @@ from geminibridge.core.trace import note_change
 from geminibridge.providers.google.options import STREAM, GoogleOptions
 from geminibridge.providers.google.relay import RelayedReply, relayed_body
 from geminibridge.providers.google.request import GeminiRequest
-from geminibridge.providers.google.response import GeminiResponse
+from geminibridge.providers.google.response import Continuation, GeminiResponse
 from geminibridge.providers.google.search_quota import SearchQuota
 from geminibridge.providers.shared.failures import expecting_shape
 from geminibridge.providers.shared.optional_fields import OptionalFields
@@ -51,7 +51,9 @@ class Gemini:
             headers[_TIER_HEADER] = tier
         elif tier:
             body["serviceTier"] = tier
-        response = GeminiResponse(request, attempt, emit)
+        if (earlier := conversation.options_for(Continuation)).token:
+            body["continuationToken"] = earlier.token
+        response = GeminiResponse(request, attempt, emit, earlier)
         searches = {"googleSearch": {}} in body.get("tools", ())
         with (
             self._optional_fields.watching(attempt, request.optional),
@@ -64,7 +66,7 @@ class Gemini:
             stale.fields.pop("signature", None)
             stale.fields.pop("searches", None)
         with expecting_shape("Google"):
-            return response.finish()
+            return response.finish(conversation.sampling.max_tokens or attempt.facts.context_tokens)
 
     async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
         body = relayed_body(request, attempt.model, self._settings, vertex=self._vertex)

@@ -1,24 +1,30 @@
 """Gathers what Gemini searched for and read, from the chunks of one reply."""
 
+import html
 import re
+from urllib.parse import quote_plus
 
 from geminibridge.core.conversation import Json
-from geminibridge.core.events import Citation, Source, Sources
+from geminibridge.core.events import Citation, Source, Sources, Suggestions
 from geminibridge.providers.shared.failures import count_of, text_of
 
 _WEB_ADDRESS = re.compile(r"https?://", re.IGNORECASE)
+_LINK = re.compile(r'<a\s[^<>]*?href="(https://[^"<>]*)"[^<>]*>([^<]*)</a>')
 
 
 class Grounding:
     def __init__(self) -> None:
         self.queries: dict[str, None] = {}
         self._chunks: list[Json] = []
+        self._rendered = ""
         self._supports: list[Json] = []
         self._fetched: dict[str, None] = {}
 
     def read(self, candidate: Json) -> None:
         metadata = candidate.get("groundingMetadata") or {}
         self.note_queries(metadata.get("webSearchQueries"))
+        entry_point = metadata.get("searchEntryPoint") or {}
+        self._rendered = text_of(entry_point.get("renderedContent")) or self._rendered
         # A stream either repeats the list so far, or gives only its new entries.
         chunks = list(metadata.get("groundingChunks") or [])
         is_repeated = chunks[: len(self._chunks)] == self._chunks
@@ -46,9 +52,18 @@ class Grounding:
             by_url.get(url) or Source(url, url) for url in self._fetched if _WEB_ADDRESS.match(url)
         )
         sources = tuple(dict.fromkeys([*by_url.values(), *fetched]))
-        if not (sources or self.queries):
+        if not (sources or self.queries or self._rendered):
             return None
-        return Sources(tuple(self.queries), sources, tuple(dict.fromkeys(citations)), fetched)
+        cited = tuple(dict.fromkeys(citations))
+        return Sources(tuple(self.queries), sources, cited, fetched, self._suggestions())
+
+    def _suggestions(self) -> Suggestions | None:
+        """Returns Google's rendering, with its links for clients that show no HTML."""
+        links = [Source(*map(html.unescape, each)) for each in _LINK.findall(self._rendered)] or [
+            Source(f"https://www.google.com/search?q={quote_plus(query)}", query)
+            for query in self.queries
+        ]
+        return Suggestions(self._rendered, tuple(links)) if self._rendered else None
 
 
 def _source(web: Json) -> Source | None:

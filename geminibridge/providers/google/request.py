@@ -9,6 +9,7 @@ from geminibridge.providers.google import media_tasks
 from geminibridge.providers.google.contents import Contents
 from geminibridge.providers.google.generation_config import GenerationConfig
 from geminibridge.providers.google.options import GoogleOptions, Threshold
+from geminibridge.providers.google.schema_bounds import has_large_bounds, with_bounds_described
 from geminibridge.providers.shared.tool_calls import ToolNames
 from geminibridge.providers.shared.turn_memory import History, TurnMemory
 
@@ -19,6 +20,9 @@ _MODES = {"auto": "AUTO", "none": "NONE", "required": "ANY"}
 _WEB_TOOLS = {"search": "googleSearch", "fetch": "urlContext"}
 _WEB_BESIDE_FUNCTIONS = "search beside function tools"
 _WEB_REFUSED = r"built-in|search|grounding|url.?context|server.?side|tool use with|multiple tools"
+_PREFILL, _BOUNDS = "a last turn that is the model's", "large array bounds"
+_PREFILL_REFUSED = r"model turn|ends? with a user|last (turn|message)"
+_BOUNDS_REFUSED = r"contains an invalid argument|too many states"
 _HARMS = ("HARASSMENT", "HATE_SPEECH", "SEXUALLY_EXPLICIT", "DANGEROUS_CONTENT")
 
 
@@ -41,7 +45,8 @@ class GeminiRequest:
         self.media_task = conversation.media_task
         self._facts = attempt.facts
         self._omitted = omitted
-        self.history = History(conversation, attempt, memory)
+        prefill = attempt.facts.prefill and _PREFILL not in omitted and not conversation.media_task
+        self.history = History(conversation, attempt, memory, prefill=prefill)
         self.names = ToolNames(conversation, _FUNCTION_NAME)
         # A stale signature says nothing of the model's next ones, so only this request goes bare.
         with_signatures = SIGNATURES not in attempt.omitted
@@ -56,6 +61,9 @@ class GeminiRequest:
         )
         self.optional = {SIGNATURES: "signature"} if self.contents.signed else {}
         self.optional |= {_WEB_BESIDE_FUNCTIONS: _WEB_REFUSED} if is_mixed else {}
+        if self.history.turns[-1].role == "assistant":
+            self.optional[_PREFILL] = _PREFILL_REFUSED
+        self._conversation = self._with_usable_bounds(conversation)
 
     def body(self, threshold: Threshold | None = None) -> Json:
         """Returns the body, in the form that both the Gemini API and Vertex take."""
@@ -75,6 +83,18 @@ class GeminiRequest:
         if options.cached_content:
             body["cachedContent"] = options.cached_content
         return body
+
+    def _with_usable_bounds(self, asked: Conversation) -> Conversation:
+        """Moves large bounds into descriptions, once Google has refused them."""
+        if not has_large_bounds(asked):
+            return asked
+        if _BOUNDS not in self._omitted:
+            self.optional[_BOUNDS] = _BOUNDS_REFUSED
+            return asked
+        note_change(
+            "Google refuses a schema's large array bounds, so they went in its description."
+        )
+        return with_bounds_described(asked)
 
     def _usable_web_tools(self) -> list[Json]:
         asked = self._conversation

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 from geminibridge.core.conversation import Json, Media, Speech, ToolCall
 from geminibridge.core.errors import ModelError
@@ -73,14 +73,29 @@ def count_pieces(attempt: Attempt, searches: int, pictures: int) -> None:
         attempt.usage = replace(attempt.usage or Usage(), searches=searches, pictures=pictures)
 
 
+@dataclass(frozen=True)
+class Continuation:
+    """What a long answer's earlier attempts leave for the next."""
+
+    token: str = ""
+    output_tokens: int = 0
+    text: str = ""
+    grounding: Grounding = field(default_factory=Grounding)
+
+
 class GeminiResponse:
-    def __init__(self, request: GeminiRequest, attempt: Attempt, emit: Emit) -> None:
+    def __init__(
+        self, request: GeminiRequest, attempt: Attempt, emit: Emit, earlier: Continuation
+    ) -> None:
+        self._earlier = earlier
+        self._token = ""
         self._request = request
         self._attempt = attempt
         self._emit = emit
         self._reason = self._text_signature = ""
-        self._text: list[str] = []
-        self._grounding = Grounding()
+        self._text = [earlier.text]
+        self._grounding = earlier.grounding
+        self._earlier_queries = len(earlier.grounding.queries)
         self._searches: list[Json] = []  # Google's own calls and results, since the last of ours
         self._pictures = 0
 
@@ -90,6 +105,7 @@ class GeminiResponse:
             self._reason = "SAFETY"
         for candidate in chunk.get("candidates") or []:
             self._reason = text_of(candidate.get("finishReason")) or self._reason
+            self._token = text_of(candidate.get("continuationToken")) or self._token
             self._grounding.read(candidate)
         try:
             # What comes with a failure is no answer, and would rule out another attempt.
@@ -97,10 +113,18 @@ class GeminiResponse:
                 for content in self._contents(part):
                     self._emit(content)
         finally:
-            count_pieces(self._attempt, len(self._grounding.queries), self._pictures)
+            count_pieces(
+                self._attempt, len(self._grounding.queries) - self._earlier_queries, self._pictures
+            )
 
-    def finish(self) -> FinishReason:
+    def finish(self, cap: int) -> FinishReason:
+        """Ends the attempt. A long answer is left to go on while it is under `cap` tokens."""
         text = "".join(self._text)
+        output = self._earlier.output_tokens + (self._attempt.usage or Usage()).output
+        has_progressed = self._token not in ("", self._earlier.token)
+        if self._reason == "CONTINUATION" and has_progressed and output < cap:
+            self._attempt.continuation = Continuation(self._token, output, text, self._grounding)
+            return "length"
         if self._text_signature or self._searches:
             fields = {"signature": self._text_signature, "searches": self._searches}
             self._request.history.remember_text(text, fields)

@@ -18,7 +18,9 @@ log = structlog.get_logger()
 
 # The field is welcome, and the caller's value is not. That is for the caller to hear.
 _BAD_VALUE = re.compile(
-    r"\brange\b|must be (between|in|less|greater|at|from|[<>])|(min|max)imum", re.I
+    r"^(?!.*too many states)"  # that refusal speaks of bounds, and means the schema's size
+    r".*(\brange\b|must be (between|in|less|greater|at|from|[<>])|(min|max)imum)",
+    re.IGNORECASE,
 )
 
 

@@ -53,8 +53,15 @@ class TurnMemory(LRUCache[tuple[str | None, bytes], Note]):
 class History:
     """One request's turns, with their notes. The answer to come is the turn after the last."""
 
-    def __init__(self, conversation: Conversation, attempt: Attempt, memory: TurnMemory) -> None:
-        self.system, self.turns = as_turns(conversation)
+    def __init__(
+        self,
+        conversation: Conversation,
+        attempt: Attempt,
+        memory: TurnMemory,
+        *,
+        prefill: bool = False,
+    ) -> None:
+        self.system, self.turns = as_turns(conversation, prefill=prefill)
         self._model = attempt.model
         self._client_id = attempt.client_id
         self._memory = memory

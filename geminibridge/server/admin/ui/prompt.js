@@ -2,7 +2,7 @@ import { byId, html, link, offerOptions } from "./draw.js";
 import { call, noAnswer } from "./session.js";
 
 // What the bridge appends to an answer of a `:search` model, for clients that show no annotations.
-const LISTED_SOURCES = /\n\nSources:(\n- \[.*\]\(\S+\))+/;
+const LISTED_SOURCES = /\n\n(Sources|Search suggestions):(\n- \[.*\]\(\S+\))+/g;
 let running;
 
 export const offerModels = ({ models }) => offerOptions("model", models.map((name) => [name, name]));
@@ -44,12 +44,17 @@ function picture({ image_url: { url } }) {
   return image;
 }
 
-function showSources(answer, annotations) {
+function links(label, sources) {
+  const titles = new Map(sources.map(({ url, title }) => [url, title]));
+  const items = [...titles].filter(([url]) => /^https?:\/\//i.test(url)).map(([url, title]) => html("li", {}, link(url, title)));
+  return items.length > 0 && html("ul", { "aria-label": label }, ...items);
+}
+
+function showSources(answer, { annotations, search_suggestions: suggestions }) {
   answer.normalize();
   for (const node of answer.childNodes) if (node instanceof Text) node.data = node.data.replace(LISTED_SOURCES, "");
-  const titles = new Map(annotations.map(({ url_citation: { url, title } }) => [url, title]));
-  const links = [...titles].filter(([url]) => /^https?:\/\//i.test(url)).map(([url, title]) => html("li", {}, link(url, title)));
-  write(answer, html("ul", { "aria-label": "Sources" }, ...links));
+  write(answer, links("Sources", annotations.map((each) => each.url_citation)));
+  if (suggestions) write(answer, "Google Search suggestions:", links("Search suggestions", suggestions.links));
 }
 
 async function ask(answer, signal) {
@@ -59,7 +64,7 @@ async function ask(answer, signal) {
     if (event.error) throw new Error(event.error.message);
     const { delta, finish_reason: reason } = event.choices[0];
     write(answer, delta.content, ...(delta.images ?? []).map(picture));
-    if (delta.annotations?.length) showSources(answer, delta.annotations);
+    if (delta.annotations) showSources(answer, delta);
     if (reason && reason !== "stop") write(answer, `\n[Ended early: ${reason}]`);
   }
 }
