@@ -74,7 +74,7 @@ def strictly(generate: Callable[[Received], Reply]) -> Callable[[Received], Repl
             return refusal(403, "Method doesn't allow unregistered callers.")
         verb, body = target["verb"], normalized(received.body)
         if verb == "countTokens":
-            return _count(model, body)
+            return _count(model, body, vertex=vertex)
         if "mbedContent" in verb:
             return _embed(model, verb, body, vertex=vertex)
         for objection in objections(model, body, vertex=vertex):
@@ -111,11 +111,14 @@ def _as_whole(reply: Reply) -> Reply:
     return Reply([*pauses, json.dumps(whole).encode()], reply.status, "application/json")
 
 
-def _count(model: str, body: Json) -> Reply:
+def _count(model: str, body: Json, *, vertex: bool) -> Reply:
     request = body.get("generateContentRequest", {"model": f"models/{model}", **body})
     if request.get("model") != f"models/{model}":
         return refusal(400, "generate_content_request must name the model.")
-    if body.keys() - {"model", "contents", "generateContentRequest"}:
+    known = (
+        {"systemInstruction", "tools", "generationConfig"} if vertex else {"generateContentRequest"}
+    )
+    if body.keys() - {"model", "contents", *known}:
         return refusal(400, "Invalid JSON payload received. Unknown name.")
     return json_reply({"totalTokens": len(json.dumps(request["contents"])) // 4})
 

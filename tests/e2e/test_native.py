@@ -196,3 +196,12 @@ def test_hanging_up_ends_the_upstreams_work(either, upstream):
 def test_what_is_not_served_is_named(bridge, path, name):
     error = bridge.http.post(path, json={}).json()["error"]
     assert (error["code"], name in error["message"]) == (404, True)
+
+
+def test_vertex_gets_what_it_has_fields_for(new_bridge, upstream):
+    vertex = {"GOOGLE_API_KEY": "a-key", "GOOGLE_VERTEX_BASE_URL": upstream.url}
+    bridge = new_bridge(BACKEND="vertex", **vertex).start()
+    wrapped = {"generateContentRequest": {"model": "models/gemini", **HI}}
+    assert bridge.http.post("/v1/models/gemini:countTokens", json=wrapped).json()["totalTokens"]
+    assert bridge.http.post(WHOLE, json=HI | {"store": False}).is_success
+    assert [each.body for each in upstream.received] == [HI, HI]

@@ -15,11 +15,16 @@ from geminibridge.providers.google.response import count_pieces, read_envelope
 
 # The fields in which a body may name its model again.
 _INNER_REQUESTS = ("requests", "generateContentRequest", "generate_content_request")
+_COUNTED = ("contents", "systemInstruction", "tools", "generationConfig")
 
 
 def relayed_body(request: NativeRequest, model: str, settings: Settings, *, vertex: bool) -> Json:
     """Returns the caller's body with the model's name, the window and the owner's settings."""
     body = _naming(request.body, None if vertex else model)
+    inner = in_camel_case(body).get("generateContentRequest")
+    if vertex and request.action == "countTokens" and isinstance(inner, dict):
+        # To count, Vertex takes the bare fields, and only those that have tokens.
+        return {name: each for name, each in in_camel_case(inner).items() if name in _COUNTED}
     if request.action not in (STREAM, WHOLE):
         return body
     if request.skipped_turns:

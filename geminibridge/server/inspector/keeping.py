@@ -58,7 +58,8 @@ class Inspector:
 
     def begin(self, summary: RequestSummary, path: str, headers: Mapping[str, str]) -> None:
         is_wanted = self._client is None or self._client.lower() == summary.client.lower()
-        if self._until is None or summary.is_routine or not is_wanted:
+        has_content = summary.route.startswith("POST") and not summary.is_routine
+        if self._until is None or not (has_content and is_wanted):
             return
         if len(self._running) >= _MAX_AT_ONCE:
             summary.trace.changes.append("The inspector was too busy to keep this request.")
