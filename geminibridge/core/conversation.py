@@ -47,6 +47,7 @@ class Text(_Part):
     """A piece of text, which is passed on exactly as it is."""
 
     text: str
+    is_file: bool = field(default=False, kw_only=True, compare=False)  # attached, and not typed
 
 
 @dataclass(frozen=True, slots=True)

@@ -66,9 +66,10 @@ def _check_size(messages: Sequence[Message], limits: HistoryLimits) -> None:
             param=name,
         )
     for message in messages:
-        if len(message.text) > limits.max_message_chars:
+        typed = sum(len(p.text) for p in message.parts if isinstance(p, Text) and not p.is_file)
+        if typed > limits.max_message_chars:
             raise InvalidRequest(
-                f"{message.source} has {len(message.text)} characters; the most is "
+                f"{message.source} has {typed} characters; the most is "
                 f"{limits.max_message_chars}. Shorten it, or raise MAX_MESSAGE_CHARS. "
                 f"{WHOLE_HISTORY_FIX}",
                 cause="over MAX_MESSAGE_CHARS",

@@ -23,6 +23,13 @@ _FULL_SCHEMA_WORDS = re.compile(
 )
 
 
+# Some models take GIF and JSON, and others do not.
+_REFUSED_TYPES = re.compile(
+    r"image/(svg\+xml|gif|bmp|tiff|x-icon)"
+    r"|application/(json|xml|zip|gzip|octet-stream|msword|vnd\..*|x-(?!javascript|python|typescript).*)"
+)
+
+
 def version_of(model: str) -> float:
     """Returns a model's version. A name with none, such as gemini-flash-latest, is current."""
     number = re.match(r"gemini-(\d+(\.\d+)?)", model)
@@ -90,6 +97,10 @@ def _parts(turn: Json) -> Iterator[str]:
             base64.b64decode(part.get("inlineData", {}).get("data", ""), altchars=b"-_")
         except (binascii.Error, ValueError):
             yield "Invalid value at 'inline_data.data': Base64 decoding failed"
+        for each in (part, *(part.get("functionResponse", {}).get("parts") or [])):
+            file = each.get("inlineData") or each.get("fileData") or {}
+            if _REFUSED_TYPES.fullmatch(file.get("mimeType") or ""):
+                yield f"Unsupported MIME type: {file['mimeType']}"
         for kind, field in (("functionCall", "args"), ("functionResponse", "response")):
             if kind in part:
                 yield from _function_name(part[kind].get("name", ""))

@@ -3,6 +3,7 @@
 import gc
 import json
 import tracemalloc
+from dataclasses import replace
 
 import pytest
 
@@ -44,3 +45,32 @@ async def test_a_full_memory_holds_no_more_than_its_capacity(monkeypatch, fields
         assert CAPACITY / 2 < full - held() <= CAPACITY
     finally:
         tracemalloc.stop()
+
+
+async def test_a_photo_that_chained_turns_share_is_counted_once(monkeypatch):
+    monkeypatch.setattr(conversation_store, "CAPACITY", CAPACITY)
+    memory, core = conversation_store.ConversationStore(60), Core()
+
+    async def respond(**fields):
+        async def body():
+            return json.dumps({"model": FLASH, **fields}).encode()
+
+        reply = await responses.create(Context(core.engine, CALLER, body, memory))
+        return json.loads(await reply.get_data())["id"]
+
+    photo = {"type": "input_image", "image_url": "data:image/png;base64," + "A" * (CAPACITY // 4)}
+    ids = [await respond(input="Hi"), await respond(input=[{"role": "user", "content": [photo]}])]
+    for _ in range(13):
+        ids.append(await respond(input="And?", previous_response_id=ids[-1]))
+    assert all(memory.recall(CALLER, each) for each in ids)
+
+
+async def test_the_client_that_fills_the_memory_loses_its_own_entries(monkeypatch):
+    monkeypatch.setattr(conversation_store, "CAPACITY", CAPACITY)
+    memory, other = conversation_store.ConversationStore(60), replace(CALLER, client_id="other")
+    memory.keep(other, "small", conversation_store.StoredConversation(()))
+    for key in "abc":
+        memory.keep(CALLER, key, conversation_store.StoredConversation((), bytes(CAPACITY // 3)))
+    assert memory.recall(other, "small")
+    assert [key for key in "abc" if memory.recall(CALLER, key)] == ["b", "c"]
+    assert "are full" in memory.why_not_found()

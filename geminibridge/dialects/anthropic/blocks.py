@@ -8,9 +8,11 @@ from geminibridge.dialects.shared.parts import (
     CallPart,
     MediaPart,
     Parts,
+    ResultContent,
     ResultPart,
     SkippedPart,
     TextPart,
+    joined,
 )
 from geminibridge.dialects.shared.spelling import Spelling
 
@@ -24,6 +26,7 @@ class ImageOrDocument(MediaPart):
     source_type: str = ""
     data: str | None = wire.any_of("data", "url", default=None)
     mime_type: str | None = wire.any_of("media_type", default=None)
+    content: ResultContent = []
 
     @classmethod
     def rearranged(cls, fields: Json) -> Json:
@@ -31,7 +34,9 @@ class ImageOrDocument(MediaPart):
 
     def neutral(self) -> Parts:
         if self.source_type == "text" and self.data is not None:
-            return (Text(self.data),)
+            return self.labelled(Text(self.data))
+        if self.source_type == "content":
+            return self.labelled(*joined(self.content))
         return super().neutral()
 
 

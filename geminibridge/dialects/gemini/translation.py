@@ -158,7 +158,7 @@ def _message(content: Content, source: str) -> Message:
 def _checked(part: Part, source: str) -> Part:
     if isinstance(part, ToolResult):
         return replace(part, media=tuple(_checked_media(each, source) for each in part.media))
-    return _checked_media(part, source) if isinstance(part, Media) else part
+    return media.text_or_media(_checked_media(part, source)) if isinstance(part, Media) else part
 
 
 def _checked_media(part: Media, source: str) -> Media:

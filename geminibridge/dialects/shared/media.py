@@ -13,8 +13,9 @@ import filetype
 from filetype.types import archive, audio, image
 from pydantic import PlainValidator
 
-from geminibridge.core.conversation import Media
+from geminibridge.core.conversation import Media, Text
 from geminibridge.core.errors import ModelError
+from geminibridge.dialects.shared.text_files import text_in
 
 SEND_THE_DATA = (
     "the bridge fetches no URL and opens no file. Send the data as base64, or a public address"
@@ -24,6 +25,8 @@ _URL_OR_PATH = re.compile(r"[a-z][a-z0-9+.-]*:[/\\]|[^\n]{0,1000}\.\w{2,5}\Z", r
 _YOUTUBE = re.compile(r"https://((www|m)\.)?(youtube\.com|youtu\.be)/", re.IGNORECASE)
 _PRIVATE_NAME = re.compile(r"\.(localhost|local|internal|lan|home\.arpa)\.?\Z")
 _TO_STANDARD = str.maketrans("-_", "+/", " \t\r\n=")
+_TEXT = "text/plain"
+_MEDIA_LABELS = ("audio/", "video/", "image/", "application/pdf")
 _CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x1a]")
 
 
@@ -35,7 +38,7 @@ class _Starting(filetype.Type):  # type: ignore[misc]  # filetype has no annotat
         self.match = re.compile(pattern, re.DOTALL).match
 
 
-# Each format that models take, under the name that they know it by.
+# Each format that models take or that can be converted, under the name that they know it by.
 _PDF = {archive.Pdf(): "application/pdf"}
 _FORMATS = {
     **_PDF,
@@ -43,6 +46,9 @@ _FORMATS = {
     image.Jpeg(): "image/jpeg",
     image.Gif(): "image/gif",
     image.Webp(): "image/webp",
+    image.Bmp(): "image/bmp",
+    image.Tiff(): "image/tiff",
+    image.Avif(): "image/avif",
     image.Heic(): "image/heic",
     _Starting(rb"....ftyp(heix|mif1)"): "image/heic",  # with 10 bits, or as plain HEIF
     audio.Wav(): "audio/wav",
@@ -58,6 +64,21 @@ _CONTAINERS = {
     _Starting(rb"\x1a\x45\xdf\xa3"): "video/webm",  # filetype misses one with a padded header
     _Starting(rb"....ftyp"): "video/mp4",  # filetype knows only a few brands
 }
+
+
+def file_from(data: str, mime_type: str | None, usual_type: str, name: str) -> Text | Media:
+    """Reads an attached file of any type. Whether a model takes it is for its provider to say."""
+    named, _ = mimetypes.guess_type(name)
+    if data[:8].lower() == "https://":
+        return media_from(data, mime_type or named, usual_type)
+    return text_or_media(inline(data, mime_type, named or "application/octet-stream"))
+
+
+def text_or_media(media: Media) -> Text | Media:
+    """Turns a text file that `inline` has read into text, which every model takes."""
+    if media.mime_type != _TEXT:
+        return media
+    return Text(base64.b64decode(media.base64).decode(), is_file=True)
 
 
 def media_from(data: str, mime_type: str | None, usual_type: str) -> Media:
@@ -82,8 +103,8 @@ def _is_public(url: str) -> bool:
     return "." in host.strip(".") and not _PRIVATE_NAME.search(host)
 
 
-def inline(data: str, mime_type: str | None = None) -> Media:
-    """Reads a data: URL or bare base64, and finds its format."""
+def inline(data: str, mime_type: str | None = None, if_unknown: str = "") -> Media:
+    """Reads a data: URL or bare base64, and finds its format. Any text becomes plain UTF-8."""
     if data[:5].lower() == "data:":
         header, _, data = data[5:].partition(",")
         if not header.lower().endswith(";base64"):
@@ -94,15 +115,25 @@ def inline(data: str, mime_type: str | None = None) -> Media:
     data = data.translate(_TO_STANDARD)
     data += "=" * (-len(data) % 4)
     try:
-        start = base64.b64decode(data, validate=True)[:8192]
+        raw = base64.b64decode(data, validate=True)
     except (binascii.Error, ValueError):
         raise ValueError("is not valid base64") from None
-    if not start:
+    if not (start := raw[:8192]):
         raise ValueError("holds no data")
     # The bytes outrank the label: clients call every picture a PNG, or a JPEG.
     # Text may begin like any format, as "GIFT" does, but of them only a PDF can be all text.
     is_binary = _CONTROL_BYTE.search(start)
-    mime_type = _sniffed(start, _FORMATS if is_binary else _PDF) or (mime_type or "").lower()
+    if sniffed := _sniffed(start, _FORMATS if is_binary else _PDF):
+        return Media(sniffed, data)
+    mime_type = (mime_type or "").partition(";")[0].strip().lower()
+    if mime_type in ("", "application/octet-stream"):
+        mime_type = if_unknown or mime_type
+    # Text under a media type is real: an SVG, or TypeScript, which passes for video/mp2t.
+    is_doubtful = mime_type.startswith(_MEDIA_LABELS) and not mime_type.endswith(("xml", "mp2t"))
+    if (text := text_in(raw, only_utf_8=is_doubtful)) is not None:
+        return Media(_TEXT, base64.b64encode(text.encode()).decode())
+    if mime_type.startswith("text/"):
+        mime_type = "application/octet-stream"
     if is_binary and not mime_type.startswith(("audio/", "video/", "image/")):
         mime_type = _sniffed(start, _CONTAINERS) or mime_type
     if not _MIME_TYPE.fullmatch(mime_type):

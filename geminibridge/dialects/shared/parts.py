@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, ValidationInfo
 
 from geminibridge.core.conversation import Json, Part, Text, ToolCall, ToolResult, tool_message
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.media import SEND_THE_DATA, media_from
+from geminibridge.dialects.shared.media import SEND_THE_DATA, file_from
 from geminibridge.dialects.shared.spelling import Shapes, Spelling, by_type
 
 Parts = tuple[Part, ...]
@@ -40,6 +40,9 @@ class MediaPart(wire.Wire):
     type: str = ""
     data: str | None = None
     mime_type: str | None = None
+    filename: str = wire.any_of("filename", "displayName", "display_name", default="")
+    title: str = ""
+    context: str = ""
 
     @classmethod
     def held(cls, fields: Json) -> Json:
@@ -57,7 +60,22 @@ class MediaPart(wire.Wire):
         if self.data is None:
             raise ValueError(f"holds no data, and {SEND_THE_DATA}")
         usual = next((mime for kind, mime in _USUAL_TYPES.items() if kind in self.type), None)
-        return (media_from(self.data, self.stated_type(), usual or "application/pdf"),)
+        return self.labelled(
+            file_from(self.data, self.stated_type(), usual or "application/pdf", self.filename)
+        )
+
+    def labelled(self, *content: Part) -> Parts:
+        """Puts the file's labels before it, so that the model can say which file is which."""
+        labels = {"name": self.filename, "title": self.title, "context": self.context}
+        stated = ", ".join(
+            f"{label}: {json.dumps(value, ensure_ascii=False)}"
+            for label, value in labels.items()
+            if value
+        )
+        if not stated:
+            return content
+        has_text = any(isinstance(part, Text) for part in content)
+        return (Text(f"[File {stated}]\n"), *content, *[Text("\n[End of file]\n")] * has_text)
 
 
 class CallPart(wire.Wire):

@@ -10,6 +10,7 @@ from geminibridge.core.native import NativeRequest
 from geminibridge.core.provider import Emit, EmitNative
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
+from geminibridge.providers.google.attachments import refusable_types, with_files_mended
 from geminibridge.providers.google.options import STREAM, GoogleOptions
 from geminibridge.providers.google.relay import RelayedReply, relayed_body
 from geminibridge.providers.google.request import GeminiRequest
@@ -40,6 +41,7 @@ class Gemini:
             note_change("Search was left out, because this key may not search.")
             conversation = replace(conversation, web=frozenset())
             attempt.may_search = False
+        conversation = await with_files_mended(conversation, self._optional_fields.omitted(attempt))
         request = GeminiRequest(
             conversation, attempt, self._memory, self._optional_fields.omitted(attempt)
         )
@@ -56,7 +58,9 @@ class Gemini:
         response = GeminiResponse(request, attempt, emit, earlier)
         searches = {"googleSearch": {}} in body.get("tools", ())
         with (
-            self._optional_fields.watching(attempt, request.optional),
+            self._optional_fields.watching(
+                attempt, request.optional | refusable_types(conversation)
+            ),
             self._search_quota.watching(
                 attempt.key, searches=searches, can_do_without=bool(conversation.tools)
             ),

@@ -1,0 +1,88 @@
+"""Brings a conversation's files into forms that Google takes.
+
+Clients send their whole history each time, so one refused file would fail every later request.
+"""
+
+import asyncio
+import re
+from collections.abc import Sequence, Set
+from dataclasses import replace
+
+from geminibridge.core.conversation import (
+    Conversation,
+    Media,
+    Message,
+    Part,
+    Text,
+    ToolResult,
+    tool_message,
+)
+from geminibridge.core.errors import InvalidRequest
+from geminibridge.core.trace import note_change
+from geminibridge.providers.shared.pictures import as_png
+
+_TAKEN_PICTURES = re.compile(r"image/(png|jpe?g|webp|hei[cf])")
+_NEVER_TAKEN = re.compile(r"application/(octet-stream|g?zip|msword|vnd\..*)")
+
+
+def refusable_types(conversation: Conversation) -> dict[str, str]:
+    """Returns the types of its files as optional fields, with how a refusal would name each."""
+    return {
+        _field(part): rf"(Unsupported MIME type:?|mimeType parameter with value) \W?"
+        rf"{re.escape(part.mime_type)}(?![\w+-]|\.\w)"
+        for part in conversation.parts()
+        if isinstance(part, Media)
+    }
+
+
+async def with_files_mended(conversation: Conversation, omitted: Set[str]) -> Conversation:
+    """Converts the files that Google would refuse.
+
+    One that cannot be converted is an error in the newest message, and a note in an earlier one.
+    """
+    if all(_is_taken(part, omitted) for part in conversation.parts() if isinstance(part, Media)):
+        return conversation
+    messages = await asyncio.to_thread(_mended_messages, conversation.messages, omitted)
+    return replace(conversation, messages=messages)
+
+
+def _field(file: Media) -> str:
+    return f"files of type {file.mime_type}"
+
+
+def _is_taken(file: Media, omitted: Set[str]) -> bool:
+    if _field(file) in omitted or _NEVER_TAKEN.fullmatch(file.mime_type):
+        return False
+    return bool(file.url or file.feature != "vision" or _TAKEN_PICTURES.fullmatch(file.mime_type))
+
+
+def _mended_messages(messages: Sequence[Message], omitted: Set[str]) -> tuple[Message, ...]:
+    mended = []
+    for message in messages:
+        is_newest = message is messages[-1] and message.role != "assistant"
+        parts = tuple(new for part in message.parts for new in _mended(part, omitted, is_newest))
+        mended.append(replace(message, parts=parts))
+    return tuple(mended)
+
+
+def _mended(part: Part, omitted: Set[str], is_newest: bool) -> Sequence[Part]:
+    """Returns what to send for a part."""
+    if isinstance(part, ToolResult) and part.media:
+        files = [new for file in part.media for new in _mended(file, omitted, is_newest)]
+        return tool_message(part, [*[Text(part.text)] * bool(part.text), *files]).parts
+    if not isinstance(part, Media) or _is_taken(part, omitted):
+        return [part]
+    if part.feature == "vision" and not part.url and (converted := as_png(part)).pages:
+        note_change("A picture in a format that Google refuses was sent as PNG.")
+        if converted.is_whole:
+            return converted.pages
+        note_change("Later frames or pages of a picture were left out.")
+        return [*converted.pages, Text("[This picture's later frames or pages were left out.]")]
+    if is_newest:
+        raise InvalidRequest(
+            f"The last message holds a file of type {part.mime_type}, which Google does not take "
+            "and the bridge could not convert. Send it as PDF, text, PNG, JPEG, MP3 or MP4.",
+            cause="Google does not take a file's type",
+        )
+    note_change("An earlier file of a type that Google refuses was replaced by a note.")
+    return [Text(f"[A file of type {part.mime_type} was left out, as the model cannot read it.]")]
