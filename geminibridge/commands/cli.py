@@ -15,7 +15,7 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 
 app = typer.Typer(
-    help="A local bridge from OpenAI, Ollama and Anthropic clients to Gemini.",
+    help="A local bridge from OpenAI, Ollama, Anthropic and Gemini clients to Gemini.",
     add_completion=False,
     pretty_exceptions_enable=False,  # they would print local variables, and so secrets
     context_settings={"help_option_names": ["-h", "--help"]},

@@ -1,1 +1,1 @@
-"""Gemini's own spellings."""
+"""Gemini's own API, and its spellings that callers mix into other dialects."""
