@@ -4,16 +4,19 @@ Real clients mix them: they send Anthropic's blocks to chat completions, or one 
 another's part. Each dialect defines its own shapes, and this module alone puts them together.
 """
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, get_args
 
 from pydantic import AfterValidator, BeforeValidator
 
 from geminibridge.core.conversation import Message, Role
 from geminibridge.dialects.anthropic import blocks as anthropic_blocks
+from geminibridge.dialects.anthropic import client_tools as anthropic_client_tools
 from geminibridge.dialects.anthropic import tools as anthropic_tools
 from geminibridge.dialects.gemini import parts as gemini_parts
 from geminibridge.dialects.gemini import tools as gemini_tools
 from geminibridge.dialects.ollama import messages as ollama_messages
+from geminibridge.dialects.openai import agent_items
+from geminibridge.dialects.openai import client_tools as openai_client_tools
 from geminibridge.dialects.openai import items as openai_items
 from geminibridge.dialects.openai import parts as openai_parts
 from geminibridge.dialects.openai import tools as openai_tools
@@ -21,6 +24,7 @@ from geminibridge.dialects.shared.messages import MessageList, OneMessage
 from geminibridge.dialects.shared.parts import PartList, Parts
 from geminibridge.dialects.shared.spelling import combined, mixed
 from geminibridge.dialects.shared.tools import ToolList, WireChoice, WireTool, named_if_one
+from geminibridge.dialects.shared.tuning import nearest
 
 
 @mixed
@@ -74,8 +78,15 @@ class _Fetch(anthropic_tools.WebFetch, gemini_tools.UrlContext, _Search):
     pass
 
 
+_ChoiceType = Literal[openai_tools.ChoiceType, anthropic_tools.ChoiceType]
+_OTHER_CHOICES = {"off": "none", "disabled": "none", "force": "required", "forced": "required"}
+
+
 class _Choice(anthropic_tools.Choice, openai_tools.Choice):
-    type: Literal[openai_tools.ChoiceType, anthropic_tools.ChoiceType] = "function"
+    # Any other, such as "validated" or a hosted tool, leaves the choice to the model.
+    type: Annotated[
+        _ChoiceType, nearest("tool_choice", get_args(_ChoiceType), _OTHER_CHOICES, "auto")
+    ] = "function"
 
 
 def _as_object(choice: Any) -> Any:
@@ -87,6 +98,7 @@ _ANY = combined(
         *(openai_parts.SPELLING, openai_items.SPELLING, openai_tools.SPELLING),
         *(anthropic_blocks.SPELLING, anthropic_tools.SPELLING),
         *(gemini_parts.SPELLING, gemini_tools.SPELLING),
+        *(openai_client_tools.SPELLING, anthropic_client_tools.SPELLING, agent_items.SPELLING),
         ollama_messages.SPELLING,
     ],
     mixes=[_Text, _Media, _Call, _Result, _Message, _Function, _Custom, _Search, _Fetch],

@@ -1,7 +1,7 @@
 """Each agent finishes a task that needs a tool round trip, through the real CLI."""
 
 from geminibridge.standin.google import grounded
-from tests.clients.reading import said
+from tests.clients.reading import declared, results, said
 from tests.support.upstream import calls, function_call, says
 
 TASK = "'What is the code in note.txt?'"
@@ -57,3 +57,31 @@ def test_llm(desk, settings_for, errand, upstream):
     assert answer in desk.run(f"llm -m gemini --functions '{tool}' {TASK}")
     desk.run("llm --continue 'Sure?'")
     assert said(upstream.last)[-2:] == [answer, "Sure?"]
+
+
+def test_codex_with_tools_in_an_item(desk, settings_for, upstream):
+    """Under this name Codex has one tool, which runs a script that calls the others."""
+
+    def model(received):
+        if found := results(received):
+            return says(f"Got {found}")
+        (tool,) = [name for name in declared(received) if name.split("__")[-1] == "exec"]
+        return calls(function_call(tool, input="text(6 * 7070)"))
+
+    upstream.always = model
+    desk.save(".codex/config.toml", settings_for("codex"))
+    assert "42420" in desk.run(
+        f"codex exec --skip-git-repo-check {CODEX_OFFLINE} -m gpt-5.6-sol Hi"
+    )
+
+
+def test_codex_searches_its_tools(desk, settings_for, upstream):
+    upstream.always = lambda received: (
+        says("Done.")
+        if results(received)
+        else calls(function_call("tool_search", query="spawn agent"))
+    )
+    desk.save(".codex/config.toml", settings_for("codex"))
+    assert "Done." in desk.run(f"codex exec --skip-git-repo-check {CODEX_OFFLINE} -m gpt-5.5 Hi")
+    added = set(declared(upstream.last)) - set(declared(upstream.received[-2]))
+    assert any("spawn_agent" in name for name in added)

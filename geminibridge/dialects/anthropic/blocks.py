@@ -14,7 +14,8 @@ from geminibridge.dialects.shared.parts import (
     TextPart,
     joined,
 )
-from geminibridge.dialects.shared.spelling import Spelling
+from geminibridge.dialects.shared.records import RecordPart
+from geminibridge.dialects.shared.spelling import Refused, Spelling
 
 
 class TextOrToolName(TextPart):
@@ -48,14 +49,43 @@ class ToolUseResult(ResultPart):
     call_id: str = wire.any_of("tool_use_id", default="")
 
 
+class _Summary(wire.Wire):
+    """What stands for the earlier messages, after a compaction."""
+
+    content: str = ""
+
+    def neutral(self) -> Parts:
+        return (Text(self.content),) if self.content else ()
+
+
+class _Upload(Refused):
+    advice = "Send the file's data in a document block"
+
+
+_HOSTED_RESULTS = (
+    "advisor",
+    "code_execution",
+    "bash_code_execution",
+    "text_editor_code_execution",
+    "tool_search",
+    "mcp",
+)
+
 SPELLING = Spelling(
     content={
         **dict.fromkeys(("text", "tool_reference"), TextOrToolName),
         **dict.fromkeys(("image", "document"), ImageOrDocument),
+        **dict.fromkeys(("search_result", "browser_state"), RecordPart),
     },
     results={"tool_result": ToolUseResult},
     other_parts={
         "tool_use": ToolUse,
+        "compaction": _Summary,
+        "container_upload": _Upload,
+        **{f"{tool}_tool_result": RecordPart for tool in _HOSTED_RESULTS},
+        **dict.fromkeys(("mcp_tool_use", "mcp_tool_listing"), RecordPart),
+        **dict.fromkeys(("tool_addition", "tool_removal"), RecordPart),  # the request applies them
+        "fallback": SkippedPart,
         **dict.fromkeys(("thinking", "redacted_thinking", "server_tool_use"), SkippedPart),
         **dict.fromkeys(("web_search_tool_result", "web_fetch_tool_result"), SkippedPart),
     },

@@ -1,6 +1,6 @@
 """Reads a request to the Messages API."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import Field
 
@@ -12,15 +12,26 @@ from geminibridge.core.conversation import (
     Sampling,
     located,
 )
+from geminibridge.dialects.anthropic.tools import changed, tool_changes
 from geminibridge.dialects.any_spelling import Choice, MessageContent, Messages, Tools
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.messages import system_messages
 from geminibridge.dialects.shared.tools import with_tools
+from geminibridge.dialects.shared.tuning import AnyEffort, nearest
 
 
 class Thinking(wire.Wire):
-    type: Literal["enabled", "adaptive", "disabled"]
+    type: Annotated[
+        str,
+        # The least that such a model thinks is between its tool calls.
+        nearest(
+            "thinking.type",
+            ("enabled", "adaptive", "disabled"),
+            dict.fromkeys(("between_tools", "off", "none"), "disabled"),
+            "adaptive",
+        ),
+    ]
     budget_tokens: wire.Count | None = None
 
     def effort(self) -> Effort | None:
@@ -42,7 +53,7 @@ class OutputFormat(wire.Wire):
 
 
 class OutputConfig(wire.Wire):
-    effort: Effort | None = None
+    effort: AnyEffort = None
     format: OutputFormat | None = None
 
 
@@ -62,6 +73,14 @@ class MessagesRequest(WithGoogleOptions):
     output_config: OutputConfig | None = None
     output_format: OutputFormat | None = None
     mcp_servers: Annotated[None, wire.refused("Let the client run the tools")] = None
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        tools = fields.get("tools", [])
+        changes = list(tool_changes(fields.get("messages")))
+        if not (changes and isinstance(tools, list)):
+            return fields
+        return {**fields, "tools": changed(tools, changes)}
 
     @property
     def shows_thoughts(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import Field, PlainValidator
+from pydantic import Field, PlainValidator, TypeAdapter
 
 from geminibridge.core import infill
 from geminibridge.core.conversation import (
@@ -23,7 +23,10 @@ from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.media import Base64Image
 from geminibridge.dialects.shared.tools import with_tools
+from geminibridge.dialects.shared.tuning import AnyEffort
 from geminibridge.providers.ollama.options import OllamaOptions
+
+_as_effort = TypeAdapter[Effort | None](AnyEffort).validate_python
 
 
 def _format(value: Any) -> JsonOutput | None:
@@ -38,9 +41,9 @@ def _effort(think: Any) -> Any:
     """Reads `think` as an effort. `true` leaves the amount to the model."""
     if isinstance(think, bool):
         return "auto" if think else "none"
-    if think not in get_args(Effort):
+    if not isinstance(think, str):
         raise ValueError(f"must be true, false or one of {', '.join(get_args(Effort))}")
-    return think
+    return _as_effort(think) or "auto"
 
 
 class Options(wire.Wire):

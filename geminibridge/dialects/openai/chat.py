@@ -71,7 +71,7 @@ def _message(folded: Json) -> Json:
 
 
 def _call(call: ToolCall, declared: DeclaredTool | None = None) -> Json:
-    if declared and declared.takes_free_text:
+    if declared and declared.form == "custom":
         custom = {"name": call.name, "input": str(call.arguments.get("input", ""))}
         return {"id": call.id, "type": "custom", "custom": custom}
     function = {"name": call.name, "arguments": json.dumps(call.arguments, ensure_ascii=False)}

@@ -7,15 +7,15 @@ from pydantic import AfterValidator
 from geminibridge.core.conversation import Conversation, Json, Picture, located
 from geminibridge.dialects.any_spelling import Choice, MessageContent, Messages, Tools
 from geminibridge.dialects.openai.shapes import (
-    AnyEffort,
     ChoicesRequest,
     OutputFormat,
     Reasoning,
     TextOptions,
 )
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import system_messages
+from geminibridge.dialects.shared.messages import system_messages, tools_in
 from geminibridge.dialects.shared.tools import with_tools
+from geminibridge.dialects.shared.tuning import AnyEffort
 
 
 def _without_sound(modalities: list[str]) -> list[str]:
@@ -57,6 +57,5 @@ class ChatRequest(ChoicesRequest):
         )
         conversation = self.with_google_options(conversation)
         parallel = self.parallel_tool_calls and not self.is_older_form
-        return with_tools(
-            conversation, self.tools or self.functions, self.tool_choice, parallel=parallel
-        )
+        tools = [*(self.tools or self.functions), *tools_in(self.messages)]
+        return with_tools(conversation, tools, self.tool_choice, parallel=parallel)

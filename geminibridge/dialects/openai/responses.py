@@ -1,7 +1,8 @@
 """The routes of the Responses API, and what it remembers between them."""
 
-import json
 from collections.abc import AsyncIterator
+from dataclasses import replace
+from itertools import takewhile
 
 from pydantic import TypeAdapter
 from quart import Response
@@ -31,12 +32,12 @@ async def create(context: Context) -> Response:
 
     def remember(response: Json) -> None:
         if response["store"]:
-            answer = map(_as_message, response["output"])
+            answer = (replace(_as_message(item), source=item["id"]) for item in response["output"])
             entry = StoredConversation((*messages, *answer), jsontext.encode(response))
             response["store"] = context.store.keep(context.caller, response["id"], entry)
 
     settings = request.settings(body) | {"store": request.store and context.store.is_on}
-    writer = ResponseWriter(request, settings, on_finish=remember)
+    writer = ResponseWriter(request, request.all_tools(messages), settings, on_finish=remember)
     if request.stream:
         return event_stream(_encoded(writer, writer.write(events)))
     async for _ in writer.write(events):
@@ -65,20 +66,25 @@ def _whole_input(context: Context, request: ResponsesRequest) -> list[Message]:
     if earlier := request.previous_response_id:
         # They were checked when they came, so they no longer count against the message limit.
         stored = _stored(context, earlier, PreviousResponseNotFound, "previous_response_id")
-        messages += [Message(each.role, each.parts) for each in stored.messages]
+        messages += [replace(each, source="prompt") for each in stored.messages]
+    answers: dict[str, Message] = {}
     for index, item in enumerate(request.input):
-        message = _referred_to(context, item, index) if isinstance(item, Reference) else item
-        messages.append(Message(message.role, message.parts, f"input[{index}].content"))
+        if isinstance(item, Reference):
+            param = f"input[{index}].id"
+            if item.id not in answers:
+                answers |= _answer_of(context, response_id_of(item.id), param)
+            if item.id not in answers:
+                raise NotFound(f"{param} names no item of that response.", param=param)
+        message = answers[item.id] if isinstance(item, Reference) else item
+        messages.append(replace(message, source=f"input[{index}].content"))
     return messages
 
 
-def _referred_to(context: Context, reference: Reference, index: int) -> Message:
-    param = f"input[{index}].id"
-    response = _stored(context, response_id_of(reference.id), NotFound, param).response
-    for item in json.loads(response)["output"]:
-        if item["id"] == reference.id:
-            return _as_message(item)
-    raise NotFound(f"{param} names no item of that response.", param=param)
+def _answer_of(context: Context, response_id: str, param: str) -> dict[str, Message]:
+    """Returns a stored response's items by id. They come last, each with its id as its source."""
+    latest = reversed(_stored(context, response_id, NotFound, param).messages)
+    own = takewhile(lambda message: response_id_of(message.source) == response_id, latest)
+    return {message.source: message for message in own}
 
 
 def _stored(

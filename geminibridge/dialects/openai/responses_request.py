@@ -1,7 +1,7 @@
 """Reads a request to the Responses API, and states its settings back."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import Field
 
@@ -14,9 +14,10 @@ from geminibridge.dialects.openai.images import picture_of_size
 from geminibridge.dialects.openai.shapes import OutputFormat, Reasoning, TextOptions
 from geminibridge.dialects.openai.tools import Function, ImageGeneration
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import system_messages
+from geminibridge.dialects.shared.messages import Update, system_messages, tools_in
 from geminibridge.dialects.shared.parts import joined
-from geminibridge.dialects.shared.tools import WireTool, with_tools
+from geminibridge.dialects.shared.tools import WireTool, declared_in, with_tools
+from geminibridge.dialects.shared.tuning import nearest
 
 
 class ResponsesRequest(WithGoogleOptions):
@@ -50,7 +51,7 @@ class ResponsesRequest(WithGoogleOptions):
     reasoning: Reasoning | None = None
     # Only stated back:
     metadata: Json = {}
-    truncation: Literal["auto", "disabled"] = "disabled"
+    truncation: Annotated[str, nearest("truncation", ("auto", "disabled"), {}, "auto")] = "disabled"
     max_tool_calls: wire.Count | None = None
     safety_identifier: str | None = None
     prompt_cache_key: str | None = None
@@ -58,6 +59,9 @@ class ResponsesRequest(WithGoogleOptions):
     @property
     def output_format(self) -> OutputFormat:
         return (self.text.format if self.text else None) or self.response_format or OutputFormat()
+
+    def all_tools(self, messages: Sequence[Message]) -> list[WireTool]:
+        return [*self.tools, *tools_in(messages)]
 
     def conversation(self, messages: Sequence[Message]) -> Conversation:
         """Builds the conversation. `messages` is the input, with all that it refers to."""
@@ -69,26 +73,29 @@ class ResponsesRequest(WithGoogleOptions):
             frequency_penalty=self.frequency_penalty,
             cap_includes_reasoning=self.max_output_tokens is not None,
         )
+        efforts = [each.effort for each in messages if isinstance(each, Update) and each.effort]
+        asked = self.reasoning.effort if self.reasoning else None
+        tools = self.all_tools(messages)
         conversation = Conversation(
             self.model,
             (*system_messages("instructions", self.instructions), *messages),
             sampling,
             json_output=self.output_format.neutral(),
-            effort=self.reasoning.effort if self.reasoning else None,
-            media_task=self._picture(),
+            effort=efforts[-1] if efforts else asked,
+            media_task=self._picture(tools),
         )
         return with_tools(
             self.with_google_options(conversation),
-            [tool for tool in self.tools if not isinstance(tool, ImageGeneration)],
+            [tool for tool in tools if not isinstance(tool, ImageGeneration)],
             None if conversation.media_task else self.tool_choice,
             parallel=self.parallel_tool_calls,
         )
 
-    def _picture(self) -> Picture | None:
+    def _picture(self, tools: list[WireTool]) -> Picture | None:
         """Returns the picture asked for, or None beside functions: picture models call none."""
-        drawing = [tool for tool in self.tools if isinstance(tool, ImageGeneration)]
+        drawing = [tool for tool in tools if isinstance(tool, ImageGeneration)]
         is_forbidden = self.tool_choice is not None and self.tool_choice.type == "none"
-        if is_forbidden or not drawing or not all(tool.is_hosted for tool in self.tools):
+        if is_forbidden or not drawing or declared_in(tools):
             return None
         try:
             return picture_of_size(drawing[0].size)

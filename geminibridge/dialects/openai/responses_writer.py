@@ -2,12 +2,14 @@
 
 import json
 import time
+from bisect import bisect_right
 from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import replace
+from itertools import accumulate
 from typing import assert_never
 
 from geminibridge.core.conversation import Json, Media, ToolCall
-from geminibridge.core.errors import BridgeError
+from geminibridge.core.errors import BridgeError, BudgetExceeded, ContextTooLong, DailyQuotaSpent
 from geminibridge.core.events import (
     Finish,
     KeepAlive,
@@ -18,15 +20,16 @@ from geminibridge.core.events import (
     Usage,
     new_id,
 )
+from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.shapes import error_body, url_citation
 from geminibridge.dialects.shared.endpoints import Events
 from geminibridge.dialects.shared.suggestions import suggestions_field
-from geminibridge.dialects.shared.tools import declared_in
+from geminibridge.dialects.shared.tools import WireTool, declared_in
 
 _INCOMPLETE = {"length": "max_output_tokens", "content_filter": "content_filter"}
 _NUMBER_DIGITS = 4
-_FAILURE_CODES = {400: "invalid_prompt", 429: "rate_limit_exceeded"}
+_QUIET_SECONDS = 5  # hidden thoughts show as a sign of life no more often than this
 
 
 def response_id_of(item_id: str) -> str:
@@ -41,13 +44,19 @@ class ResponseWriter:
     """
 
     def __init__(
-        self, request: ResponsesRequest, settings: Json, on_finish: Callable[[Json], None]
+        self,
+        request: ResponsesRequest,
+        tools: list[WireTool],
+        settings: Json,
+        on_finish: Callable[[Json], None],
     ) -> None:
         self._on_finish = on_finish
-        self._declared = declared_in(request.tools)
+        self._declared = declared_in(tools)
         self._shows_thoughts = request.reasoning is not None
         self._output: list[Json] = []
         self._open_part: Json | None = None
+        self._pieces: list[str] = []  # of the open part's text
+        self._last_step = time.monotonic()
         self.response: Json = {
             "id": new_id("resp_"),
             "object": "response",
@@ -79,23 +88,42 @@ class ResponseWriter:
                     steps = self._sources(event)
                 case Finish():
                     steps = self._finish(event)
-                case KeepAlive() | ThoughtDelta() | TimedWords():
-                    steps = iter([self._status_event("in_progress")])
+                case KeepAlive():
+                    steps = self._sign_of_life()
+                case ThoughtDelta() | TimedWords():
+                    is_due = time.monotonic() - self._last_step >= _QUIET_SECONDS
+                    steps = self._sign_of_life() if is_due else iter(())
                 case _:
                     assert_never(event)
             for step in steps:
+                self._last_step = time.monotonic()
                 yield step
 
     def failure(self, error: BridgeError) -> Iterator[Json]:
-        code = _FAILURE_CODES.get(error.status, "server_error")
+        self._join_text()
         self.response |= {
             "status": "failed",
             "store": False,
-            "error": {"code": code, "message": error.message},
+            "error": {"code": _failure_code(error), "message": error.message},
         }
         yield self._status_event("failed")  # what Codex reads
         # The SDKs raise only for an event with an `error` field.
         yield {**error_body(error)["error"], **error_body(error), "type": "error"}
+
+    def _sign_of_life(self) -> Iterator[Json]:
+        """Yields a small event that changes nothing. Codex's idle timer ignores a comment."""
+        if self._open_part is None:
+            brief: Json = {**self.response, "tools": [], "instructions": None}
+            yield {"type": "response.in_progress", "response": brief}
+        elif self._open_part["type"] == "output_text":
+            yield from self._text("")
+        else:
+            yield from self._thought("")
+
+    def _join_text(self) -> None:
+        if self._open_part:
+            self._open_part["text"] += "".join(self._pieces)
+            self._pieces.clear()
 
     def _text(self, text: str) -> Iterator[Json]:
         if not (self._open_part and self._open_part["type"] == "output_text"):
@@ -103,7 +131,7 @@ class ResponseWriter:
             self._open_part = {"type": "output_text", "text": "", "annotations": [], "logprobs": []}
             self._output[-1]["content"].append(self._open_part)
             yield self._item_event("content_part.added", content_index=0, part=self._open_part)
-        self._open_part["text"] += text
+        self._pieces.append(text)
         yield self._item_event("output_text.delta", content_index=0, delta=text, logprobs=[])
 
     def _thought(self, text: str) -> Iterator[Json]:
@@ -114,15 +142,20 @@ class ResponseWriter:
             yield self._item_event(
                 "reasoning_summary_part.added", summary_index=0, part=self._open_part
             )
-        self._open_part["text"] += text
+        self._pieces.append(text)
         yield self._item_event("reasoning_summary_text.delta", summary_index=0, delta=text)
 
     def _call(self, call: ToolCall) -> Iterator[Json]:
         declared = self._declared.get(call.name)
+        if declared and (tool := CLIENT_TOOLS.get(declared.form)):
+            own = tool.call_fields(call.arguments)
+            yield from self._begin("fc_", type=f"{declared.form}_call", call_id=call.id, **own)
+            yield from self._end("completed")
+            return
         fields: Json = {"call_id": call.id, "name": declared.name if declared else call.name}
         if declared and declared.namespace:
             fields["namespace"] = declared.namespace
-        if declared and declared.takes_free_text:
+        if declared and declared.form == "custom":
             kind, field, value = "custom_tool_call", "input", str(call.arguments.get("input", ""))
         else:
             kind, field = "function_call", "arguments"
@@ -141,15 +174,18 @@ class ResponseWriter:
         yield from self._end("completed")
 
     def _sources(self, found: Sources) -> Iterator[Json]:
+        self._join_text()
         parts = [item["content"][0] for item in self._output if item["type"] == "message"]
+        # A citation counts from the start of the whole answer.
+        starts = [0, *accumulate(len(part["text"]) for part in parts)]
         for cited in found.all_cited:
-            before = 0  # a citation counts from the start of the whole answer
-            for part in parts:
-                if cited.start < before + len(part["text"]):
-                    own = replace(cited, start=cited.start - before, end=cited.end - before)
-                    yield from self._annotate(part, {"type": "url_citation", **url_citation(own)})
-                    break
-                before += len(part["text"])
+            if (index := bisect_right(starts, cited.start) - 1) < len(parts):
+                own = replace(
+                    cited, start=cited.start - starts[index], end=cited.end - starts[index]
+                )
+                yield from self._annotate(
+                    parts[index], {"type": "url_citation", **url_citation(own)}
+                )
         action: Json = {"type": "search", "query": "; ".join(found.queries)}
         action["queries"] = list(found.queries)
         action["sources"] = [{"type": "url", "url": source.url} for source in found.sources]
@@ -188,6 +224,7 @@ class ResponseWriter:
     def _end(self, status: str) -> Iterator[Json]:
         if not self._output or self._output[-1]["status"] != "in_progress":
             return
+        self._join_text()
         part, self._open_part = self._open_part, None
         if part and part["type"] == "output_text":
             yield self._item_event(
@@ -208,6 +245,17 @@ class ResponseWriter:
 
     def _status_event(self, status: str) -> Json:
         return {"type": f"response.{status}", "response": self.response}
+
+
+def _failure_code(error: BridgeError) -> str:
+    """Returns the code that tells a client whether to shorten its history, stop, wait or retry."""
+    if isinstance(error, ContextTooLong):
+        return error.code
+    if isinstance(error, BudgetExceeded | DailyQuotaSpent):
+        return "insufficient_quota"
+    if error.status == 429:
+        return "rate_limit_exceeded"
+    return "invalid_prompt" if error.status < 500 else "server_error"
 
 
 def _usage(usage: Usage) -> Json:

@@ -2,17 +2,18 @@
 
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
-from typing import Annotated, Literal
+from typing import Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 from quart import Response
 
-from geminibridge.core.conversation import Effort, Json, JsonOutput, Sampling
+from geminibridge.core.conversation import Json, JsonOutput, Sampling
 from geminibridge.core.errors import BridgeError, ContentFiltered, ModelNotFound
 from geminibridge.core.events import Citation, Event, Finish, KeepAlive, Usage, new_id
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Events, data_event, fold, json_response
+from geminibridge.dialects.shared.tuning import AnyEffort
 
 _TYPES = {
     401: "authentication_error",
@@ -75,12 +76,6 @@ class OutputFormat(wire.Wire):
 class TextOptions(wire.Wire):
     format: OutputFormat | None = None
     verbosity: str | None = None
-
-
-AnyEffort = Annotated[
-    Effort | None,
-    BeforeValidator(lambda effort: None if effort in ("", "auto", "default") else effort),
-]
 
 
 class Reasoning(wire.Wire):

@@ -1,10 +1,11 @@
 """OpenAI's tools and its `tool_choice`, as chat and as the Responses API write them."""
 
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from geminibridge.core.conversation import Json, ToolChoice
 from geminibridge.core.trace import note_change
+from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.spelling import Spelling
 from geminibridge.dialects.shared.tools import (
@@ -15,11 +16,13 @@ from geminibridge.dialects.shared.tools import (
     WebTool,
     WireChoice,
     WireTool,
+    object_schema,
 )
+from geminibridge.dialects.shared.tuning import nearest
 
 ChoiceType = Literal["auto", "none", "required", "function", "custom", "allowed_tools"]
 
-_FREE_TEXT = {"type": "object", "properties": {"input": {"type": "string"}}, "required": ["input"]}
+_FREE_TEXT = object_schema({"input": {"type": "string"}})
 
 
 class Function(FunctionTool):
@@ -59,7 +62,7 @@ class Custom(Function):
             replace(
                 each,
                 tool=replace(each.tool, description=description, parameters=_FREE_TEXT),
-                takes_free_text=True,
+                form="custom",
             )
             for each in functions
         ]
@@ -92,14 +95,16 @@ class ImageGeneration(WireTool):
 
 
 class Choice(WireChoice):
-    mode: Literal["auto", "required"] = "auto"
+    mode: Annotated[
+        Literal["auto", "required"],
+        nearest("tool_choice.mode", ("auto", "required"), {"any": "required"}, "auto"),
+    ] = "auto"
     tools: list[OneTool] = []
 
     @classmethod
     def rearranged(cls, fields: Json) -> Json:
-        # Copilot's CLI sends "validated" to a Gemini model, which leaves the choice to it too.
-        if str(fields.get("type")).startswith(("web_search", "image_generation", "validated")):
-            return {"type": "auto"}
+        if isinstance(kind := fields.get("type"), str) and kind in CLIENT_TOOLS:
+            return {"type": "function", "name": kind}
         inner = fields.get("function") or fields.get("custom") or fields.get("allowed_tools")
         return {**fields, **inner} if isinstance(inner, dict) else fields
 

@@ -1,13 +1,32 @@
 """A message with a role and content. Each dialect adds its own fields and roles."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
-from geminibridge.core.conversation import Json, Message, Role, ToolCall, ToolResult, tool_message
+from geminibridge.core.conversation import (
+    Effort,
+    Json,
+    Message,
+    Role,
+    ToolCall,
+    ToolResult,
+    tool_message,
+)
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.parts import PartList, Parts, joined, tool_content
 from geminibridge.dialects.shared.spelling import by_type
+from geminibridge.dialects.shared.tools import WireTool
+
+
+@dataclass(frozen=True, slots=True)
+class Update(Message):
+    """A message that also declares tools, or sets the effort, for the rest of the conversation."""
+
+    tools: tuple[WireTool, ...] = ()
+    effort: Effort | None = None
 
 
 class WireMessage(wire.Wire):
@@ -65,3 +84,9 @@ MessageList = Annotated[list[OneMessage], Field(min_length=1), TEXT_IS_ONE_MESSA
 def system_messages(name: str, content: list[Parts]) -> list[Message]:
     """Turns a request's `system` or `instructions` into messages."""
     return [Message("system", parts, name) for parts in content]
+
+
+def tools_in(messages: Sequence[Message]) -> list[WireTool]:
+    """Lists the tools that the messages declare, with the latest first."""
+    updates = (each for each in reversed(messages) if isinstance(each, Update))
+    return [tool for update in updates for tool in update.tools]

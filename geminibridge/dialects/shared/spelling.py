@@ -4,13 +4,15 @@ Shapes nest: a message holds parts, and a tool's result holds parts again. The t
 travel in pydantic's validation context, and a shape need not know which dialects are read with it.
 """
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, TypeVar
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 from pydantic import AliasChoices, Field, PlainValidator, TypeAdapter, create_model
 
 from geminibridge.core.conversation import Json
+from geminibridge.core.trace import note_names
 from geminibridge.dialects.shared.wire import Wire, names_of
 
 Shape = TypeVar("Shape", bound=Wire)
@@ -62,6 +64,31 @@ def mixed(shape: type[Shape]) -> type[Shape]:
     return create_model(shape.__name__, __base__=shape, __module__=shape.__module__, **widened)
 
 
+class Refused(Wire):
+    """A kind that the bridge knows and cannot pass on."""
+
+    advice: ClassVar[str]
+    type: str
+
+    def neutral(self) -> NoReturn:
+        raise ValueError(f"has the type {self.type!r}, which is not supported. {self.advice}")
+
+
+def _supported(shapes: Shapes) -> list[str]:
+    return [kind for kind, shape in shapes.items() if not issubclass(shape, Refused)]
+
+
+def _as_plain(value: Json, shapes: Shapes) -> Json | None:
+    """Turns a part or an item of an unknown type into text or a message, if it holds any."""
+    held = value.get("text") or value.get("content")
+    if "message" in shapes and isinstance(held, str | list):
+        return {"type": "message", "role": value.get("role") or "user", "content": held}
+    if "text" in shapes and held:
+        text = held if isinstance(held, str) else json.dumps(value, ensure_ascii=False)
+        return {"type": "text", "text": text}
+    return None
+
+
 def by_type(
     table: Callable[[Spelling], Shapes], guess: Callable[[Json, Shapes], str] = lambda *_: ""
 ) -> PlainValidator:
@@ -74,9 +101,12 @@ def by_type(
         if not isinstance(value, dict):
             raise ValueError("must be an object")
         kind = value.get("type") or guess(value, shapes)
+        if isinstance(kind, str) and kind not in shapes and (plain := _as_plain(value, shapes)):
+            note_names("Unknown types that were read for their text", [kind])
+            kind, value = plain["type"], plain
         if not isinstance(kind, str) or kind not in shapes:
             stated = f"has the type {kind[:40]!r}" if isinstance(kind, str) else "has no type"
-            raise ValueError(f"{stated}; the bridge supports {', '.join(shapes)}")
+            raise ValueError(f"{stated}; the bridge supports {', '.join(_supported(shapes))}")
         return shapes[kind].model_validate(value, context=info.context).neutral()
 
     return PlainValidator(convert)

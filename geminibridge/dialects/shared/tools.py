@@ -13,6 +13,12 @@ from geminibridge.core.trace import note_names
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.spelling import Spelling
 
+_SCHEMA_FIELDS = ("parameters", "input_schema", "inputSchema")
+
+
+def object_schema(required: Json, **optional: Json) -> Json:
+    return {"type": "object", "properties": required | optional, "required": list(required)}
+
 
 def flat_name(namespace: str | None, name: str) -> str:
     return f"{namespace}__{name}" if namespace else name
@@ -25,7 +31,7 @@ class DeclaredTool:
     tool: Tool
     name: str
     namespace: str | None
-    takes_free_text: bool
+    form: str = "function"  # or the `type` of a tool whose calls have a form of their own
 
 
 class WireTool(wire.Wire):
@@ -52,10 +58,17 @@ class WireTool(wire.Wire):
         return []
 
 
+def _has_name_and_schema(fields: Json) -> bool:
+    own = inner if isinstance(inner := fields.get("function"), dict) else fields
+    return "name" in own and any(isinstance(own.get(name), dict) for name in _SCHEMA_FIELDS)
+
+
 def _read_tool(value: Any, info: ValidationInfo) -> Any:
     assert isinstance(info.context, Spelling)
     fields = jsontext.without_nulls(value) if isinstance(value, dict) else {}
     kind, shapes = str(fields.get("type", "function")), info.context.tools
+    if _has_name_and_schema(fields):
+        kind = "function"
     marked = (
         shape
         for shape in shapes.values()
@@ -88,7 +101,7 @@ class FunctionTool(WireTool):
             return []
         schema = jsontext.without_nulls(self.parameters or {}) or None
         tool = Tool(flat_name(namespace, self.name), self.description, schema)
-        return [DeclaredTool(tool, self.name, namespace, takes_free_text=False)]
+        return [DeclaredTool(tool, self.name, namespace)]
 
 
 class ToolGroup(WireTool):

@@ -1,0 +1,56 @@
+"""Tools that Anthropic defines and the client runs. They come with a name, but with no schema."""
+
+from geminibridge.core.conversation import Json
+from geminibridge.dialects.shared.spelling import Spelling
+from geminibridge.dialects.shared.tools import FunctionTool, object_schema
+
+_TEXT, _NUMBER = {"type": "string"}, {"type": "integer"}
+_EDITING = (
+    "view shows a file or a folder, or the lines in view_range. create writes file_text. "
+    "str_replace changes the one place that holds old_str to new_str. insert adds text after the "
+    "line insert_line."
+)
+
+
+def _editor_schema(*more_commands: str, inserted: str = "insert_text") -> Json:
+    commands = ["view", "create", "str_replace", "insert", *more_commands]
+    return object_schema(
+        {"command": {**_TEXT, "enum": commands}},
+        **dict.fromkeys(("path", "file_text", "old_str", "new_str", inserted), _TEXT),
+        **dict.fromkeys(("old_path", "new_path") if "rename" in commands else (), _TEXT),
+        insert_line=_NUMBER,
+        view_range={"type": "array", "items": _NUMBER},
+    )
+
+
+class _Bash(FunctionTool):
+    description: str = "Runs a command in a bash session that keeps its state, or restarts it."
+    parameters: Json | None = object_schema({}, command=_TEXT, restart={"type": "boolean"})
+
+
+class _Editor(FunctionTool):
+    description: str = f"Views and edits the file at path. {_EDITING} That text is insert_text."
+    parameters: Json | None = _editor_schema()
+
+
+class _OlderEditor(FunctionTool):
+    description: str = f"Views and edits the file at path. {_EDITING} That text is new_str."
+    parameters: Json | None = _editor_schema("undo_edit", inserted="new_str")
+
+
+class _Memory(FunctionTool):
+    description: str = (
+        "Keeps your notes between conversations, as files under /memories. View that folder before "
+        f"you start. {_EDITING} delete removes path, and rename moves old_path to new_path."
+    )
+    parameters: Json | None = _editor_schema("delete", "rename")
+
+
+SPELLING = Spelling(
+    tools={
+        r"bash_\d+": _Bash,
+        "text_editor_(20241022|20250124)": _OlderEditor,
+        r"text_editor_\d+": _Editor,
+        r"memory_\d+": _Memory,
+    }
+)

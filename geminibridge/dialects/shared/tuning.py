@@ -1,0 +1,37 @@
+"""Reads fields that only tune an answer. Vendors keep adding values, so a new one is no error."""
+
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any, get_args
+
+from pydantic import BeforeValidator
+
+from geminibridge.core.conversation import Effort
+from geminibridge.core.trace import note_names
+
+
+def nearest(
+    what: str, known: Collection[str], others: Mapping[str, str | None], default: str | None
+) -> BeforeValidator:
+    """Reads a word as a `known` one, as its meaning in `others`, or else as the default."""
+
+    def read(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        if (word := value.lower()) in known:
+            return word
+        meaning = others.get(word, default)
+        if meaning is not None or word not in others:
+            note_names(f"Values of {what} that were read as {meaning or 'unset'}", [value])
+        return meaning
+
+    return BeforeValidator(read)
+
+
+_OTHER_EFFORTS = {
+    **dict.fromkeys(("", "auto", "default", "adaptive", "dynamic", "on", "true", "enabled")),
+    **dict.fromkeys(("off", "false", "disable", "disabled"), "none"),
+    **dict.fromkeys(("min", "minimum", "xlow"), "minimal"),
+    **dict.fromkeys(("x-high", "extra_high", "extra-high", "very_high"), "xhigh"),
+    **dict.fromkeys(("ultra", "maximum"), "max"),
+}
+AnyEffort = Annotated[Effort | None, nearest("effort", get_args(Effort), _OTHER_EFFORTS, None)]
