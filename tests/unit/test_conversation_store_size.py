@@ -23,7 +23,17 @@ def held():
 
 
 @pytest.mark.parametrize(
-    "fields", [{"input": "Hi", "tools": [TOOL]}, {"input": "\U0001f600" + "a" * 5000}]
+    "fields",
+    [
+        {"input": "Hi", "tools": [TOOL]},
+        {
+            "input": [
+                {"type": "additional_tools", "tools": [TOOL]},
+                {"role": "user", "content": "Hi"},
+            ]
+        },
+        {"input": "\U0001f600" + "a" * 5000},
+    ],
 )
 async def test_a_full_memory_holds_no_more_than_its_capacity(monkeypatch, fields):
     monkeypatch.setattr(conversation_store, "CAPACITY", CAPACITY)

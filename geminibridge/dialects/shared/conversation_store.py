@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 from geminibridge.core.conversation import Media, Message, Text, ToolCall, ToolResult
 from geminibridge.core.records import Caller
+from geminibridge.dialects.shared.messages import Update
+from geminibridge.dialects.shared.tools import WireTool
 
 CAPACITY = 64 * 1024 * 1024
 _OVERHEAD = 200  # for each message and each part
@@ -29,6 +31,8 @@ def _contents(held: object) -> Sequence[object]:
     match held:
         case StoredConversation(messages, response):
             return (*messages, response)
+        case Update(parts=parts, tools=tools):
+            return (*parts, *tools)
         case Message(_, parts):
             return parts
         case Text(text) | Media(base64=text):
@@ -47,6 +51,8 @@ def _own_size(held: object) -> int:
             return sys.getsizeof(held)
         case ToolCall() | Media(url=str()):
             return _OVERHEAD + sys.getsizeof(repr(held))
+        case WireTool():  # a schema's objects take many times the size of its text
+            return 5 * _OVERHEAD + 10 * sys.getsizeof(repr(held))
     return _OVERHEAD
 
 
