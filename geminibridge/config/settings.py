@@ -139,7 +139,7 @@ class Settings(BaseSettings):
     pro_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-3.1-pro-preview"
     flash_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-3.8-flash"
     fallback_models: Annotated[tuple[str, ...], BeforeValidator(_comma_list)] = ()
-    image_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-3.1-flash-image"
+    image_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-nano-banana-2.1"
     speech_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-3.8-flash-tts"
     transcription_model: Annotated[str, AfterValidator(_gemini_id)] = "gemini-3.5-transcribe"
     web_search: bool = True

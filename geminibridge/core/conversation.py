@@ -184,9 +184,17 @@ class Transcript:
     """A request to write down the one message's recording."""
 
     feature: ClassVar[Feature] = "transcription"
-    language: str = ""
+    languages: tuple[str, ...] = ()
     hint: str = ""
+    keywords: tuple[str, ...] = ()
     is_timed: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Translation(Transcript):
+    """A request for a transcript in English, which takes a chat model."""
+
+    feature: ClassVar[Feature] = "completion"
 
 
 MediaTask = Picture | Speech | Transcript
@@ -239,6 +247,7 @@ class Conversation:
         """Returns the features without which the answer would mean something else."""
         media = [part for part in self.parts() if isinstance(part, Media)]
         wanted: dict[Feature, object] = {
+            "transcription": isinstance(self.media_task, Transcript),
             self.media_task.feature if self.media_task else "completion": True,
             "timestamps": isinstance(self.media_task, Transcript) and self.media_task.is_timed,
             # Agents list a search beside their own tools, and do without it.

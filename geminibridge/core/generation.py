@@ -29,7 +29,7 @@ from geminibridge.core.history import WHOLE_HISTORY_FIX
 from geminibridge.core.jobs import Job
 from geminibridge.core.keys import Key
 from geminibridge.core.queue import HeldSlot, Slot
-from geminibridge.core.records import Attempt, Caller, Record, no_ledger
+from geminibridge.core.records import Attempt, Caller, Record, no_ledger, unwatched
 from geminibridge.core.routing import Route, Target
 from geminibridge.core.tasks import Deadline, now
 from geminibridge.core.trace import note_change
@@ -207,14 +207,18 @@ class Generation(Generic[Result]):
         self.record.attempts.append(attempt)
         deadline = Deadline(silence and trial.silent_since + silence)
 
-        def on_output() -> None:
+        def show_life() -> None:
             trial.silent_since = now()
-            if self.record.first_output is None:
-                self.record.first_output = trial.silent_since - self._arrived
-            self._waiter.make_way()
             if silence:
                 deadline.postpone(trial.silent_since + silence)
 
+        def on_output() -> None:
+            show_life()
+            if self.record.first_output is None:
+                self.record.first_output = trial.silent_since - self._arrived
+            self._waiter.make_way()
+
+        attempt.show_life = show_life
         try:
             async with deadline:
                 result = await self._job.run(target.upstream.provider, attempt, on_output)
@@ -239,7 +243,8 @@ class Generation(Generic[Result]):
     def _settle(self, attempt: Attempt) -> None:
         if attempt.outcome == "running":
             attempt.outcome = "cancelled"
-        attempt.book = no_ledger  # or the record would keep the conversation alive
+        # Or the record would keep the conversation alive.
+        attempt.book, attempt.show_life = no_ledger, unwatched
         attempt.price(self._job.estimate_input)
         self._budget.settle(self.record.caller, attempt)
 

@@ -34,6 +34,10 @@ class Caller:
     secret_id: str | None = None  # which of its client's secrets it presented
 
 
+def unwatched() -> None:
+    """Stands in for the silence limit of an attempt that is not running."""
+
+
 async def no_ledger() -> None:
     """Books nothing: the `book` of an attempt that is outside a generation, or has ended."""
 
@@ -59,6 +63,7 @@ class Attempt:
     cost: float | None = None  # None: the model has no price, or the counts are unknown
     client_id: str | None = None  # whatever a provider remembers, it keeps apart by this
     book: Callable[[], Awaitable[None]] = no_ledger
+    show_life: Callable[[], None] = unwatched  # the model is working, with nothing to show yet
     is_sent: bool = False
     id: str = field(default_factory=lambda: new_id(""))
     time: float = 0  # when it was booked

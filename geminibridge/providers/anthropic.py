@@ -1,6 +1,7 @@
 """Anthropic's Messages API as an upstream."""
 
 import json
+import re
 from typing import Any, assert_never
 
 from geminibridge.config.environment import Environment
@@ -15,10 +16,11 @@ from geminibridge.core.conversation import (
     ToolCall,
     ToolResult,
 )
+from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta, Usage
-from geminibridge.core.history import as_turns
 from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
+from geminibridge.core.trace import note_change
 from geminibridge.providers.shared.credentials import key_ring
 from geminibridge.providers.shared.failures import (
     count_of,
@@ -35,9 +37,12 @@ from geminibridge.providers.shared.tool_calls import (
     ToolNames,
     broken_call,
 )
+from geminibridge.providers.shared.turn_memory import History, TurnMemory
 
 _DEFAULT_MAX_TOKENS = 8192  # the API demands a number
 _SCHEMA_WORDS = ("type", "required", "enum", "const", "$ref", "title", "description")
+_THINKING_REFUSED = re.compile(r"thinking\W* block")
+_THINKING_FIELDS = {"thinking_delta": "thinking", "signature_delta": "signature"}
 _MODES = {"auto": "auto", "none": "none", "required": "any"}
 _REASONS: dict[str, FinishReason] = {
     **dict.fromkeys(("end_turn", "stop_sequence", "tool_use"), "stop"),
@@ -58,23 +63,31 @@ class AnthropicProvider(HttpProvider):
             f"The provider {name}", environment, key_ring(environment, lambda: spec.api_key_env)
         )
         self._url = f"{spec.base_url.removesuffix('/v1')}/v1/messages"
+        self._memory = TurnMemory()
 
     async def generate(
         self, conversation: Conversation, attempt: Attempt, emit: Emit
     ) -> FinishReason:
         names = ToolNames(conversation, PLAIN_NAME)
-        reader = _Reader(self.who, names, attempt, emit)
+        history = History(conversation, attempt, self._memory)
+        reader = _Reader(self.who, names, history, attempt, emit)
         headers = {"x-api-key": attempt.key.secret, "anthropic-version": "2023-06-01"}
-        await self.exchange(
-            self._url, headers, _body(conversation, attempt, names), reader.read, attempt
-        )
+        body = _body(conversation, history, attempt, names)
+        try:
+            await self.exchange(self._url, headers, body, reader.read, attempt)
+        except InvalidRequest as error:
+            # A client that edits its history can void the thinking that was kept for it.
+            if _THINKING_REFUSED.search(error.message) and "thinking" not in attempt.omitted:
+                note_change("Earlier thinking was left out, as the upstream refused it.")
+                attempt.omitted.add("thinking")
+                error.retry_at_once = True
+            raise
         return reader.finish()
 
 
-def _body(conversation: Conversation, attempt: Attempt, names: ToolNames) -> Json:
+def _body(conversation: Conversation, history: History, attempt: Attempt, names: ToolNames) -> Json:
     """Builds the body, without temperature or top_p, which current Claude models refuse."""
-    system, turns = as_turns(conversation)
-    sampling, ids = conversation.sampling, CallIds()
+    system, sampling, ids = history.system, conversation.sampling, CallIds()
     note_unsent(
         sampling, "temperature", "top_p", "top_k", "seed", "presence_penalty", "frequency_penalty"
     )
@@ -84,13 +97,9 @@ def _body(conversation: Conversation, attempt: Attempt, names: ToolNames) -> Jso
         "max_tokens": sampling.max_tokens or _DEFAULT_MAX_TOKENS,
         "system": "\n\n".join(system) or None,
         "messages": [
-            {
-                "role": "assistant" if turn.role == "assistant" else "user",
-                "content": [_block(part, names, ids) for part in parts],
-            }
-            for turn in turns
-            # Text that is only white space is refused, here and in a stop sequence.
-            if (parts := [p for p in turn.parts if not (isinstance(p, Text) and p.text.isspace())])
+            {"role": "assistant" if turn.role == "assistant" else "user", "content": content}
+            for index, turn in enumerate(history.turns)
+            if (content := _content(history, index, attempt, names, ids))
         ],
         "stop_sequences": [stop for stop in sampling.stop if not stop.isspace()] or None,
     }
@@ -113,6 +122,22 @@ def _body(conversation: Conversation, attempt: Attempt, names: ToolNames) -> Jso
         named = choice.name and {"type": "tool", "name": names.outgoing(choice.name)}
         body["tool_choice"] = named or {"type": _MODES[choice.mode]}
     return jsontext.without_nulls(body)
+
+
+def _content(
+    history: History, index: int, attempt: Attempt, names: ToolNames, ids: CallIds
+) -> list[Json]:
+    """Builds a turn's blocks, with the thinking that led to its calls back in its place."""
+    notes = iter(history.notes_on_calls(index))
+    blocks: list[Json] = []
+    for part in history.turns[index].parts:
+        note = next(notes) if isinstance(part, ToolCall) else None
+        if note and history.is_same_model(note) and "thinking" not in attempt.omitted:
+            blocks = [*note.fields["opening"], *blocks, *note.fields["before"]]
+        # Text that is only white space is refused, here and in a stop sequence.
+        if not (isinstance(part, Text) and part.text.isspace()):
+            blocks.append(_block(part, names, ids))
+    return blocks
 
 
 def _closed(schema: Any) -> Any:
@@ -160,16 +185,25 @@ def _block(part: Part, names: ToolNames, ids: CallIds) -> Json:
 
 
 class _Reader:
-    def __init__(self, who: str, names: ToolNames, attempt: Attempt, emit: Emit) -> None:
+    def __init__(
+        self, who: str, names: ToolNames, history: History, attempt: Attempt, emit: Emit
+    ) -> None:
         self._who = who
         self._attempt = attempt
         self._emit = emit
         self._names = names
         self._calls: dict[int, PartialCall] = {}
+        self._history = history
+        self._thinking: dict[int, Json] = {}
+        self._unplaced: list[Json] = []  # the thinking since the last call, or the first text
+        self._opening: list[Json] = []  # the thinking before the first text
+        self._notes: list[Json] = []  # one for each call
+        self._has_text = False
         self._counts: Json = {}
         self._reason = ""
 
     def read(self, message: Json) -> None:
+        self._attempt.show_life()  # hidden thinking shows only as pings and empty pieces
         delta = message.get("delta") or {}
         match message.get("type"):
             case "error":
@@ -180,24 +214,38 @@ class _Reader:
             case "message_delta":
                 self._count(message.get("usage"))
                 self._reason = text_of(delta.get("stop_reason")) or self._reason
-            case "content_block_start" if message["content_block"]["type"] == "tool_use":
-                self._calls[message["index"]] = PartialCall(
-                    text_of(message["content_block"]["name"])
-                )
+            case "content_block_start":
+                self._begin(message["index"], message["content_block"])
             case "content_block_delta" if message["index"] in self._calls:
                 self._calls[message["index"]].arguments += text_of(delta.get("partial_json"))
-            case "content_block_delta" if delta.get("type") == "thinking_delta":
-                self._emit(ThoughtDelta(text_of(delta["thinking"])))
+            case "content_block_delta" if delta.get("type") in _THINKING_FIELDS:
+                block = self._thinking.get(message["index"], {})
+                field = _THINKING_FIELDS[delta["type"]]
+                block[field] = text_of(block.get(field)) + text_of(delta[field])
+                self._emit(ThoughtDelta(text_of(delta.get("thinking"))))
             case "content_block_delta":
+                if not (self._has_text or self._calls):
+                    self._has_text, self._opening, self._unplaced = True, self._unplaced, []
                 self._emit(TextDelta(text_of(delta.get("text"))))
+
+    def _begin(self, index: int, block: Json) -> None:
+        if block["type"] in ("thinking", "redacted_thinking"):
+            self._thinking[index] = block
+            self._unplaced.append(block)
+        elif block["type"] == "tool_use":
+            self._calls[index] = PartialCall(text_of(block["name"]))
+            self._notes.append({"opening": self._opening, "before": self._unplaced})
+            self._opening, self._unplaced = [], []
 
     def finish(self) -> FinishReason:
         reason = finish_reason(self._who, self._reason, _REASONS)
         calls = [partial.whole(self._names) for partial in self._calls.values()]
         if reason == "stop" and not all(calls):
             raise broken_call()
-        for call in filter(None, calls):
-            self._emit(call)
+        for call, note in zip(calls, self._notes, strict=True):
+            if call:
+                self._history.remember_call(call, note)
+                self._emit(call)
         return reason
 
     def _count(self, counts: Json | None) -> None:

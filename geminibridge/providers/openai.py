@@ -20,6 +20,7 @@ from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta, Usag
 from geminibridge.core.keys import Key
 from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
+from geminibridge.core.trace import note_change
 from geminibridge.providers.google.sign_in import GoogleToken
 from geminibridge.providers.shared.credentials import key_ring
 from geminibridge.providers.shared.failures import (
@@ -42,6 +43,8 @@ from geminibridge.providers.shared.tool_calls import (
 from geminibridge.providers.shared.turn_memory import History, TurnMemory
 
 _MAX_STOPS = 4
+# Some models reason by default, and take tools here only when they are told not to.
+_REASONING_WITH_TOOLS, _ASKS_FOR_NO_EFFORT = "reasoning with tools", r"reasoning.?effort to \W*none"
 # What only tunes an answer, and how an upstream names each when it refuses it.
 _OPTIONAL = {
     "temperature": r"temperature",
@@ -50,7 +53,7 @@ _OPTIONAL = {
     "presence_penalty": r"penalt",
     "frequency_penalty": r"penalt",
     "stop": r"\bstop\b",  # the bridge applies them all itself
-    "reasoning_effort": r"reasoning.?effort",
+    "reasoning_effort": rf"(?s)^(?!.*{_ASKS_FOR_NO_EFFORT}).*reasoning.?effort",
     "stream_options": r"stream.?options",
     "max_tokens": r"max_completion_tokens",  # the cap stays, under the name that is asked for
 }
@@ -87,6 +90,11 @@ class OpenAICompatibleProvider(HttpProvider):
         note_refused(body, omitted)
         body = jsontext.without_nulls(body | dict.fromkeys(omitted))
         optional = {name: words for name, words in _OPTIONAL.items() if name in body}
+        if "tools" in body and _REASONING_WITH_TOOLS in omitted:
+            note_change("The effort was sent as none, since the model takes tools only then.")
+            body["reasoning_effort"] = "none"
+        elif "tools" in body:
+            optional[_REASONING_WITH_TOOLS] = _ASKS_FOR_NO_EFFORT
         with self._optional_fields.watching(attempt, optional):
             async with self._signed(attempt.key) as headers:
                 await self.exchange(

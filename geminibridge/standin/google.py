@@ -76,6 +76,8 @@ def strictly(generate: Callable[[Received], Reply]) -> Callable[[Received], Repl
         if verb == "countTokens":
             return _count(model, body, vertex=vertex)
         if "mbedContent" in verb:
+            if vertex and "projects/" not in target["vertex"]:
+                return refusal(404, "The requested URL was not found.")
             return _embed(model, verb, body, vertex=vertex)
         for objection in objections(model, body, vertex=vertex):
             return refusal(400, objection)

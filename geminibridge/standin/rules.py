@@ -15,6 +15,7 @@ from typing import Any
 Json = dict[str, Any]
 
 SIGNATURE_MARK = "standInSig00"
+_SERVED_BY = {"gemini-2.5-pro": "gemini-3.8-flash", "gemini-2.5-flash": "gemini-3.5-flash-lite"}
 _CALLERS_OWN = {"args", "response", "properties"}  # their keys are the caller's own words
 _CALLERS_OWN |= {"parameters", "parametersJsonSchema", "responseJsonSchema"}
 _FULL_SCHEMA_WORDS = re.compile(
@@ -49,7 +50,7 @@ def normalized(value: Any) -> Any:
 
 
 def objections(model: str, body: Json, *, vertex: bool) -> Iterator[str]:
-    body = normalized(body)
+    model, body = _SERVED_BY.get(model, model), normalized(body)
     for name in sorted(body.keys() & {"store", "serviceTier"} if vertex else ()):
         yield f'Invalid JSON payload received. Unknown name "{name}": Cannot find field.'
     if not body.get("contents"):
@@ -187,6 +188,9 @@ def _config(model: str, config: Json) -> Iterator[str]:
         yield "Invalid value at 'generation_config.seed' (TYPE_INT32)"
     if version >= 2.5 and (config.get("presencePenalty") or config.get("frequencyPenalty")):
         yield f"Penalty is not enabled for models/{model}"
+    hearing = config.get("audioTranscriptionConfig") or {}
+    if hearing.get("customVocabulary") and hearing.get("wordTimestamp"):
+        yield "custom_vocabulary cannot be combined with word timestamps."
     thinking = config.get("thinkingConfig") or {}
     if "tts" in model and (thinking or config.get("responseModalities") != ["AUDIO"]):
         yield "This model answers with AUDIO alone, and does not think."

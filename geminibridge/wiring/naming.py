@@ -25,6 +25,7 @@ def build_naming(setup: Setup, settings: Settings, routes: RoutesFile) -> Naming
             "pictures": (settings.image_model,),
             "speech": (settings.speech_model,),
             "transcription": (settings.transcription_model, settings.flash_model),
+            "completion": (settings.flash_model,),  # for a translation
         },
     )
     fallbacks = [

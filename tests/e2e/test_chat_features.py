@@ -70,8 +70,10 @@ def test_json_object(bridge, upstream):
         ("gemini-3.6-flash", "none", {"thinkingLevel": "minimal"}),
         ("gemini-3.1-flash-lite", "medium", {"thinkingLevel": "medium"}),
         ("gemini-pro-latest", "low", {"thinkingLevel": "low"}),
-        ("gemini-2.5-pro", "low", {"thinkingBudget": 1024}),
-        ("gemini-2.5-flash", "none", {"thinkingBudget": 0, "includeThoughts": False}),
+        ("gemini-2.5-pro", "low", {"thinkingLevel": "low"}),
+        ("gemini-2.5-flash", "none", {"thinkingLevel": "minimal"}),
+        ("gemini-2.5-flash-lite", "low", {"thinkingBudget": 1024}),
+        ("gemini-2.5-flash-lite", "none", {"thinkingBudget": 0, "includeThoughts": False}),
     ],
 )
 def test_effort_is_mapped_to_what_the_family_accepts(bridge, upstream, model, effort, setting):

@@ -103,7 +103,9 @@ def test_a_project_outranks_a_key_and_enterprise_means_vertex(new_bridge, upstre
     settings = {"GOOGLE_GENAI_USE_ENTERPRISE": "true", "GOOGLE_API_KEY": "stray-key"}
     bridge = new_bridge(BACKEND="acp", **settings, **token_service.settings)
     # With no direct default, embeddings go where the variables say
-    bridge.start(ready=False).http.post("/api/embed", json={"model": EMBEDDER, "input": "A"})
+    body = {"model": EMBEDDER, "input": "A", "dimensions": 4}
+    answer = bridge.start(ready=False).http.post("/api/embed", json=body).json()
+    assert len(answer["embeddings"][0]) == 4
     assert "/projects/demo/locations/europe-west4/" in upstream.last.target
     assert "x-goog-api-key" not in upstream.last.headers
 
@@ -141,10 +143,11 @@ def test_a_model_does_only_its_own_job(bridge):
     assert "does not support embeddings" in wrong.text
 
 
-def test_embeddings_on_vertex_and_without_any_key(new_bridge):
+def test_embeddings_on_vertex_and_without_any_key(new_bridge, upstream):
     body = {"model": EMBEDDER, "input": "A", "dimensions": 4}
     vertex = new_bridge(BACKEND="vertex", GOOGLE_API_KEY="vertex-key").start()
-    assert len(vertex.http.post("/api/embed", json=body).json()["embeddings"][0]) == 4
+    assert "GOOGLE_CLOUD_PROJECT" in vertex.http.post("/api/embed", json=body).text
+    assert not upstream.received
     keyless = new_bridge(BACKEND="acp", GEMINI_API_KEY=None).start(ready=False)
     assert "A Google login will not do" in keyless.http.post("/api/embed", json=body).text
     assert EMBEDDER not in keyless.http.get("/api/tags").text

@@ -152,3 +152,10 @@ def test_a_cut_stream_ends_in_an_error(llama, upstream):
     upstream.reply(Reply([text("Half")]))
     with pytest.raises(ollama.ResponseError, match="cut off"):
         list(llama.chat(FLASH, [user("Hi")], stream=True))
+
+
+def test_the_list_tells_each_models_lengths(bridge):
+    details = {m["name"]: m["details"] for m in bridge.http.get("/api/tags").json()["models"]}
+    chat, embedder = details["gemini"], details["gemini-embedding-2"]
+    assert (chat["context_length"], "embedding_length" in chat) == (1_048_576, False)
+    assert (embedder["context_length"], embedder["embedding_length"]) == (8192, 3072)

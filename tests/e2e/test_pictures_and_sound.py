@@ -7,17 +7,18 @@ from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
+import soundfile
 
 from geminibridge.standin.demo import demo_answer
 from geminibridge.standin.google import chunk, inline, refusal
 from geminibridge.standin.loopback import Reply
 from geminibridge.standin.placeholders import demo_picture, demo_sound
-from tests.support.bridge import answer_of, error_of, user
+from tests.support.bridge import FLASH, answer_of, error_of, user
 from tests.support.upstream import Hold, says
 
 PNG, SOUND = demo_picture(), demo_sound()
 ENCODED = base64.b64encode(PNG).decode()
-PAINTER = "gemini-3.1-flash-image"
+PAINTER = "gemini-nano-banana-2.1"
 DRAWN = Reply(
     [
         chunk(inline("image/png", b"draft") | {"thought": True}),
@@ -132,6 +133,18 @@ def test_speech_in_each_format(sdk, upstream):
     assert sdk.audio.speech.create(**asked, response_format="pcm").content == SOUND
 
 
+@pytest.mark.parametrize(("kind", "codec"), [("flac", "PCM_16"), ("opus", "OPUS")])
+def test_speech_as_a_whole_file(sdk, bridge, upstream, kind, codec):
+    upstream.always = Reply([samples(SOUND[:1001]), samples(SOUND[1001:], finish="STOP")])
+    made = sdk.audio.speech.create(model="tts-1", input="Hi", voice="onyx", response_format=kind)
+    with soundfile.SoundFile(io.BytesIO(made.content)) as file:
+        assert (file.subtype, file.samplerate, file.frames) == (codec, 24000, len(SOUND) // 2)
+        assert kind == "opus" or bytes(file.buffer_read(dtype="int16")) == SOUND
+    upstream.reply(Reply([samples(SOUND, finish="MAX_TOKENS")]))
+    cut = bridge.http.post(SPEECH, json={"input": "Hi", "response_format": kind})
+    assert error_of(cut) == (500, "model_error")
+
+
 def test_speech_streams_and_a_cut_is_never_a_whole_answer(cli_bridge, upstream):
     hold, asked = Hold(), {"input": "Hello", "response_format": "pcm"}
     upstream.reply(Reply([samples(b"abcd"), hold, samples(b"ef", finish="MAX_TOKENS")]))
@@ -144,7 +157,7 @@ def test_speech_streams_and_a_cut_is_never_a_whole_answer(cli_bridge, upstream):
     assert cli_bridge.log_of(response)["error"] == "model_error"
     upstream.reply(says("I would sooner write."))
     assert "no sound" in cli_bridge.http.post(SPEECH, json=asked).text
-    assert "mp3" in cli_bridge.http.post(SPEECH, json=asked | {"response_format": "opus"}).text
+    assert "mp3" in cli_bridge.http.post(SPEECH, json=asked | {"response_format": "aac"}).text
 
 
 def test_a_transcript_in_each_format(sdk, bridge, upstream):
@@ -174,6 +187,33 @@ def test_a_transcript_in_each_format(sdk, bridge, upstream):
     assert not bridge.files_holding("canary-recording")
 
 
+def test_hints_and_a_part_that_has_only_words(sdk, upstream):
+    words = [{"word": "Hello", "endOffset": "1s"}, {"word": "Ada.", "endOffset": "2s"}]
+    upstream.always = Reply([chunk({"audioTranscription": {"words": words}}, finish="STOP")])
+    asked = {"file": ("blob", WEBM), "model": "gpt-transcribe", "prompt": "otter"}
+    hints = {"keywords": ["Lovelace, Ada"], "languages": ["en", "de"]}
+    assert sdk.audio.transcriptions.create(**asked, **hints).text == "Hello Ada."
+    assert upstream.body["generationConfig"]["audioTranscriptionConfig"] == {
+        "languageCodes": ["en", "de"],
+        "customVocabulary": ["Lovelace, Ada", "otter"],
+    }
+    assert "Hello Ada." in sdk.audio.transcriptions.create(**asked, **hints, response_format="srt")
+    sdk.audio.transcriptions.create(**asked | {"model": "gemini"}, **hints)
+    assert "Lovelace, Ada" in str(upstream.body["systemInstruction"])
+
+
+def test_a_translation_is_asked_of_a_chat_model(sdk, bridge, upstream):
+    with pytest.deprecated_call():  # by OpenAI
+        made = sdk.audio.translations.create(file=("blob", WEBM), model="whisper-1", prompt="Ada")
+    assert (made.text, FLASH in upstream.last.target) == ("Hello there.", True)
+    assert "into English" in str(upstream.body["systemInstruction"])
+    assert upstream.body["contents"][0]["parts"] == [inline("audio/webm", WEBM)]
+    for fields in ({"response_format": "srt"}, {"model": "gemini-3.5-transcribe"}):
+        refused = bridge.http.post("/v1/audio/translations", data=fields, files={"file": WEBM})
+        assert refused.status_code == 400
+    assert len(upstream.received) == 1
+
+
 def test_timestamps_are_never_made_up_and_a_chat_model_stands_in(bridge, upstream):
     def transcribe(file=WEBM, **fields):
         return bridge.http.post(TRANSCRIPTIONS, data=fields, files={"file": file})
@@ -198,7 +238,7 @@ def test_a_recording_is_known_by_its_first_bytes(bridge, upstream):
 
 
 def test_an_upload_obeys_the_body_limit_and_a_picture_the_caps(direct_bridge, upstream):
-    bridge = direct_bridge(MAX_BODY_BYTES=2000, DAILY_BUDGET_USD=0.04)
+    bridge = direct_bridge(MAX_BODY_BYTES=2000, DAILY_BUDGET_USD=0.03)
     assert bridge.http.post(TRANSCRIPTIONS, files={"file": WEBM * 200}).status_code == 413
     upstream.reply(DRAWN)
     assert answer_of(bridge.chat(model=PAINTER)) == ""

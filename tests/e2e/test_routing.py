@@ -8,6 +8,7 @@ from geminibridge.standin.google import refusal
 from geminibridge.standin.loopback import Reply, json_reply
 from tests.support.bridge import FLASH, answer_of, error_of, events_in, eventually, user
 from tests.support.other_upstreams import (
+    anthropic_event,
     anthropic_reply,
     anthropic_rules,
     error_reply,
@@ -17,7 +18,7 @@ from tests.support.other_upstreams import (
     openai_rules,
 )
 from tests.support.samples import result, tool
-from tests.support.upstream import BAD_KEY, Upstream, over_quota, text
+from tests.support.upstream import BAD_KEY, Upstream, over_quota, pause, text
 
 
 @pytest.fixture
@@ -161,6 +162,53 @@ def test_a_compatible_upstream_that_refuses_a_field_is_asked_without_it(routed, 
     for calls_so_far in (3, 4):
         assert answer_of(bridge.chat(model="local/m", stop=" Two", max_tokens=50)) == "One."
         assert (len(local.received), local.body["max_completion_tokens"]) == (calls_so_far, 50)
+
+
+def test_a_model_that_cannot_reason_beside_tools_still_reasons_without(routed, local):
+    bridge = routed('[models."gpt-6-sol"]\nthinking = { high = "high" }')
+    for more in ({"tools": [tool()]}, {"tools": [tool()], "reasoning_effort": None}, {}):
+        assert answer_of(
+            bridge.chat(model="local/gpt-6-sol", **{"reasoning_effort": "high"} | more)
+        )
+    efforts = [each.body.get("reasoning_effort") for each in local.received]
+    assert efforts == ["high", "none", "none", "high"]
+
+
+def test_claudes_hidden_thinking_is_no_silence_and_goes_back_with_its_call(routed):
+    hidden = {"type": "redacted_thinking", "data": "abc"}
+
+    def thinks(signature, *meanwhile):
+        block = {"type": "thinking", "thinking": "", "signature": ""}
+        signed = {"type": "signature_delta", "signature": signature}
+        return anthropic_reply(
+            anthropic_event("content_block_start", index=8, content_block=block),
+            *meanwhile,
+            anthropic_event("content_block_delta", index=8, delta=signed),
+            "Looking.",
+            anthropic_event("content_block_start", index=9, content_block=hidden),
+            calls=[("weather", {})],
+        )
+
+    def sent_back_after(reply, model="claude/m"):
+        claude.reply(reply)
+        said = bridge.chat(model="claude/m", tools=[tool()]).json()["choices"][0]["message"]
+        history = [user("Hi"), said, result(said["tool_calls"][0]["id"], "Cold")]
+        assert answer_of(bridge.chat(model=model, messages=history, tools=[tool()])) == "Done."
+        return claude.body["messages"][1]["content"][:-1]
+
+    with Upstream(anthropic_rules) as claude:
+        claude.always = anthropic_reply("Done.")
+        bridge = routed(
+            f'[providers.claude]\ntype = "anthropic"\nbase_url = "{claude.url}"',
+            ANTHROPIC_API_KEY="claude-key",
+            GEMINI_CLI_TIMEOUT=1,
+        )
+        said = {"type": "text", "text": "Looking."}
+        thought = {"type": "thinking", "thinking": "", "signature": "good"}
+        pings = [pause(0.1), anthropic_event("ping")] * 12
+        assert sent_back_after(thinks("good", *pings)) == [thought, said, hidden]
+        assert sent_back_after(thinks("good"), "claude/another") == [said]
+        assert sent_back_after(thinks("stale")) == [said]
 
 
 def test_a_schema_is_closed_for_anthropic(routed):

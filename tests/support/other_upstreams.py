@@ -44,6 +44,13 @@ def openai_rules(received):
         yield "Invalid tool name."
     if body.get("tools") == [] or ("tool_choice" in body and "tools" not in body):
         yield "tools must not be empty."
+    must_not_reason = body.get("tools") and re.match(r"gpt-(5\.6|6)", body["model"])
+    if must_not_reason and body.get("reasoning_effort") != "none":
+        yield (
+            f"Function tools with reasoning_effort are not supported for {body['model']} in "
+            "/v1/chat/completions. To use function tools, use /v1/responses or set "
+            "reasoning_effort to 'none'."
+        )
     if len(body.get("stop", [])) > 4:
         yield "stop takes at most 4 entries."
 
@@ -62,6 +69,8 @@ def anthropic_rules(received):
         if [b["tool_use_id"] for b in blocks if b["type"] == "tool_result"] != waiting:
             yield "Each tool_use needs a tool_result in the next message."
         waiting = [block["id"] for block in blocks if block["type"] == "tool_use"]
+        if any(block.get("signature") == "stale" for block in blocks):
+            yield "Invalid `signature` in `thinking` block"
     if not all(_NAME.fullmatch(tool["name"]) for tool in body.get("tools", [])):
         yield "Invalid tool name."
 
@@ -133,9 +142,12 @@ def openai_reply(*steps, calls=(), ending="stop"):
     return Reply(steps)
 
 
+def anthropic_event(kind, **fields):
+    return f"event: {kind}\n".encode() + sse({"type": kind, **fields})
+
+
 def anthropic_reply(*steps, calls=(), ending="stop"):
-    def event(kind, **fields):
-        return f"event: {kind}\n".encode() + sse({"type": kind, **fields})
+    event = anthropic_event
 
     def delta(index, **fields):
         return event("content_block_delta", index=index, delta=fields)

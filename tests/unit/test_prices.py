@@ -44,6 +44,7 @@ def provider(address, kind="openai-compatible"):
         ("gemini-3.8-flash-tts", Usage(output=10**6, audio_tokens=10**6), OLD, 9),
         ("gemini-3.8-flash-tts", Usage(output=10**6, audio_tokens=10**6), NEW, 18),
         (IMAGE, Usage(pictures=1), OLD, 0.0672),
+        ("gemini-nano-banana-2.1", Usage(pictures=1), OLD, 0.0336),
         ("gemini-3-pro-image", Usage(pictures=1), OLD, 0.1344),
         ("gemini-unknown", MILLION, NEW, None),
     ],

@@ -81,6 +81,7 @@ def test_a_price_for_a_local_model_leaves_its_other_facts(key):
         (
             "google/gemini-3.8-flash Gemini-3.8-Flash vertex_ai/gemini-3.8-flash "
             "publishers/google/models/gemini-3.8-flash gpt-5-mini gpt-4.1-nano o4-mini "
+            "gpt-6-luna gpt-5.6-luna gpt-6.1-terra "
             "openai/gpt-4o-mini claude-haiku-4-5 claude-3-5-haiku-latest gpt-3.5-turbo-0125",
             "gemini-3.8-flash",
         ),

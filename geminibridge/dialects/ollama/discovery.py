@@ -108,6 +108,7 @@ def _summary(route: Route) -> Json:
 
 
 def _details(route: Route) -> Json:
+    facts = route.first.facts
     return {
         "parent_model": "",
         "format": "api",
@@ -115,6 +116,8 @@ def _details(route: Route) -> Json:
         "families": [_family(route)],
         "parameter_size": "unknown",
         "quantization_level": "unknown",
+        "context_length": facts.context_tokens,
+        **({"embedding_length": facts.dimensions} if facts.dimensions else {}),
     }
 
 

@@ -30,6 +30,7 @@ DIALECT = Dialect(
         Endpoint("POST", "/v1/images/edits", images.edit),
         Endpoint("POST", "/v1/audio/speech", speech.create),
         Endpoint("POST", "/v1/audio/transcriptions", transcriptions.create),
+        Endpoint("POST", "/v1/audio/translations", transcriptions.translate),
     ],
     refuse,
 )

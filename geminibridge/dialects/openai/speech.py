@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import io
 import struct
 from collections.abc import AsyncIterator
 from typing import Annotated, Any, Literal
@@ -31,7 +32,15 @@ _VOICES = {
     "shimmer": "Zephyr",
     "verse": "Achird",
 }
-_CONTENT_TYPES = {"mp3": "audio/mpeg", "wav": "audio/wav", "pcm": "audio/pcm"}
+_CONTENT_TYPES = {
+    "mp3": "audio/mpeg",
+    "wav": "audio/wav",
+    "pcm": "audio/pcm",
+    "opus": "audio/ogg",
+    "flac": "audio/flac",
+}
+# The container and codec of each format that libsndfile writes. It needs a file to seek in.
+_WHOLE_FILES = {"opus": ("OGG", "OPUS"), "flac": ("FLAC", "PCM_16")}
 _UNKNOWN_LENGTH = 0xFFFFFFFF
 
 
@@ -48,7 +57,7 @@ class _Request(WithGoogleOptions):
     voice: Annotated[str, Field(pattern=r"^[\w-]{1,64}$"), BeforeValidator(_voice)] = "Kore"
     instructions: str = ""
     speed: Annotated[float, Field(ge=0.25, le=4)] = 1
-    response_format: Literal["mp3", "wav", "pcm"] = "mp3"
+    response_format: Literal["mp3", "wav", "pcm", "opus", "flac"] = "mp3"
     stream_format: Literal["audio", "sse"] = "audio"
 
     def conversation(self) -> Conversation:
@@ -76,16 +85,17 @@ async def create(context: Context) -> Response:
 
 
 class _Sound:
-    """Turns 16-bit mono samples into the format asked for, as they come."""
+    """Turns 16-bit mono samples into the format asked for, as they come if the format allows."""
 
     def __init__(self, kind: str) -> None:
         self.usage = Usage()
         self._kind = kind
         self._mp3: Any = None
         self._has_begun = False
+        self._held = bytearray()
 
     async def encoded(self, events: Events) -> AsyncIterator[bytes]:
-        samples = b""
+        samples, rate = b"", 0
         async for _, event in events:
             if isinstance(event, Media):
                 samples += base64.b64decode(event.base64)
@@ -98,11 +108,16 @@ class _Sound:
                 self._finish(event)
         if self._mp3:
             yield bytes(self._mp3.flush())
+        if self._held:
+            yield await asyncio.to_thread(_whole_file, self._kind, self._held, rate)
 
     def _encode(self, samples: bytes, rate: int) -> bytes:
         if not samples:
             return b""
         is_first, self._has_begun = not self._has_begun, True
+        if self._kind in _WHOLE_FILES:
+            self._held += samples
+            return b""
         if self._kind == "mp3":
             self._mp3 = self._mp3 or _mp3_encoder(rate)
             return bytes(self._mp3.encode(samples))
@@ -130,6 +145,22 @@ def _mp3_encoder(rate: int) -> Any:
     encoder.set_bit_rate(96)
     encoder.silence()
     return encoder
+
+
+def _whole_file(kind: str, samples: bytearray, rate: int) -> bytes:
+    import soundfile
+
+    container, codec = _WHOLE_FILES[kind]
+    written = io.BytesIO()
+    try:
+        with soundfile.SoundFile(written, "w", rate, 1, codec, format=container) as file:
+            file.buffer_write(samples, "int16")
+    except soundfile.LibsndfileError:
+        raise ModelError(
+            f"The model's sound, at {rate} Hz, cannot be written as {kind}. Ask for mp3 or wav.",
+            cause="the sound could not be encoded",
+        ) from None
+    return written.getvalue()
 
 
 def _wav_header(rate: int) -> bytes:

@@ -1,4 +1,4 @@
-"""POST /v1/audio/transcriptions."""
+"""POST /v1/audio/transcriptions and /v1/audio/translations."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
@@ -6,8 +6,16 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PlainValidator
 from quart import Response
 
-from geminibridge.core.conversation import Conversation, Json, Media, Message, Sampling, Transcript
-from geminibridge.core.errors import ModelError
+from geminibridge.core.conversation import (
+    Conversation,
+    Json,
+    Media,
+    Message,
+    Sampling,
+    Transcript,
+    Translation,
+)
+from geminibridge.core.errors import InvalidRequest, ModelError
 from geminibridge.core.events import Usage, Word
 from geminibridge.dialects.openai.shapes import blocked_by_filters
 from geminibridge.dialects.openai.whole_answers import WholeAnswer, whole_answers
@@ -16,6 +24,7 @@ from geminibridge.dialects.shared.endpoints import Context, data_event, json_res
 from geminibridge.dialects.shared.forms import Form
 from geminibridge.dialects.shared.media import inline
 
+_Language = Annotated[str, Field(pattern=r"^([A-Za-z]{2,3}(-\w{2,8})*)?$")]
 _CUE_CHARS, _CUE_PAUSE = 84, 1.0
 # Whisper's own measures. Its SDKs require the fields, and Gemini has nothing of the kind.
 _UNMEASURED = dict.fromkeys(
@@ -37,18 +46,40 @@ def _recording(value: Any) -> Media:
 class _Request(Form):
     file: Annotated[Media, PlainValidator(_recording)]
     model: str = ""
-    language: Annotated[str, Field(pattern=r"^([A-Za-z]{2,3}(-\w{2,8})*)?$")] = ""
+    language: _Language = ""
+    languages: wire.OneOrMany[_Language] = []
     prompt: str = ""
+    keywords: wire.OneOrMany[str] = []
     temperature: wire.Temperature | None = None
     response_format: Literal["json", "text", "srt", "vtt", "verbose_json"] = "json"
     timestamp_granularities: wire.OneOrMany[Literal["word", "segment"]] = []
     stream: bool = False
 
+    def task(self, kind: type[Transcript]) -> Transcript:
+        languages = tuple(dict.fromkeys(filter(None, [self.language, *self.languages])))
+        is_timed = self.response_format not in ("json", "text")
+        return kind(languages, self.prompt, tuple(self.keywords), is_timed)
+
 
 async def create(context: Context) -> Response:
     request = await context.read(_Request.read, or_form=True)
+    return await _answer(context, request, request.task(Transcript))
+
+
+async def translate(context: Context) -> Response:
+    request = await context.read(_Request.read, or_form=True)
+    wanted = request.task(Translation)
+    if wanted.is_timed:
+        raise InvalidRequest(
+            "A translation has no timestamps, since a chat model makes it. Ask for json or text.",
+            param="response_format",
+            cause="a translation has no timestamps",
+        )
+    return await _answer(context, request, wanted)
+
+
+async def _answer(context: Context, request: _Request, wanted: Transcript) -> Response:
     kind = request.response_format
-    wanted = Transcript(request.language, request.prompt, kind not in ("json", "text"))
     message = Message("user", (request.file,), "file")
     asked = Conversation(
         request.model, (message,), Sampling(request.temperature), media_task=wanted

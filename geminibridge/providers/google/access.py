@@ -24,6 +24,10 @@ _NO_VERTEX_ADVICE = (
     "There are no Vertex credentials. Set GOOGLE_API_KEY; or set GOOGLE_CLOUD_PROJECT and run "
     "`gcloud auth application-default login`."
 )
+_NO_PROJECT_ADVICE = (
+    "Vertex has no embeddings for a key alone. Set GOOGLE_CLOUD_PROJECT and run "
+    "`gcloud auth application-default login`, or use a Gemini API key."
+)
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,13 @@ class GoogleAccess:
             return f"/v1beta/models/{model}"
         scope = "" if with_key else f"/projects/{self.project}/locations/{self.location}"
         return f"/v1beta1{scope}/publishers/google/models/{model}"
+
+    def embedding_url(self, model: str) -> str:
+        """Returns where texts are embedded. Vertex does that only within a project, key or not."""
+        if self.vertex and not self.project:
+            raise SetupError(_NO_PROJECT_ADVICE, cause="Vertex embeds only within a project")
+        path = self.model_path(model, with_key=False)
+        return f"{self.base_url(with_key=False)}{path}:batchEmbedContents"
 
 
 def direct_route(

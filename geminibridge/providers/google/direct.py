@@ -127,8 +127,8 @@ class GoogleProvider(HttpProvider):
         else:
             options = {"model": f"models/{attempt.model}", **config}
         requests = [{"content": {"parts": [{"text": text}]}, **options} for text in texts]
+        url = self._access.embedding_url(attempt.model)
         async with self._signed(attempt.key) as headers:
-            url = self._url(attempt, "batchEmbedContents")
             return await self.document(url, headers, {"requests": requests}, attempt)
 
     def _url(self, attempt: Attempt, verb: str) -> str:

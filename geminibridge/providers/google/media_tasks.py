@@ -6,11 +6,21 @@ from typing import assert_never
 
 from geminibridge.core import jsontext
 from geminibridge.core.catalog import ModelFacts
-from geminibridge.core.conversation import Json, Media, MediaTask, Picture, Speech, Transcript
+from geminibridge.core.conversation import (
+    Json,
+    Media,
+    MediaTask,
+    Picture,
+    Speech,
+    Transcript,
+    Translation,
+)
 from geminibridge.core.events import TimedWords, Word
+from geminibridge.core.trace import note_change
 from geminibridge.providers.shared.failures import text_of
 
 _TRANSCRIBE = "Transcribe the speech word for word. Reply with the transcript alone."
+_TRANSLATE = "Translate the speech into English. Reply with the translation alone."
 _USUAL_RATE = 24_000
 
 
@@ -27,21 +37,39 @@ def ask_for(media_task: MediaTask | None, facts: ModelFacts, body: Json) -> None
             config["speechConfig"] = {"voiceConfig": {"voice": voice}}
             if style:  # in the text it would be read aloud
                 body["contents"][0]["parts"][0]["speechMetadata"] = {"style": style}
-        case Transcript(language, hint) if "completion" in facts.features:
-            clues = {"The language is": language, "Names and words to expect:": hint}
-            text = "\n".join([_TRANSCRIBE, *(f"{k} {v}" for k, v in clues.items() if v)])
+        case Transcript() if "completion" in facts.features:
+            text = _instruction(media_task)
             body["systemInstruction"] = {"role": "user", "parts": [{"text": text}]}
-        case Transcript(language, hint, is_timed):
-            options = {
-                "languageCodes": [language] if language else None,
-                "customVocabulary": [*filter(None, map(str.strip, re.split(r"[,\n]", hint)))],
-                "wordTimestamp": is_timed,
-            }
-            config["audioTranscriptionConfig"] = {k: v for k, v in options.items() if v}
+        case Transcript():
+            config["audioTranscriptionConfig"] = _transcription_config(media_task)
         case None:
             pass
         case _:
             assert_never(media_task)
+
+
+def _instruction(wanted: Transcript) -> str:
+    """Asks a chat model for a transcript."""
+    clues = {
+        "The language is": " or ".join(wanted.languages),
+        "Names and words to expect:": "; ".join(filter(None, [*wanted.keywords, wanted.hint])),
+    }
+    task = _TRANSLATE if isinstance(wanted, Translation) else _TRANSCRIBE
+    return "\n".join([task, *(f"{label} {clue}" for label, clue in clues.items() if clue)])
+
+
+def _transcription_config(wanted: Transcript) -> Json:
+    phrases = [*wanted.keywords, *re.split(r"[,\n]", wanted.hint)]
+    vocabulary = [*filter(None, map(str.strip, phrases))]
+    if vocabulary and wanted.is_timed:
+        note_change("The prompt and keywords were left out: Google refuses them with timestamps.")
+        vocabulary = []
+    options = {
+        "languageCodes": list(wanted.languages),
+        "customVocabulary": vocabulary,
+        "wordTimestamp": wanted.is_timed,
+    }
+    return {name: value for name, value in options.items() if value}
 
 
 def samples_in(sound: Media) -> Media:
@@ -58,6 +86,12 @@ def samples_in(sound: Media) -> Media:
     elif not re.search(r"l16|pcm|wav", sound.mime_type, re.IGNORECASE):
         raise ValueError("not 16-bit samples")
     return Media(f"audio/l16;rate={rate}", data)
+
+
+def text_in(transcription: Json) -> str:
+    """Returns a passage's text. A timed one may have only its words."""
+    words = (text_of(each.get("word")).strip() for each in transcription.get("words") or [])
+    return text_of(transcription.get("text")) or " ".join(words)
 
 
 def words_in(transcription: Json) -> TimedWords:

@@ -14,7 +14,7 @@ _PREFIXES = re.compile(r"^((gemini|google|models|publishers|vertex_ai|openai)/)+
 # OpenAI's and Anthropic's names, which many tools hard-code:
 _CHAT = re.compile(r"(chatgpt|gpt)-\d|o\d(-|\Z)|codex-|claude-(\d|opus|sonnet|haiku|fable|mythos)")
 _NEUTRAL = "bridge"  # for a tool that keeps the names it knows for its own models
-_SMALL = re.compile(r"-(mini|nano|haiku)\b|gpt-3")
+_SMALL = re.compile(r"-(mini|nano|luna|terra|haiku)\b|gpt-3")
 _NOT_CHAT = re.compile(r"tts|transcribe|audio|realtime|image")
 _MEDIA = re.compile(r"dall-e|tts-|whisper")
 _EMBEDDING_SIZES = {

@@ -155,7 +155,7 @@ class GeminiResponse:
             )
         else:
             heard = part.get("audioTranscription") or {}
-            text = text_of(part.get("text") or heard.get("text"))
+            text = text_of(part.get("text")) or media_tasks.text_in(heard)
             is_new_passage = (
                 heard and self._text and self._text[-1][-1:].strip() and text[:1].strip()
             )
