@@ -51,7 +51,9 @@ def find_or_start(here: Setup, secret: str, model: str | None) -> Address:
             address, answer = _find(here, secret) or _start(here, secret)
     except Timeout:
         raise SetupError("Another launch is still starting a bridge. Try again.") from None
-    for note in filter(None, [answer["problem"], *_notes(here, address)]):
+    for note in filter(
+        None, [answer["problem"], *_notes(here, address), *_unheld_caps(here, answer)]
+    ):
         print(note, file=sys.stderr)
     return address
 
@@ -118,12 +120,23 @@ def _notes(here: Setup, address: Address) -> list[str]:
     if not (bridge and bridge.for_launches):
         return []
     setup = setup_on_demand(here)
-    names = [n for n in (*CAPS, "BACKEND") if here.environment.get(n) != setup.environment.get(n)]
+    names = ["BACKEND"] * (here.settings.backend != setup.settings.backend)
     names += ["geminibridge.toml"] * (here.routes_path not in (None, setup.routes_path))
     return [
         f"This folder's {name} does not count, since the bridge that `launch` starts reads its "
         f"settings in {here.state.home}."
         for name in names
+    ]
+
+
+def _unheld_caps(here: Setup, answer: Json) -> list[str]:
+    """Tells of a cap in this shell or folder that the bridge which was found does not keep to."""
+    wanted = {"daily": here.settings.daily_budget_usd, "monthly": here.settings.monthly_budget_usd}
+    return [
+        f"{period.upper()}_BUDGET_USD as it is set here does not count, since the running bridge "
+        "has other settings. Use `geminibridge config set`, or cap this tool's client."
+        for period, cap in wanted.items()
+        if cap is not None and (answer["caps"][period] is None or answer["caps"][period] > cap)
     ]
 
 

@@ -9,7 +9,7 @@ import structlog
 from geminibridge.config.environment import VERTEX_SWITCHES
 from geminibridge.config.files import Watched
 from geminibridge.config.mistyped import CAPS
-from geminibridge.config.settings import Settings, setting_warnings, validated
+from geminibridge.config.settings import SETTING_NAMES, Settings, setting_warnings, validated
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 
@@ -77,6 +77,8 @@ class LiveSettings:
                 value = unapproved.value
             if value == self._in_force[name]:
                 return None
+            if value is None and (typo := self._typo_of(name)):
+                return f"{typo} The last good value stays."
             if name not in LIVE:
                 validated(
                     {name: value} if value and name not in VERTEX_SWITCHES else {},
@@ -88,6 +90,11 @@ class LiveSettings:
         except SetupError as error:
             return f"{error.message} The last good value stays."
         return None
+
+    def _typo_of(self, name: str) -> str | None:
+        """Returns the warning about a line that was meant to set this name, if there is one."""
+        warnings = self._environment.warnings(SETTING_NAMES)
+        return next((each for each in warnings if name in each.partition("Did you mean")[2]), None)
 
     def _is_tighter_cap(self, name: str, value: str) -> bool:
         """Says whether the value only lowers what can be spent, which needs no consent."""

@@ -18,6 +18,7 @@ class Ownership(BaseModel):
     client_id: str | None  # None for the owner's own token and the URL key
     key_fingerprint: str
     expires: float
+    tokens: int = 0  # what naming it adds to a prompt, or an estimate
 
 
 class _File(BaseModel):

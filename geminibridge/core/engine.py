@@ -90,6 +90,7 @@ class Engine:
         self.observers: list[Callable[[Record], None]] = []
         # Returns the key that made the files or caches which a request names, or refuses it.
         self.required_key: Callable[[Caller, Conversation], Key | None] = lambda *_: None
+        self.stored_tokens: Callable[[Conversation], int] = lambda _: 0  # what those add to it
         self.limits = limits
         self._check_settings = check_settings
         self._running: dict[asyncio.Task[Any], Submission[Any]] = {}
@@ -146,6 +147,7 @@ class Engine:
         for index, conversation in enumerate(asked):
             deliver = partial(submission.channel.put, index)
             job = ChatJob(conversation, deliver, affinities[index], streamed=streamed)
+            job.stored_tokens = self.stored_tokens(conversation)
             generation = Generation(job, route, deadlines, self.budget, self._lines, caller)
             self._launch(submission, generation, slots[index])
         return submission
@@ -177,6 +179,7 @@ class Engine:
             self._affinity(caller, request.outline),
             streamed=streamed,
         )
+        job.stored_tokens = self.stored_tokens(outline)
         client, total = caller.client_id, self.limits.total
         if request.is_embedding:
             slot, job.usual_output = self.queue.bulk_slot(client, total), 0

@@ -86,6 +86,7 @@ class ChatJob(Job[Finish]):
         self.usual_output = min(conversation.sampling.max_tokens or _USUAL_OUTPUT, _USUAL_OUTPUT)
         self._deliver = deliver
         self.is_streamed = streamed
+        self.stored_tokens = 0  # of the files and caches that it names
         self._output: OutputFilter
         self._held: list[Output] = []
         self._continuation: object = None
@@ -136,7 +137,7 @@ class ChatJob(Job[Finish]):
         return Finish(reason, self._earlier + usage, self._output.stop_sequence)
 
     def estimate_input(self) -> int:
-        return estimated_tokens(self._conversation) + self._earlier.output
+        return estimated_tokens(self._conversation) + self.stored_tokens + self._earlier.output
 
     def _take(self, content: Output) -> None:
         if not self.is_streamed:
@@ -190,6 +191,7 @@ class RelayJob(ChatJob):
         super().__init__(translation, deliver, affinity, streamed=streamed)
         self._request = request
         self._native = native
+        self.usual_output *= request.answers
         self._deliver_native: EmitNative = deliver
 
     async def run(

@@ -18,6 +18,7 @@ class NativeRequest:
     # Returns the request for any other provider, or raises InvalidRequest.
     translate: Callable[[], Conversation] | None = None
     unpriced: str = ""  # names something in it that is billed, and has no known price
+    answers: int = 1  # how many it asks for
     is_embedding: bool = False
     skipped_turns: int = 0  # the oldest ones, which the history window leaves out
     adds_search: bool = False  # the model's name asks for it

@@ -68,7 +68,7 @@ def storage_dialects(setup: Setup, engine: Engine) -> list[Dialect]:
     direct = next(each for each in engine.router.defaults if "embedding" in each.features)
     owners = OwnershipFile(setup.state.ownership_file)
     storage = Storage(direct, owners, setup.settings.request_timeout)
-    engine.required_key = storage.required_key
+    engine.required_key, engine.stored_tokens = storage.required_key, storage.stored_tokens
     endpoints = gemini.storage_endpoints(storage, setup.settings)
     return [
         replace(openai.DIALECT, prefix="/v1/files", endpoints=openai_files.ENDPOINTS),

@@ -6,6 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from geminibridge.server.inspector import keeping
+from geminibridge.server.inspector.blanking import BLANK, Blanker
 from geminibridge.standin.google import refusal
 from tests.e2e.test_client_tokens import added
 from tests.support.bridge import CHAT, FLASH, TOKEN, chat_body, eventually, user
@@ -152,3 +153,10 @@ def test_the_page_shows_a_conversation_as_text(browser, bridge, upstream):
         assert report.locator("img").count() == 0
         page.get_by_role("button", name="Turn off and forget").click()
         expect(report).to_be_empty()
+
+
+def test_a_secret_is_blanked_whatever_its_form():
+    schema = {"properties": {"password": {"type": "string"}}}
+    sent = {"secret": {"value": "a"}, "password": 1, "arguments": '{"api_key": "a"}', **schema}
+    blanked = {"secret": BLANK, "password": BLANK, "arguments": f'{{"api_key":"{BLANK}"}}'}
+    assert Blanker([]).document(sent) == blanked | schema

@@ -14,7 +14,9 @@ from geminibridge.config.client_tokens import ClientTokens
 from geminibridge.config.files import is_exposed
 from geminibridge.config.ownership import Ownership, OwnershipFile
 from geminibridge.dialects.gemini.uploads import MOST_FOR_A_CLIENT
-from tests.support.bridge import CHAT, FLASH, TOKEN, URL_KEY, chat_body, error_of, head
+from tests.e2e.test_native import WHOLE, google_sdk
+from tests.support.bridge import CHAT, FLASH, TOKEN, URL_KEY, chat_body, error_of, eventually, head
+from tests.support.upstream import Hold, says
 
 KEYS = ("canary-first-key-1111", "canary-second-key-2222")
 WHOLE = f"/v1beta/models/{FLASH}:generateContent"
@@ -245,3 +247,20 @@ def test_what_has_expired_is_forgotten(tmp_path):
         owners.record(name, Ownership(client_id=None, key_fingerprint="f", expires=expires))
     stored = json.loads(path.read_text())
     assert (stored["version"], list(stored["names"])) == (1, ["files/new"])
+
+
+def test_hanging_up_is_charged_for_the_file_that_the_request_named(bridge, upstream):
+    with google_sdk(bridge) as client:
+        file = client.files.upload(
+            file=io.BytesIO(bytes(400_000)), config={"mime_type": "text/plain"}
+        )
+    upstream.reply(says(Hold()))
+    parts = [{"fileData": {"fileUri": file.uri}}]
+    with bridge.begin({"contents": [{"parts": parts}]}, WHOLE):
+        eventually(lambda: any(each.target == WHOLE for each in upstream.received))
+    bridge.wait_until_idle()
+    recent = bridge.http.get("/ui/api/status").json()["recent"]
+    assert recent[0]["charged_usd"] > 0.02  # 100,000 tokens; the request alone is under a cent
+    hidden = {"inlineData": {"data": "YQ=="}, "functionResponse": {"parts": parts}}
+    refused = bridge.http.post(WHOLE, json={"contents": [{"parts": [hidden]}]})
+    assert "more than one kind of data" in refused.text

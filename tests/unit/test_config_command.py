@@ -87,3 +87,12 @@ def test_without_consent_a_folders_cap_can_only_fall():
         live.read_again()
         assert live.current.daily_budget_usd == in_force
         assert ("consent" in str(live.warnings)) == (typed == "50")
+
+
+@pytest.mark.parametrize("line", ["DAILY_BUDGT_USD=10", "DAILY BUDGET USD=10"])
+def test_a_typo_does_not_lift_a_running_cap(line):
+    Path(".env").write_text("DAILY_BUDGET_USD=5")
+    live = LiveSettings(Setup.load())
+    Path(".env").write_text(line)
+    live.read_again()
+    assert (live.current.daily_budget_usd, "last good value" in live.warnings[0]) == (5, True)

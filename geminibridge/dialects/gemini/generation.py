@@ -10,13 +10,13 @@ from quart import Response
 from geminibridge.core import jsontext
 from geminibridge.core.channel import Channel
 from geminibridge.core.conversation import Json, estimated_tokens
-from geminibridge.core.errors import BridgeError
+from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.events import Finish, KeepAlive
 from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.dialects.gemini import translation
 from geminibridge.dialects.gemini.errors import error_body
 from geminibridge.dialects.gemini.models import route_for
-from geminibridge.dialects.gemini.request import Fields, GenerateRequest
+from geminibridge.dialects.gemini.request import Content, Fields, GenerateRequest, Repeated
 from geminibridge.dialects.shared.endpoints import Context, data_event, event_stream, json_response
 from geminibridge.providers.google.options import GEMINI_API, STREAM, WHOLE
 
@@ -59,6 +59,7 @@ async def _begin(context: Context, name: str, *, streamed: bool) -> _Answer:
             asked.outline(name, streamed=streamed),
             partial(translation.translated, asked, name.removeprefix("models/")),
             asked.unpriced,
+            asked.answers,
         )
         return request, translation.wants_thoughts(asked)
 
@@ -113,6 +114,7 @@ async def _as_array(answer: _Answer) -> AsyncIterator[bytes]:
 
 class _CountRequest(Fields):
     generate_content_request: GenerateRequest | None = None
+    contents: Repeated[Content] = []
 
 
 async def count_tokens(context: Context, name: str) -> Response:
@@ -120,7 +122,10 @@ async def count_tokens(context: Context, name: str) -> Response:
     target = route_for(context, name).first
 
     def understand(body: Json) -> NativeRequest:
-        asked = _CountRequest.read(body).generate_content_request or GenerateRequest.read(body)
+        outer = _CountRequest.read(body)
+        asked = outer.generate_content_request or GenerateRequest.read(body)
+        if outer.generate_content_request and outer.contents:
+            raise InvalidRequest("Send contents or generateContentRequest, and not both.")
         return NativeRequest(GEMINI_API, "countTokens", body, asked.outline(name, streamed=False))
 
     request = await context.read(understand)

@@ -1,8 +1,8 @@
 """Reads the outline of a request. It judges little, since Google judges what is relayed to it."""
 
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import BeforeValidator, ConfigDict, Field
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 from pydantic.alias_generators import to_camel
 
 from geminibridge.core import jsontext
@@ -87,6 +87,14 @@ class ContentPart(Fields):
     function_call: _Call | None = None
     function_response: _Result | None = None
 
+    @model_validator(mode="after")
+    def _holds_one_thing(self) -> Self:
+        """Refuses what Google would, since the outline must not miss a file."""
+        held = (self.inline_data, self.file_data, self.function_call, self.function_response)
+        if sum(each is not None for each in held) > 1:
+            raise ValueError("holds more than one kind of data. Give each a part of its own")
+        return self
+
     def outline(self) -> Part:
         if file := self.file_data:  # first, so that no other field hides whose file it is
             return Media(file.mime_type, url=file.file_uri)
@@ -137,6 +145,11 @@ class GenerateRequest(Fields):
     @property
     def functions(self) -> list[Function]:
         return [each for tool in self.tools for each in tool.function_declarations]
+
+    @property
+    def answers(self) -> int:
+        count = in_camel_case(self.generation_config).get("candidateCount")
+        return count if isinstance(count, int) and 1 < count <= wire.MAX_CHOICES else 1
 
     @property
     def unpriced(self) -> str:

@@ -6,7 +6,7 @@ from geminibridge.config.settings import Settings
 from geminibridge.dialects.gemini import embeddings, generation, models
 from geminibridge.dialects.gemini.errors import refuse
 from geminibridge.dialects.gemini.storage import Storage
-from geminibridge.dialects.gemini.stored import Caches, Stored
+from geminibridge.dialects.gemini.storage_endpoints import Caches, Stored
 from geminibridge.dialects.gemini.uploads import Uploads
 from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
 

@@ -29,6 +29,8 @@ from geminibridge.core.records import Caller
 from geminibridge.providers.google.options import GoogleOptions
 
 Collection = Literal["files", "cachedContents"]
+_BYTES_IN_A_TOKEN = {"text": 4, "application": 200, "audio": 500, "video": 2000}
+_MOST_TOKENS = 1_048_576  # Google refuses more
 
 
 def names_in(spelled: str, collection: Collection) -> set[str]:
@@ -76,6 +78,12 @@ class Storage:
             )
         return next(iter(keys), None)
 
+    def stored_tokens(self, asked: Conversation) -> int:
+        """Estimates what the files and caches that a request names add to its input."""
+        named = {name for each in _references(asked) for name in names_in(*each)}
+        owners = self._owners.all() if named else {}
+        return sum(owners[name].tokens for name in named & owners.keys())
+
     def key_for_new(self, caller: Caller) -> Key:
         """Returns the key of the caller's latest file, so that one request can name them all."""
         keys = self._working_keys()
@@ -117,12 +125,13 @@ class Storage:
         with suppress(ValueError):
             stated = made.get("expirationTime") or made.get("expireTime")
             expires = datetime.fromisoformat(str(stated)).timestamp()
-        self._owners.record(
-            name.lower(),
-            Ownership(
-                client_id=caller.client_id, key_fingerprint=fingerprint(key), expires=expires
-            ),
+        ownership = Ownership(
+            client_id=caller.client_id,
+            key_fingerprint=fingerprint(key),
+            expires=expires,
+            tokens=_tokens_in(made),
         )
+        self._owners.record(name.lower(), ownership)
 
     def forget(self, name: str) -> None:
         self._owners.forget(name.lower())
@@ -174,6 +183,16 @@ class Storage:
             "back, or make the file or cache again.",
             cause="the key that made a file is gone",
         )
+
+
+def _tokens_in(made: Json) -> int:
+    """Returns Google's count of a cache, or an estimate from a file's kind and size."""
+    with suppress(ValueError, TypeError, KeyError):
+        return int(made["usageMetadata"]["totalTokenCount"])
+    with suppress(ValueError, TypeError, KeyError):
+        kind = str(made["mimeType"]).partition("/")[0]
+        return min(int(made["sizeBytes"]) // _BYTES_IN_A_TOKEN[kind], _MOST_TOKENS)
+    return 0
 
 
 def _references(asked: Conversation) -> Iterator[tuple[str, Collection]]:

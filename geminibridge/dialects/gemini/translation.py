@@ -23,6 +23,7 @@ from geminibridge.core.conversation import (
 )
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.events import Event, Finish, Sources, TextDelta, ThoughtDelta, TimedWords
+from geminibridge.core.trace import note_names
 from geminibridge.dialects.gemini.request import (
     Content,
     Fields,
@@ -40,6 +41,7 @@ _LEVELS: dict[str, Effort] = {
     "medium": "medium",
     "high": "high",
 }
+_BUDGETS: dict[int, Effort] = {1: "none", 4096: "low", 16_384: "medium"}
 _REASONS = {"length": "MAX_TOKENS", "content_filter": "SAFETY"}
 # Google's word for a call that it did not make. With it, the history can go on at Gemini.
 _NO_SIGNATURE = "skip_thought_signature_validator"
@@ -49,6 +51,11 @@ class _Thinking(Fields):
     thinking_level: str = ""
     thinking_budget: wire.Integer | None = None
     include_thoughts: bool = False
+
+    def effort(self) -> Effort | None:
+        if (budget := self.thinking_budget) is None or budget < 0:  # -1 leaves it to the model
+            return _LEVELS.get(self.thinking_level.lower())
+        return next((effort for most, effort in _BUDGETS.items() if budget < most), "high")
 
 
 class _Config(Fields):
@@ -91,6 +98,7 @@ def translated(request: GenerateRequest, model: str) -> Conversation:
     )
     config, calling = settings.generation_config, settings.tool_config.function_calling_config
     _refuse_googles_own(request, config)
+    note_names("Fields that only Google takes", [*request.others, *config.others])
     messages = [_message(each, f"contents[{at}]") for at, each in enumerate(request.contents)]
     if system := request.system_instruction:
         messages.insert(0, replace(_message(system, "systemInstruction"), role="system"))
@@ -114,7 +122,7 @@ def translated(request: GenerateRequest, model: str) -> Conversation:
             "required" if calling.mode == "ANY" else "none" if calling.mode == "NONE" else "auto"
         ),
         _json_output(config),
-        "none" if thinking.thinking_budget == 0 else _LEVELS.get(thinking.thinking_level.lower()),
+        thinking.effort(),
     )
 
 

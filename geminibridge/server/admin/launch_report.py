@@ -1,6 +1,7 @@
 """Tells `geminibridge launch` whether the bridge can serve it, and what its own secret spent."""
 
 import time
+from dataclasses import asdict
 
 from quart import Response
 
@@ -23,6 +24,7 @@ class LaunchReport:
                 "problem": problem.advice if problem and problem.reason != "starting" else None,
                 "is_stopping": bool(problem and problem.reason == "shutting_down"),
                 "counted_since": self._started,
+                "caps": asdict(context.engine.budget.caps),
                 "totals": totals._asdict(),
             }
         )

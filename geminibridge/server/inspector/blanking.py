@@ -8,6 +8,7 @@ from typing import Any
 
 import filetype
 
+from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.keys import redacted
 
@@ -15,7 +16,7 @@ BLANK = "[redacted]"
 _LIKE_A_KEY = re.compile(r"gb-[0-9a-f]{48}|AIza[\w-]{30,}|\bsk-[\w-]{20,}")
 _SECRET_FIELD = re.compile(r"(?i)authorization|cookie|password|secret|api.?key|(^|[_-])token$")
 _DATA_URL = re.compile(r"data:([\w.+/-]{1,100})(?:;[\w=-]{1,50}){0,3};base64,([\w+/-]*=*)")
-_BASE64 = re.compile(r"[\w+/\r\n-]+=*\s*", re.ASCII)
+_BASE64 = re.compile(r"[\w+/\r\n-]++=*+\s*+", re.ASCII)
 _MEDIA_FIELDS = {"data", "file_data", "images", "image", "b64_json", "result", "blob", "url"}
 _TYPE_FIELDS = ("mimeType", "mime_type", "media_type", "mediaType", "format", "filename")
 
@@ -38,14 +39,20 @@ class Blanker:
 
     def document(self, value: Any, name: str = "", holder: Json | None = None) -> Any:
         """Returns a copy of some JSON. `value` stands under `name` in the object `holder`."""
+        is_schema = isinstance(value, dict) and "type" in value  # it only describes the field
+        if _SECRET_FIELD.search(name) and not is_schema:
+            return BLANK
         if isinstance(value, dict):
             return {self.text(key): self.document(each, key, value) for key, each in value.items()}
         if isinstance(value, list):
             return [self.document(each, name, holder) for each in value]
         if not isinstance(value, str):
             return value
-        if _SECRET_FIELD.search(name):
-            return BLANK
+        if name == "arguments":  # a call's, as JSON text
+            with suppress(ValueError):
+                parsed = jsontext.parse(value)
+                if (blanked := self.document(parsed)) != parsed:
+                    return jsontext.encode_utf8(blanked).decode()
         if name in _MEDIA_FIELDS and (kind := _media_type(value, name, holder or {})):
             return media_label(self.text(kind), decoded_size(value))
         return self.text(value)

@@ -89,6 +89,9 @@ class Inspector:
             report = await asyncio.to_thread(
                 lambda: jsontext.encode(outline | report_of(capture, head, blanker))
             )
+            if len(report) > MAX_BYTES / 2:  # it would push out all the others
+                outline["changes"].append("The inspector kept no content, since it was too large.")
+                report = jsontext.encode(outline | report_of(Capture(), {}, blanker))
             if summary.id in self._running:  # or else it was turned off meanwhile
                 self._kept[summary.id] = (outline, report)
                 self._make_room()
