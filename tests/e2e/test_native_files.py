@@ -14,7 +14,7 @@ from geminibridge.config.client_tokens import ClientTokens
 from geminibridge.config.files import is_exposed
 from geminibridge.config.ownership import Ownership, OwnershipFile
 from geminibridge.dialects.gemini.uploads import MOST_FOR_A_CLIENT
-from tests.e2e.test_native import WHOLE, google_sdk
+from tests.e2e.test_native import google_sdk
 from tests.support.bridge import CHAT, FLASH, TOKEN, URL_KEY, chat_body, error_of, eventually, head
 from tests.support.upstream import Hold, says
 

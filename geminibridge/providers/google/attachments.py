@@ -19,7 +19,6 @@ from geminibridge.core.conversation import (
 )
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.trace import note_change
-from geminibridge.providers.shared.pictures import as_png
 
 _TAKEN_PICTURES = re.compile(r"image/(png|jpe?g|webp|hei[cf])")
 _NEVER_TAKEN = re.compile(r"application/(octet-stream|g?zip|msword|vnd\..*)")
@@ -72,6 +71,8 @@ def _mended(part: Part, omitted: Set[str], is_newest: bool) -> Sequence[Part]:
         return tool_message(part, [*[Text(part.text)] * bool(part.text), *files]).parts
     if not isinstance(part, Media) or _is_taken(part, omitted):
         return [part]
+    from geminibridge.providers.shared.pictures import as_png  # Pillow is large, and seldom needed
+
     if part.feature == "vision" and not part.url and (converted := as_png(part)).pages:
         note_change("A picture in a format that Google refuses was sent as PNG.")
         if converted.is_whole:
