@@ -73,6 +73,7 @@ async def _serve(
         _greet(setup, engine, demo=demo)
         gc.freeze()  # the collector need not walk the imports again, in the middle of a request
         gc.set_threshold(20_000)  # the default runs it once in every request
+        sys.setswitchinterval(0.001)  # while a thread parses, each step of a request waits so long
         await lifecycle.serve(
             app,
             engine,

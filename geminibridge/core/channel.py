@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 
 from geminibridge.core.errors import BridgeError
 from geminibridge.core.events import KeepAlive
+from geminibridge.core.tasks import Pacer
 
 Item = TypeVar("Item")
 
@@ -18,7 +19,8 @@ _OPENING_SLACK = 0.05
 class Channel(Generic[Item]):
     """Carries events from generations to one reader.
 
-    Writing never waits, so a caller that stops reading holds no slot. It has one reader.
+    Writing never waits, so a caller that stops reading holds no slot. What waits for it is
+    bounded by `AnswerSize`.
 
     With a `max_silence`, the reader waits no longer than that, and then gets a keep-alive.
     """
@@ -52,9 +54,11 @@ class Channel(Generic[Item]):
             raise self.failure
 
     async def __aiter__(self) -> AsyncIterator[tuple[int, Item | KeepAlive]]:
+        pacer = Pacer()
         while self._items or self._unfinished or self.failure:
             if self._items:
                 yield self._items.popleft()
+                await pacer.step()
             elif self.failure:
                 raise self.failure
             elif not await self._wait(

@@ -228,6 +228,14 @@ class EmptyAnswer(ModelError):
     cause = "the answer was empty"
 
 
+class AnswerTooLarge(ModelError):
+    code, status, may_be_billed = "answer_too_large", 502, True
+    message = (
+        "The answer grew past what the bridge holds in memory, so the bridge hung up on the "
+        "upstream. Ask for less, or set a cap on output tokens."
+    )
+
+
 class WorkerLost(ModelError):
     retryable, may_be_billed = True, True
     cause = "the worker process ended"

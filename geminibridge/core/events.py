@@ -1,6 +1,7 @@
 """What a generation produces. A whole answer is the folded stream."""
 
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -138,7 +139,7 @@ def is_blank(content: Output) -> bool:
 class Embeddings:
     """One vector for each text, in order."""
 
-    vectors: list[list[float]]
+    vectors: list[Sequence[float]]
     usage: Usage
 
 

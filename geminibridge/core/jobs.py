@@ -1,12 +1,14 @@
 """What a generation asks for. A job makes one attempt; `Generation` decides whether another."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container
+from array import array
+from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Generic, TypeVar
 
 from geminibridge.core.affinity import KeyAffinity
+from geminibridge.core.answer_size import AnswerSize
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import (
     Conversation,
@@ -29,6 +31,7 @@ from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.output import Complete, OutputFilter, TokenCap
 from geminibridge.core.provider import Emit, EmitNative, Provider
 from geminibridge.core.records import Attempt
+from geminibridge.core.tasks import Pacer
 from geminibridge.core.trace import current_capture, note_change
 
 Result = TypeVar("Result", covariant=True)
@@ -102,8 +105,10 @@ class ChatJob(Job[Finish]):
         else:
             cap = TokenCap(visible_cap, lambda: attempt.usage) if visible_cap else None
             self._output, self._held = OutputFilter(asked, self._take, cap), []
+            self._size = AnswerSize()
 
         def emit(content: Output) -> None:
+            self._size.add(content)
             if not is_blank(content):
                 on_output()
                 attempt.likely_output += _tokens_in(content)
@@ -201,8 +206,10 @@ class RelayJob(ChatJob):
             return await super().run(provider, attempt, on_output)
         # A whole answer shows nothing until it is done, and is billed though its caller leaves.
         attempt.likely_output = 0 if self.is_streamed else self.usual_output
+        size = AnswerSize()
 
         def emit(reply: NativeReply) -> None:
+            size.add(reply)
             if not self.is_committed:
                 self.is_committed, attempt.likely_output = True, 0
             if reply.likely_tokens:
@@ -221,7 +228,7 @@ class EmbeddingJob(Job[Embeddings]):
     def __init__(self, request: EmbeddingRequest) -> None:
         self._request = request
         self._batch = request.texts
-        self._vectors: list[list[float]] = []
+        self._vectors: list[Sequence[float]] = []
         self._usage = Usage()
 
     async def run(
@@ -229,7 +236,9 @@ class EmbeddingJob(Job[Embeddings]):
     ) -> Embeddings | None:
         texts = self._request.texts
         self._batch = texts[len(self._vectors) :][: provider.max_embedding_batch]
-        self._vectors += await provider.embed(replace(self._request, texts=self._batch), attempt)
+        vectors = await provider.embed(replace(self._request, texts=self._batch), attempt)
+        # Arrays take a quarter of the memory, and the garbage collector need not walk them.
+        self._vectors += [array("d", vector) async for vector in Pacer().over(vectors)]
         self._usage += attempt.usage or Usage()
         return Embeddings(self._vectors, self._usage) if len(self._vectors) == len(texts) else None
 

@@ -74,5 +74,6 @@ def _repaired(value: Any, depth: int) -> Any:
     if depth >= MAX_DEPTH:
         raise _too_deep()
     if isinstance(value, list):
-        return [_repaired(item, depth + 1) for item in value]
+        # An embedding has thousands of floats, and a call for each would double the time.
+        return [item if type(item) is float else _repaired(item, depth + 1) for item in value]
     return {_repaired(key, depth): _repaired(item, depth + 1) for key, item in value.items()}

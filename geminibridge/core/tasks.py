@@ -1,7 +1,7 @@
 """The event loop's clock, and cleanup that a cancellation cannot cut short."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -40,6 +40,27 @@ async def in_thread_if_large(size: int, work: Callable[[], T]) -> T:
     if size < _LARGE_BYTES:
         return work()
     return await asyncio.get_running_loop().run_in_executor(_FOR_LARGE_WORK, work)
+
+
+class Pacer:
+    """Lets other requests run during a long loop.
+
+    Awaiting what is ready does not do that, so a burst of input would hold up all of them.
+    """
+
+    def __init__(self, steps_in_a_row: int = 16) -> None:
+        self._steps_in_a_row = steps_in_a_row
+        self._steps = 0
+
+    async def step(self) -> None:
+        self._steps += 1
+        if self._steps % self._steps_in_a_row == 0:
+            await asyncio.sleep(0)
+
+    async def over(self, items: Iterable[T]) -> AsyncIterator[T]:
+        for item in items:
+            yield item
+            await self.step()
 
 
 class Deadline:

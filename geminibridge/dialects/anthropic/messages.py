@@ -23,6 +23,7 @@ from geminibridge.core.events import (
     Usage,
     new_id,
 )
+from geminibridge.core.tasks import Pacer
 from geminibridge.dialects.anthropic import web_blocks
 from geminibridge.dialects.anthropic.request import MessagesRequest
 from geminibridge.dialects.shared.endpoints import (
@@ -105,6 +106,7 @@ class _Writer:
     def __init__(self, request: MessagesRequest, so_far: Usage) -> None:
         self._shows_thoughts = request.shows_thoughts
         self._blocks: list[Json] = []
+        self._pieces: list[str] = []  # of the last block, which gets them in `_join`
         self._fetches = 0
         self.message: Json = {
             "id": new_id("msg_"),
@@ -138,14 +140,21 @@ class _Writer:
                     steps = iter([{"type": "ping"}])
                 case _:
                     assert_never(event)
-            for step in steps:
+            async for step in Pacer().over(steps):
                 yield step
 
     def _write(self, kind: str, text: str, **extra: str) -> Iterator[Json]:
         if not self._blocks or self._blocks[-1]["type"] != kind:
             yield from self._begin({"type": kind, kind: "", **extra})
-        self._blocks[-1][kind] += text
+        self._pieces.append(text)
         yield self._block_event("delta", delta={"type": f"{kind}_delta", kind: text})
+
+    def _join(self) -> None:
+        """Gives the last block its text. Adding each piece would copy all that came before."""
+        if self._pieces:
+            block = self._blocks[-1]
+            block[block["type"]] += "".join(self._pieces)
+            self._pieces.clear()
 
     def _use(self, block: Json) -> Iterator[Json]:
         yield from self._begin({**block, "input": {}})
@@ -154,6 +163,7 @@ class _Writer:
         yield self._block_event("delta", delta=delta)
 
     def _sources(self, found: Sources) -> Iterator[Json]:
+        self._join()
         texts = [block for block in self._blocks if block["type"] == "text"]
         answer = "".join(block["text"] for block in texts)
         for cited in found.citations if texts else ():
@@ -168,6 +178,7 @@ class _Writer:
         self._fetches = len(found.fetched)
 
     def _finish(self, finish: Finish) -> Iterator[Json]:
+        self._join()
         if self._blocks:
             yield self._block_event("stop")
         stop = finish.stop_sequence if finish.reason == "stop" else None
@@ -183,6 +194,7 @@ class _Writer:
         yield {"type": "message_stop"}
 
     def _begin(self, block: Json) -> Iterator[Json]:
+        self._join()
         if self._blocks:
             yield self._block_event("stop")
         self._blocks.append(block)

@@ -19,7 +19,8 @@ def citation(cited: Citation, answer: str) -> Json:
 
 def uses_and_results(found: Sources) -> Iterator[tuple[Json, Json]]:
     """Google says neither which query found a page, nor what the page said."""
-    searched = [each for each in found.sources if each not in found.fetched]
+    fetched = set(found.fetched)
+    searched = [each for each in found.sources if each not in fetched]
     if found.queries or searched or found.suggestions:
         results = [
             {"type": "web_search_result", "url": s.url, "title": s.title, "encrypted_content": ""}

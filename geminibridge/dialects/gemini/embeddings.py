@@ -5,13 +5,13 @@ from typing import Annotated
 from pydantic import Field
 from quart import Response
 
-from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json, Message
+from geminibridge.core.conversation import Conversation, EmbeddingRequest, Message
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.dialects.gemini.models import route_for
 from geminibridge.dialects.gemini.request import Content, Fields, Repeated
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, json_response
+from geminibridge.dialects.shared.endpoints import Context, json_response, long_json_response
 from geminibridge.providers.google.options import GEMINI_API
 
 
@@ -43,15 +43,20 @@ async def _embed(context: Context, name: str, *, is_batch: bool) -> Response:
     )
     if not route.first.relays(GEMINI_API):
         vectors = (await context.embed(_translated(asked, name.removeprefix("models/")))).vectors
-        found: list[Json] = [{"values": vector} for vector in vectors]
-        return json_response({"embeddings": found} if is_batch else {"embedding": found[0]})
+        found = ({"values": list(vector)} for vector in vectors)
+        if is_batch:
+            return await long_json_response("embeddings", found)
+        return json_response({"embedding": next(found)})
     parts = tuple(part.outline() for each in asked for part in each.content.parts)
     outline = Conversation(name, (Message("user", parts),), may_be_slow=True)
     action = "batchEmbedContents" if is_batch else "embedContent"
     request = NativeRequest(GEMINI_API, action, body, outline, is_embedding=True)
     events = await context.relay(request, route, streamed=False)
     replies = [event async for _, event in events if isinstance(event, NativeReply)]
-    return json_response(replies[0].document)
+    reply = replies[0].document
+    if isinstance(reply.get("embeddings"), list):
+        return await long_json_response("embeddings", reply.pop("embeddings"), **reply)
+    return json_response(reply)
 
 
 def _translated(asked: list[_One], model: str) -> EmbeddingRequest:

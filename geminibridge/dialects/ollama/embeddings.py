@@ -10,7 +10,7 @@ from geminibridge.core.conversation import EmbeddingRequest
 from geminibridge.core.events import Embeddings, Usage
 from geminibridge.dialects.ollama.shapes import nanoseconds
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, json_response
+from geminibridge.dialects.shared.endpoints import Context, json_response, long_json_response
 
 
 class EmbedRequest(wire.Wire):
@@ -29,13 +29,12 @@ async def embed(context: Context) -> Response:
     result = await _vectors(
         context, EmbeddingRequest(request.model, tuple(request.input), request.dimensions)
     )
-    return json_response(
-        {
-            "model": request.model,
-            "embeddings": result.vectors,
-            "total_duration": nanoseconds(time.monotonic() - began),
-            "prompt_eval_count": result.usage.input,
-        }
+    return await long_json_response(
+        "embeddings",
+        map(list, result.vectors),
+        model=request.model,
+        total_duration=nanoseconds(time.monotonic() - began),
+        prompt_eval_count=result.usage.input,
     )
 
 
@@ -43,7 +42,7 @@ async def embed_one(context: Context) -> Response:
     request = await context.read(EmbedOneRequest.read)
     texts = (request.prompt,) if request.prompt else ()
     result = await _vectors(context, EmbeddingRequest(request.model, texts))
-    return json_response({"embedding": result.vectors[0] if texts else []})
+    return json_response({"embedding": list(result.vectors[0]) if texts else []})
 
 
 async def _vectors(context: Context, request: EmbeddingRequest) -> Embeddings:

@@ -2,6 +2,7 @@
 
 import base64
 import struct
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
@@ -9,7 +10,7 @@ from quart import Response
 
 from geminibridge.core.conversation import EmbeddingRequest
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, json_response
+from geminibridge.dialects.shared.endpoints import Context, long_json_response
 
 
 def _no_tokens(value: Any) -> Any:
@@ -34,13 +35,13 @@ async def create(context: Context) -> Response:
         EmbeddingRequest(request.model, tuple(request.input), request.dimensions)
     )
     encode = _packed if request.encoding_format == "base64" else list
-    data = [
+    data = (
         {"object": "embedding", "index": index, "embedding": encode(vector)}
         for index, vector in enumerate(result.vectors)
-    ]
+    )
     usage = {"prompt_tokens": result.usage.input, "total_tokens": result.usage.input}
-    return json_response({"object": "list", "data": data, "model": request.model, "usage": usage})
+    return await long_json_response("data", data, object="list", model=request.model, usage=usage)
 
 
-def _packed(vector: list[float]) -> str:
+def _packed(vector: Sequence[float]) -> str:
     return base64.b64encode(struct.pack(f"<{len(vector)}f", *vector)).decode()

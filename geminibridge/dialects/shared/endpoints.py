@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, Literal, TypeVar
 
+from pydantic_core import to_json
 from quart import Response
 
 from geminibridge.core import jsontext
@@ -16,7 +17,7 @@ from geminibridge.core.events import Embeddings, Event, Usage
 from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.records import Caller
 from geminibridge.core.routing import Route
-from geminibridge.core.tasks import in_thread_if_large
+from geminibridge.core.tasks import Pacer, in_thread_if_large
 from geminibridge.core.trace import current_capture
 from geminibridge.dialects.shared.conversation_store import ConversationStore
 from geminibridge.dialects.shared.forms import parse_form
@@ -28,17 +29,29 @@ _PIECE_BYTES = 1024 * 1024
 
 
 def json_response(document: object, status: int = 200) -> Response:
-    body = jsontext.encode(document)
+    return _encoded_response(jsontext.encode(document), status)
+
+
+async def long_json_response(name: str, items: Iterable[object], /, **fields: object) -> Response:
+    """Answers with `fields` and a list under `name`. Others run between its large items."""
+    body = bytearray(jsontext.encode({**fields, name: []}).removesuffix(b"]}"))
+    async for index, item in Pacer(1).over(enumerate(items)):
+        body += b"," * (index > 0) + to_json(item)  # it writes floats several times as fast
+    body += b"]}"
+    return _encoded_response(body, 200)
+
+
+def _encoded_response(body: bytes | bytearray, status: int) -> Response:
     if len(body) <= _PIECE_BYTES:
-        return Response(body, status, content_type="application/json")
+        return Response(bytes(body), status, content_type="application/json")
     length = {"Content-Length": str(len(body))}
     return Response(_in_pieces(body), status, length, content_type="application/json")
 
 
-async def _in_pieces(body: bytes) -> AsyncIterator[bytes]:
+async def _in_pieces(body: bytes | bytearray) -> AsyncIterator[bytes]:
     """Yields a large body in pieces. Whole, it would be copied several times while others wait."""
-    for start in range(0, len(body), _PIECE_BYTES):
-        yield body[start : start + _PIECE_BYTES]
+    async for start in Pacer(1).over(range(0, len(body), _PIECE_BYTES)):
+        yield bytes(body[start : start + _PIECE_BYTES])
 
 
 def event_stream(chunks: AsyncIterator[bytes]) -> Response:

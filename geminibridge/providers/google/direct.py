@@ -20,6 +20,7 @@ from geminibridge.core.keys import Key, redact
 from geminibridge.core.native import NativeRequest, StorageReply, StorageRequest
 from geminibridge.core.provider import Emit, EmitNative
 from geminibridge.core.records import Attempt
+from geminibridge.core.tasks import Pacer
 from geminibridge.providers.google.access import GoogleAccess
 from geminibridge.providers.google.exchange import Gemini
 from geminibridge.providers.google.listing import models_in
@@ -113,7 +114,8 @@ class GoogleProvider(HttpProvider):
         with expecting_shape("Google"):
             counted = count_of((reply.get("usageMetadata") or {}).get("promptTokenCount"))
             attempt.usage = Usage(input=counted or estimated_embedding_tokens(request.texts))
-            for _, embedding in zip(request.texts, reply["embeddings"], strict=True):
+            pairs = zip(request.texts, reply["embeddings"], strict=True)
+            async for _, embedding in Pacer(4).over(pairs):
                 values = [float(value) for value in embedding["values"]]
                 # Callers expect unit vectors, and Google does not rescale a shortened one.
                 length = math.hypot(*values) if request.dimensions else 1

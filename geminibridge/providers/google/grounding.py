@@ -1,7 +1,9 @@
 """Gathers what Gemini searched for and read, from the chunks of one reply."""
 
+import codecs
 import html
 import re
+from itertools import pairwise
 from urllib.parse import quote_plus
 
 from geminibridge.core.conversation import Json
@@ -28,7 +30,7 @@ class Grounding:
         # A stream either repeats the list so far, or gives only its new entries.
         chunks = list(metadata.get("groundingChunks") or [])
         is_repeated = chunks[: len(self._chunks)] == self._chunks
-        self._chunks = chunks if is_repeated else self._chunks + chunks
+        self._chunks += chunks[len(self._chunks) :] if is_repeated else chunks
         self._supports += metadata.get("groundingSupports") or []
         for page in (candidate.get("urlContextMetadata") or {}).get("urlMetadata") or []:
             if page.get("urlRetrievalStatus") == "URL_RETRIEVAL_STATUS_SUCCESS":
@@ -39,11 +41,12 @@ class Grounding:
 
     def sources(self, answer: str) -> Sources | None:
         found = [_source(chunk.get("web") or {}) for chunk in self._chunks]
-        encoded = answer.encode()
+        segments = [support.get("segment") or {} for support in self._supports]
+        spans = _spans(segments, answer.encode()) if segments else []
         citations = [
-            Citation(source, *span)
-            for support in self._supports
-            if (span := _span(support.get("segment") or {}, encoded))
+            Citation(source, start, end)
+            for support, (start, end) in zip(self._supports, spans, strict=True)
+            if start <= end
             for index in support.get("groundingChunkIndices") or []
             if 0 <= index < len(found) and (source := found[index])
         ]
@@ -71,15 +74,29 @@ def _source(web: Json) -> Source | None:
     return Source(url, text_of(web.get("title")) or url) if _WEB_ADDRESS.match(url) else None
 
 
-def _span(segment: Json, answer: bytes) -> tuple[int, int] | None:
-    """Returns a segment's place in characters.
+def _spans(segments: list[Json], answer: bytes) -> list[tuple[int, int]]:
+    """Returns each segment's place in characters.
 
     Google counts bytes, and sometimes from the start of a later part.
     """
-    start, end = count_of(segment.get("startIndex")), count_of(segment.get("endIndex"))
-    quoted = text_of(segment.get("text")).encode()
-    if quoted and answer[start:end] != quoted and quoted in answer:
-        start = answer.find(quoted, start) if quoted in answer[start:] else answer.find(quoted)
-        end = start + len(quoted)
-    first, last = (len(answer[:offset].decode(errors="ignore")) for offset in (start, end))
-    return (first, last) if first <= last else None
+    spans, shift = [], 0
+    for segment in segments:
+        start, end = count_of(segment.get("startIndex")), count_of(segment.get("endIndex"))
+        quoted = text_of(segment.get("text")).encode()
+        if quoted and answer[start:end] != quoted:
+            # A part's segments are all off by as much, so this seldom has far to look.
+            places = (answer.find(quoted, max(since, 0)) for since in (start + shift, start, 0))
+            if (place := next((each for each in places if each >= 0), None)) is not None:
+                shift, start, end = place - start, place, place + len(quoted)
+        spans.append((start, end))
+    characters = _characters_before({offset for span in spans for offset in span}, answer)
+    return [(characters[start], characters[end]) for start, end in spans]
+
+
+def _characters_before(offsets: set[int], answer: bytes) -> dict[int, int]:
+    """Counts the whole characters before each offset, in one pass over the answer."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    counts = {0: 0}
+    for last, offset in pairwise([0, *sorted(offsets)]):
+        counts[offset] = counts[last] + len(decoder.decode(answer[last:offset]))
+    return counts

@@ -1,14 +1,14 @@
 """Reads an upstream's HTTP reply, whichever way it travelled: directly, or through the CLI."""
 
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from geminibridge.core import jsontext
+from geminibridge.core import answer_size, jsontext
 from geminibridge.core.conversation import Json
-from geminibridge.core.errors import CutOff, ModelError
+from geminibridge.core.errors import AnswerTooLarge, CutOff, ModelError
 from geminibridge.core.records import Attempt
-from geminibridge.core.tasks import in_thread_if_large
+from geminibridge.core.tasks import Pacer, in_thread_if_large
 from geminibridge.core.trace import current_capture
 from geminibridge.providers.shared.failures import expecting_shape, from_refusal
 
@@ -45,11 +45,13 @@ async def read_documents(reply: HttpReply, who: str, take: Callable[[Json], None
 
     Raises a refusal as the bridge's own error. A reply that is no stream is a stream of one.
     """
+    pacer = Pacer()
 
-    def take_each(documents: Iterable[Json]) -> None:
-        for document in documents:
+    async def take_each(data: bytes) -> None:
+        for document in await in_thread_if_large(len(data), partial(_documents, data, who)):
             with expecting_shape(who):
                 take(document)
+            await pacer.step()
 
     if not 200 <= reply.status < 300:
         text = (await whole_body(reply)).decode(errors="replace")
@@ -59,17 +61,23 @@ async def read_documents(reply: HttpReply, who: str, take: Callable[[Json], None
     content_type = reply.headers.get("content-type", "")
     if "event-stream" not in content_type and "ndjson" not in content_type:
         if whole := await whole_body(reply):
-            take_each(_documents(whole, who))
+            await take_each(whole)
         return
     events = EventStream(one_a_line="ndjson" in content_type)
+    size = 0
     while piece := await _unless_cut(reply):
+        # A provider also keeps what is not output yet, such as the pieces of a tool call.
+        if (size := size + len(piece)) > answer_size.MAX_BYTES:
+            raise AnswerTooLarge
         for data in events.feed(piece):
-            take_each(await in_thread_if_large(len(data), partial(_documents, data, who)))
+            await take_each(data)
     try:
         last = [document for data in events.close() for document in _documents(data, who)]
     except ModelError:
         raise CutOff from None
-    take_each(last)
+    with expecting_shape(who):
+        for document in last:
+            take(document)
 
 
 async def _unless_cut(reply: HttpReply) -> bytes:
@@ -128,5 +136,5 @@ async def whole_body(reply: HttpReply) -> bytes:
     while piece := await reply.read():
         body += piece
         if len(body) > _MAX_MESSAGE:
-            raise CutOff
+            raise AnswerTooLarge
     return bytes(body)

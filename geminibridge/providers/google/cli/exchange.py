@@ -26,6 +26,7 @@ from geminibridge.providers.shared.network import unreachable
 from geminibridge.providers.shared.replies import HttpReply, capturing
 
 NOWHERE = "http://127.0.0.1:0"
+_REPORTED_BYTES = 1 << 20  # the tap hears of reading in such steps; less than its MAX_UNREAD
 _PROMPTS_IN_A_SESSION = 50  # its history of tags slows each next prompt a little
 
 
@@ -147,6 +148,7 @@ class _Exchange:
         self.is_over = False
         self._worker = worker
         self._is_signed = False
+        self._taken = 0
         self._inbox: asyncio.Queue[Json | Exception] = asyncio.Queue()
 
     def __enter__(self) -> "_Exchange":
@@ -196,7 +198,12 @@ class _Exchange:
         update = await self._next()
         if "failure" in update:
             raise CutOff
-        return base64.b64decode(update.get("data", ""))
+        piece = base64.b64decode(update.get("data", ""))
+        self._taken += len(piece)
+        if self._taken >= _REPORTED_BYTES:
+            self.tell({"taken": self._taken})
+            self._taken = 0
+        return piece
 
     async def _next(self) -> Json:
         update = await self._inbox.get()

@@ -5,6 +5,7 @@
 // CLI's own code sees neither, so it cannot change them, store them or act on them.
 //
 // From the bridge, on stdin:  tap {"tag", "proxy", "verb"} TAB BODY     or     tap {"tag", "cancel"} TAB
+//                             or, after reading that many bytes of the reply,  tap {"tag", "taken"} TAB
 // To the bridge, as updates of the session TAG:  signed; sent; status; data...; then end or failure.
 "use strict";
 
@@ -16,6 +17,7 @@ const { PassThrough } = require("node:stream");
 const PREFIX = Buffer.from("tap ");
 const TAG = /tap-[0-9a-f]{24}/g;
 const STREAM = /(?<=:)streamGenerateContent\?alt=sse$/;
+const MAX_UNREAD = 4 << 20; // bytes of one reply that may wait in the bridge
 const CONNECT_MS = 10_000;
 // The probes find a connection that a router has forgotten, before a request does.
 const POOL = { keepAlive: true, keepAliveMsecs: 15_000, timeout: 180_000 };
@@ -47,7 +49,8 @@ function fail(exchange, error, isStale = false) {
 
 function obey(line) {
   const tab = line.indexOf("\t");
-  const { tag, proxy, verb, cancel } = JSON.parse(line.subarray(PREFIX.length, tab));
+  const { tag, proxy, verb, cancel, taken } = JSON.parse(line.subarray(PREFIX.length, tab));
+  if (taken) return exchanges.get(tag)?.onTaken(taken);
   if (!cancel) return exchanges.set(tag, { tag, proxy, verb, body: line.subarray(tab + 1, -1) });
   const exchange = exchanges.get(tag);
   exchange?.request?.destroy();
@@ -140,9 +143,16 @@ function send(exchange, url, headers) {
   request.on("response", (response) => {
     exchange.body = null;
     report(exchange.tag, { status: response.statusCode, headers: response.headers });
+    let unread = 0;
+    const resumeIfRoom = () => unread < MAX_UNREAD && response.resume();
+    exchange.onTaken = (bytes) => {
+      unread -= bytes;
+      resumeIfRoom();
+    };
     response.on("data", (data) => {
-      response.pause(); // until the bridge has taken this piece
-      report(exchange.tag, { data: data.toString("base64") }, () => response.resume());
+      response.pause(); // until this piece is written, and the bridge is not far behind
+      unread += data.length;
+      report(exchange.tag, { data: data.toString("base64") }, resumeIfRoom);
     });
     response.on("end", () => finish(exchange, { end: true }));
     response.on("error", (error) => fail(exchange, error));
