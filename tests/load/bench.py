@@ -1,25 +1,24 @@
 """Speed and memory, as ratios within one run, against a stand-in that answers at once."""
 
 import argparse
-import asyncio
 import base64
 import json
-import multiprocessing
 import statistics
 import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
-from functools import partial
+from contextlib import ExitStack, closing
+from functools import cache, partial
 from pathlib import Path
-from types import SimpleNamespace
 
 from geminibridge.standin.google import chunk, inline
-from geminibridge.standin.loopback import LoopbackServer, Reply
+from geminibridge.standin.loopback import Reply
 from geminibridge.usage.stored_ledger import StoredLedger
+from tests.load import scaling
 from tests.load.measuring import MB, Caller, Verdicts, family, in_turns, mb, memory_of, ms, sampling
 from tests.load.peers import ProcessForEach, litellm, portkey
+from tests.load.stand_in import stand_in
 from tests.support.bridge import (
     CHAT,
     FLASH,
@@ -34,38 +33,22 @@ from tests.support.scripted_core import enter, finished
 from tests.support.upstream import Upstream, pause, says
 
 HELLO = chat_body("hi", stream=True)
+SHORT_ANSWER = chunk({"text": "Hello."}, finish="STOP")
 
 
-def run_stand_in(pipe):
-    hello = chunk({"text": "Hello."}, finish="STOP")
-    picture = chunk(inline("image/png", bytes(20_000_000)), finish="STOP")
-
-    def respond(received):
-        """The same work for every program, so without the strict rules."""
-        if b"hold the slot" in received.raw[:200]:
-            return says(pause(600))
-        if b"a large picture" in received.raw[:200]:
-            return Reply([picture])
-        is_whole = ":generateContent" in received.target  # how the peers ask
-        return Reply([hello[5:]], 200, "application/json") if is_whole else Reply([hello])
-
-    async def serve():
-        async with LoopbackServer(respond) as server:
-            pipe.send(server.url)
-            await asyncio.Event().wait()
-
-    asyncio.run(serve())
+@cache
+def picture():
+    return chunk(inline("image/png", bytes(20_000_000)), finish="STOP")
 
 
-@contextmanager
-def stand_in():
-    ours, theirs = multiprocessing.Pipe()
-    process = multiprocessing.Process(target=run_stand_in, args=[theirs], daemon=True)
-    process.start()
-    try:
-        yield SimpleNamespace(url=ours.recv())
-    finally:
-        process.kill()
+def respond(received):
+    """The same work for every program, so without the strict rules."""
+    if b"hold the slot" in received.raw[:200]:
+        return says(pause(600))
+    if b"a large picture" in received.raw[:200]:
+        return Reply([picture()])
+    is_whole = ":generateContent" in received.target  # how the peers ask
+    return Reply([SHORT_ANSWER[5:]], 200, "application/json") if is_whole else Reply([SHORT_ANSWER])
 
 
 def burst(one_request, memory):
@@ -313,14 +296,30 @@ def usage_report(table, bridge):
     )
 
 
+def scaling_table(commit=None):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        code = unpack(commit, folder / "code") if commit else {}
+
+        def bridge(name, upstream, **settings):
+            return Bridge(folder / name, upstream, LOG_LEVEL="INFO", **code, **settings)
+
+        return scaling.measure(bridge)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--litellm", metavar="PROGRAM", help="also measure this LiteLLM proxy")
     parser.add_argument("--commit", help="only compare the direct route with that commit's")
+    parser.add_argument(
+        "--only", choices=["scaling"], help="only that table; with --commit, for that commit's code"
+    )
     options = parser.parse_args()
+    if options.only:
+        sys.exit(bool(scaling_table(options.commit)))
     peer = options.litellm
     table = Verdicts("Measure", "Bridge", "Against", "Ratio", "Target")
-    with tempfile.TemporaryDirectory() as name, stand_in() as upstream:
+    with tempfile.TemporaryDirectory() as name, stand_in(respond) as upstream:
         folder = Path(name)
 
         def bridge(name, **settings):
@@ -367,7 +366,8 @@ def main():
                 {"1,500 requests": worn, "five large pictures in, and five out": pictured},
                 paced,
             )
-    sys.exit(bool(table.missed))
+    print()
+    sys.exit(bool(table.missed + scaling_table()))
 
 
 if __name__ == "__main__":
