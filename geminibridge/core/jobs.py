@@ -91,6 +91,7 @@ class ChatJob(Job[Finish]):
         self.is_streamed = streamed
         self.stored_tokens = 0  # of the files and caches that it names
         self._output: OutputFilter
+        self._size: AnswerSize
         self._held: list[Output] = []
         self._continuation: object = None
         self._earlier = Usage()  # of the attempts that a long answer has taken so far

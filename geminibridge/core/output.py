@@ -1,6 +1,6 @@
 """Holds a model's output to what the caller asked for, and decides how it ended."""
 
-import re
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from typing import assert_never
 
@@ -28,7 +28,7 @@ class StopCutter:
 
     def __init__(self, stops: Sequence[str]) -> None:
         self._stops = stops
-        self._pattern = re.compile("|".join(map(re.escape, stops)) or "(?!)")
+        self._sorted = sorted(stops)
         self._longest = max(map(len, stops), default=0)
         self._held = ""
         self.matched: str | None = None
@@ -41,14 +41,18 @@ class StopCutter:
         if self.stopped:
             return ""
         text, self._held = self._held + chunk, ""
-        if found := self._pattern.search(text):
-            self.matched = found[0]
-            return text[: found.start()]
+        if found := [stop for stop in self._stops if stop in text]:
+            self.matched = min(found, key=text.index)
+            return text[: text.index(self.matched)]
         for start in range(max(len(text) - self._longest + 1, 0), len(text)):
-            if any(stop.startswith(text[start:]) for stop in self._stops):
+            if self._begins_a_stop(text[start:]):
                 text, self._held = text[:start], text[start:]
                 break
         return text
+
+    def _begins_a_stop(self, text: str) -> bool:
+        place = bisect_left(self._sorted, text)  # those that begin so come right after it
+        return place < len(self._sorted) and self._sorted[place].startswith(text)
 
     def flush(self) -> str:
         held, self._held = self._held, ""
