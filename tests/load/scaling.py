@@ -253,10 +253,11 @@ def measure(new_bridge):
             ("", "gemini-api", INPUTS),
             (", CLI route", "cli", ON_BOTH_ROUTES),
         ]:
-            with new_bridge(backend, upstream, BACKEND=backend) as bridge:
-                ask("chat", "chunks", bridge.start(), 1)
-                for name, usual, send in inputs:
-                    add_input(table, bridge, name + route, usual, send)
-                for stream in (True, False):
-                    add_endless(table, bridge, route, stream)
+            rows = [partial(add_input, name=n + route, usual=u, send=s) for n, u, s in inputs]
+            rows += [partial(add_endless, route=route, stream=each) for each in (True, False)]
+            for number, add_row in enumerate(rows):
+                # A new one for each row, or memory that an earlier row freed would hide growth.
+                with new_bridge(f"{backend}-{number}", upstream, BACKEND=backend) as bridge:
+                    ask("chat", "chunks", bridge.start(), 1)
+                    add_row(table, bridge)
     return table.missed

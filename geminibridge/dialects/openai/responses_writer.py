@@ -20,6 +20,7 @@ from geminibridge.core.events import (
     Usage,
     new_id,
 )
+from geminibridge.core.tasks import Pacer
 from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.shapes import error_body, url_citation
@@ -95,7 +96,7 @@ class ResponseWriter:
                     steps = self._sign_of_life() if is_due else iter(())
                 case _:
                     assert_never(event)
-            for step in steps:
+            async for step in Pacer().over(steps):
                 self._last_step = time.monotonic()
                 yield step
 
