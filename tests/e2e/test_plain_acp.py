@@ -129,7 +129,7 @@ def test_a_setting_that_google_refuses_is_left_out(agent):
     bridge, upstream, _ = agent
     upstream.reply(refusal(400, "Seed is not supported."))
     assert answer_of(bridge.chat(model="gemini-2.5-flash", seed=1, reasoning_effort="none"))
-    thinking = {"includeThoughts": False, "thinkingBudget": 0}
+    thinking = {"includeThoughts": True, "thinkingLevel": "minimal"}
     assert sent_to(upstream)["generationConfig"] == {"thinkingConfig": thinking}
 
 

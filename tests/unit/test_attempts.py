@@ -163,7 +163,7 @@ async def test_embeddings_fall_back_only_to_the_same_model():
     core.script(first, [quota()])
     submission = core.engine.embed(EmbeddingRequest("vectors", ("a",)), CALLER)
     ((_, embeddings),) = [item async for item in submission.channel]
-    assert (embeddings.vectors, embeddings.usage) == ([[1]], Usage(7, 3))
+    assert ([*map(list, embeddings.vectors)], embeddings.usage) == ([[1]], Usage(7, 3))
     assert core.provider.asked == [f"{first}/A"] * 2
 
 

@@ -12,7 +12,7 @@ from geminibridge.core.keys import Key
 from geminibridge.core.records import Attempt
 from geminibridge.dialects.openai.chat_request import ChatRequest
 from geminibridge.providers.google.request import GeminiRequest
-from geminibridge.providers.google.response import GeminiResponse
+from geminibridge.providers.google.response import Continuation, GeminiResponse
 from geminibridge.providers.shared.turn_memory import TurnMemory
 from geminibridge.standin.google import chunk
 from geminibridge.standin.habits import Natural, with_habits
@@ -77,9 +77,9 @@ def test_earlier_steps_keep_their_bytes_ids_and_signatures(steps, client, model,
         reply = json.loads(with_habits(Natural([chunk(*parts, finish="STOP")]), body).steps[-1][5:])
         made += [p for p in reply["candidates"][0]["content"]["parts"] if "functionCall" in p]
         events = []
-        response = GeminiResponse(request, attempt, events.append)
+        response = GeminiResponse(request, attempt, events.append, Continuation())
         response.read(reply)
-        response.finish()
+        response.finish(cap=100)
         calls = [
             {
                 "id": each.id,
