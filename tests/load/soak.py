@@ -31,6 +31,7 @@ KILL_EVERY = 150  # requests, on average
 PIECE = re.compile(r"<soak (\d+)\.(\w+)>")
 # It fills the bridge's memory for signatures early on, so that any later growth is a leak.
 LARGE_SIGNATURE = "c2ln" * 50_000
+FILLING_CALLS = 60
 # These come in runs, end together, and differ only in their calls, their endings or their counts.
 LOOK_ALIKES = ("alike-call", "alike-blocked", "alike-long", "alike-done", "alike-counted")
 FATES = {
@@ -147,7 +148,7 @@ class Job:
 
 def plan(count, seed):
     dice = random.Random(seed)
-    return [
+    jobs = [
         Job(
             number,
             dice.choice(list(ENDINGS)),
@@ -160,6 +161,10 @@ def plan(count, seed):
         )
         for number in range(count)
     ]
+    # Relayed calls are not remembered, so by chance alone that memory would fill too late.
+    for job in jobs[:FILLING_CALLS]:
+        job.path, job.fate = CHAT, "call"
+    return jobs
 
 
 def is_json(answer):
