@@ -3,6 +3,7 @@
 The tap is never loaded here, so the CLI's own wording is all there is to read errors from.
 """
 
+import asyncio
 import re
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
@@ -64,7 +65,7 @@ class SignedInCli(AgentLauncher):
 
     async def launch(self, worker: Worker, variables: dict[str, str]) -> None:
         own = self.home.prepare_for(worker, self.auth_method) | {"NO_BROWSER": "true"}
-        own |= network.node_trust(self._environment, worker.folder)
+        own |= await asyncio.to_thread(network.node_trust, self._environment, worker.folder)
         await worker.spawn([*self.command, "--acp"], variables | own)
 
     @contextmanager

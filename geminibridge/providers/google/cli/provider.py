@@ -1,5 +1,6 @@
 """The default provider: a warm Gemini CLI, signed in with a key or with Vertex."""
 
+import asyncio
 from collections.abc import Callable
 
 from geminibridge.config.routes_file import CliSpec
@@ -59,7 +60,9 @@ class CliLauncher(Launcher):
         own["GOOGLE_VERTEX_BASE_URL" if vertex else "GOOGLE_GEMINI_BASE_URL"] = NOWHERE
         if "GOOGLE_CLOUD_PROJECT" not in variables:
             own["GOOGLE_API_KEY" if vertex else "GEMINI_API_KEY"] = "set-by-each-request"
-        own |= cli.tap_variables() | network.node_trust(self._access.environment, worker.folder)
+        # In a thread, since reading the system's certificates would hold up every request.
+        trust = await asyncio.to_thread(network.node_trust, self._access.environment, worker.folder)
+        own |= cli.tap_variables() | trust
         await worker.spawn([*self._command, "--acp"], variables | own)
         await self_test(cli, vertex=vertex)
         self.workers[worker] = cli
