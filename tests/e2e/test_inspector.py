@@ -1,6 +1,8 @@
 """What the bridge changed, and the inspector."""
 
 import json
+import subprocess
+import sys
 
 import pytest
 from playwright.sync_api import expect
@@ -131,6 +133,16 @@ def test_the_oldest_make_room(inspected):
     assert inspected.http.get(INSPECTOR).json()["kept"] == keeping.MAX_REQUESTS
 
 
+def test_an_oversized_report_keeps_its_outline_and_pushes_out_no_other(inspected):
+    small = inspected.chat()
+    # JSON spells each of these bytes with six characters.
+    large = inspected.http.post(CHAT, content=b"\x01" * (keeping.MAX_BYTES // 6 + 1))
+    report = report_on(inspected, large)
+    assert report["changes"] == ["The inspector kept no content, since it was too large."]
+    assert (report["http_status"], report["client_sent"]) == (400, {"body": ""})
+    assert report_on(inspected, small)["messages"][0]["parts"][0]["text"] == "Hi"
+
+
 @pytest.mark.skipif(not CHROMIUM, reason="install Chromium, or set CHROMIUM")
 def test_the_page_shows_a_conversation_as_text(browser, bridge, upstream):
     with browser.new_context() as context:
@@ -138,6 +150,10 @@ def test_the_page_shows_a_conversation_as_text(browser, bridge, upstream):
         page.goto(f"{bridge.url}/ui#inspector")
         page.get_by_label("Token", exact=True).fill(TOKEN)
         page.keyboard.press("Enter")
+        page.get_by_label("Minutes").evaluate("field => { field.max = ''; field.value = 9999 }")
+        page.get_by_role("button", name="Turn on").click()
+        expect(page.locator("#inspector-error")).to_contain_text("minutes")
+        page.get_by_label("Minutes").fill("5")
         page.get_by_role("button", name="Turn on").click()
         expect(page.locator("#inspector-notice")).to_contain_text("is on")
         bridge.chat(
@@ -160,3 +176,22 @@ def test_a_secret_is_blanked_whatever_its_form():
     sent = {"secret": {"value": "a"}, "password": 1, "arguments": '{"api_key": "a"}', **schema}
     blanked = {"secret": BLANK, "password": BLANK, "arguments": f'{{"api_key":"{BLANK}"}}'}
     assert Blanker([]).document(sent) == blanked | schema
+
+
+def test_long_runs_and_long_names_are_blanked_to_the_end():
+    """Quadratic work on any of these would hang the tests, so a child process does it."""
+    line_ends, long, many = "\n" * 2_000_000 + "!", "a" * 2_000_000, 20_000
+    sent = {
+        "data": line_ends,
+        long: [0] * many,
+        "file": {"filename": long, "data": ["AAAA"] * many},
+    }
+    script = (
+        "import json, sys; from geminibridge.server.inspector.blanking import Blanker; "
+        "json.dump(Blanker([]).document(json.load(sys.stdin)), sys.stdout)"
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script], input=json.dumps(sent), text=True, timeout=60
+    )
+    file = {"filename": long, "data": ["[a file, 3 bytes]"] * many}
+    assert json.loads(printed) == sent | {"file": file}

@@ -16,9 +16,11 @@ BLANK = "[redacted]"
 _LIKE_A_KEY = re.compile(r"gb-[0-9a-f]{48}|AIza[\w-]{30,}|\bsk-[\w-]{20,}")
 _SECRET_FIELD = re.compile(r"(?i)authorization|cookie|password|secret|api.?key|(^|[_-])token$")
 _DATA_URL = re.compile(r"data:([\w.+/-]{1,100})(?:;[\w=-]{1,50}){0,3};base64,([\w+/-]*=*)")
+# Possessive, since a line end fits two of its parts and backtracking would be quadratic.
 _BASE64 = re.compile(r"[\w+/\r\n-]++=*+\s*+", re.ASCII)
 _MEDIA_FIELDS = {"data", "file_data", "images", "image", "b64_json", "result", "blob", "url"}
 _TYPE_FIELDS = ("mimeType", "mime_type", "media_type", "mediaType", "format", "filename")
+_LONGEST_LABEL = 1000  # a label is blanked again for each item of a list beside it
 
 
 def media_label(kind: str, size: int) -> str:
@@ -39,11 +41,8 @@ class Blanker:
 
     def document(self, value: Any, name: str = "", holder: Json | None = None) -> Any:
         """Returns a copy of some JSON. `value` stands under `name` in the object `holder`."""
-        is_schema = isinstance(value, dict) and "type" in value  # it only describes the field
-        if _SECRET_FIELD.search(name) and not is_schema:
-            return BLANK
         if isinstance(value, dict):
-            return {self.text(key): self.document(each, key, value) for key, each in value.items()}
+            return {self.text(key): self._field(key, value) for key in value}
         if isinstance(value, list):
             return [self.document(each, name, holder) for each in value]
         if not isinstance(value, str):
@@ -56,6 +55,13 @@ class Blanker:
         if name in _MEDIA_FIELDS and (kind := _media_type(value, name, holder or {})):
             return media_label(self.text(kind), decoded_size(value))
         return self.text(value)
+
+    def _field(self, name: str, holder: Json) -> Any:
+        value = holder[name]
+        is_schema = isinstance(value, dict) and "type" in value  # it only describes the field
+        if _SECRET_FIELD.search(name) and not is_schema:
+            return BLANK
+        return self.document(value, name, holder)
 
 
 def _media_type(data: str, field: str, holder: Json) -> str | None:
@@ -70,4 +76,5 @@ def _media_type(data: str, field: str, holder: Json) -> str | None:
         return "a picture"
     if holder.get("type") == "text":
         return None
-    return next((kind for name in _TYPE_FIELDS if isinstance(kind := holder.get(name), str)), None)
+    label = next((kind for name in _TYPE_FIELDS if isinstance(kind := holder.get(name), str)), None)
+    return "a file" if label and len(label) > _LONGEST_LABEL else label

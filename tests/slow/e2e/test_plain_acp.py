@@ -7,7 +7,8 @@ import sys
 import pytest
 
 from geminibridge.standin.google import refusal
-from tests.support.bridge import CHAT, ForkedBridge, answer_of, chat_body, error_of, user
+from tests.e2e.test_inspector import INSPECTOR, report_on
+from tests.support.bridge import CHAT, TOKEN, ForkedBridge, answer_of, chat_body, error_of, user
 from tests.support.code_assist import GENERATE, code_assist_rules, signed_in_settings
 from tests.support.programs import ROOT
 from tests.support.samples import PDF, tool
@@ -226,3 +227,20 @@ def test_an_unreadable_update_is_blamed_on_the_agent_that_sent_it(agent):
     response = agent[0].chat("misshapen", model="other/default")
     assert error_of(response) == (500, "model_error")
     assert response.json()["error"]["message"].startswith("The agent other sent a reply")
+
+
+def test_the_inspector_keeps_the_prompt_and_each_update(agent):
+    bridge, upstream, _ = agent
+    upstream.reply(says("It is ", "red."))
+    bridge.http.post(INSPECTOR, json={"on": True}).raise_for_status()
+    try:
+        report = report_on(bridge, bridge.chat(f"Is {TOKEN} blue?", temperature=0.25))
+    finally:
+        bridge.http.post(INSPECTOR, json={"on": False})
+    [attempt] = report["attempts"]
+    assert (attempt["provider"], attempt["outcome"]) == ("acp", "ok")
+    assert "Is [redacted] blue?" in json.dumps(attempt["body"]["prompt"])
+    assert attempt["body"]["settings"]["temperature"] == 0.25
+    chunks = [each for each in attempt["reply"] if each["sessionUpdate"] == "agent_message_chunk"]
+    assert "".join(each["content"]["text"] for each in chunks) == "It is red."
+    assert attempt["answer"][-1] == {"type": "text", "text": "It is red."}

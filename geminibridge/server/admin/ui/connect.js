@@ -11,7 +11,7 @@ let isCopying = false;
 const chosen = () => tools[byId("tool").selectedIndex];
 
 function filled(text, secret) {
-  return text.replaceAll("<URL>", location.origin).replace(/<TOKEN>|<URL_KEY>/g, () => secret);
+  return text.replaceAll("<URL>", location.origin).replaceAll("<TOKEN>", () => secret);
 }
 
 // A tool's fields share one secret, for as long as the bridge still knows it.
@@ -26,7 +26,7 @@ async function copy(label, template) {
   if (isCopying) return;
   isCopying = true;
   const tool = chosen();
-  const isSecret = /<TOKEN>|<URL_KEY>/.test(template);
+  const isSecret = template.includes("<TOKEN>");
   prose("copied", "");
   try {
     const text = filled(template, isSecret ? await secretFor(tool) : "");

@@ -1,6 +1,6 @@
 // The inspector's switch, its list, and one request as a readable conversation.
 
-import { byId, count, html, update } from "./draw.js";
+import { byId, count, html, moment, update } from "./draw.js";
 import { read, send } from "./session.js";
 
 const SHARES = { system: "System text", tools: "Tools", history: "History", attachments: "Attachments" };
@@ -66,7 +66,7 @@ function drawn(report) {
 }
 
 function listItem({ request_id, time, client, model, status }, chosenId) {
-  const label = [new Date(time * 1000).toLocaleTimeString(), client, model, status].filter(Boolean).join(" · ");
+  const label = [moment(time), client, model, status].filter(Boolean).join(" · ");
   const current = request_id === chosenId ? { "aria-current": "true" } : {};
   return html("li", {}, html("a", { href: `#inspector/${request_id}`, ...current }, label));
 }
@@ -93,7 +93,7 @@ byId("inspector-form").addEventListener("submit", async (event) => {
     await send("inspector", { on: !isOn, client: client.value.trim() || null, minutes: Number(minutes.value) });
     byId("inspector-error").textContent = "";
     await refreshInspector();
-  } catch {
-    byId("inspector-error").textContent = "The bridge did not take that. Is it running?";
+  } catch (error) {
+    byId("inspector-error").textContent = error.message;
   }
 });
