@@ -117,7 +117,7 @@ def launch(
     tool: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None,
     model: Annotated[str | None, typer.Option(help="The model for the tool to use.")] = None,
     whole_history: Annotated[
-        bool, typer.Option("--whole-history", help="Send all of its plain chats, this time.")
+        bool, typer.Option("--whole-history", help="Never shorten this launch's chats.")
     ] = False,
 ) -> None:
     """Run a tool on Gemini: launch TOOL -- ARGUMENTS, or launch -- COMMAND."""
@@ -143,7 +143,8 @@ def doctor(
         bool, typer.Option("--live", help="Also try each ability, for a few cents.")
     ] = False,
     also: Annotated[
-        list[Ability] | None, typer.Option(help="As --live, with this dearer ability too.")
+        list[Ability] | None,
+        typer.Option(help="Like --live, plus this costlier ability."),
     ] = None,
     port: Port = None,
 ) -> None:

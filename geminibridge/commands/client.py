@@ -11,13 +11,13 @@ import typer
 from geminibridge.commands.tables import print_table
 from geminibridge.config.client_tokens import ClientTokens
 from geminibridge.config.setup import Setup
-from geminibridge.core.errors import ModelNotFound, SetupError
+from geminibridge.core.errors import SetupError
 
 Name = Annotated[str, typer.Argument(help="The client's name, as logs and usage show it.")]
 Daily = Annotated[str | None, typer.Option(help="Its cap for a day, or none.", metavar="N")]
 Monthly = Annotated[str | None, typer.Option(help="Its cap for a month, or none.", metavar="N")]
 Model = Annotated[str | None, typer.Option(help="Send all its chat to this model, or none.")]
-_WHOLE_HISTORY = "Free its plain chat from the window, the message limits and the silence limit."
+_WHOLE_HISTORY = "Send its chats whole: no history window, message limits or silence limit."
 
 
 def commands(load: Callable[[], Setup]) -> typer.Typer:
@@ -92,14 +92,9 @@ def _pinned(setup: Setup, model: str | None) -> dict[str, Any]:
         return {}
     if model.lower() in ("none", "off"):
         return {"model": None}
-    from geminibridge.commands.tool_facts import route_for
+    from geminibridge.commands.tool_facts import check_pin
 
-    try:
-        target = route_for(setup, model).first
-    except ModelNotFound as error:
-        raise SetupError(error.message) from None
-    if not target.is_for_chat:
-        raise SetupError("--model must be a chat model. `geminibridge status` lists them.")
+    check_pin(setup, model)
     return {"model": model}
 
 

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from geminibridge.commands.secret_names import BUILT_IN_SECRETS, secret_names
 from geminibridge.commands.tables import print_table, printable
 from geminibridge.config.env_editing import store
 from geminibridge.config.environment import UPSTREAM_VARIABLES, SettingMistake
@@ -21,7 +22,6 @@ from geminibridge.core.keys import redacted
 
 Name = Annotated[str, typer.Argument(help="A setting, such as DAILY_BUDGET_USD.")]
 Value = Annotated[str | None, typer.Argument(help="Leave it out to be asked, or to use stdin.")]
-_SECRETS = ("BEARER_TOKEN", "URL_KEY", "GEMINI_API_KEY", "GOOGLE_API_KEY")
 
 
 def commands(load: Callable[[], Setup]) -> typer.Typer:
@@ -68,10 +68,9 @@ class _Settings:
         self._setup = setup
         self._environment = setup.environment
         self._path = setup.state.home / ".env"
-        self._secrets = list(_SECRETS)
+        self._secrets = list(BUILT_IN_SECRETS)
         with suppress(SetupError):  # `doctor` tells of a fault in that file
-            for spec in setup.routes().providers.values():
-                self._secrets += getattr(spec, "api_key_env", ())
+            self._secrets = secret_names(setup.routes())
         self.names = list(dict.fromkeys([*SETTING_NAMES, *UPSTREAM_VARIABLES, *self._secrets]))
 
     def known(self, typed: str) -> str:
@@ -123,7 +122,7 @@ class _Settings:
 
     def write(self, name: str, value: str | None) -> None:
         store(self._path, name, value)
-        lines = [f"{'Stored' if value else 'Removed'} {name} in {self._path}."]
+        lines = [f"Stored {name} in {self._path}." if value else f"{self._path} now has no {name}."]
         after = Setup.load(strict=False).environment
         found = after.find(name)
         if found and not found.source.startswith(f"{self._path},"):

@@ -3,11 +3,9 @@
 import sys
 
 from geminibridge import clients
-from geminibridge.commands import shell
-from geminibridge.commands.tool_facts import blanks_for, route_problem
+from geminibridge.commands import shell, tool_facts
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
-from geminibridge.core.routing import MODEL_NAME
 
 
 def run(setup: Setup, name: str | None, model: str | None, *, whole_history: bool = False) -> None:
@@ -20,18 +18,21 @@ def run(setup: Setup, name: str | None, model: str | None, *, whole_history: boo
         return
     if not (client := clients.find(name)):
         raise SetupError(f"There is no client {name!r}. Use one of: {', '.join(known)}.")
-    if model and not MODEL_NAME.fullmatch(model):
-        raise SetupError("--model is not a model name. `geminibridge status` lists them.")
+    tool_facts.check_spelling(model)
+    if model and client.hides_model:
+        tool_facts.check_pin(setup, model)
     tokens = setup.state.clients
     secret = tokens.add(client.name, or_another_secret=True, whole_history=client.whole_history)
     if whole_history:
         tokens.change(client.name, whole_history=True)
     if model and client.hides_model:
         tokens.change(client.name, model=model)
-    blanks = blanks_for(setup, setup.bridge_url, secret, model)
+    blanks = tool_facts.blanks_for(setup, setup.bridge_url, secret, model)
     if model and blanks.model != model:
         print(f"Warning: the client {client.name} is pinned to {blanks.model}.", file=sys.stderr)
-    if problem := route_problem(setup, client, blanks.model):
+    if warning := tool_facts.unknown_model_warning(setup, blanks.model):
+        print(warning, file=sys.stderr)
+    if problem := tool_facts.route_problem(setup, client, blanks.model):
         print(f"Warning: {problem}", file=sys.stderr)
     # The advice goes apart, so that the settings can be piped to a file or to `eval`.
     print(f"{client.title}. {client.where} Keep it private: it holds a secret.", file=sys.stderr)

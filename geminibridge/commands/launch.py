@@ -1,4 +1,4 @@
-"""`geminibridge launch`: runs a tool that is connected to the bridge, and edits no file of it."""
+"""`geminibridge launch`: runs a tool connected to the bridge, and edits none of its files."""
 
 import shutil
 import sys
@@ -8,10 +8,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from geminibridge import clients
-from geminibridge.commands import launch_bridge, launch_process
+from geminibridge.commands import launch_bridge, launch_process, tool_facts
 from geminibridge.commands.launch_environment import tool_environment
 from geminibridge.commands.tables import print_table, printable
-from geminibridge.commands.tool_facts import blanks_for, route_problem
 from geminibridge.config.client_tokens import secret_id
 from geminibridge.config.files import private_folder, write_private
 from geminibridge.config.process_identity import ProcessIdentity
@@ -19,7 +18,6 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
 from geminibridge.core.ledger import Totals, dollars
-from geminibridge.core.routing import MODEL_NAME
 
 ANY_PROGRAM = "launch"  # the client of every `launch -- COMMAND`
 
@@ -40,16 +38,17 @@ def run(
     """Runs a tool, or with no name the command in `arguments`, and returns Popen's exit status."""
     tool = _tool_named(name) if name else None
     program = _tools_program(tool) if tool else _any_program(arguments[0])
-    if model and not MODEL_NAME.fullmatch(model):
-        raise SetupError("--model is not a model name. `geminibridge status` lists them.")
+    tool_facts.check_spelling(model)
     is_served = any(not bridge.for_launches for bridge in here.state.bridges.all())
     setup = here if is_served else launch_bridge.setup_on_demand(here)
-    if tool and (problem := route_problem(setup, tool, model)):
+    if tool and (problem := tool_facts.route_problem(setup, tool, model)):
         raise SetupError(problem)
     client = tool.name if tool else ANY_PROGRAM
     with _secret(setup, client, tool, whole_history=whole_history) as secret:
         address = launch_bridge.find_or_start(here, secret, model)
-        blanks = blanks_for(setup, address.url, secret, model)
+        blanks = tool_facts.blanks_for(setup, address.url, secret, model)
+        if warning := tool_facts.unknown_model_warning(setup, blanks.model):
+            _say(warning)
         folder = setup.state.launch_folder / secret_id(secret)
         prepared = (
             tool.prepared(blanks, folder)

@@ -51,9 +51,8 @@ def find_or_start(here: Setup, secret: str, model: str | None) -> Address:
             address, answer = _find(here, secret) or _start(here, secret)
     except Timeout:
         raise SetupError("Another launch is still starting a bridge. Try again.") from None
-    for note in filter(
-        None, [answer["problem"], *_notes(here, address), *_unheld_caps(here, answer)]
-    ):
+    notes = [answer["problem"], *_notes(here, address), *_cap_warnings(here, answer)]
+    for note in filter(None, notes):
         print(note, file=sys.stderr)
     return address
 
@@ -82,9 +81,9 @@ def _require_key(setup: Setup, model: str | None) -> None:
     first_key.offer_to_store(setup)
     if first_key.is_missing(setup):
         raise SetupError(
-            f"There is no Gemini key yet. Get one at {first_key.SOURCE}, and export it as "
-            f"GEMINI_API_KEY or put it in {setup.state.home / '.env'}. A project's .env does not "
-            "count for a bridge that `launch` starts."
+            f"There is no Gemini key yet. Get one at {first_key.SOURCE}, and run `geminibridge "
+            "config set GEMINI_API_KEY`. A project's .env does not count for a bridge that "
+            "`launch` starts."
         )
 
 
@@ -122,19 +121,32 @@ def _notes(here: Setup, address: Address) -> list[str]:
     setup = setup_on_demand(here)
     names = ["BACKEND"] * (here.settings.backend != setup.settings.backend)
     names += ["geminibridge.toml"] * (here.routes_path not in (None, setup.routes_path))
-    return [
+    notes = [
         f"This folder's {name} does not count, since the bridge that `launch` starts reads its "
         f"settings in {here.state.home}."
         for name in names
     ]
+    if _lacks_cli(setup):
+        notes.append(
+            "The bridge has to install the Gemini CLI, once only, so the first answer can take a "
+            "minute."
+        )
+    return notes
 
 
-def _unheld_caps(here: Setup, answer: Json) -> list[str]:
+def _lacks_cli(setup: Setup) -> bool:
+    from geminibridge.providers.google.cli.install import find_cli
+
+    is_managed = setup.settings.backend == "cli" and not setup.settings.gemini_cli_path
+    return is_managed and not find_cli(None, setup.state.cli_folder)
+
+
+def _cap_warnings(here: Setup, answer: Json) -> list[str]:
     """Tells of a cap in this shell or folder that the bridge which was found does not keep to."""
     wanted = {"daily": here.settings.daily_budget_usd, "monthly": here.settings.monthly_budget_usd}
     return [
         f"{period.upper()}_BUDGET_USD as it is set here does not count, since the running bridge "
-        "has other settings. Use `geminibridge config set`, or cap this tool's client."
+        "has a higher cap or none. Use `geminibridge config set`, or cap this tool's client."
         for period, cap in wanted.items()
         if cap is not None and (answer["caps"][period] is None or answer["caps"][period] > cap)
     ]

@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from urllib.parse import urlsplit
 
 from geminibridge.commands.running import Address
+from geminibridge.commands.secret_names import secret_names
 from geminibridge.config.setup import Setup
 
-_ALWAYS_REMOVED = (
-    *("GEMINI_API_KEY", "GOOGLE_API_KEY", "BEARER_TOKEN", "URL_KEY"),
-    # With one of these, an SDK or the Gemini CLI would go to Google directly.
-    *("GOOGLE_GENAI_USE_VERTEXAI", "GOOGLE_GENAI_USE_ENTERPRISE", "GOOGLE_GENAI_USE_GCA"),
+# With one of these, an SDK or the Gemini CLI would go to Google directly.
+_BYPASSES = (
+    "GOOGLE_GENAI_USE_VERTEXAI",
+    "GOOGLE_GENAI_USE_ENTERPRISE",
+    "GOOGLE_GENAI_USE_GCA",
     "GOOGLE_VERTEX_BASE_URL",
 )
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
@@ -21,14 +23,12 @@ def tool_environment(
     here: Setup, bridges: Setup, variables: Mapping[str, str], address: Address
 ) -> dict[str, str]:
     """Builds the environment, given the settings in this folder and those of the bridge."""
-    names = set(_ALWAYS_REMOVED)
+    names = {name for setup in (here, bridges) for name in secret_names(setup.routes())}
     keys: set[str] = set()
     for setup in (here, bridges):
-        for spec in setup.routes().providers.values():
-            names.update(getattr(spec, "api_key_env", ()))
-        secret_names = [name for name in names if name != "GOOGLE_VERTEX_BASE_URL"]
-        keys.update(setup.environment.values(secret_names).values())
+        keys.update(setup.environment.values(names).values())
         keys.update(filter(None, (setup.state.token.current(), setup.state.url_key.current())))
+    names.update(_BYPASSES)
     # A key is often exported again under the name that another SDK reads.
     kept = {
         name: value

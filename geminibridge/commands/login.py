@@ -49,5 +49,5 @@ def run(setup: Setup) -> int:
     if not cli.is_signed_in():
         print("The sign-in did not finish. Run `geminibridge login` again.")
         return 1
-    print("Signed in. Put BACKEND=acp in .env to use it.")
+    print("Signed in. Run `geminibridge config set BACKEND acp` to use it.")
     return 0

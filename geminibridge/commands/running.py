@@ -55,13 +55,13 @@ def ask(setup: Setup, method: str, path: str, body: Json | None = None) -> Json:
         status, document = request(address, method, path, token.ensure(), body)
     except NO_ANSWER:
         raise SetupError(f"The bridge at {address.url} stopped answering. Try again.") from None
-    if status in (400, 404):
-        raise SetupError(printable(document["error"]["message"]))
-    if status != 200:
+    if status in (401, 429):  # after many wrong tokens, the next one gets a 429
         raise SetupError(
             f"The bridge at {address.url} answered {status}. Run this in the folder where "
             "it was started, so that both read the same BEARER_TOKEN."
         )
+    if status != 200:
+        raise SetupError(printable(document["error"]["message"]))
     return dict(document)
 
 

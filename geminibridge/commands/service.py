@@ -54,7 +54,7 @@ def install(setup: Setup, manager: Manager) -> None:
     if unseen := _settings_unseen_in(folder, setup):
         print(
             f"The service does not get {', '.join(unseen)} from this shell or folder. "
-            f"Put what it needs into {setup.state.home / '.env'}."
+            "Store what it needs with `geminibridge config set NAME`."
         )
     _wait_for_start(setup)
 

@@ -1,12 +1,34 @@
-"""What `connect` and `launch` tell a tool about its model, and whether that model can serve it."""
+"""Checks the model that a tool is to use, and finds the facts to tell the tool about it."""
 
 from dataclasses import replace
 
 from geminibridge.clients import Blanks, Integration
 from geminibridge.config.setup import Setup
-from geminibridge.core.errors import ModelNotFound
-from geminibridge.core.routing import Route, Target
+from geminibridge.core.errors import ModelNotFound, SetupError
+from geminibridge.core.routing import MODEL_NAME, Route, Target
 from geminibridge.wiring.engine import build_discovery, build_engine
+
+
+def check_spelling(model: str | None) -> None:
+    if model and not MODEL_NAME.fullmatch(model):
+        raise SetupError("--model is not a model name. `geminibridge status` lists them.")
+
+
+def check_pin(setup: Setup, model: str) -> None:
+    """Refuses a model that could not answer all of a client's chat."""
+    try:
+        target = _route_for(setup, model).first
+    except ModelNotFound as error:
+        raise SetupError(error.message) from None
+    if not target.is_for_chat:
+        raise SetupError("--model must be a chat model. `geminibridge status` lists them.")
+
+
+def unknown_model_warning(setup: Setup, model: str) -> str | None:
+    """Warns of a name that these settings lack. A running bridge may know it all the same."""
+    if _target(setup, model):
+        return None
+    return f"Warning: no model named {model} is known here. `geminibridge status` lists the models."
 
 
 def blanks_for(setup: Setup, url: str, secret: str, model: str | None) -> Blanks:
@@ -33,7 +55,7 @@ def route_problem(setup: Setup, integration: Integration, model: str | None) -> 
     )
 
 
-def route_for(setup: Setup, model: str) -> Route:
+def _route_for(setup: Setup, model: str) -> Route:
     """Resolves a name as the bridge would, without the fallbacks."""
     # A project's own FALLBACK_MODELS may name models that the bridge does not have.
     setup = replace(setup, settings=setup.settings.model_copy(update={"fallback_models": ()}))
@@ -44,6 +66,6 @@ def route_for(setup: Setup, model: str) -> Route:
 
 def _target(setup: Setup, model: str) -> Target | None:
     try:
-        return route_for(setup, model).first
+        return _route_for(setup, model).first
     except ModelNotFound:
         return None  # a running bridge may have learnt the name from an upstream

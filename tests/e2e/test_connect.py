@@ -34,6 +34,14 @@ def test_cursor_gets_a_neutral_name_that_leads_to_its_model(bridge, upstream):
     assert "gemini-2.5-pro" in upstream.last.target
 
 
+def test_an_unknown_model_gets_a_warning_and_pins_no_client(new_bridge):
+    bridge = new_bridge()
+    refused = bridge.command("connect", "cursor", "--model", "nope")
+    assert (refused.returncode, refused.stdout, "nope" in refused.stderr) == (1, "", True)
+    assert not (bridge.state / "clients.json").exists()
+    assert "no model named nope" in bridge.command("connect", "codex", "--model", "nope").stderr
+
+
 def test_copilots_validated_tool_choice_leaves_the_choice_to_the_model(bridge, upstream):
     tools = [{"type": "function", "function": {"name": "view"}}]
     assert bridge.chat(tools=tools, tool_choice="validated").status_code == 200

@@ -177,6 +177,26 @@ def test_the_tool_gets_no_real_key_and_whole_history_is_for_one_launch(home, lau
         assert ("turn-0." in json.dumps(upstream.body)) == is_whole
 
 
+def test_it_warns_of_each_cap_here_that_the_running_bridge_does_not_keep(home, launch):
+    home.environment["DAILY_BUDGET_USD"] = "5"
+    home.start()
+    for caps, ignored in (
+        ({"DAILY_BUDGET_USD": "5", "MONTHLY_BUDGET_USD": "50"}, ["MONTHLY_BUDGET_USD"]),
+        ({"DAILY_BUDGET_USD": "2", "MONTHLY_BUDGET_USD": ""}, ["DAILY_BUDGET_USD"]),
+        ({"DAILY_BUDGET_USD": "9", "MONTHLY_BUDGET_USD": ""}, []),
+    ):
+        home.environment |= caps
+        lines = launch("--", "script").started().end()[1].splitlines()
+        assert [line.split()[0] for line in lines if "does not count" in line] == ignored
+
+
+def test_it_warns_of_an_unknown_model_and_of_the_wait_for_the_cli(home, launch):
+    del home.environment["BACKEND"], home.environment["GEMINI_CLI_PATH"]  # and PATH has no npm
+    errors = launch("claude", "--model", "nope").started().end()[1]
+    assert "has to install the Gemini CLI" in errors
+    assert "no model named nope" in errors
+
+
 def test_with_no_key_it_asks_on_a_terminal_and_refuses_elsewhere(home):
     del home.environment["GEMINI_API_KEY"]
     refused = home.command("launch", "--", "script")
