@@ -14,10 +14,12 @@ _OPENING = """\
 [client token](api.md#authentication) as `<TOKEN>`. A running bridge honours it at
 once, and tokens that were printed earlier keep working.
 `--model NAME` names another model, with its own context size, and `--whole-history` keeps that
-client's chats from being shortened. If the model's route cannot serve the tool, `connect` warns.
+client's chats from being shortened. `connect` warns if it does not know the model, or if the
+model's route cannot serve the tool.
 A tool that [`geminibridge launch`](#launching-a-tool) starts needs none of these settings.
 
-"Run" means against the real bridge and CLI, with a stand-in for Google.
+"Run" means against the real bridge and CLI, with a stand-in for Google. The main tests are
+`scripts/test`, and the client tests are `scripts/test-clients`.
 
 | `CLIENT` | For | How it was checked |
 |---|---|---|
