@@ -67,9 +67,7 @@ class Storage:
 
     def required_key(self, caller: Caller, asked: Conversation) -> Key | None:
         """Returns the key that made what a request names. Names from elsewhere need none."""
-        named = {name for each in _references(asked) for name in names_in(*each)}
-        owners = self._owners.all() if named else {}
-        keys = {self._key_of(caller, name, owners[name]) for name in sorted(named & owners.keys())}
+        keys = {self._key_of(caller, *each) for each in self._named_in(asked).items()}
         if len(keys) > 1:
             raise InvalidRequest(
                 "These files and caches were made with different keys, and Google shows a key "
@@ -80,9 +78,13 @@ class Storage:
 
     def stored_tokens(self, asked: Conversation) -> int:
         """Estimates what the files and caches that a request names add to its input."""
+        return sum(each.tokens for each in self._named_in(asked).values())
+
+    def _named_in(self, asked: Conversation) -> dict[str, Ownership]:
+        """Returns the files and caches that a request names, of those that the bridge made."""
         named = {name for each in _references(asked) for name in names_in(*each)}
         owners = self._owners.all() if named else {}
-        return sum(owners[name].tokens for name in named & owners.keys())
+        return {name: owners[name] for name in sorted(named & owners.keys())}
 
     def key_for_new(self, caller: Caller) -> Key:
         """Returns the key of the caller's latest file, so that one request can name them all."""
@@ -104,8 +106,8 @@ class Storage:
 
     def visible(self, caller: Caller, listed: list[Json]) -> list[Json]:
         """Returns the caller's own, and for the owner also those from elsewhere."""
-        makers = {name: each.client_id for name, each in self._owners.all().items()}
-        return [e for e in listed if makers.get(str(e.get("name")).lower()) == caller.client_id]
+        owners = {name: each.client_id for name, each in self._owners.all().items()}
+        return [e for e in listed if owners.get(str(e.get("name")).lower()) == caller.client_id]
 
     def is_known(self, name: str) -> bool:
         return name.lower() in self._owners.all()

@@ -95,6 +95,7 @@ class Uploads:
                 raise NotFound("This upload has ended. Start it again.")
             upload = self._open[_digest(secret)]
             reply = await self._pass_on(context, upload)
+            upload.last_used = now()
         except BridgeError as error:
             if isinstance(error, Denied | RequestTooLarge):
                 self._open.pop(_digest(secret), None)

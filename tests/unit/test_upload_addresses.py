@@ -1,0 +1,58 @@
+"""An upload's secret address ends after a pause, on virtual time."""
+
+import asyncio
+from types import SimpleNamespace
+
+import pytest
+from quart import Quart
+
+from geminibridge.core.errors import NotFound
+from geminibridge.core.native import StorageReply
+from geminibridge.dialects.gemini.storage import Storage
+from geminibridge.dialects.gemini.uploads import IDLE_SECONDS, Uploads
+from geminibridge.dialects.shared.endpoints import Context
+
+CALLER = SimpleNamespace(client_id=None, renew=None)
+
+
+class _AlwaysActive(Storage):
+    def key_for_new(self, caller):
+        return "key"
+
+    async def send(self, request, key):
+        return StorageReply({"x-goog-upload-url": "there", "x-goog-upload-status": "active"}, {})
+
+
+def context(**headers):
+    async def no_body():
+        return b""
+
+    named = {f"x-goog-upload-{name}": value for name, value in headers.items()}
+    return Context(None, CALLER, no_body, None, {"host": "127.0.0.1", **named})
+
+
+@pytest.fixture
+async def upload(virtual_time):
+    uploads = Uploads(_AlwaysActive(None, SimpleNamespace(all=dict), 60), limit=99)
+    async with Quart(__name__).test_request_context("/"):
+        started = await uploads.start(context(protocol="resumable", command="start"))
+    return uploads, started.headers["x-goog-upload-url"].rpartition("/")[2]
+
+
+async def test_an_address_ends_after_a_pause_and_tells_the_sdk_to_stop(upload):
+    uploads, secret = upload
+    await asyncio.sleep(IDLE_SECONDS - 1)
+    assert uploads.is_open(secret)
+    await asyncio.sleep(2)
+    assert not uploads.is_open(secret)
+    with pytest.raises(NotFound, match="Start it again"):
+        await uploads.receive(late := context(command="upload"), secret)
+    assert late.reply_headers == {"x-goog-upload-status": "final"}
+
+
+async def test_a_request_with_no_bytes_starts_the_pause_anew(upload):
+    uploads, secret = upload
+    await asyncio.sleep(IDLE_SECONDS - 1)
+    await uploads.receive(context(command="query"), secret)
+    await asyncio.sleep(IDLE_SECONDS - 1)
+    assert uploads.is_open(secret)
