@@ -97,6 +97,7 @@ class Upstream:
     build: Callable[[], Provider]
     has_credentials: Callable[[], bool] = lambda: True  # answers without building
     native_api: str = ""  # the one whose requests it can relay
+    locked_features: Callable[[], frozenset[Feature]] = frozenset  # they need other credentials
     built: Provider | None = None
 
     @property

@@ -162,12 +162,14 @@ class Router:
 
         Models other than chat models are advertised only while there is a way to reach them.
         """
-        reachable = {each.name for each in self.defaults if each.has_credentials()}
+        usable = {
+            e.name: e.features - e.locked_features() for e in self.defaults if e.has_credentials()
+        }
         return [
             route
             for route in self._listed.values()
             if "completion" in route.first.features
-            or route.first.upstream.name in reachable
+            or route.first.features & usable.get(route.first.upstream.name, frozenset())
             or not self._names.is_model_id(route.name)
             or route.name in self._aliases
         ]

@@ -18,7 +18,7 @@ from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Caps
 from geminibridge.core.routing import Router
-from geminibridge.providers.google.access import direct_route, has_credentials
+from geminibridge.providers.google.access import direct_route, has_credentials, locked_features
 from geminibridge.providers.google.catalog import gemini_catalog, with_plain_ids
 from geminibridge.providers.google.options import GEMINI_API
 from geminibridge.providers.prices.published import GOOGLE, PublishedPrices
@@ -167,6 +167,7 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
                 partial(_provider, name, spec, setup),
                 partial(has_credentials, spec, environment),
                 GEMINI_API if isinstance(spec, _RELAYING) else "",
+                partial(locked_features, spec, environment),
             )
             for name, spec in declared.items()
         },

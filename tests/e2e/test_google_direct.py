@@ -147,6 +147,8 @@ def test_embeddings_on_vertex_and_without_any_key(new_bridge, upstream):
     body = {"model": EMBEDDER, "input": "A", "dimensions": 4}
     vertex = new_bridge(BACKEND="vertex", GOOGLE_API_KEY="vertex-key").start()
     assert "GOOGLE_CLOUD_PROJECT" in vertex.http.post("/api/embed", json=body).text
+    listed = vertex.http.get("/api/tags").text
+    assert (EMBEDDER in listed, FLASH in listed) == (False, True)
     assert not upstream.received
     keyless = new_bridge(BACKEND="acp", GEMINI_API_KEY=None).start(ready=False)
     assert "A Google login will not do" in keyless.http.post("/api/embed", json=body).text

@@ -11,6 +11,7 @@ from geminibridge.config.routes_file import (
     RoutesFile,
     VertexSpec,
 )
+from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import SetupError
 from geminibridge.core.keys import KeyRing
 from geminibridge.providers.shared.credentials import key_ring
@@ -94,9 +95,13 @@ class GoogleAccess:
         scope = "" if with_key else f"/projects/{self.project}/locations/{self.location}"
         return f"/v1beta1{scope}/publishers/google/models/{model}"
 
+    @property
+    def can_embed(self) -> bool:
+        """Vertex embeds only within a project, with a key or without."""
+        return not self.vertex or bool(self.project)
+
     def embedding_url(self, model: str) -> str:
-        """Returns where texts are embedded. Vertex does that only within a project, key or not."""
-        if self.vertex and not self.project:
+        if not self.can_embed:
             raise SetupError(_NO_PROJECT_ADVICE, cause="Vertex embeds only within a project")
         path = self.model_path(model, with_key=False)
         return f"{self.base_url(with_key=False)}{path}:batchEmbedContents"
@@ -120,3 +125,9 @@ def has_credentials(spec: ProviderSpec, environment: Environment) -> bool:
         return bool(GoogleAccess.of(spec, environment).key_ring(spec.api_key_env).keys())
     except SetupError:
         return False
+
+
+def locked_features(spec: ProviderSpec, environment: Environment) -> frozenset[Feature]:
+    """Returns what the provider cannot do with the credentials that are set now."""
+    is_locked = isinstance(spec, VertexSpec) and not GoogleAccess.of(spec, environment).can_embed
+    return frozenset({"embedding"} if is_locked else ())
