@@ -272,14 +272,6 @@ class EmbeddingRequest:
     dimensions: int | None = None
 
 
-def located(name: str, messages: Sequence[Message]) -> list[Message]:
-    """Marks each message with its place in the request's list of that name."""
-    return [
-        Message(message.role, message.parts, f"{name}[{index}].content")
-        for index, message in enumerate(messages)
-    ]
-
-
 def tool_message(result: ToolResult, content: Sequence[Part]) -> Message:
     text = "\n".join(part.text for part in content if isinstance(part, Text))
     media = tuple(part for part in content if isinstance(part, Media))

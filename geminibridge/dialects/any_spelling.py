@@ -11,7 +11,9 @@ from pydantic import AfterValidator, BeforeValidator
 from geminibridge.core.conversation import Message, Role
 from geminibridge.dialects.anthropic import blocks as anthropic_blocks
 from geminibridge.dialects.anthropic import client_tools as anthropic_client_tools
+from geminibridge.dialects.anthropic import screen_tools as anthropic_screen_tools
 from geminibridge.dialects.anthropic import tools as anthropic_tools
+from geminibridge.dialects.anthropic import turns as anthropic_turns
 from geminibridge.dialects.gemini import parts as gemini_parts
 from geminibridge.dialects.gemini import tools as gemini_tools
 from geminibridge.dialects.ollama import messages as ollama_messages
@@ -52,7 +54,9 @@ class _Result(anthropic_blocks.ToolUseResult, openai_parts.SdkResult):
 
 
 @mixed
-class _Message(ollama_messages.ChatMessage, openai_items.ChatMessage, gemini_parts.Turn):
+class _Message(
+    ollama_messages.ChatMessage, openai_items.ChatMessage, anthropic_turns.Turn, gemini_parts.Turn
+):
     other_roles: ClassVar[dict[str, Role]] = (
         openai_items.ChatMessage.other_roles | gemini_parts.Turn.other_roles
     )
@@ -96,10 +100,10 @@ def _as_object(choice: Any) -> Any:
 _ANY = combined(
     [
         *(openai_parts.SPELLING, openai_items.SPELLING, openai_tools.SPELLING),
-        *(anthropic_blocks.SPELLING, anthropic_tools.SPELLING),
+        *(anthropic_blocks.SPELLING, anthropic_turns.SPELLING, anthropic_tools.SPELLING),
         *(gemini_parts.SPELLING, gemini_tools.SPELLING),
         *(openai_client_tools.SPELLING, anthropic_client_tools.SPELLING, agent_items.SPELLING),
-        ollama_messages.SPELLING,
+        *(anthropic_screen_tools.SPELLING, ollama_messages.SPELLING),
     ],
     mixes=[_Text, _Media, _Call, _Result, _Message, _Function, _Custom, _Search, _Fetch],
 )

@@ -17,9 +17,10 @@ from geminibridge.dialects.ollama.requests import Request
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter
 from geminibridge.dialects.shared.tools import declared_in
+from geminibridge.standin.google import chunk
 from tests.clients.reading import declared, results, said
 from tests.support.bridge import user
-from tests.support.samples import CITY
+from tests.support.samples import CITY, PNG_PART
 from tests.support.upstream import calls, function_call, says, thought
 
 WEATHER = {"type": "function", "name": "weather", "parameters": CITY}
@@ -46,7 +47,7 @@ def test_every_item_and_block_is_handled_or_refused_on_purpose():
 def test_every_tool_is_offered_or_left_out_on_purpose():
     left_out = (
         *("web_", "image_generation", "file_search", "code_", "mcp", "clock", "programmatic"),
-        *("advisor", "tool_search_tool", "computer", "browser", "video_read", "wait", "namespace"),
+        *("advisor", "tool_search_tool", "video_read", "namespace"),
     )
     for kind in kinds(ToolParam) | kinds(BetaToolUnionParam):
         tool = {"type": kind, "name": "it", "execution": "client"}
@@ -123,8 +124,8 @@ def test_anthropics_tools_and_the_blocks_that_change_them():
         "thinking": {"type": "between_tools"},
     }
     asked = MessagesRequest.read(body).conversation()
-    assert ([tool.name for tool in asked.tools], asked.effort) == (["bash", "find"], "none")
-    assert "command" in asked.tools[0].parameters["properties"]
+    assert ([tool.name for tool in asked.tools], asked.effort) == (["find", "bash"], "none")
+    assert "command" in asked.tools[1].parameters["properties"]
 
 
 @pytest.mark.parametrize(("sent", "meant"), [("ultra", "max"), ("HIGH", "high"), ("new", None)])
@@ -168,3 +169,13 @@ def test_a_late_error_keeps_its_code_and_the_text_so_far(error, code):
     assert [each["delta"] for each in asyncio.run(written())[-3:]] == ["Hel", "", "lo"]
     failed = next(writer.failure(error()))["response"]
     assert (failed["error"]["code"], failed["output"][0]["content"][0]["text"]) == (code, "Hello")
+
+
+def test_a_picture_is_named_by_its_id_alone_or_has_failed(sdk, upstream):
+    upstream.reply(says(chunk(PNG_PART)))
+    (drawn,) = sdk.responses.create(model="gemini", input="Draw").output
+    named = {"type": "image_generation_call", "id": drawn.id}
+    failed = {"type": "image_generation_call", "id": "ig_1", "result": None, "status": "failed"}
+    sdk.responses.create(model="gemini", input=[user("Draw"), failed, named, user("Again")])
+    (part,) = upstream.body["contents"][1]["parts"]
+    assert part["inlineData"] == PNG_PART["inlineData"]

@@ -1,8 +1,9 @@
 """The content blocks of a request to Anthropic's Messages API."""
 
+from dataclasses import replace
 from typing import ClassVar
 
-from geminibridge.core.conversation import Json, Text
+from geminibridge.core.conversation import Json, Text, ToolCall
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.parts import (
     CallPart,
@@ -16,6 +17,9 @@ from geminibridge.dialects.shared.parts import (
 )
 from geminibridge.dialects.shared.records import RecordPart
 from geminibridge.dialects.shared.spelling import Refused, Spelling
+from geminibridge.dialects.shared.tools import flat_name
+
+_STILL_RUNNING = "(This call is still running. More of its result comes in a later message.)"
 
 
 class TextOrToolName(TextPart):
@@ -35,18 +39,50 @@ class ImageOrDocument(MediaPart):
 
     def neutral(self) -> Parts:
         if self.source_type == "text" and self.data is not None:
-            return self.labelled(Text(self.data))
+            return self.labelled(Text(self.data, is_file=True))
         if self.source_type == "content":
-            return self.labelled(*joined(self.content))
+            parts = joined(self.content)
+            return self.labelled(
+                *(replace(p, is_file=True) if isinstance(p, Text) else p for p in parts)
+            )
         return super().neutral()
 
 
 class ToolUse(CallPart):
     arguments: wire.Arguments = wire.any_of("input", default={})
+    toolset_name: str | None = None
+
+    def neutral(self) -> Parts:
+        return (ToolCall(self.id, flat_name(self.toolset_name, self.name), self.arguments),)
 
 
 class ToolUseResult(ResultPart):
     call_id: str = wire.any_of("tool_use_id", default="")
+    status: str = "completed"
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        return {**fields, "is_error": True} if fields.get("status") == "failed" else fields
+
+    def returned(self) -> Parts:
+        running = [Text(_STILL_RUNNING)] if self.status == "running" else []
+        return (*super().returned(), *running)
+
+
+class _FetchedPage(wire.Wire):
+    """What Anthropic's web fetch read. One that the bridge wrote is empty, and is skipped."""
+
+    document: ResultContent = []
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        match fields:
+            case {"content": {"content": {"source": {"data": data}} as document}} if data:
+                return {"document": document}
+        return {}
+
+    def neutral(self) -> Parts:
+        return joined(self.document)
 
 
 class _Summary(wire.Wire):
@@ -84,9 +120,10 @@ SPELLING = Spelling(
         "container_upload": _Upload,
         **{f"{tool}_tool_result": RecordPart for tool in _HOSTED_RESULTS},
         **dict.fromkeys(("mcp_tool_use", "mcp_tool_listing"), RecordPart),
-        **dict.fromkeys(("tool_addition", "tool_removal"), RecordPart),  # the request applies them
+        **dict.fromkeys(("tool_addition", "tool_removal"), RecordPart),  # `Turn` applies them
         "fallback": SkippedPart,
         **dict.fromkeys(("thinking", "redacted_thinking", "server_tool_use"), SkippedPart),
-        **dict.fromkeys(("web_search_tool_result", "web_fetch_tool_result"), SkippedPart),
+        "web_search_tool_result": SkippedPart,  # its text is encrypted
+        "web_fetch_tool_result": _FetchedPage,
     },
 )

@@ -1,10 +1,11 @@
 """Tools that Anthropic defines and the client runs. They come with a name, but with no schema."""
 
 from geminibridge.core.conversation import Json
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.schemas import INTEGER, STRING, array_of, object_schema, one_of
 from geminibridge.dialects.shared.spelling import Spelling
-from geminibridge.dialects.shared.tools import FunctionTool, object_schema
+from geminibridge.dialects.shared.tools import FunctionTool
 
-_TEXT, _NUMBER = {"type": "string"}, {"type": "integer"}
 _EDITING = (
     "view shows a file or a folder, or the lines in view_range. create writes file_text. "
     "str_replace changes the one place that holds old_str to new_str. insert adds text after the "
@@ -15,17 +16,17 @@ _EDITING = (
 def _editor_schema(*more_commands: str, inserted: str = "insert_text") -> Json:
     commands = ["view", "create", "str_replace", "insert", *more_commands]
     return object_schema(
-        {"command": {**_TEXT, "enum": commands}},
-        **dict.fromkeys(("path", "file_text", "old_str", "new_str", inserted), _TEXT),
-        **dict.fromkeys(("old_path", "new_path") if "rename" in commands else (), _TEXT),
-        insert_line=_NUMBER,
-        view_range={"type": "array", "items": _NUMBER},
+        {"command": one_of(*commands)},
+        **dict.fromkeys(("path", "file_text", "old_str", "new_str", inserted), STRING),
+        **dict.fromkeys(("old_path", "new_path") if "rename" in commands else (), STRING),
+        insert_line=INTEGER,
+        view_range=array_of(INTEGER),
     )
 
 
 class _Bash(FunctionTool):
     description: str = "Runs a command in a bash session that keeps its state, or restarts it."
-    parameters: Json | None = object_schema({}, command=_TEXT, restart={"type": "boolean"})
+    parameters: Json | None = object_schema({}, command=STRING, restart={"type": "boolean"})
 
 
 class _Editor(FunctionTool):
@@ -46,11 +47,22 @@ class _Memory(FunctionTool):
     parameters: Json | None = _editor_schema("delete", "rename")
 
 
+class _Wait(FunctionTool):
+    description: str = "Waits until a tool call that is still running has a result."
+    parameters: Json | None = object_schema({}, timeout_seconds=INTEGER)
+    max_wait_seconds: wire.Count | None = None
+
+    def described(self) -> str:
+        most = self.max_wait_seconds
+        return self.description + (f" One wait lasts at most {most} seconds." if most else "")
+
+
 SPELLING = Spelling(
     tools={
         r"bash_\d+": _Bash,
         "text_editor_(20241022|20250124)": _OlderEditor,
         r"text_editor_\d+": _Editor,
         r"memory_\d+": _Memory,
+        r"wait_\d+": _Wait,
     }
 )

@@ -34,6 +34,7 @@ from geminibridge.dialects.shared.endpoints import (
     named_event,
 )
 from geminibridge.dialects.shared.media import no_place_for_a_picture
+from geminibridge.dialects.shared.tools import declared_in
 
 _STOP_REASONS = {
     "stop": "end_turn",
@@ -105,6 +106,7 @@ class _Writer:
 
     def __init__(self, request: MessagesRequest, so_far: Usage) -> None:
         self._shows_thoughts = request.shows_thoughts
+        self._declared = declared_in(request.all_tools())
         self._blocks: list[Json] = []
         self._pieces: list[str] = []  # of the last block, which gets them in `_join`
         self._fetches = 0
@@ -128,8 +130,7 @@ class _Writer:
                 case ThoughtDelta(text) if self._shows_thoughts:
                     steps = self._write("thinking", text, signature="")
                 case ToolCall():
-                    use = {"id": event.id, "name": event.name, "input": event.arguments}
-                    steps = self._use({"type": "tool_use", **use})
+                    steps = self._use(self._tool_use(event))
                 case Sources():
                     steps = self._sources(event)
                 case Media():
@@ -155,6 +156,12 @@ class _Writer:
             block = self._blocks[-1]
             block[block["type"]] += "".join(self._pieces)
             self._pieces.clear()
+
+    def _tool_use(self, call: ToolCall) -> Json:
+        block = {"type": "tool_use", "id": call.id, "name": call.name, "input": call.arguments}
+        if (declared := self._declared.get(call.name)) and declared.namespace:
+            block |= {"name": declared.name, "toolset_name": declared.namespace}
+        return block
 
     def _use(self, block: Json) -> Iterator[Json]:
         yield from self._begin({**block, "input": {}})

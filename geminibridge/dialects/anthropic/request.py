@@ -1,5 +1,6 @@
 """Reads a request to the Messages API."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from pydantic import Field
@@ -10,42 +11,32 @@ from geminibridge.core.conversation import (
     Json,
     JsonOutput,
     Sampling,
-    located,
 )
-from geminibridge.dialects.anthropic.tools import changed, tool_changes
 from geminibridge.dialects.any_spelling import Choice, MessageContent, Messages, Tools
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import system_messages
-from geminibridge.dialects.shared.tools import with_tools
-from geminibridge.dialects.shared.tuning import AnyEffort, nearest
+from geminibridge.dialects.shared.messages import located, system_messages
+from geminibridge.dialects.shared.tools import WireTool, with_tools
+from geminibridge.dialects.shared.tuning import AnyEffort, effort_for_budget, nearest
+from geminibridge.dialects.shared.updates import offered_tools, with_updates
 
 
 class Thinking(wire.Wire):
     type: Annotated[
         str,
-        # The least that such a model thinks is between its tool calls.
+        # between_tools is the least thinking that Anthropic's newest models allow.
         nearest(
             "thinking.type",
             ("enabled", "adaptive", "disabled"),
             dict.fromkeys(("between_tools", "off", "none"), "disabled"),
             "adaptive",
         ),
-    ]
-    budget_tokens: wire.Count | None = None
+    ] = "enabled"
+    budget_tokens: wire.Integer | None = None
+    display: str = "summarized"
 
     def effort(self) -> Effort | None:
-        if self.type == "disabled":
-            return "none"
-        if self.budget_tokens is None:
-            return None
-        return (
-            "low"
-            if self.budget_tokens < 4096
-            else "medium"
-            if self.budget_tokens < 16384
-            else "high"
-        )
+        return "none" if self.type == "disabled" else effort_for_budget(self.budget_tokens)
 
 
 class OutputFormat(wire.Wire):
@@ -74,17 +65,16 @@ class MessagesRequest(WithGoogleOptions):
     output_format: OutputFormat | None = None
     mcp_servers: Annotated[None, wire.refused("Let the client run the tools")] = None
 
-    @classmethod
-    def rearranged(cls, fields: Json) -> Json:
-        tools = fields.get("tools", [])
-        changes = list(tool_changes(fields.get("messages")))
-        if not (changes and isinstance(tools, list)):
-            return fields
-        return {**fields, "tools": changed(tools, changes)}
+    @property
+    def thinks(self) -> bool:
+        return self.thinking is not None and self.thinking.type != "disabled"
 
     @property
     def shows_thoughts(self) -> bool:
-        return self.thinking is not None and self.thinking.type != "disabled"
+        return self.thinks and self.thinking is not None and self.thinking.display != "omitted"
+
+    def all_tools(self) -> list[WireTool]:
+        return offered_tools(self.tools, self.messages)
 
     def conversation(self) -> Conversation:
         config = self.output_config or OutputConfig()
@@ -100,9 +90,12 @@ class MessagesRequest(WithGoogleOptions):
                 self.top_k,
                 self.max_tokens,
                 stops,
-                cap_includes_reasoning=self.shows_thoughts,
+                cap_includes_reasoning=self.thinks,
             ),
             json_output=JsonOutput(wanted.definition) if wanted else None,
-            effort=(self.thinking.effort() if self.thinking else None) or config.effort,
+            effort=config.effort,
         )
-        return with_tools(self.with_google_options(conversation), self.tools, self.tool_choice)
+        conversation = self.with_google_options(with_updates(conversation))
+        if self.thinking and (effort := self.thinking.effort()):  # it outranks any output_config
+            conversation = replace(conversation, effort=effort)
+        return with_tools(conversation, self.all_tools(), self.tool_choice)

@@ -1,6 +1,5 @@
 """Anthropic's tools and its `tool_choice`."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
@@ -37,37 +36,6 @@ class Choice(WireChoice):
     def neutral(self) -> ToolChoice:
         choice = ToolChoice("required") if self.type == "any" else super().neutral()
         return replace(choice, parallel=not self.disable_parallel_tool_use)
-
-
-def _objects(value: Any) -> list[Json]:
-    return [each for each in value if isinstance(each, dict)] if isinstance(value, list) else []
-
-
-def tool_changes(messages: Any) -> Iterator[tuple[str, Json]]:
-    """Yields the type and the tool of each block that adds or removes one, in unread messages."""
-    for block in (block for each in _objects(messages) for block in _objects(each.get("content"))):
-        for change in (block, *_objects(block.get("tool_changes"))):
-            kind, tool = change.get("type"), change.get("tool")
-            if kind in ("tool_addition", "tool_removal") and isinstance(tool, dict):
-                yield kind, tool
-
-
-def changed(tools: list[Any], changes: list[tuple[str, Json]]) -> list[Any]:
-    """Returns the tools that are left after the changes. A later definition replaces an earlier."""
-    defined: dict[str, Json] = {}
-    is_offered: dict[str, bool] = {}
-    for kind, tool in changes:
-        definition = tool.get("definition")
-        name = _name_of(definition or tool)
-        is_offered[name] = kind == "tool_addition"
-        if definition:
-            defined[name] = definition
-    kept = [tool for tool in tools if _name_of(tool) not in defined]
-    return [tool for tool in (*kept, *defined.values()) if is_offered.get(_name_of(tool), True)]
-
-
-def _name_of(tool: Any) -> str:
-    return str(tool.get("name") or tool.get("type")) if isinstance(tool, dict) else ""
 
 
 SPELLING = Spelling(

@@ -113,9 +113,13 @@ class Content(Fields):
     role: str = "user"
     parts: Repeated[ContentPart] = []
 
+    @property
+    def neutral_role(self) -> Role:
+        return _ROLES.get(self.role.lower(), "user")
+
     def outline(self, source: str, role: Role | None = None) -> Message:
         parts = tuple(part.outline() for part in self.parts)
-        return Message(role or _ROLES.get(self.role.lower(), "user"), parts, source)
+        return Message(role or self.neutral_role, parts, source)
 
 
 class Function(Fields):

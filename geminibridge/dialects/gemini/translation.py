@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from itertools import groupby
-from typing import Annotated, Any, NoReturn, assert_never
+from typing import Annotated, Any, Literal, NoReturn, assert_never
 
 from pydantic import BeforeValidator
 
@@ -14,7 +14,6 @@ from geminibridge.core.conversation import (
     JsonOutput,
     Media,
     Message,
-    Part,
     Sampling,
     Tool,
     ToolCall,
@@ -23,39 +22,33 @@ from geminibridge.core.conversation import (
 )
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.events import Event, Finish, Sources, TextDelta, ThoughtDelta, TimedWords
-from geminibridge.core.trace import note_names
+from geminibridge.core.trace import note_change, note_names
 from geminibridge.dialects.gemini.request import (
     Content,
+    ContentPart,
     Fields,
     Function,
     GenerateRequest,
     Repeated,
 )
 from geminibridge.dialects.shared import media, wire
+from geminibridge.dialects.shared.parts import Parts, with_labels
+from geminibridge.dialects.shared.tuning import AnyEffort, effort_for_budget, nearest
 from geminibridge.providers.google.options import in_camel_case
 
 _HARMLESS_IN_A_PART = {"thoughtSignature", "partMetadata", "mediaResolution"}
-_LEVELS: dict[str, Effort] = {
-    "minimal": "minimal",
-    "low": "low",
-    "medium": "medium",
-    "high": "high",
-}
-_BUDGETS: dict[int, Effort] = {1: "none", 4096: "low", 16_384: "medium"}
 _REASONS = {"length": "MAX_TOKENS", "content_filter": "SAFETY"}
 # Google's word for a call that it did not make. With it, the history can go on at Gemini.
 _NO_SIGNATURE = "skip_thought_signature_validator"
 
 
 class _Thinking(Fields):
-    thinking_level: str = ""
+    thinking_level: AnyEffort = None
     thinking_budget: wire.Integer | None = None
     include_thoughts: bool = False
 
     def effort(self) -> Effort | None:
-        if (budget := self.thinking_budget) is None or budget < 0:  # -1 leaves it to the model
-            return _LEVELS.get(self.thinking_level.lower())
-        return next((effort for most, effort in _BUDGETS.items() if budget < most), "high")
+        return effort_for_budget(self.thinking_budget) or self.thinking_level
 
 
 class _Config(Fields):
@@ -78,7 +71,11 @@ class _Config(Fields):
 
 
 class _Calling(Fields):
-    mode: Annotated[str, BeforeValidator(lambda mode: str(mode).upper())] = "AUTO"
+    mode: Annotated[
+        Literal["auto", "any", "none"],
+        nearest("functionCallingConfig.mode", ("auto", "any", "none"), {}, "auto"),
+        BeforeValidator(str),  # it may be a number
+    ] = "auto"
     allowed_function_names: Repeated[str] = []
 
 
@@ -98,7 +95,10 @@ def translated(request: GenerateRequest, model: str) -> Conversation:
     )
     config, calling = settings.generation_config, settings.tool_config.function_calling_config
     _refuse_googles_own(request, config)
-    note_names("Fields that only Google takes", [*request.others, *config.others])
+    unread = [*request.others, *config.others, *settings.tool_config.others, *calling.others]
+    note_names(
+        "Fields that only Google takes", unread + ["serviceTier"] * bool(request.service_tier)
+    )
     messages = [_message(each, f"contents[{at}]") for at, each in enumerate(request.contents)]
     if system := request.system_instruction:
         messages.insert(0, replace(_message(system, "systemInstruction"), role="system"))
@@ -118,9 +118,7 @@ def translated(request: GenerateRequest, model: str) -> Conversation:
             cap_includes_reasoning=True,
         ),
         tuple(_tool(f) for f in request.functions if f.name in allowed or not allowed),
-        ToolChoice(
-            "required" if calling.mode == "ANY" else "none" if calling.mode == "NONE" else "auto"
-        ),
+        ToolChoice("required" if calling.mode == "any" else calling.mode),
         _json_output(config),
         thinking.effort(),
     )
@@ -158,15 +156,21 @@ def _message(content: Content, source: str) -> Message:
     for part in content.parts:
         for name in sorted(part.others.keys() - _HARMLESS_IN_A_PART):
             _refuse(f"{name} in {source}")
-    answer = content.model_copy(update={"parts": [p for p in content.parts if not p.thought]})
-    outline = answer.outline(source)
-    return replace(outline, parts=tuple(_checked(part, source) for part in outline.parts))
+    said = [part for part in content.parts if not part.thought]
+    if len(said) < len(content.parts):
+        note_change("Earlier thoughts were left out.")
+    parts = tuple(each for part in said for each in _checked(part, source))
+    return Message(content.neutral_role, parts, source)
 
 
-def _checked(part: Part, source: str) -> Part:
+def _checked(sent: ContentPart, source: str) -> Parts:
+    part = sent.outline()
     if isinstance(part, ToolResult):
-        return replace(part, media=tuple(_checked_media(each, source) for each in part.media))
-    return media.text_or_media(_checked_media(part, source)) if isinstance(part, Media) else part
+        return (replace(part, media=tuple(_checked_media(each, source) for each in part.media)),)
+    if not isinstance(part, Media):
+        return (part,)
+    name = sent.inline_data.others.get("displayName", "") if sent.inline_data else ""
+    return with_labels((media.text_or_media(_checked_media(part, source)),), name=str(name))
 
 
 def _checked_media(part: Media, source: str) -> Media:

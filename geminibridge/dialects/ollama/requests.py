@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import Field, PlainValidator, TypeAdapter
+from pydantic import AfterValidator, Field, PlainValidator, TypeAdapter
 
 from geminibridge.core import infill
 from geminibridge.core.conversation import (
@@ -15,15 +15,16 @@ from geminibridge.core.conversation import (
     Message,
     Sampling,
     Text,
-    located,
 )
 from geminibridge.core.trace import note_names
 from geminibridge.dialects.any_spelling import AnyMessage, Tools
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.media import Base64Image
+from geminibridge.dialects.shared.media import Base64Image, text_or_media
+from geminibridge.dialects.shared.messages import located
 from geminibridge.dialects.shared.tools import with_tools
 from geminibridge.dialects.shared.tuning import AnyEffort
+from geminibridge.dialects.shared.updates import offered_tools, with_updates
 from geminibridge.providers.ollama.options import OllamaOptions
 
 _as_effort = TypeAdapter[Effort | None](AnyEffort).validate_python
@@ -88,7 +89,7 @@ class Request(WithGoogleOptions):
     def unloads(self) -> bool:
         return self.keep_alive in (0, "0", "0s", "0m", "0h")
 
-    def _with(self, *messages: Message) -> Conversation:
+    def _conversation_of(self, *messages: Message) -> Conversation:
         options = self.native.get("options", {})
         note_names(
             "Options that only an Ollama upstream takes", options.keys() - Options.model_fields
@@ -112,14 +113,15 @@ class ChatRequest(Request):
     def conversation(self) -> Conversation | None:
         if not self.messages:
             return None
-        return with_tools(self._with(*located("messages", self.messages)), self.tools, None)
+        conversation = with_updates(self._conversation_of(*located("messages", self.messages)))
+        return with_tools(conversation, offered_tools(self.tools, self.messages), None)
 
 
 class GenerateRequest(Request):
     prompt: str = ""
     suffix: str = ""
     system: str = ""
-    images: list[Base64Image] = []
+    images: list[Annotated[Base64Image, AfterValidator(text_or_media)]] = []
     raw: bool = False
     context: list[wire.Integer] = []
 
@@ -128,8 +130,10 @@ class GenerateRequest(Request):
         system = [Message("system", (Text(self.system),), "system")] if has_system else []
         if self.suffix:
             images = [Message("user", tuple(self.images))] if self.images else []
-            return infill.ask(self._with(*system, *images), self.prompt, self.suffix)
+            return infill.ask(self._conversation_of(*system, *images), self.prompt, self.suffix)
         if not (self.prompt or self.images):
             return None
         kept = [each for each in earlier if not (system and each.role == "system")]
-        return self._with(*system, *kept, Message("user", (Text(self.prompt), *self.images)))
+        return self._conversation_of(
+            *system, *kept, Message("user", (Text(self.prompt), *self.images))
+        )

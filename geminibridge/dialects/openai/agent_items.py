@@ -1,7 +1,7 @@
 """The items of the Responses API that agents send: tools, and calls in forms of their own."""
 
 import json
-from typing import Annotated, Any
+from typing import Annotated
 
 from geminibridge.core.conversation import (
     Json,
@@ -9,16 +9,17 @@ from geminibridge.core.conversation import (
     Text,
     ToolCall,
     ToolResult,
+    tool_message,
 )
 from geminibridge.core.trace import note_change
 from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
 from geminibridge.dialects.openai.shapes import Reasoning
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import Update
-from geminibridge.dialects.shared.parts import PartList, Parts, joined
+from geminibridge.dialects.shared.parts import PartList, Parts, ResultContent, joined
 from geminibridge.dialects.shared.records import Record
 from geminibridge.dialects.shared.spelling import Refused, Spelling
 from geminibridge.dialects.shared.tools import ToolList, declared_in
+from geminibridge.dialects.shared.updates import Update
 
 
 class _AdditionalTools(wire.Wire):
@@ -52,13 +53,12 @@ class _ClientCall(wire.Wire):
     name: str
     id: str = wire.any_of("call_id", "id", default="")
     execution: str = "client"
-    arguments: wire.Arguments = wire.any_of(
-        *dict.fromkeys(tool.holder for tool in CLIENT_TOOLS.values()), default={}
-    )
+    arguments: wire.Arguments = {}
 
     @classmethod
     def rearranged(cls, fields: Json) -> Json:
-        return {**fields, "name": fields["type"].removesuffix("_call")}
+        name = fields["type"].removesuffix("_call")
+        return {**fields, "name": name, "arguments": CLIENT_TOOLS[name].arguments_in(fields)}
 
     def neutral(self) -> Message:
         call = ToolCall(self.id, self.name, self.arguments)
@@ -68,12 +68,12 @@ class _ClientCall(wire.Wire):
 class _ClientOutput(wire.Wire):
     call_id: str = wire.any_of("call_id", "id", default="")
     status: str = "completed"
-    output: Any = None
+    output: ResultContent = []
 
     def neutral(self) -> Message:
-        told = self.output or self.status
-        text = told if isinstance(told, str) else json.dumps(told, ensure_ascii=False)
-        return Message("tool", (ToolResult(self.call_id, "", text, self.status == "failed"),))
+        output = [part for part in joined(self.output) if part != Text("")]
+        result = ToolResult(self.call_id, "", "", self.status == "failed")
+        return tool_message(result, output or [Text(self.status)])
 
 
 class _EncryptedContent(wire.Wire):
@@ -109,9 +109,11 @@ class _Compaction(Refused):
     advice = "Only OpenAI can read or make one. Send the messages, or a summary of them"
 
 
-class _ScreenOrVideo(Refused):
-    advice = "Declare a function that you run, and return pictures as its output"
+class _Video(Refused):
+    advice = "Put the video in a message, or declare a function that returns its frames"
 
+
+_CLIENT_FUNCTIONS = dict.fromkeys(tool.function_name for tool in CLIENT_TOOLS.values())
 
 SPELLING = Spelling(
     content={"encrypted_content": _EncryptedContent},
@@ -119,8 +121,12 @@ SPELLING = Spelling(
         "additional_tools": _AdditionalTools,
         "configuration_update": _Configuration,
         "agent_message": _AgentMessage,
-        **{f"{name}_call": _ClientCall for name in CLIENT_TOOLS},
-        **{f"{name}_call_output": _ClientOutput for name in CLIENT_TOOLS if name != "tool_search"},
+        **{f"{name}_call": _ClientCall for name in _CLIENT_FUNCTIONS},
+        **{
+            f"{name}_call_output": _ClientOutput
+            for name in _CLIENT_FUNCTIONS
+            if name != "tool_search"
+        },
         "tool_search_output": _FoundTools,
         **dict.fromkeys(("file_search_call", "code_interpreter_call"), _HostedWork),
         **dict.fromkeys(("mcp_list_tools", "mcp_approval_request", "mcp_call"), _HostedWork),
@@ -131,8 +137,8 @@ SPELLING = Spelling(
         "reasoning_deadline": _Notice,
         **dict.fromkeys(("compaction", "compaction_trigger", "context_compaction"), _Compaction),
         **{
-            f"{name}_{kind}": _ScreenOrVideo
-            for name in ("computer", "video_metadata", "video_read")
+            f"{name}_{kind}": _Video
+            for name in ("video_metadata", "video_read")
             for kind in ("call", "call_output")
         },
     },

@@ -28,7 +28,7 @@ async def create(context: Context) -> Response:
     request = await context.read(ChatRequest.read)
     events = await context.generate([request.conversation()] * request.n, streamed=request.stream)
     calls_so_far: Counter[int] = Counter()
-    declared = declared_in(request.tools)
+    declared = declared_in(request.all_tools())
 
     def delta(choice: int, event: Event | KeepAlive) -> Json:
         match event:
@@ -48,10 +48,8 @@ async def create(context: Context) -> Response:
                 cited = map(url_citation, event.all_cited)
                 annotations = [{"type": "url_citation", "url_citation": each} for each in cited]
                 return {"annotations": annotations, **suggestions_field(event)}
-            case (
-                Finish() | TimedWords() | KeepAlive()
-            ):  # a comment line would stall Continue's parser
-                return {}
+            case Finish() | TimedWords() | KeepAlive():
+                return {}  # an empty chunk, since a comment line would stall Continue's parser
             case _:
                 assert_never(event)
 

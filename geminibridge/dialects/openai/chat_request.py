@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator
 
-from geminibridge.core.conversation import Conversation, Json, Picture, located
+from geminibridge.core.conversation import Conversation, Json, Picture
 from geminibridge.dialects.any_spelling import Choice, MessageContent, Messages, Tools
 from geminibridge.dialects.openai.shapes import (
     ChoicesRequest,
@@ -13,9 +13,10 @@ from geminibridge.dialects.openai.shapes import (
     TextOptions,
 )
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import system_messages, tools_in
-from geminibridge.dialects.shared.tools import with_tools
+from geminibridge.dialects.shared.messages import located, system_messages
+from geminibridge.dialects.shared.tools import WireTool, with_tools
 from geminibridge.dialects.shared.tuning import AnyEffort
+from geminibridge.dialects.shared.updates import offered_tools, with_updates
 
 
 def _without_sound(modalities: list[str]) -> list[str]:
@@ -44,6 +45,9 @@ class ChatRequest(ChoicesRequest):
     def is_older_form(self) -> bool:
         return bool(self.functions) and not self.tools
 
+    def all_tools(self) -> list[WireTool]:
+        return offered_tools(self.tools or self.functions, self.messages)
+
     def conversation(self) -> Conversation:
         wanted = self.response_format or (self.text.format if self.text else None)
         conversation = Conversation(
@@ -55,7 +59,6 @@ class ChatRequest(ChoicesRequest):
             web=frozenset(() if self.web_search_options is None else ("search",)),
             media_task=Picture() if "image" in self.modalities else None,
         )
-        conversation = self.with_google_options(conversation)
+        conversation = self.with_google_options(with_updates(conversation))
         parallel = self.parallel_tool_calls and not self.is_older_form
-        tools = [*(self.tools or self.functions), *tools_in(self.messages)]
-        return with_tools(conversation, tools, self.tool_choice, parallel=parallel)
+        return with_tools(conversation, self.all_tools(), self.tool_choice, parallel=parallel)

@@ -1,18 +1,26 @@
 """Tools that OpenAI defines and the client runs. The model is offered each as a function."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from geminibridge.core.conversation import Json, Tool
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.schemas import (
+    IN_PIXELS,
+    INTEGER,
+    STRING,
+    array_of,
+    object_schema,
+    one_of,
+    screen_size,
+)
 from geminibridge.dialects.shared.spelling import Spelling
-from geminibridge.dialects.shared.tools import DeclaredTool, WireTool, object_schema
-
-_TEXT, _NUMBER = {"type": "string"}, {"type": "integer"}
-_TEXTS = {"type": "array", "items": _TEXT}
+from geminibridge.dialects.shared.tools import DeclaredTool, WireTool
 
 
 class ClientTool(WireTool):
-    """Its `type` is the function's name, and a call is an item of the type `TYPE_call`."""
+    """A tool whose calls are items of their own, of the type `FUNCTION_NAME_call`."""
 
+    function_name: ClassVar[str]
     holder: ClassVar[str]  # the item's field that holds the arguments
     description: str = ""
     parameters: Json | None = None
@@ -21,24 +29,32 @@ class ClientTool(WireTool):
     def runs_on_client(self) -> bool:
         return True
 
+    def described(self) -> str:
+        return self.description
+
     def hosted(self) -> list[WireTool]:
         return [] if self.runs_on_client else [self]
 
     def declared(self, namespace: str | None = None) -> list[DeclaredTool]:
-        tool = Tool(self.type, self.description, self.parameters)
-        return [DeclaredTool(tool, self.type, None, form=self.type)] if self.runs_on_client else []
+        tool = Tool(self.function_name, self.described(), self.parameters)
+        return [DeclaredTool(tool, tool.name, None, form=self.type)] if self.runs_on_client else []
 
     @classmethod
     def call_fields(cls, arguments: Json) -> Json:
         """Returns the fields of the item that calls this tool."""
         return {cls.holder: arguments}
 
+    @classmethod
+    def arguments_in(cls, item: Json) -> Any:
+        """Returns the function's arguments from such an item in a history."""
+        return item.get(cls.holder)
+
 
 class _ToolSearch(ClientTool):
-    holder = "arguments"
+    function_name, holder = "tool_search", "arguments"
     execution: str = "server"
     description: str = "Finds more tools, which you can then call."
-    parameters: Json | None = object_schema({"query": _TEXT})
+    parameters: Json | None = object_schema({"query": STRING})
 
     @property
     def runs_on_client(self) -> bool:
@@ -50,41 +66,40 @@ class _ToolSearch(ClientTool):
 
 
 class _ApplyPatch(ClientTool):
-    holder = "operation"
+    function_name, holder = "apply_patch", "operation"
     description: str = (
         "Creates, updates or deletes one file. To create, `diff` is every line with + before it. "
         "To update, `diff` is hunks with no file header and no line numbers: a line @@, then lines "
         "that begin with a space (context), - (removed) or + (added). To delete, give no `diff`."
     )
     parameters: Json | None = object_schema(
-        {"type": {**_TEXT, "enum": ["create_file", "update_file", "delete_file"]}, "path": _TEXT},
-        diff=_TEXT,
+        {"type": one_of("create_file", "update_file", "delete_file"), "path": STRING},
+        diff=STRING,
     )
 
 
 class _Shell(ClientTool):
-    holder = "action"
+    function_name, holder = "shell", "action"
     environment: Json = {}
     description: str = "Runs shell commands on the user's machine, and returns their output."
     parameters: Json | None = object_schema(
-        {"commands": _TEXTS}, timeout_ms=_NUMBER, max_output_length=_NUMBER
+        {"commands": array_of(STRING)}, timeout_ms=INTEGER, max_output_length=INTEGER
     )
 
     @property
     def runs_on_client(self) -> bool:
         return bool(self.environment.get("type", "local") == "local")
 
-    def declared(self, namespace: str | None = None) -> list[DeclaredTool]:
+    def described(self) -> str:
         skills = self.environment.get("skills")
-        told = f"{self.description} These skills are on it: {skills}" if skills else None
-        return ClientTool.declared(self.model_copy(update={"description": told}) if told else self)
+        return self.description + (f" These skills are on it: {skills}" if skills else "")
 
 
 class _LocalShell(ClientTool):
-    holder = "action"
+    function_name, holder = "local_shell", "action"
     description: str = "Runs a program on the user's machine. `command` is it and its arguments."
     parameters: Json | None = object_schema(
-        {"command": _TEXTS}, timeout_ms=_NUMBER, working_directory=_TEXT
+        {"command": array_of(STRING)}, timeout_ms=INTEGER, working_directory=STRING
     )
 
     @classmethod
@@ -92,10 +107,89 @@ class _LocalShell(ClientTool):
         return {"action": {"env": {}, **arguments, "type": "exec"}}
 
 
+_POINT = {"x": INTEGER, "y": INTEGER}
+_ACTION_TYPES = (
+    "screenshot",
+    "click",
+    "double_click",
+    "move",
+    "drag",
+    "scroll",
+    "keypress",
+    "type",
+    "wait",
+)
+_ACTION = object_schema(
+    {"type": one_of(*_ACTION_TYPES)},
+    **_POINT,
+    button=one_of("left", "right", "wheel", "back", "forward"),
+    path=array_of(object_schema(_POINT)),
+    scroll_x=INTEGER,
+    scroll_y=INTEGER,
+    keys=array_of(STRING),
+    text=STRING,
+)
+_ACTIONS_EXPLAINED = (
+    "click, double_click, move and scroll need x and y. scroll moves by scroll_x and scroll_y "
+    "pixels. drag follows path. keypress presses keys together, as in CTRL and C. type writes "
+    f"text. With a mouse action, keys are held down. Begin with a screenshot. {IN_PIXELS}"
+)
+# OpenAI's clients require these fields, and one schema for all actions cannot.
+_ACTION_DEFAULTS: dict[str, Json] = {
+    "click": {"button": "left"},
+    "scroll": {"scroll_x": 0, "scroll_y": 0},
+}
+
+
+def _with_defaults(action: Any) -> Any:
+    if not isinstance(action, dict):
+        return action
+    return _ACTION_DEFAULTS.get(str(action.get("type")), {}) | action
+
+
+class _Computer(ClientTool):
+    function_name = "computer"
+    description: str = (
+        f"Does actions on a computer, in order, and returns a screenshot. {_ACTIONS_EXPLAINED}"
+    )
+    parameters: Json | None = object_schema({"actions": array_of(_ACTION)})
+
+    @classmethod
+    def call_fields(cls, arguments: Json) -> Json:
+        actions = listed if isinstance(listed := arguments.get("actions"), list) else [arguments]
+        return {"actions": [*map(_with_defaults, actions)], "pending_safety_checks": []}
+
+    @classmethod
+    def arguments_in(cls, item: Json) -> Any:
+        """Reads the preview's item too, which has the same type and a single action."""
+        return {"actions": item["actions"]} if "actions" in item else item.get("action")
+
+
+class _ComputerPreview(_Computer):
+    description: str = (
+        f"Does one action on a computer, and returns a screenshot. {_ACTIONS_EXPLAINED}"
+    )
+    parameters: Json | None = _ACTION
+    display_width: wire.Count | None = None
+    display_height: wire.Count | None = None
+    environment: str = "computer"
+
+    def described(self) -> str:
+        size = screen_size(self.display_width, self.display_height)
+        return f"{self.description}{size} The environment is: {self.environment}."
+
+    @classmethod
+    def call_fields(cls, arguments: Json) -> Json:
+        return {"action": _with_defaults(arguments), "pending_safety_checks": []}
+
+
+# By the tool's `type`.
 CLIENT_TOOLS: dict[str, type[ClientTool]] = {
     "tool_search": _ToolSearch,
     "apply_patch": _ApplyPatch,
     "shell": _Shell,
     "local_shell": _LocalShell,
+    "computer": _Computer,
+    "computer_use_preview": _ComputerPreview,
 }
 SPELLING = Spelling(tools=CLIENT_TOOLS)

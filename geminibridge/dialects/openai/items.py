@@ -1,14 +1,14 @@
 """OpenAI's chat messages, and the items of the Responses API."""
 
 from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 from geminibridge.core.conversation import Json, Message, Role, ToolCall, ToolResult, tool_message
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.media import Base64Image
 from geminibridge.dialects.shared.messages import TEXT_IS_ONE_MESSAGE, WireMessage
 from geminibridge.dialects.shared.parts import ResultContent, joined
-from geminibridge.dialects.shared.spelling import Spelling, by_type
+from geminibridge.dialects.shared.spelling import Shapes, Spelling, by_type
 from geminibridge.dialects.shared.tools import flat_name
 
 
@@ -61,10 +61,10 @@ class _CallOutput(wire.Wire):
 
 
 class _GeneratedImage(wire.Wire):
-    result: Base64Image
+    result: Base64Image | None = None
 
-    def neutral(self) -> Message:
-        return Message("assistant", (self.result,))
+    def neutral(self) -> Any:
+        return Message("assistant", (self.result,) if self.result else ())
 
 
 class _Skipped(wire.Wire):
@@ -97,8 +97,20 @@ class _Reference(wire.Wire):
         return Reference(self.id)
 
 
+class _ImageOrReference(_GeneratedImage):
+    """A client that goes on editing a picture may send its id alone."""
+
+    id: str = ""
+    status: str = "completed"
+
+    def neutral(self) -> Any:
+        is_named = self.id and self.result is None and self.status == "completed"
+        return Reference(self.id) if is_named else super().neutral()
+
+
+_REFERENCES: Shapes = {"item_reference": _Reference, "image_generation_call": _ImageOrReference}
 _OR_A_REFERENCE = by_type(
-    lambda spelling: {**spelling.items, "item_reference": _Reference},
+    lambda spelling: {**spelling.items, **_REFERENCES},
     lambda item, _: "item_reference" if item.keys() == {"id"} else "message",
 )
 ItemList = Annotated[list[Annotated[Message | Reference, _OR_A_REFERENCE]], TEXT_IS_ONE_MESSAGE]

@@ -52,6 +52,7 @@ SPELLING = Spelling(
     content={
         **dict.fromkeys(("text", "input_text", "output_text", "refusal"), TextOrRefusal),
         **dict.fromkeys(("image_url", "image", "input_image", "file", "input_file"), Attachment),
+        "computer_screenshot": Attachment,
         **dict.fromkeys(("input_audio", "audio", "audio_url"), Attachment),
         **dict.fromkeys(("video_url", "video", "input_video"), Attachment),
     },

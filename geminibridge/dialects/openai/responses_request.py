@@ -14,10 +14,11 @@ from geminibridge.dialects.openai.images import picture_of_size
 from geminibridge.dialects.openai.shapes import OutputFormat, Reasoning, TextOptions
 from geminibridge.dialects.openai.tools import Function, ImageGeneration
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import Update, system_messages, tools_in
+from geminibridge.dialects.shared.messages import system_messages
 from geminibridge.dialects.shared.parts import joined
 from geminibridge.dialects.shared.tools import WireTool, declared_in, with_tools
 from geminibridge.dialects.shared.tuning import nearest
+from geminibridge.dialects.shared.updates import offered_tools, with_updates
 
 
 class ResponsesRequest(WithGoogleOptions):
@@ -61,7 +62,7 @@ class ResponsesRequest(WithGoogleOptions):
         return (self.text.format if self.text else None) or self.response_format or OutputFormat()
 
     def all_tools(self, messages: Sequence[Message]) -> list[WireTool]:
-        return [*self.tools, *tools_in(messages)]
+        return offered_tools(self.tools, messages)
 
     def conversation(self, messages: Sequence[Message]) -> Conversation:
         """Builds the conversation. `messages` is the input, with all that it refers to."""
@@ -73,19 +74,17 @@ class ResponsesRequest(WithGoogleOptions):
             frequency_penalty=self.frequency_penalty,
             cap_includes_reasoning=self.max_output_tokens is not None,
         )
-        efforts = [each.effort for each in messages if isinstance(each, Update) and each.effort]
-        asked = self.reasoning.effort if self.reasoning else None
         tools = self.all_tools(messages)
         conversation = Conversation(
             self.model,
             (*system_messages("instructions", self.instructions), *messages),
             sampling,
             json_output=self.output_format.neutral(),
-            effort=efforts[-1] if efforts else asked,
+            effort=self.reasoning.effort if self.reasoning else None,
             media_task=self._picture(tools),
         )
         return with_tools(
-            self.with_google_options(conversation),
+            self.with_google_options(with_updates(conversation)),
             [tool for tool in tools if not isinstance(tool, ImageGeneration)],
             None if conversation.media_task else self.tool_choice,
             parallel=self.parallel_tool_calls,

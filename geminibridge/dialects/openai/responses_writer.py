@@ -150,7 +150,7 @@ class ResponseWriter:
         declared = self._declared.get(call.name)
         if declared and (tool := CLIENT_TOOLS.get(declared.form)):
             own = tool.call_fields(call.arguments)
-            yield from self._begin("fc_", type=f"{declared.form}_call", call_id=call.id, **own)
+            yield from self._begin("fc_", type=f"{declared.name}_call", call_id=call.id, **own)
             yield from self._end("completed")
             return
         fields: Json = {"call_id": call.id, "name": declared.name if declared else call.name}

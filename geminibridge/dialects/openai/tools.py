@@ -3,10 +3,13 @@
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
+from pydantic import BeforeValidator
+
 from geminibridge.core.conversation import Json, ToolChoice
 from geminibridge.core.trace import note_change
 from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
 from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.schemas import STRING, object_schema
 from geminibridge.dialects.shared.spelling import Spelling
 from geminibridge.dialects.shared.tools import (
     DeclaredTool,
@@ -16,13 +19,12 @@ from geminibridge.dialects.shared.tools import (
     WebTool,
     WireChoice,
     WireTool,
-    object_schema,
 )
 from geminibridge.dialects.shared.tuning import nearest
 
 ChoiceType = Literal["auto", "none", "required", "function", "custom", "allowed_tools"]
 
-_FREE_TEXT = object_schema({"input": {"type": "string"}})
+_FREE_TEXT = object_schema({"input": STRING})
 
 
 class Function(FunctionTool):
@@ -94,19 +96,24 @@ class ImageGeneration(WireTool):
     size: Any = None
 
 
+def _as_function(named: Any) -> Any:
+    """Turns a choice's mention of a tool that the client runs into that of its function."""
+    kind = str(named.get("type")) if isinstance(named, dict) else ""
+    tool = CLIENT_TOOLS.get("computer" if kind == "computer_use" else kind)
+    return {"type": "function", "name": tool.function_name} if tool else named
+
+
 class Choice(WireChoice):
     mode: Annotated[
         Literal["auto", "required"],
         nearest("tool_choice.mode", ("auto", "required"), {"any": "required"}, "auto"),
     ] = "auto"
-    tools: list[OneTool] = []
+    tools: list[Annotated[OneTool, BeforeValidator(_as_function)]] = []
 
     @classmethod
     def rearranged(cls, fields: Json) -> Json:
-        if isinstance(kind := fields.get("type"), str) and kind in CLIENT_TOOLS:
-            return {"type": "function", "name": kind}
         inner = fields.get("function") or fields.get("custom") or fields.get("allowed_tools")
-        return {**fields, **inner} if isinstance(inner, dict) else fields
+        return {**fields, **inner} if isinstance(inner, dict) else _as_function(fields)
 
     def names_a_tool(self) -> bool:
         return self.type in ("function", "custom") or super().names_a_tool()

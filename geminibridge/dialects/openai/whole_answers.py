@@ -21,11 +21,15 @@ from geminibridge.dialects.shared.endpoints import Context
 
 @dataclass
 class WholeAnswer:
-    text: str = ""
+    pieces: list[str] = field(default_factory=list)
     media: list[Media] = field(default_factory=list)
     words: list[Word] = field(default_factory=list)
     language: str = ""
     reason: FinishReason = "stop"
+
+    @property
+    def text(self) -> str:
+        return "".join(self.pieces)
 
 
 async def whole_answers(
@@ -36,7 +40,7 @@ async def whole_answers(
         answer = answers[index]
         match event:
             case TextDelta(text):
-                answer.text += text
+                answer.pieces.append(text)
             case Media():
                 answer.media.append(event)
             case TimedWords(words, language):

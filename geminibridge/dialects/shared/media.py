@@ -7,7 +7,7 @@ import mimetypes
 import re
 from contextlib import suppress
 from typing import Annotated, Any
-from urllib.parse import urlsplit
+from urllib.parse import unquote_to_bytes, urlsplit
 
 import filetype
 from filetype.types import archive, audio, image
@@ -26,6 +26,7 @@ _YOUTUBE = re.compile(r"https://((www|m)\.)?(youtube\.com|youtu\.be)/", re.IGNOR
 _PRIVATE_NAME = re.compile(r"\.(localhost|local|internal|lan|home\.arpa)\.?\Z")
 _TO_STANDARD = str.maketrans("-_", "+/", " \t\r\n=")
 _TEXT = "text/plain"
+_NO_DATA = re.compile(r"(data:[^,]*,)?")
 _MEDIA_LABELS = ("audio/", "video/", "image/", "application/pdf")
 _CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x1a]")
 
@@ -68,6 +69,8 @@ _CONTAINERS = {
 
 def file_from(data: str, mime_type: str | None, usual_type: str, name: str) -> Text | Media:
     """Reads an attached file of any type. Whether a model takes it is for its provider to say."""
+    if _NO_DATA.fullmatch(data) and (name or "text/" in f"{mime_type} {data}"):
+        return Text("", is_file=True)
     named, _ = mimetypes.guess_type(name)
     if data[:8].lower() == "https://":
         return media_from(data, mime_type or named, usual_type)
@@ -103,13 +106,27 @@ def _is_public(url: str) -> bool:
     return "." in host.strip(".") and not _PRIVATE_NAME.search(host)
 
 
+def _from_data_url(url: str) -> tuple[str, str]:
+    """Returns a data: URL's label, and its data as base64. Text may be percent-encoded."""
+    label, comma, data = url[5:].partition(",")
+    if label.lower().endswith(";base64"):
+        return label, data
+    if not comma or _is_for_media(label.partition(";")[0].lower()):
+        raise ValueError("must be base64, as in data:image/png;base64,...")
+    return label, base64.b64encode(unquote_to_bytes(data)).decode()
+
+
+def _is_for_media(mime_type: str) -> bool:
+    """Says whether a label rules out text. An SVG's does not, and TypeScript passes for mp2t."""
+    return mime_type.startswith(_MEDIA_LABELS) and not mime_type.endswith(("xml", "mp2t"))
+
+
 def inline(data: str, mime_type: str | None = None, if_unknown: str = "") -> Media:
     """Reads a data: URL or bare base64, and finds its format. Any text becomes plain UTF-8."""
+    label = mime_type or ""
     if data[:5].lower() == "data:":
-        header, _, data = data[5:].partition(",")
-        if not header.lower().endswith(";base64"):
-            raise ValueError("must be base64, as in data:image/png;base64,...")
-        mime_type = header.partition(";")[0] or mime_type
+        own_label, data = _from_data_url(data)
+        label = own_label if own_label.partition(";")[0] else label
     elif _URL_OR_PATH.match(data):
         raise ValueError(f"is not a public https address, and {SEND_THE_DATA}")
     data = data.translate(_TO_STANDARD)
@@ -118,6 +135,9 @@ def inline(data: str, mime_type: str | None = None, if_unknown: str = "") -> Med
         raw = base64.b64decode(data, validate=True)
     except (binascii.Error, ValueError):
         raise ValueError("is not valid base64") from None
+    mime_type = label.partition(";")[0].strip().lower()
+    if mime_type in ("", "application/octet-stream"):
+        mime_type = if_unknown or mime_type
     if not (start := raw[:8192]):
         raise ValueError("holds no data")
     # The bytes outrank the label: clients call every picture a PNG, or a JPEG.
@@ -125,12 +145,7 @@ def inline(data: str, mime_type: str | None = None, if_unknown: str = "") -> Med
     is_binary = _CONTROL_BYTE.search(start)
     if sniffed := _sniffed(start, _FORMATS if is_binary else _PDF):
         return Media(sniffed, data)
-    mime_type = (mime_type or "").partition(";")[0].strip().lower()
-    if mime_type in ("", "application/octet-stream"):
-        mime_type = if_unknown or mime_type
-    # Text under a media type is real: an SVG, or TypeScript, which passes for video/mp2t.
-    is_doubtful = mime_type.startswith(_MEDIA_LABELS) and not mime_type.endswith(("xml", "mp2t"))
-    if (text := text_in(raw, only_utf_8=is_doubtful)) is not None:
+    if (text := text_in(raw, label, only_utf_8=_is_for_media(mime_type))) is not None:
         return Media(_TEXT, base64.b64encode(text.encode()).decode())
     if mime_type.startswith("text/"):
         mime_type = "application/octet-stream"

@@ -1,13 +1,12 @@
 """A message with a role and content. Each dialect adds its own fields and roles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from geminibridge.core.conversation import (
-    Effort,
     Json,
     Message,
     Role,
@@ -18,15 +17,7 @@ from geminibridge.core.conversation import (
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.parts import PartList, Parts, joined, tool_content
 from geminibridge.dialects.shared.spelling import by_type
-from geminibridge.dialects.shared.tools import WireTool
-
-
-@dataclass(frozen=True, slots=True)
-class Update(Message):
-    """A message that also declares tools, or sets the effort, for the rest of the conversation."""
-
-    tools: tuple[WireTool, ...] = ()
-    effort: Effort | None = None
+from geminibridge.dialects.shared.updates import Update
 
 
 class WireMessage(wire.Wire):
@@ -86,7 +77,12 @@ def system_messages(name: str, content: list[Parts]) -> list[Message]:
     return [Message("system", parts, name) for parts in content]
 
 
-def tools_in(messages: Sequence[Message]) -> list[WireTool]:
-    """Lists the tools that the messages declare, with the latest first."""
-    updates = (each for each in reversed(messages) if isinstance(each, Update))
-    return [tool for update in updates for tool in update.tools]
+def located(name: str, messages: Sequence[Message]) -> list[Message]:
+    """Marks each message with its place in the request's list of that name."""
+    return [_at(f"{name}[{index}].content", message) for index, message in enumerate(messages)]
+
+
+def _at(source: str, message: Message) -> Message:
+    if isinstance(message, Update):
+        return replace(message, source=source)
+    return Message(message.role, message.parts, source)  # several times as fast as `replace`

@@ -12,7 +12,12 @@ from geminibridge.dialects.shared.spelling import Shapes, Spelling, by_type
 
 Parts = tuple[Part, ...]
 
-_USUAL_TYPES = {"image": "image/jpeg", "audio": "audio/wav", "video": "video/mp4"}
+_USUAL_TYPES = {
+    "image": "image/jpeg",
+    "screenshot": "image/png",
+    "audio": "audio/wav",
+    "video": "video/mp4",
+}
 
 
 def joined(content: list[Parts]) -> Parts:
@@ -65,17 +70,20 @@ class MediaPart(wire.Wire):
         )
 
     def labelled(self, *content: Part) -> Parts:
-        """Puts the file's labels before it, so that the model can say which file is which."""
-        labels = {"name": self.filename, "title": self.title, "context": self.context}
-        stated = ", ".join(
-            f"{label}: {json.dumps(value, ensure_ascii=False)}"
-            for label, value in labels.items()
-            if value
-        )
-        if not stated:
-            return content
-        has_text = any(isinstance(part, Text) for part in content)
-        return (Text(f"[File {stated}]\n"), *content, *[Text("\n[End of file]\n")] * has_text)
+        return with_labels(content, name=self.filename, title=self.title, context=self.context)
+
+
+def with_labels(content: Parts, **labels: str) -> Parts:
+    """Puts a file's labels before it, so that the model can say which file is which."""
+    stated = ", ".join(
+        f"{label}: {json.dumps(value, ensure_ascii=False)}"
+        for label, value in labels.items()
+        if value
+    )
+    if not stated:
+        return content
+    has_text = any(isinstance(part, Text) for part in content)
+    return (Text(f"[File {stated}]\n"), *content, *[Text("\n[End of file]\n")] * has_text)
 
 
 class CallPart(wire.Wire):
@@ -91,12 +99,24 @@ def _has_type_in(part: Any, shapes: Shapes) -> bool:
     return isinstance(part, dict) and isinstance(kind := part.get("type"), str) and kind in shapes
 
 
+def _holds_a_file(part: Any, shapes: Shapes) -> bool:
+    shape = shapes[part["type"]] if _has_type_in(part, shapes) else wire.Wire
+    return issubclass(shape, MediaPart) and not part.keys().isdisjoint(
+        (*shape.holders, "data", "file_data")
+    )
+
+
 def _as_result(value: Any, info: ValidationInfo) -> Any:
     """Keeps a list of content parts, and turns any other JSON that a tool returned into text."""
     assert isinstance(info.context, Spelling)
-    items = value if isinstance(value, list) else [value]
-    if all(isinstance(item, str) or _has_type_in(item, info.context.content) for item in items):
-        return items
+    shapes, items = info.context.content, value if isinstance(value, list) else [value]
+
+    def is_part(item: Any) -> bool:
+        return isinstance(item, str) or _has_type_in(item, shapes)
+
+    # As JSON text, a picture beside an unknown block would reach the model as base64.
+    if all(map(is_part, items)) or any(_holds_a_file(item, shapes) for item in items):
+        return [item if is_part(item) else json.dumps(item, ensure_ascii=False) for item in items]
     return [json.dumps(value, ensure_ascii=False)]
 
 
@@ -110,9 +130,11 @@ class ResultPart(wire.Wire):
     content: ResultContent = []
     is_error: bool = False
 
+    def returned(self) -> Parts:
+        return joined(self.content)
+
     def neutral(self) -> Parts:
-        result = ToolResult(self.call_id, "", "", self.is_error)
-        return tool_message(result, joined(self.content)).parts
+        return tool_message(ToolResult(self.call_id, "", "", self.is_error), self.returned()).parts
 
 
 def tool_content(content: Any, info: ValidationInfo) -> Any:

@@ -80,7 +80,7 @@ def _supported(shapes: Shapes) -> list[str]:
 
 def _as_plain(value: Json, shapes: Shapes) -> Json | None:
     """Turns a part or an item of an unknown type into text or a message, if it holds any."""
-    held = value.get("text") or value.get("content")
+    held = value.get("text") or value.get("content") or value.get("output")
     if "message" in shapes and isinstance(held, str | list):
         return {"type": "message", "role": value.get("role") or "user", "content": held}
     if "text" in shapes and held:

@@ -13,11 +13,7 @@ from geminibridge.core.trace import note_names
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.spelling import Spelling
 
-_SCHEMA_FIELDS = ("parameters", "input_schema", "inputSchema")
-
-
-def object_schema(required: Json, **optional: Json) -> Json:
-    return {"type": "object", "properties": required | optional, "required": list(required)}
+_SCHEMA_FIELDS = ("parameters", "input_schema", "inputSchema", "parametersJsonSchema")
 
 
 def flat_name(namespace: str | None, name: str) -> str:
@@ -58,16 +54,18 @@ class WireTool(wire.Wire):
         return []
 
 
-def _has_name_and_schema(fields: Json) -> bool:
-    own = inner if isinstance(inner := fields.get("function"), dict) else fields
-    return "name" in own and any(isinstance(own.get(name), dict) for name in _SCHEMA_FIELDS)
+def _is_a_function(fields: Json) -> bool:
+    """Says whether a tool has a function's name and schema, or wraps a function as chat does."""
+    if isinstance(inner := fields.get("function"), dict):
+        return "name" in inner
+    return "name" in fields and any(isinstance(fields.get(name), dict) for name in _SCHEMA_FIELDS)
 
 
 def _read_tool(value: Any, info: ValidationInfo) -> Any:
     assert isinstance(info.context, Spelling)
     fields = jsontext.without_nulls(value) if isinstance(value, dict) else {}
     kind, shapes = str(fields.get("type", "function")), info.context.tools
-    if _has_name_and_schema(fields):
+    if _is_a_function(fields):
         kind = "function"
     marked = (
         shape
@@ -86,7 +84,8 @@ def _named_if_own(tool: WireTool) -> WireTool:
 
 
 OneTool = Annotated[WireTool, PlainValidator(_read_tool)]
-ToolList = list[Annotated[OneTool, AfterValidator(_named_if_own)]]
+NamedTool = Annotated[OneTool, AfterValidator(_named_if_own)]
+ToolList = list[NamedTool]
 
 
 class FunctionTool(WireTool):
@@ -96,11 +95,16 @@ class FunctionTool(WireTool):
     description: str = ""
     parameters: Json | None = None
 
+    def described(self) -> str:
+        return self.description
+
+    def arguments_schema(self) -> Json | None:
+        return jsontext.without_nulls(self.parameters or {}) or None
+
     def declared(self, namespace: str | None = None) -> list[DeclaredTool]:
         if self.name is None:
             return []
-        schema = jsontext.without_nulls(self.parameters or {}) or None
-        tool = Tool(flat_name(namespace, self.name), self.description, schema)
+        tool = Tool(flat_name(namespace, self.name), self.described(), self.arguments_schema())
         return [DeclaredTool(tool, self.name, namespace)]
 
 
@@ -173,7 +177,8 @@ def with_tools(
     """Adds the client's functions, the web tools and the choice among them to a conversation."""
     if not (tools or choice):
         return base
-    own = [each.tool for each in declared_in(tools).values()]
+    declared = declared_in(tools)
+    own = [each.tool for each in declared.values()]
     hosted = [each for tool in tools for each in tool.hosted()]
     # Agents list a hosted tool beside their own, and do without it. Alone, it is the point.
     if not own and (lacking := [tool.type for tool in hosted if not tool.web]):
@@ -183,13 +188,18 @@ def with_tools(
             param="tools",
         )
     note_names("Hosted tools that were ignored", [tool.type for tool in hosted if not tool.web])
+    # A choice names a tool without its namespace.
+    flat_names = {each.name: flat for flat, each in declared.items() if each.name not in declared}
     if choice and (subset := choice.allowed()) is not None:
-        allowed = declared_in(subset)
+        allowed = {flat_names.get(name, name) for name in declared_in(subset)}
+        allowed_web = {each.web for tool in subset for each in tool.hosted()}
         own = [tool for tool in own if tool.name in allowed]
+        hosted = [tool for tool in hosted if tool.web in allowed_web]
     chosen = choice.neutral() if choice else ToolChoice()
     web = base.web | {tool.web for tool in hosted if tool.web}
     is_for_web = chosen.name in {tool.name for tool in hosted if tool.web} - {None} or not own
     if web and chosen.mode == "required" and is_for_web:  # Gemini cannot be made to search
         chosen = ToolChoice()
-    chosen = replace(chosen, parallel=chosen.parallel and parallel)
+    name = chosen.name and flat_names.get(chosen.name, chosen.name)
+    chosen = replace(chosen, name=name, parallel=chosen.parallel and parallel)
     return replace(base, tools=tuple(own), tool_choice=chosen, web=web)

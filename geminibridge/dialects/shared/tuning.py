@@ -35,3 +35,13 @@ _OTHER_EFFORTS = {
     **dict.fromkeys(("ultra", "maximum"), "max"),
 }
 AnyEffort = Annotated[Effort | None, nearest("effort", get_args(Effort), _OTHER_EFFORTS, None)]
+
+
+_EFFORT_BELOW: dict[int, Effort] = {1: "none", 4096: "low", 16_384: "medium"}
+
+
+def effort_for_budget(tokens: int | None) -> Effort | None:
+    """Converts a budget of thinking tokens. None, or a negative one, leaves it to the model."""
+    if tokens is None or tokens < 0:
+        return None
+    return next((effort for limit, effort in _EFFORT_BELOW.items() if tokens < limit), "high")
