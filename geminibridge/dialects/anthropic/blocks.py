@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from geminibridge.core.conversation import Json, Text, ToolCall
 from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.json_text import JsonTextPart
 from geminibridge.dialects.shared.parts import (
     CallPart,
     MediaPart,
@@ -15,7 +16,6 @@ from geminibridge.dialects.shared.parts import (
     TextPart,
     joined,
 )
-from geminibridge.dialects.shared.records import RecordPart
 from geminibridge.dialects.shared.spelling import Refused, Spelling
 from geminibridge.dialects.shared.tools import flat_name
 
@@ -111,16 +111,16 @@ SPELLING = Spelling(
     content={
         **dict.fromkeys(("text", "tool_reference"), TextOrToolName),
         **dict.fromkeys(("image", "document"), ImageOrDocument),
-        **dict.fromkeys(("search_result", "browser_state"), RecordPart),
+        **dict.fromkeys(("search_result", "browser_state"), JsonTextPart),
     },
     results={"tool_result": ToolUseResult},
     other_parts={
         "tool_use": ToolUse,
         "compaction": _Summary,
         "container_upload": _Upload,
-        **{f"{tool}_tool_result": RecordPart for tool in _HOSTED_RESULTS},
-        **dict.fromkeys(("mcp_tool_use", "mcp_tool_listing"), RecordPart),
-        **dict.fromkeys(("tool_addition", "tool_removal"), RecordPart),  # `Turn` applies them
+        **{f"{tool}_tool_result": JsonTextPart for tool in _HOSTED_RESULTS},
+        **dict.fromkeys(("mcp_tool_use", "mcp_tool_listing"), JsonTextPart),
+        **dict.fromkeys(("tool_addition", "tool_removal"), JsonTextPart),  # `Turn` applies them
         "fallback": SkippedPart,
         **dict.fromkeys(("thinking", "redacted_thinking", "server_tool_use"), SkippedPart),
         "web_search_tool_result": SkippedPart,  # its text is encrypted

@@ -26,14 +26,9 @@ from geminibridge.core.events import (
 from geminibridge.core.tasks import Pacer
 from geminibridge.dialects.anthropic import web_blocks
 from geminibridge.dialects.anthropic.request import MessagesRequest
-from geminibridge.dialects.shared.endpoints import (
-    Context,
-    Events,
-    event_stream,
-    json_response,
-    named_event,
-)
+from geminibridge.dialects.shared.endpoints import Context, Events
 from geminibridge.dialects.shared.media import no_place_for_a_picture
+from geminibridge.dialects.shared.replies import event_stream, json_response, named_event
 from geminibridge.dialects.shared.tools import declared_in
 
 _STOP_REASONS = {

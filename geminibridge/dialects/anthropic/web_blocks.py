@@ -18,7 +18,10 @@ def citation(cited: Citation, answer: str) -> Json:
 
 
 def uses_and_results(found: Sources) -> Iterator[tuple[Json, Json]]:
-    """Google says neither which query found a page, nor what the page said."""
+    """Yields a call and its result for the search, and for each page that was fetched.
+
+    Google says neither which query found a page nor what it said, so those fields are empty.
+    """
     fetched = set(found.fetched)
     searched = [each for each in found.sources if each not in fetched]
     if found.queries or searched or found.suggestions:

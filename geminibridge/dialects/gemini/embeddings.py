@@ -11,7 +11,8 @@ from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.dialects.gemini.models import route_for
 from geminibridge.dialects.gemini.request import Content, Fields, Repeated
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, json_response, long_json_response
+from geminibridge.dialects.shared.endpoints import Context
+from geminibridge.dialects.shared.replies import json_response, long_json_response
 from geminibridge.providers.google.options import GEMINI_API
 
 

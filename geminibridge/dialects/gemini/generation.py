@@ -13,11 +13,12 @@ from geminibridge.core.conversation import Json, estimated_tokens
 from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.events import Finish, KeepAlive
 from geminibridge.core.native import NativeReply, NativeRequest
-from geminibridge.dialects.gemini import translation
+from geminibridge.dialects.gemini import translated_answers, translation
 from geminibridge.dialects.gemini.errors import error_body
 from geminibridge.dialects.gemini.models import route_for
 from geminibridge.dialects.gemini.request import Content, Fields, GenerateRequest, Repeated
-from geminibridge.dialects.shared.endpoints import Context, data_event, event_stream, json_response
+from geminibridge.dialects.shared.endpoints import Context
+from geminibridge.dialects.shared.replies import data_event, event_stream, json_response
 from geminibridge.providers.google.options import GEMINI_API, STREAM, WHOLE
 
 _PAUSE_BETWEEN_FORMS = 0.05
@@ -42,7 +43,9 @@ class _Answer:
             elif not (self.is_relayed and isinstance(event, Finish)):
                 assert self._context.submission
                 model = self._context.submission.records[0].model
-                chunk = translation.chunk_for(event, model, with_thoughts=self._with_thoughts)
+                chunk = translated_answers.chunk_for(
+                    event, model, with_thoughts=self._with_thoughts
+                )
                 if chunk:
                     yield chunk
 
@@ -76,7 +79,9 @@ async def _begin(context: Context, name: str, *, streamed: bool) -> _Answer:
 async def whole(context: Context, name: str) -> Response:
     answer = await _begin(context, name, streamed=False)
     chunks = [chunk async for chunk in answer if not isinstance(chunk, KeepAlive)]
-    return json_response(chunks[0] if answer.is_relayed else translation.whole_answer(chunks))
+    return json_response(
+        chunks[0] if answer.is_relayed else translated_answers.whole_answer(chunks)
+    )
 
 
 async def stream(context: Context, name: str) -> Response:
@@ -118,7 +123,7 @@ class _CountRequest(Fields):
 
 
 async def count_tokens(context: Context, name: str) -> Response:
-    """Asks Google, or else estimates. Neither is billed, so a spent cap does not stop it."""
+    """Counts tokens at Google, or estimates them. Neither is billed, so a cap does not stop it."""
     target = route_for(context, name).first
 
     def understand(body: Json) -> NativeRequest:

@@ -6,7 +6,8 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.routing import Route
 from geminibridge.dialects.openai import models as openai
-from geminibridge.dialects.shared.endpoints import Context, json_response
+from geminibridge.dialects.shared.endpoints import Context
+from geminibridge.dialects.shared.replies import json_response
 
 
 def route_for(context: Context, name: str) -> Route:

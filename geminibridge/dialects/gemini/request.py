@@ -1,4 +1,4 @@
-"""Reads the outline of a request. It judges little, since Google judges what is relayed to it."""
+"""Reads a request's outline: its size, tools and files. Google validates the rest."""
 
 from typing import Annotated, Any, Self, TypeVar
 
@@ -89,7 +89,7 @@ class ContentPart(Fields):
 
     @model_validator(mode="after")
     def _holds_one_thing(self) -> Self:
-        """Refuses what Google would, since the outline must not miss a file."""
+        """Refuses a part with two kinds of data, so that the outline cannot miss a file."""
         held = (self.inline_data, self.file_data, self.function_call, self.function_response)
         if sum(each is not None for each in held) > 1:
             raise ValueError("holds more than one kind of data. Give each a part of its own")
@@ -152,6 +152,7 @@ class GenerateRequest(Fields):
 
     @property
     def answers(self) -> int:
+        """Returns how many candidates the request asks for."""
         count = in_camel_case(self.generation_config).get("candidateCount")
         return count if isinstance(count, int) and 1 < count <= wire.MAX_CHOICES else 1
 

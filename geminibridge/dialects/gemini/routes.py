@@ -6,7 +6,7 @@ from geminibridge.config.settings import Settings
 from geminibridge.dialects.gemini import embeddings, generation, models
 from geminibridge.dialects.gemini.errors import refuse
 from geminibridge.dialects.gemini.storage import Storage
-from geminibridge.dialects.gemini.storage_endpoints import Caches, Stored
+from geminibridge.dialects.gemini.storage_endpoints import CacheEndpoints, StorageEndpoints
 from geminibridge.dialects.gemini.uploads import Uploads
 from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
 
@@ -40,7 +40,8 @@ def _model_endpoints(version: str) -> list[Endpoint]:
 
 
 def storage_endpoints(storage: Storage, settings: Settings) -> list[Endpoint]:
-    files, caches = Stored(storage, "files"), Caches(storage, may_search=settings.web_search)
+    files = StorageEndpoints(storage, "files")
+    caches = CacheEndpoints(storage, may_search=settings.web_search)
     uploads = Uploads(storage, settings.max_upload_bytes)
     endpoints: list[Endpoint] = []
     for version in VERSIONS:

@@ -66,7 +66,7 @@ class Storage:
         self.timeout = timeout
 
     def required_key(self, caller: Caller, asked: Conversation) -> Key | None:
-        """Returns the key that made what a request names. Names from elsewhere need none."""
+        """Returns the key that made a request's files and caches, if the bridge made any."""
         keys = {self._key_of(caller, *each) for each in self._named_in(asked).items()}
         if len(keys) > 1:
             raise InvalidRequest(
@@ -81,7 +81,7 @@ class Storage:
         return sum(each.tokens for each in self._named_in(asked).values())
 
     def _named_in(self, asked: Conversation) -> dict[str, Ownership]:
-        """Returns the files and caches that a request names, of those that the bridge made."""
+        """Returns the files and caches that a request names, of those that the bridge knows."""
         named = {name for each in _references(asked) for name in names_in(*each)}
         owners = self._owners.all() if named else {}
         return {name: owners[name] for name in sorted(named & owners.keys())}
@@ -92,7 +92,7 @@ class Storage:
         return next(iter(self._keys_used_by(caller, keys)), keys[0])
 
     def keys_for(self, caller: Caller, name: str) -> list[Key]:
-        """Returns the keys that may reach a name. Only the owner reaches one from elsewhere."""
+        """Returns the keys to try for a name. One made without the bridge is the owner's."""
         keys = self._working_keys()
         if ownership := self._owners.all().get(name.lower()):
             return [self._key_of(caller, name, ownership)]
@@ -105,7 +105,7 @@ class Storage:
         return self._keys_used_by(caller, keys) if caller.client_id else keys
 
     def visible(self, caller: Caller, listed: list[Json]) -> list[Json]:
-        """Returns the caller's own, and for the owner also those from elsewhere."""
+        """Keeps the caller's entries. The owner also sees those made without the bridge."""
         owners = {name: each.client_id for name, each in self._owners.all().items()}
         return [e for e in listed if owners.get(str(e.get("name")).lower()) == caller.client_id]
 
@@ -113,7 +113,7 @@ class Storage:
         return name.lower() in self._owners.all()
 
     def refuse_if_taken(self, caller: Caller, name: str) -> None:
-        """Raises if another client has the name, as two projects at Google would allow."""
+        """Raises if another client has the name. Google allows that across two projects."""
         ownership = self._owners.all().get(name.lower())
         if ownership and ownership.client_id != caller.client_id:
             raise InvalidRequest("A file of that name already exists. Choose another name.")

@@ -14,14 +14,15 @@ from geminibridge.core.tasks import uninterrupted
 from geminibridge.dialects.gemini.models import query_number, route_for
 from geminibridge.dialects.gemini.request import Content, GenerateRequest, Repeated
 from geminibridge.dialects.gemini.storage import Collection, Storage, unknown
-from geminibridge.dialects.shared.endpoints import Context, json_response
+from geminibridge.dialects.shared.endpoints import Context
+from geminibridge.dialects.shared.replies import json_response
 
 _ID = re.compile(r"[\w-]{1,128}", re.ASCII)
 _PAGE_SIZE, _MAX_PAGES = 100, 200
 _UNPRICED = "the storage of a cache"
 
 
-class Stored:
+class StorageEndpoints:
     """The endpoints that files and caches have in common."""
 
     def __init__(self, storage: Storage, collection: Collection) -> None:
@@ -38,7 +39,10 @@ class Stored:
         return json_response(document)
 
     async def list_all(self, context: Context) -> Response:
-        """Pages by itself, since Google's pages hold every client's, and one key's alone."""
+        """Lists the caller's entries in pages of the bridge's own.
+
+        Google's pages cannot be passed on: they mix all clients' entries, and cover only one key.
+        """
         start = query_number(context, "pageToken")
         end = start + (query_number(context, "pageSize") or _PAGE_SIZE)
         found: dict[str, Json] = {}  # by name, since two keys may be of one project
@@ -86,7 +90,9 @@ class _CacheRequest(GenerateRequest):
     contents: Repeated[Content] = []
 
 
-class Caches(Stored):
+class CacheEndpoints(StorageEndpoints):
+    """Adds making and extending, which only caches have."""
+
     def __init__(self, storage: Storage, *, may_search: bool) -> None:
         super().__init__(storage, "cachedContents")
         self._may_search = may_search

@@ -23,7 +23,8 @@ from geminibridge.core.records import Caller
 from geminibridge.core.tasks import now
 from geminibridge.dialects.gemini.request import Fields
 from geminibridge.dialects.gemini.storage import Storage, names_in
-from geminibridge.dialects.shared.endpoints import Context, json_response, parse_body
+from geminibridge.dialects.shared.endpoints import Context, parse_body
+from geminibridge.dialects.shared.replies import json_response
 
 IDLE_SECONDS = 600
 MOST_FOR_A_CLIENT = 64

@@ -11,7 +11,8 @@ from geminibridge.core.errors import InvalidRequest, MissingParameter
 from geminibridge.core.routing import Route
 from geminibridge.dialects.ollama.shapes import NDJSON, line, timestamp
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, json_response
+from geminibridge.dialects.shared.endpoints import Context
+from geminibridge.dialects.shared.replies import json_response
 
 API_VERSION = "0.24.0"  # the Ollama release whose API this follows; clients check it
 _MODIFIED = "2026-12-01T00:00:00Z"

@@ -10,7 +10,8 @@ from geminibridge.core.conversation import EmbeddingRequest
 from geminibridge.core.events import Embeddings, Usage
 from geminibridge.dialects.ollama.shapes import nanoseconds
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, json_response, long_json_response
+from geminibridge.dialects.shared.endpoints import Context
+from geminibridge.dialects.shared.replies import json_response, long_json_response
 
 
 class EmbedRequest(wire.Wire):

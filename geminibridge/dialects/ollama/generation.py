@@ -22,7 +22,8 @@ from geminibridge.core.events import (
 from geminibridge.dialects.ollama.requests import ChatRequest, GenerateRequest, Request
 from geminibridge.dialects.ollama.shapes import NDJSON, line, nanoseconds, timestamp
 from geminibridge.dialects.shared.conversation_store import StoredConversation
-from geminibridge.dialects.shared.endpoints import Context, Events, fold, json_response
+from geminibridge.dialects.shared.endpoints import Context, Events
+from geminibridge.dialects.shared.replies import fold, json_response
 from geminibridge.dialects.shared.suggestions import suggestions_field
 
 Shape = Callable[[Json], Json]

@@ -7,7 +7,7 @@ from quart import Response
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import BridgeError
-from geminibridge.dialects.shared.endpoints import json_response
+from geminibridge.dialects.shared.replies import json_response
 
 NDJSON = "application/x-ndjson"
 _HOW_TO_CONNECT = (

@@ -15,8 +15,8 @@ from geminibridge.core.trace import note_change
 from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
 from geminibridge.dialects.openai.shapes import Reasoning
 from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.json_text import JsonText
 from geminibridge.dialects.shared.parts import PartList, Parts, ResultContent, joined
-from geminibridge.dialects.shared.records import Record
 from geminibridge.dialects.shared.spelling import Refused, Spelling
 from geminibridge.dialects.shared.tools import ToolList, declared_in
 from geminibridge.dialects.shared.updates import Update
@@ -95,12 +95,12 @@ class _AgentMessage(wire.Wire):
         return Message("user", joined(self.content))
 
 
-class _HostedWork(Record):
+class _HostedWork(JsonText):
     def neutral(self) -> Message:
         return Message("assistant", (self.text(),))
 
 
-class _Notice(Record):
+class _Notice(JsonText):
     def neutral(self) -> Message:
         return Message("user", (self.text(),))
 

@@ -17,9 +17,11 @@ from geminibridge.core.events import (
     TimedWords,
 )
 from geminibridge.dialects.openai.chat_request import ChatRequest
-from geminibridge.dialects.openai.shapes import Envelope, url_citation
-from geminibridge.dialects.shared.endpoints import Context, event_stream
+from geminibridge.dialects.openai.envelope import Envelope
+from geminibridge.dialects.openai.shapes import url_citation
+from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.media import data_url
+from geminibridge.dialects.shared.replies import event_stream
 from geminibridge.dialects.shared.suggestions import suggestions_field
 from geminibridge.dialects.shared.tools import DeclaredTool, declared_in
 

@@ -17,10 +17,12 @@ from geminibridge.core.events import (
     ThoughtDelta,
     TimedWords,
 )
-from geminibridge.dialects.openai.shapes import ChoicesRequest, Envelope
+from geminibridge.dialects.openai.envelope import Envelope
+from geminibridge.dialects.openai.shapes import ChoicesRequest
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, event_stream
+from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.media import no_place_for_a_picture
+from geminibridge.dialects.shared.replies import event_stream
 from geminibridge.dialects.shared.suggestions import suggestions_field
 
 

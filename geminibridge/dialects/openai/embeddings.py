@@ -10,7 +10,8 @@ from quart import Response
 
 from geminibridge.core.conversation import EmbeddingRequest
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, long_json_response
+from geminibridge.dialects.shared.endpoints import Context
+from geminibridge.dialects.shared.replies import long_json_response
 
 
 def _no_tokens(value: Any) -> Any:

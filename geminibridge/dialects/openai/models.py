@@ -5,8 +5,9 @@ from quart import Response
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import ModelNotFound
 from geminibridge.core.routing import Route
-from geminibridge.dialects.openai.shapes import error_body
-from geminibridge.dialects.shared.endpoints import Context, json_response
+from geminibridge.dialects.openai.errors import error_body
+from geminibridge.dialects.shared.endpoints import Context
+from geminibridge.dialects.shared.replies import json_response
 
 _CREATED = 1_796_083_200  # clients want a date, and Google gives none: 2026-12-01
 

@@ -15,12 +15,8 @@ from geminibridge.dialects.openai.items import Reference
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter, response_id_of
 from geminibridge.dialects.shared.conversation_store import StoredConversation
-from geminibridge.dialects.shared.endpoints import (
-    Context,
-    event_stream,
-    json_response,
-    named_event,
-)
+from geminibridge.dialects.shared.endpoints import Context
+from geminibridge.dialects.shared.replies import event_stream, json_response, named_event
 
 _as_message = TypeAdapter[Message](AnyMessage).validate_python
 

@@ -22,8 +22,9 @@ from geminibridge.core.events import (
 )
 from geminibridge.core.tasks import Pacer
 from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
+from geminibridge.dialects.openai.errors import error_body
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
-from geminibridge.dialects.openai.shapes import error_body, url_citation
+from geminibridge.dialects.openai.shapes import url_citation
 from geminibridge.dialects.shared.endpoints import Events
 from geminibridge.dialects.shared.suggestions import suggestions_field
 from geminibridge.dialects.shared.tools import WireTool, declared_in

@@ -10,7 +10,7 @@ from geminibridge.dialects.openai import (
     speech,
     transcriptions,
 )
-from geminibridge.dialects.openai.shapes import refuse
+from geminibridge.dialects.openai.errors import refuse
 from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
 
 DIALECT = Dialect(

@@ -1,50 +1,14 @@
-"""What OpenAI's routes have in common: errors, usage, sampling and the stream of choices."""
+"""The fields that several of OpenAI's routes have in common."""
 
-import time
-from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Literal
 
 from pydantic import Field
-from quart import Response
 
 from geminibridge.core.conversation import Json, JsonOutput, Sampling
-from geminibridge.core.errors import BridgeError, ContentFiltered, ModelNotFound
-from geminibridge.core.events import Citation, Event, Finish, KeepAlive, Usage, new_id
+from geminibridge.core.events import Citation
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Events, data_event, fold, json_response
 from geminibridge.dialects.shared.tuning import AnyEffort
-
-_TYPES = {
-    401: "authentication_error",
-    403: "permission_error",
-    429: "rate_limit_exceeded",
-    504: "timeout_error",
-}
-
-
-def error_body(error: BridgeError) -> Json:
-    status = error.status
-    kind = _TYPES.get(status, "invalid_request_error" if status < 500 else "api_error")
-    return {
-        "error": {"message": error.message, "type": kind, "code": error.code, "param": error.param}
-    }
-
-
-def refuse(error: BridgeError) -> Response:
-    return json_response(
-        error_body(error), 400 if isinstance(error, ModelNotFound) else error.status
-    )
-
-
-def usage_body(usage: Usage) -> Json:
-    return {
-        "prompt_tokens": usage.input,
-        "completion_tokens": usage.output,
-        "total_tokens": usage.total,
-        "prompt_tokens_details": {"cached_tokens": usage.cached},
-        "completion_tokens_details": {"reasoning_tokens": usage.reasoning},
-    }
 
 
 def url_citation(cited: Citation) -> Json:
@@ -88,6 +52,8 @@ class StreamOptions(wire.Wire):
 
 
 class ChoicesRequest(WithGoogleOptions):
+    """The fields of both chat and completions, which answer with a list of choices."""
+
     model: wire.Name
     stream: bool = False
     stream_options: StreamOptions | None = None
@@ -116,78 +82,3 @@ class ChoicesRequest(WithGoogleOptions):
             frequency_penalty=self.frequency_penalty,
             cap_includes_reasoning=self.max_completion_tokens is not None,
         )
-
-
-class Envelope:
-    """Writes the choices and the fields around them, as a whole answer or as a stream."""
-
-    def __init__(
-        self,
-        id_prefix: str,
-        kind: str,
-        request: ChoicesRequest,
-        openings: Sequence[Json],
-        delta: Callable[[int, Event | KeepAlive], Json],
-    ) -> None:
-        """`openings` has each choice's first fields, and `delta` gives those for an event."""
-        self._openings = openings
-        self.renamed_reasons: dict[str, str] = {}
-        self._delta = delta
-        self._usage_apart = bool(request.stream_options and request.stream_options.include_usage)
-        self._fields = {
-            "id": new_id(id_prefix),
-            "object": kind,
-            "created": int(time.time()),
-            "model": request.model,
-        }
-
-    async def whole(self, events: Events, shape: Callable[[Json], Json] = dict) -> Response:
-        deltas, reasons, usage = [[opening] for opening in self._openings], {}, Usage()
-        async for index, event in events:
-            deltas[index].append(self._delta(index, event))
-            if isinstance(event, Finish):
-                reasons[index], usage = self._reason(event), usage + event.usage
-        choices = [
-            _choice(index, shape(fold(each)), reasons[index]) for index, each in enumerate(deltas)
-        ]
-        return json_response({**self._fields, "choices": choices, "usage": usage_body(usage)})
-
-    async def stream(
-        self, events: Events, shape: Callable[[Json], Json] = dict
-    ) -> AsyncIterator[bytes]:
-        for index, opening in enumerate(self._openings):
-            if opening:
-                yield data_event({**self._fields, "choices": [_choice(index, shape(opening))]})
-        usage, unfinished = Usage(), len(self._openings)
-        try:
-            async for index, event in events:
-                reason, extra = None, {}
-                if isinstance(event, Finish):
-                    reason, usage, unfinished = (
-                        self._reason(event),
-                        usage + event.usage,
-                        unfinished - 1,
-                    )
-                    if not (unfinished or self._usage_apart):
-                        extra = {"usage": usage_body(usage)}
-                choice = _choice(index, shape(self._delta(index, event)), reason)
-                yield data_event({**self._fields, "choices": [choice], **extra})
-        except BridgeError as error:
-            yield data_event(error_body(error))  # and no [DONE], which would look like an ending
-            return
-        if self._usage_apart:
-            yield data_event({**self._fields, "choices": [], "usage": usage_body(usage)})
-        yield b"data: [DONE]\n\n"
-
-    def _reason(self, finish: Finish) -> str:
-        return self.renamed_reasons.get(finish.reason, finish.reason)
-
-
-def _choice(index: int, fields: Json, reason: str | None = None) -> Json:
-    return {"index": index, **fields, "logprobs": None, "finish_reason": reason}
-
-
-def blocked_by_filters() -> ContentFiltered:
-    return ContentFiltered(
-        "Google's filters blocked this. Reword it, or see GEMINI_SAFETY_THRESHOLD."
-    )

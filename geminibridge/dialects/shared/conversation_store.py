@@ -1,4 +1,4 @@
-"""Conversations that a client expects the server to keep. In memory only, and not for long."""
+"""Conversations that a client expects the server to keep. They are in memory, and expire."""
 
 import asyncio
 import sys

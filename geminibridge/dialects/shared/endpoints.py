@@ -1,11 +1,9 @@
-"""What a dialect declares, what its endpoints are given, and helpers for their responses."""
+"""What a dialect declares, and what its endpoints are given."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from typing import Any, Literal, TypeVar
 
-from pydantic_core import to_json
 from quart import Response
 
 from geminibridge.core import jsontext
@@ -17,72 +15,13 @@ from geminibridge.core.events import Embeddings, Event, Usage
 from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.records import Caller
 from geminibridge.core.routing import Route
-from geminibridge.core.tasks import Pacer, in_thread_if_large
+from geminibridge.core.tasks import in_thread_if_large
 from geminibridge.core.trace import current_capture
 from geminibridge.dialects.shared.conversation_store import ConversationStore
 from geminibridge.dialects.shared.forms import parse_form
 
 T = TypeVar("T")
 Events = Channel[Event]
-
-_PIECE_BYTES = 1024 * 1024
-
-
-def json_response(document: object, status: int = 200) -> Response:
-    return _encoded_response(jsontext.encode(document), status)
-
-
-async def long_json_response(name: str, items: Iterable[object], /, **fields: object) -> Response:
-    """Answers with `fields` and a list under `name`. Others run between its large items."""
-    body = bytearray(jsontext.encode({**fields, name: []}).removesuffix(b"]}"))
-    async for index, item in Pacer(1).over(enumerate(items)):
-        body += b"," * (index > 0) + to_json(item)  # it writes floats several times as fast
-    body += b"]}"
-    return _encoded_response(body, 200)
-
-
-def _encoded_response(body: bytes | bytearray, status: int) -> Response:
-    if len(body) <= _PIECE_BYTES:
-        return Response(bytes(body), status, content_type="application/json")
-    length = {"Content-Length": str(len(body))}
-    return Response(_in_pieces(body), status, length, content_type="application/json")
-
-
-async def _in_pieces(body: bytes | bytearray) -> AsyncIterator[bytes]:
-    """Yields a large body in pieces. Whole, it would be copied several times while others wait."""
-    async for start in Pacer(1).over(range(0, len(body), _PIECE_BYTES)):
-        yield bytes(body[start : start + _PIECE_BYTES])
-
-
-def event_stream(chunks: AsyncIterator[bytes]) -> Response:
-    """Sends chunks as they come. The iterator should turn a BridgeError into an error event.
-
-    Where the format has no such event, it lets the error out, and the server cuts the connection.
-    """
-    return Response(chunks, content_type="text/event-stream")
-
-
-def data_event(document: Json) -> bytes:
-    return b"data: %b\n\n" % jsontext.encode(document)
-
-
-def named_event(document: Json) -> bytes:
-    return b"event: %b\n%b" % (document["type"].encode(), data_event(document))
-
-
-def fold(deltas: Iterable[Json]) -> Json:
-    """A whole answer from its stream: each field's strings, or its lists, are joined."""
-    pieces: dict[str, list[Any]] = {}
-    for delta in deltas:
-        for name, piece in delta.items():
-            pieces.setdefault(name, []).append(piece)
-    return {name: _joined(each) for name, each in pieces.items()}
-
-
-def _joined(pieces: list[Any]) -> Any:
-    if isinstance(pieces[0], str):
-        return "".join(pieces)
-    return [*chain.from_iterable(pieces)] if isinstance(pieces[0], list) else pieces[-1]
 
 
 def parse_body(raw: bytes) -> Json:
@@ -98,8 +37,8 @@ def parse_body(raw: bytes) -> Json:
     return document
 
 
-def _no_body() -> AsyncIterator[bytes]:
-    return _in_pieces(b"")
+async def _no_body() -> AsyncIterator[bytes]:
+    yield b""
 
 
 @dataclass
@@ -118,6 +57,7 @@ class Context:
     submission: Submission[Any] | None = None  # the server cancels it when the caller leaves
 
     async def read(self, understand: Callable[[Json], T], *, or_form: bool = False) -> T:
+        """Parses the body, and returns what `understand` makes of it."""
         raw = await self.read_body()
         content_type = self.headers.get("content-type", "")
         if capture := current_capture():
@@ -137,14 +77,15 @@ class Context:
     def usage_so_far(self) -> Usage | None:
         """Returns the first choice's counts, if its upstream has given any yet."""
         attempts = self.submission.records[0].attempts if self.submission else []
-        return attempts[-1].usage if attempts and (attempts[-1].usage or Usage()).input else None
+        usage = attempts[-1].usage if attempts else None
+        return usage if usage and usage.input else None
 
     def route_for(self, model: str) -> Route:
         """Returns what would answer this caller under that name, or raises ModelNotFound."""
         return self.engine.router.resolve_chat(model, self.caller.model)
 
     async def generate(self, choices: Sequence[Conversation], *, streamed: bool) -> Events:
-        """Returns at the first output. A failure before that is raised here."""
+        """Starts the answers, and waits for the first output. An earlier failure is raised."""
         if folder := self.headers.get("x-working-directory"):
             choices = [replace(each, working_directory=folder) for each in choices]
         self.submission = self.engine.generate(choices, self.caller, streamed=streamed)
@@ -154,7 +95,7 @@ class Context:
     async def relay(
         self, request: NativeRequest, route: Route, *, streamed: bool
     ) -> Channel[Event | NativeReply]:
-        """Returns at the first output, as `generate` does."""
+        """Passes on a request in the upstream's own API, and waits as `generate` does."""
         self.submission = self.engine.relay(request, route, self.caller, streamed=streamed)
         await self.submission.channel.opened()
         return self.submission.channel

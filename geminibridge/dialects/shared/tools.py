@@ -48,9 +48,11 @@ class WireTool(wire.Wire):
         return not self.is_hosted and self.name is None
 
     def hosted(self) -> list["WireTool"]:
+        """Returns the tools in this entry that a vendor's servers would run."""
         return [self] if self.is_hosted else []
 
     def declared(self, namespace: str | None = None) -> list[DeclaredTool]:
+        """Returns the functions that the model is offered for this entry."""
         return []
 
 
@@ -180,7 +182,7 @@ def with_tools(
     declared = declared_in(tools)
     own = [each.tool for each in declared.values()]
     hosted = [each for tool in tools for each in tool.hosted()]
-    # Agents list a hosted tool beside their own, and do without it. Alone, it is the point.
+    # An agent can do without a hosted tool beside its own. A request with no other tool needs it.
     if not own and (lacking := [tool.type for tool in hosted if not tool.web]):
         raise InvalidRequest(
             f"tools: {lacking[0][:40]!r} runs on its vendor's servers. Of those the bridge has web "

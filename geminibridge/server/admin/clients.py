@@ -15,7 +15,8 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.errors import InvalidRequest, SetupError
 from geminibridge.core.ledger import Ledger
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
+from geminibridge.dialects.shared.endpoints import Context, Endpoint
+from geminibridge.dialects.shared.replies import json_response
 from geminibridge.usage.report import spending
 
 

@@ -6,7 +6,8 @@ from dataclasses import asdict
 from quart import Response
 
 from geminibridge.core.ledger import Totals
-from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
+from geminibridge.dialects.shared.endpoints import Context, Endpoint
+from geminibridge.dialects.shared.replies import json_response
 
 
 class LaunchReport:

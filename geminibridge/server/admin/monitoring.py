@@ -4,7 +4,8 @@ from quart import Response
 
 from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
-from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
+from geminibridge.dialects.shared.endpoints import Context, Endpoint
+from geminibridge.dialects.shared.replies import json_response
 from geminibridge.server.admin.metrics import CONTENT_TYPE, Metrics
 
 SERVICE = "GeminiBridge Python"

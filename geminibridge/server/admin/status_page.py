@@ -17,7 +17,8 @@ from geminibridge.core.errors import BridgeError, DailyQuotaSpent, SetupError, U
 from geminibridge.core.keys import EVERY_MODEL, Key
 from geminibridge.core.own_code import OWN_CODE, RESTART_ADVICE
 from geminibridge.core.routing import Router
-from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
+from geminibridge.dialects.shared.endpoints import Context, Endpoint
+from geminibridge.dialects.shared.replies import json_response
 from geminibridge.server.admin.monitoring import readiness
 from geminibridge.server.admin.recent_requests import RecentRequests
 from geminibridge.server.guards.auth import Tickets, caller_for

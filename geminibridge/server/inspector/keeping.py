@@ -14,7 +14,8 @@ from geminibridge.core.capture import Capture
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import NotFound
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
+from geminibridge.dialects.shared.endpoints import Context, Endpoint
+from geminibridge.dialects.shared.replies import json_response
 from geminibridge.server.inspector.blanking import Blanker
 from geminibridge.server.inspector.report import outline_of, report_of
 from geminibridge.server.summary import RequestSummary

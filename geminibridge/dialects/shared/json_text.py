@@ -10,22 +10,22 @@ from geminibridge.dialects.shared.parts import Parts
 _NOT_FOR_THE_MODEL = {"id", "cache_control", "citations", "fingerprint", "signature"}
 
 
-class Record(wire.Wire):
+class JsonText(wire.Wire):
     """A part or an item that has no counterpart here. The model gets its fields as JSON."""
 
     type: str
-    told: Json
+    shown: Json
 
     @classmethod
     def rearranged(cls, fields: Json) -> Json:
-        told = {name: each for name, each in fields.items() if name not in _NOT_FOR_THE_MODEL}
-        return {"type": fields.get("type"), "told": told}
+        shown = {name: each for name, each in fields.items() if name not in _NOT_FOR_THE_MODEL}
+        return {"type": fields.get("type"), "shown": shown}
 
     def text(self) -> Text:
         note_names("Types that were passed on as JSON text", [self.type])
-        return Text(json.dumps(self.told, ensure_ascii=False))
+        return Text(json.dumps(self.shown, ensure_ascii=False))
 
 
-class RecordPart(Record):
+class JsonTextPart(JsonText):
     def neutral(self) -> Parts:
         return (self.text(),)

@@ -1,0 +1,71 @@
+"""Writes answers as HTTP responses: whole JSON documents, and streams of events."""
+
+from collections.abc import AsyncIterator, Iterable
+from itertools import chain
+from typing import Any
+
+from pydantic_core import to_json
+from quart import Response
+
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import Json
+from geminibridge.core.tasks import Pacer
+
+_PIECE_BYTES = 1024 * 1024
+
+
+def json_response(document: object, status: int = 200) -> Response:
+    return _encoded_response(jsontext.encode(document), status)
+
+
+async def long_json_response(name: str, items: Iterable[object], /, **fields: object) -> Response:
+    """Answers with `fields` and a list under `name`. Other requests run between its items."""
+    body = bytearray(jsontext.encode({**fields, name: []}).removesuffix(b"]}"))
+    async for index, item in Pacer(1).over(enumerate(items)):
+        body += b"," * (index > 0) + to_json(item)  # it writes floats several times as fast
+    body += b"]}"
+    return _encoded_response(body, 200)
+
+
+def _encoded_response(body: bytes | bytearray, status: int) -> Response:
+    if len(body) <= _PIECE_BYTES:
+        return Response(bytes(body), status, content_type="application/json")
+    length = {"Content-Length": str(len(body))}
+    return Response(_in_pieces(body), status, length, content_type="application/json")
+
+
+async def _in_pieces(body: bytes | bytearray) -> AsyncIterator[bytes]:
+    """Yields a large body in pieces. Whole, it would be copied several times while others wait."""
+    async for start in Pacer(1).over(range(0, len(body), _PIECE_BYTES)):
+        yield bytes(body[start : start + _PIECE_BYTES])
+
+
+def event_stream(chunks: AsyncIterator[bytes]) -> Response:
+    """Sends chunks as they come. The iterator should turn a BridgeError into an error event.
+
+    Where the format has no such event, it lets the error out, and the server cuts the connection.
+    """
+    return Response(chunks, content_type="text/event-stream")
+
+
+def data_event(document: Json) -> bytes:
+    return b"data: %b\n\n" % jsontext.encode(document)
+
+
+def named_event(document: Json) -> bytes:
+    return b"event: %b\n%b" % (document["type"].encode(), data_event(document))
+
+
+def fold(deltas: Iterable[Json]) -> Json:
+    """Makes a whole answer of a stream's deltas, by joining each field's strings or lists."""
+    pieces: dict[str, list[Any]] = {}
+    for delta in deltas:
+        for name, piece in delta.items():
+            pieces.setdefault(name, []).append(piece)
+    return {name: _joined(each) for name, each in pieces.items()}
+
+
+def _joined(pieces: list[Any]) -> Any:
+    if isinstance(pieces[0], str):
+        return "".join(pieces)
+    return [*chain.from_iterable(pieces)] if isinstance(pieces[0], list) else pieces[-1]
