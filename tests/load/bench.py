@@ -17,7 +17,7 @@ from geminibridge.standin.loopback import Reply
 from geminibridge.usage.stored_ledger import StoredLedger
 from tests.load import scaling
 from tests.load.measuring import MB, Caller, Verdicts, family, in_turns, mb, memory_of, ms, sampling
-from tests.load.peers import ProcessForEach, litellm, portkey
+from tests.load.peers import ProcessForEach, bare_quart, litellm, portkey
 from tests.load.stand_in import stand_in
 from tests.support.bridge import (
     CHAT,
@@ -265,12 +265,19 @@ def direct_route(table, bridge, name, peer, target):
     for stage, (ours, theirs) in {"first": first, "next": later}.items():
         against = f"{ms(theirs)}, {name}"
         cells = f"Direct route, the {stage} 1,000 whole answers, median", ms(ours), against
-        if stage == "first":
-            table.at_most(target, *cells, ours / theirs)
-        else:
-            table.show(*cells, f"{ours / theirs:.2f}", "none")
+        table.at_most(target, *cells, ours / theirs)
     against = f"{mb(their_size)}, {name}"
     table.at_most(target, "Direct route, memory", mb(our_size), against, our_size / their_size)
+
+
+def framework_alone(table, bare, peer):
+    """Shows how much of Portkey's time is gone before the bridge's own code has run."""
+    with bare as ours, peer as (theirs, _):
+        sides = [partial(each.time, CHAT, chat_body("hi", model=FLASH)) for each in (ours, theirs)]
+        in_turns(1050, *sides)
+        floor, portkeys = in_turns(1000, *sides)
+    cells = ms(floor), f"{ms(portkeys)}, Portkey", f"{floor / portkeys:.2f}"
+    table.show("A bare Quart relay in place of the bridge, the next 1,000", *cells, "none")
 
 
 def usage_report(table, bridge):
@@ -348,6 +355,8 @@ def main():
             if peer:
                 proxy = litellm(peer, folder / "litellm", upstream)
                 direct_route(table, direct, "LiteLLM", proxy, 0.25)
+        bare = bare_quart(folder / "bare", upstream)
+        framework_alone(table, bare, portkey(folder / "portkey again", upstream))
         with ExitStack() as stack:
             fresh, pictured = (stack.enter_context(bridge(n)).start() for n in ("new", "images"))
             worn = stack.enter_context(bridge("endurance")).start(ready=False)

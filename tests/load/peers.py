@@ -2,8 +2,10 @@
 
 import json
 import subprocess
+import sys
 import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import psutil
 
@@ -102,3 +104,11 @@ def portkey(folder, upstream):
     headers = {"x-portkey-provider": "google", "x-portkey-custom-host": upstream.url}
     with listening(command, port, folder, environment, 60) as process:
         yield Caller(port, headers), process.pid
+
+
+@contextmanager
+def bare_quart(folder, upstream):
+    port, environment = spare_port(), sealed_environment(folder)
+    command = [sys.executable, Path(__file__).with_name("bare_quart.py"), str(port), upstream.url]
+    with listening(command, port, folder, environment, 60):
+        yield Caller(port)

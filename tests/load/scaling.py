@@ -23,6 +23,7 @@ MOST_TIMES, MOST_WAIT = 12, 0.1
 # Smaller figures are noise: the system counts time in ticks, and Python reuses freed memory.
 LEAST_TIME, LEAST_MEMORY = 0.02, 8 * MB
 MOST_HELD = 200 * MB
+ROUNDS = 3
 EMBEDDER, RESPONSES = "gemini-embedding-001", "/v1/responses"
 END = chunk(finish="STOP")
 
@@ -195,13 +196,20 @@ def cost_of(bridge, work):
     return Cost(worked() - began, max(*sizes, size) - size, *map(max, zip(*waits, strict=True)))
 
 
+def over_rounds(costs):
+    """Takes the least time, since a busy machine only adds to it, and the worst of the rest."""
+    seconds, *others = zip(*costs, strict=True)
+    return Cost(min(seconds), *map(max, others))
+
+
 def add_input(table, bridge, name, usual, send):
     name = f"{usual:,} and {usual * 10:,} {name}"
     try:
-        small, large = (cost_of(bridge, partial(send, bridge, n)) for n in (usual, usual * 10))
+        runs = [cost_of(bridge, partial(send, bridge, n)) for n in (usual, usual * 10) * ROUNDS]
     except Failed as failure:
         table.add(name, f"failed: {failure}", *["none"] * 5, met=False)
         return
+    small, large = over_rounds(runs[::2]), over_rounds(runs[1::2])
     slower = large.seconds / max(small.seconds, LEAST_TIME)
     larger = large.growth / max(small.growth, LEAST_MEMORY)
     wait = max(small.wait, large.wait)
