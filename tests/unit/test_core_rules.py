@@ -1,6 +1,7 @@
 """Small rules of the core that no larger test depends on."""
 
 import asyncio
+import contextvars
 
 import pytest
 
@@ -15,6 +16,8 @@ from geminibridge.core.errors import (
 )
 from geminibridge.core.events import Finish, TextDelta, Usage
 from geminibridge.core.tasks import uninterrupted
+from geminibridge.core.trace import Trace
+from geminibridge.providers.shared.optional_fields import note_unsent
 from tests.support.scripted_core import CALLER, FLASH, FOREVER, LITE, PRO, Core, ask
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
@@ -101,3 +104,14 @@ async def test_uninterrupted_work_finishes_and_the_cancellation_still_counts(vir
     task.cancel()
     await asyncio.wait([task])
     assert (task.cancelled(), virtual_time()) == (True, 5)
+
+
+def test_a_setting_of_zero_is_reported_when_it_is_left_out_unless_zero_has_no_effect():
+    trace, sampling = Trace(), Sampling(temperature=0, seed=0, presence_penalty=0)
+
+    def leave_out():
+        trace.begin()
+        note_unsent(sampling, "temperature", "top_p", "seed", "presence_penalty")
+
+    contextvars.Context().run(leave_out)
+    assert trace.changes == ["Left out, as the model does not take them: seed, temperature."]

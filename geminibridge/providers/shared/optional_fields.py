@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Mapping, Set
 from contextlib import contextmanager
-from functools import partial
 
 import structlog
 from cachetools import LRUCache
@@ -22,13 +21,13 @@ _BAD_VALUE = re.compile(
     r".*(\brange\b|must be (between|in|less|greater|at|from|[<>])|(min|max)imum)",
     re.IGNORECASE,
 )
+_NO_EFFECT = {"presence_penalty": 0, "frequency_penalty": 0}  # many clients always send these
 
 
 def note_unsent(sampling: Sampling, *names: str) -> None:
     """Tells the owner which of these settings the caller gave, though the model takes none."""
-    note_names(
-        "Left out, as the model does not take them", filter(partial(getattr, sampling), names)
-    )
+    given = [name for name in names if getattr(sampling, name) not in (None, _NO_EFFECT.get(name))]
+    note_names("Left out, as the model does not take them", given)
 
 
 def note_refused(body: Json, omitted: Set[str]) -> None:
