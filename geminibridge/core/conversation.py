@@ -224,7 +224,10 @@ class Conversation:
 
     def options_for(self, kind: type[Options]) -> Options:
         """Returns the options of that type, or its defaults."""
-        return next((each for each in self.provider_options if isinstance(each, kind)), kind())
+        for options in self.provider_options:
+            if isinstance(options, kind):
+                return options
+        return kind()
 
     def parts(self) -> Iterator[Part]:
         for message in self.messages:

@@ -25,12 +25,12 @@ from geminibridge.core.errors import (
 )
 from geminibridge.core.events import Embeddings, Event
 from geminibridge.core.generation import Deadlines, Generation
-from geminibridge.core.jobs import ChatJob, EmbeddingJob, RelayJob
+from geminibridge.core.jobs import ChatJob, EmbeddingJob, Job, RelayJob
 from geminibridge.core.keys import Key, redact
 from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.own_code import OWN_CODE
 from geminibridge.core.provider import NotReady
-from geminibridge.core.queue import Slot, SlotQueue
+from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Attempt, Caller, Record
 from geminibridge.core.relaying import with_usable_fallbacks
 from geminibridge.core.routing import Route, Router, Target
@@ -139,18 +139,18 @@ class Engine:
         route = route.able_to(asked[0].needs())
         self._admit(caller, route)
         deadlines = self._deadlines(first, route, caller)
-        affinities = [self._affinity(caller, each) for each in choices]
-        submission: Submission[Event] = Submission(self._channel(len(choices), deadlines), dropped)
-        slots = self.queue.slots_for_choices(
-            caller.client_id, len(choices), later_timeout=self.limits.total
-        )
-        for index, conversation in enumerate(asked):
-            deliver = partial(submission.channel.put, index)
-            job = ChatJob(conversation, deliver, affinities[index], streamed=streamed)
-            job.stored_tokens = self.stored_tokens(conversation)
-            generation = Generation(job, route, deadlines, self.budget, self._lines, caller)
-            self._launch(submission, generation, slots[index])
-        return submission
+        channel = self._channel(len(choices), deadlines)
+        jobs = [
+            ChatJob(
+                conversation,
+                partial(channel.put, index),
+                self._affinity(caller, choices[index]),
+                self.stored_tokens(conversation),
+                streamed=streamed,
+            )
+            for index, conversation in enumerate(asked)
+        ]
+        return self._start(Submission(channel, dropped), jobs, route, deadlines, caller)
 
     def relay(
         self, request: NativeRequest, route: Route, caller: Caller, *, streamed: bool
@@ -168,26 +168,17 @@ class Engine:
         deadlines = self._deadlines(outline, route, caller)
         if request.is_embedding:
             deadlines = replace(deadlines, wait=self.limits.wait)
-        submission: Submission[Event | NativeReply] = Submission(
-            self._channel(1, deadlines), dropped
-        )
+        channel = self._channel(1, deadlines)
         job = RelayJob(
             request,
             {each.upstream.name for each in route.targets if each.relays(request.api)},
             translation or outline,
-            partial(submission.channel.put, 0),
+            partial(channel.put, 0),
             self._affinity(caller, request.outline),
+            self.stored_tokens(outline),
             streamed=streamed,
         )
-        job.stored_tokens = self.stored_tokens(outline)
-        client, total = caller.client_id, self.limits.total
-        if request.is_embedding:
-            slot, job.usual_output = self.queue.bulk_slot(client, total), 0
-        else:
-            (slot,) = self.queue.slots_for_choices(client, 1, later_timeout=total)
-        generation = Generation(job, route, deadlines, self.budget, self._lines, caller)
-        self._launch(submission, generation, slot)
-        return submission
+        return self._start(Submission(channel, dropped), [job], route, deadlines, caller)
 
     async def ask_for_free(self, request: NativeRequest, target: Target, caller: Caller) -> Json:
         """Relays a request that is not billed and has one reply. It takes no slot."""
@@ -211,19 +202,12 @@ class Engine:
         request = replace(request, dimensions=request.dimensions or route.dimensions)
         # Vectors from another model would not be comparable, so only the same model stands in.
         same = tuple(target for target in route.targets if target.model == route.first.model)
-        route, deadlines = (
-            replace(route, targets=same),
-            Deadlines(None, self.limits.total, self.limits.wait),
-        )
+        route = replace(route, targets=same)
         self._admit(caller, route)
-        submission: Submission[Embeddings] = Submission(Channel(1))
-        generation = Generation(
-            EmbeddingJob(request), route, deadlines, self.budget, self._lines, caller
+        deadlines = Deadlines(None, self.limits.total, self.limits.wait)
+        return self._start(
+            Submission(Channel(1)), [EmbeddingJob(request)], route, deadlines, caller
         )
-        self._launch(
-            submission, generation, self.queue.bulk_slot(caller.client_id, self.limits.total)
-        )
-        return submission
 
     async def drain(self, seconds: float) -> None:
         """Admits nothing new, lets generations finish, then ends the rest with an error."""
@@ -274,15 +258,28 @@ class Engine:
         if len(route.targets) == 1:  # or else a free fallback may yet answer
             self.budget.check(caller, route.first)
 
-    def _launch(
-        self, submission: Submission[Item], generation: Generation[Item], slot: Slot
-    ) -> None:
-        task = asyncio.create_task(generation.run(slot))
-        # A callback, not a `finally`: it also runs for a task cancelled before its first step.
-        task.add_done_callback(partial(self._settle, generation, len(submission.records)))
-        self._running[task] = submission
-        submission.tasks.append(task)
-        submission.records.append(generation.record)
+    def _start(
+        self,
+        submission: Submission[Item],
+        jobs: Sequence[Job[Item]],
+        route: Route,
+        deadlines: Deadlines,
+        caller: Caller,
+    ) -> Submission[Item]:
+        """Starts a generation for each job, in a task of its own."""
+        if jobs[0].is_bulk:
+            slots = [self.queue.bulk_slot(caller.client_id, deadlines.total)]
+        else:
+            slots = self.queue.slots_for_choices(caller.client_id, len(jobs), deadlines.total)
+        for choice, (job, slot) in enumerate(zip(jobs, slots, strict=True)):
+            generation = Generation(job, route, deadlines, self.budget, self._lines, caller)
+            task = asyncio.create_task(generation.run(slot))
+            # A callback, not a `finally`: it also runs for a task cancelled before its first step.
+            task.add_done_callback(partial(self._settle, generation, choice))
+            self._running[task] = submission
+            submission.tasks.append(task)
+            submission.records.append(generation.record)
+        return submission
 
     def _settle(self, generation: Generation[Item], choice: int, task: asyncio.Task[Item]) -> None:
         submission = self._running.pop(task)

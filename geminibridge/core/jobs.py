@@ -49,6 +49,7 @@ class Job(ABC, Generic[Result]):
     """
 
     is_committed = is_begun = is_streamed = may_search = False
+    is_bulk = False  # it gets only the share of slots that embeddings have
     usual_output = 0  # tokens to book an attempt at
     preferred_key: Key | None = None
     only_key: Key | None = None  # the one that made something which the request names
@@ -78,7 +79,13 @@ class ChatJob(Job[Finish]):
     """
 
     def __init__(
-        self, conversation: Conversation, deliver: Emit, affinity: KeyAffinity, *, streamed: bool
+        self,
+        conversation: Conversation,
+        deliver: Emit,
+        affinity: KeyAffinity,
+        stored_tokens: int,
+        *,
+        streamed: bool,
     ) -> None:
         self._affinity = affinity
         self.preferred_key, self.only_key = affinity.preferred, affinity.required
@@ -89,7 +96,7 @@ class ChatJob(Job[Finish]):
         self.usual_output = min(conversation.sampling.max_tokens or _USUAL_OUTPUT, _USUAL_OUTPUT)
         self._deliver = deliver
         self.is_streamed = streamed
-        self.stored_tokens = 0  # of the files and caches that it names
+        self._stored_tokens = stored_tokens  # of the files and caches that it names
         self._output: OutputFilter
         self._size: AnswerSize
         self._held: list[Output] = []
@@ -105,8 +112,8 @@ class ChatJob(Job[Finish]):
             asked = asked.with_options(self._continuation)
         else:
             cap = TokenCap(visible_cap, lambda: attempt.usage) if visible_cap else None
-            self._output, self._held = OutputFilter(asked, self._take, cap), []
-            self._size = AnswerSize()
+            self._held.clear()
+            self._output, self._size = OutputFilter(asked, self._held.append, cap), AnswerSize()
 
         def emit(content: Output) -> None:
             self._size.add(content)
@@ -117,6 +124,8 @@ class ChatJob(Job[Finish]):
                     capture.add_output(attempt, content)
                 self.is_committed |= self.is_begun and not isinstance(content, ThoughtDelta)
                 self._output.add(content)
+                if self.is_streamed:
+                    self._deliver_held()
 
         try:
             reason = await provider.generate(asked, attempt, emit)
@@ -138,20 +147,18 @@ class ChatJob(Job[Finish]):
 
     def _finish(self, reason: FinishReason, usage: Usage) -> Finish:
         reason = self._output.close(reason)
-        for content in self._held:
-            self._deliver(content)
+        self._deliver_held()
         return Finish(reason, self._earlier + usage, self._output.stop_sequence)
 
     def estimate_input(self) -> int:
-        return estimated_tokens(self._conversation) + self.stored_tokens + self._earlier.output
+        return estimated_tokens(self._conversation) + self._stored_tokens + self._earlier.output
 
-    def _take(self, content: Output) -> None:
-        if not self.is_streamed:
-            self._held.append(content)
-            return
-        # Thoughts are not the answer: another attempt's may follow them.
-        self.is_committed = self.is_committed or not isinstance(content, ThoughtDelta)
-        self._deliver(content)
+    def _deliver_held(self) -> None:
+        for content in self._held:
+            # Thoughts are not the answer: another attempt's may follow them.
+            self.is_committed |= not isinstance(content, ThoughtDelta)
+            self._deliver(content)
+        self._held.clear()
 
 
 def _tokens_in(content: Output) -> int:
@@ -191,13 +198,15 @@ class RelayJob(ChatJob):
         translation: Conversation,
         deliver: Callable[[Output | NativeReply], None],
         affinity: KeyAffinity,
+        stored_tokens: int,
         *,
         streamed: bool,
     ) -> None:
-        super().__init__(translation, deliver, affinity, streamed=streamed)
+        super().__init__(translation, deliver, affinity, stored_tokens, streamed=streamed)
         self._request = request
         self._native = native
-        self.usual_output *= request.answers
+        self.is_bulk = request.is_embedding
+        self.usual_output *= 0 if request.is_embedding else request.answers
         self._deliver_native: EmitNative = deliver
 
     async def run(
@@ -225,6 +234,8 @@ class RelayJob(ChatJob):
 
 class EmbeddingJob(Job[Embeddings]):
     """Embeds one batch in each attempt, so that a failure costs only that batch."""
+
+    is_bulk = True
 
     def __init__(self, request: EmbeddingRequest) -> None:
         self._request = request

@@ -17,7 +17,7 @@ from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
 from geminibridge.server.app import App
 from geminibridge.server.http.connections import Acceptor, connection_cap
-from geminibridge.server.memory import release_when_idle
+from geminibridge.server.memory import release_as_it_grows
 
 log = structlog.get_logger()
 _FLUSH_SECONDS = 1
@@ -85,7 +85,7 @@ async def serve(
     _on_stop_signal(on_signal)
     cap = connection_cap(engine.queue.figures()["max_concurrent"])
     server = asyncio.create_task(Acceptor(app, config, config.listener, cap).run())
-    releasing = asyncio.create_task(release_when_idle(engine.queue))
+    releasing = asyncio.create_task(release_as_it_grows())
     watching = asyncio.create_task(_watch_tokens(engine))
     asked = asyncio.create_task(_until(is_asked_to_stop))
     for task in (server, asked):

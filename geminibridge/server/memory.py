@@ -1,4 +1,4 @@
-"""Gives memory back to the system after a large request."""
+"""Gives memory back to the system after large requests."""
 
 import asyncio
 import ctypes
@@ -9,23 +9,21 @@ from typing import NoReturn
 
 import psutil
 
-from geminibridge.core.queue import SlotQueue
-
 _CHECK_SECONDS = 10
 _WORTH_RELEASING = 8 * 1024 * 1024
 
 
-async def release_when_idle(queue: SlotQueue) -> NoReturn:
-    """Frees memory whenever the bridge has grown and is idle.
+async def release_as_it_grows() -> NoReturn:
+    """Frees memory whenever the bridge has grown, however busy it is.
 
-    An idle process never collects its cycles, and glibc keeps what has been freed.
+    A failure's traceback keeps its conversation alive in a cycle. The collector goes by the number
+    of objects and not their size, so it would leave hundreds. And glibc keeps what has been freed.
     """
     process = psutil.Process()
     settled = process.memory_info().rss
     while True:
         await asyncio.sleep(_CHECK_SECONDS)
-        has_grown = process.memory_info().rss > settled + _WORTH_RELEASING
-        if has_grown and not queue.figures()["active_requests"]:
+        if process.memory_info().rss > settled + _WORTH_RELEASING:
             gc.collect()
             if sys.platform == "linux":
                 with suppress(AttributeError):  # musl has no such call, and no need of it
