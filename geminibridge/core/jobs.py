@@ -173,6 +173,8 @@ def fit_to_model(asked: Conversation, facts: ModelFacts) -> tuple[Conversation, 
     Upstreams count thinking against the cap, so a title's or a completion's would go to that alone.
     """
     sampling, visible_cap = asked.sampling, None
+    if asked.effort not in (None, "none") and not facts.thinking:
+        note_change("The effort was left out, because the model has no setting for it.")
     cap = sampling.max_tokens
     is_small = cap is not None and cap < SMALL_CAP and not sampling.cap_includes_reasoning
     if cap and is_small and facts.thinking and asked.effort in (None, "none"):

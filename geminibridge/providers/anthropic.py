@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import defaultdict
 from typing import Any, assert_never
 
 from geminibridge.config.environment import Environment
@@ -195,6 +196,7 @@ class _Reader:
         self._calls: dict[int, PartialCall] = {}
         self._history = history
         self._thinking: dict[int, Json] = {}
+        self._pieces: defaultdict[tuple[int, str], list[str]] = defaultdict(list)  # of its fields
         self._unplaced: list[Json] = []  # the thinking since the last call, or the first text
         self._opening: list[Json] = []  # the thinking before the first text
         self._notes: list[Json] = []  # one for each call
@@ -217,11 +219,10 @@ class _Reader:
             case "content_block_start":
                 self._begin(message["index"], message["content_block"])
             case "content_block_delta" if message["index"] in self._calls:
-                self._calls[message["index"]].arguments += text_of(delta.get("partial_json"))
+                self._calls[message["index"]].pieces.append(text_of(delta.get("partial_json")))
             case "content_block_delta" if delta.get("type") in _THINKING_FIELDS:
-                block = self._thinking.get(message["index"], {})
                 field = _THINKING_FIELDS[delta["type"]]
-                block[field] = text_of(block.get(field)) + text_of(delta[field])
+                self._pieces[message["index"], field].append(text_of(delta[field]))
                 self._emit(ThoughtDelta(text_of(delta.get("thinking"))))
             case "content_block_delta":
                 if not (self._has_text or self._calls):
@@ -242,6 +243,9 @@ class _Reader:
         calls = [partial.whole(self._names) for partial in self._calls.values()]
         if reason == "stop" and not all(calls):
             raise broken_call()
+        for (index, field), pieces in self._pieces.items():
+            if block := self._thinking.get(index):
+                block[field] = "".join([block.get(field) or "", *pieces])
         for call, note in zip(calls, self._notes, strict=True):
             if call:
                 self._history.remember_call(call, note)

@@ -136,7 +136,7 @@ class _Exchange:
         self._calls: list[PartialCall] = []
         self._call_at: dict[object, int] = {}
         self._extras: defaultdict[int, Json] = defaultdict(dict)
-        self._thoughts: defaultdict[str, str] = defaultdict(str)
+        self._thoughts: defaultdict[str, list[str]] = defaultdict(list)
         self._reason = ""
 
     def body(self, max_tokens_field: str) -> Json:
@@ -187,7 +187,7 @@ class _Exchange:
             self._add_to_call(piece)
         field = "reasoning_content" if delta.get("reasoning_content") else "reasoning"
         if thought := text_of(delta.get(field)):
-            self._thoughts[field] += thought
+            self._thoughts[field].append(thought)
         content = delta.get("content") or delta.get("refusal")
         if isinstance(content, list):
             content = "".join(
@@ -201,9 +201,10 @@ class _Exchange:
         calls = [partial.whole(self._names) for partial in self._calls]
         if reason == "stop" and not all(calls):
             raise broken_call()
+        thoughts = {field: "".join(pieces) for field, pieces in self._thoughts.items()}
         for index, call in enumerate(calls):
             if call:
-                note = {"call": self._extras[index], "thoughts": {} if index else self._thoughts}
+                note = {"call": self._extras[index], "thoughts": {} if index else thoughts}
                 self._history.remember_call(call, note)
                 self._emit(call)
         return reason
@@ -218,14 +219,13 @@ class _Exchange:
             self._calls.append(PartialCall())
         call, arguments = self._calls[place], function.get("arguments")
         call.name = call.name or text_of(function.get("name"))
-        call.arguments += (
-            json.dumps(arguments) if isinstance(arguments, dict) else text_of(arguments)
-        )
+        if text := json.dumps(arguments) if isinstance(arguments, dict) else text_of(arguments):
+            call.pieces.append(text)
         if extra := piece.get("extra_content"):
             self._extras[place]["extra_content"] = extra
 
     def _is_whole(self, place: int) -> bool:
-        return bool(self._calls[place].arguments and self._calls[place].whole(self._names))
+        return bool(self._calls[place].pieces and self._calls[place].whole(self._names))
 
     def _messages(self, turn: Message, turn_index: int) -> list[Json]:
         if turn.role == "tool":

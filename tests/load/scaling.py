@@ -118,6 +118,14 @@ def references(bridge, count):
     post(bridge, RESPONSES, body | {"input": [*turns, user("Go on.")]})
 
 
+def texts_after_a_result(bridge, count):
+    call = {"type": "function_call", "call_id": "a", "name": "tool_0", "arguments": "{}"}
+    result = {"type": "function_call_output", "call_id": "a", "output": "Done."}
+    texts = [{"type": "input_text", "text": "A line of a file. " * 100}] * count
+    turns = [user("Hi"), call, result, user(texts)]
+    post(bridge, RESPONSES, {"model": FLASH, "input": turns, "tools": tools(1), "store": False})
+
+
 def stop_sequences(bridge, count):
     stops = [f"{n} {count} {time.time()}".ljust(count * 10, "x") for n in range(count)]
     ask("chat", "chunks", bridge, 2000, stop=stops)
@@ -157,6 +165,7 @@ ON_BOTH_ROUTES = [
 INPUTS = [
     ("tools and as many hidden thoughts, Responses", 30, hidden_thoughts),
     ("`item_reference`s and as many tools", 30, references),
+    ("pieces of text after a tool's result", 300, texts_after_a_result),
     ("stop sequences, each ten times as long as their number", 10, stop_sequences),
     *((f"citations, {each}", 200, partial(ask, each, "citations")) for each in WRITERS[:3]),
     ("kB of photo, and 13 chained turns", 400, chained_photo),

@@ -6,6 +6,7 @@ import contextvars
 import pytest
 
 from geminibridge.core import infill
+from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import EmbeddingRequest, Sampling
 from geminibridge.core.errors import (
     CutOff,
@@ -15,6 +16,7 @@ from geminibridge.core.errors import (
     TimedOut,
 )
 from geminibridge.core.events import Finish, TextDelta, Usage
+from geminibridge.core.jobs import fit_to_model
 from geminibridge.core.tasks import uninterrupted
 from geminibridge.core.trace import Trace
 from geminibridge.providers.shared.optional_fields import note_unsent
@@ -106,12 +108,22 @@ async def test_uninterrupted_work_finishes_and_the_cancellation_still_counts(vir
     assert (task.cancelled(), virtual_time()) == (True, 5)
 
 
+def changes_by(work, *arguments):
+    trace, context = Trace(), contextvars.Context()
+    context.run(trace.begin)
+    context.run(work, *arguments)
+    return trace.changes
+
+
 def test_a_setting_of_zero_is_reported_when_it_is_left_out_unless_zero_has_no_effect():
-    trace, sampling = Trace(), Sampling(temperature=0, seed=0, presence_penalty=0)
+    sampling = Sampling(temperature=0, seed=0, presence_penalty=0)
+    changes = changes_by(note_unsent, sampling, "temperature", "top_p", "seed", "presence_penalty")
+    assert changes == ["Left out, as the model does not take them: seed, temperature."]
 
-    def leave_out():
-        trace.begin()
-        note_unsent(sampling, "temperature", "top_p", "seed", "presence_penalty")
 
-    contextvars.Context().run(leave_out)
-    assert trace.changes == ["Left out, as the model does not take them: seed, temperature."]
+@pytest.mark.parametrize(
+    ("effort", "is_reported"), [("high", True), ("none", False), (None, False)]
+)
+def test_an_effort_is_reported_when_the_model_has_no_setting_for_it(effort, is_reported):
+    changes = changes_by(fit_to_model, ask(effort=effort), ModelFacts())
+    assert ["effort was left out" in each for each in changes] == [True] * is_reported

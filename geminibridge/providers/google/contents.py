@@ -31,6 +31,7 @@ class Contents:
         self._with_signatures = with_signatures
         self._with_searches = with_searches
         self._call_ids: list[str] = []
+        self._responses: list[Json] = []  # each has its text in pieces, until all turns are in
         self.signed: list[Note] = []  # those whose signature was sent
         self.unsigned: list[Note] = []  # those whose signature was held back
         self.turns: list[Json] = []
@@ -39,6 +40,8 @@ class Contents:
                 self.turns.append({"role": "model", "parts": self._model_parts(index, turn)})
             else:
                 self._add_user_turn(turn)
+        for response in self._responses:
+            response.update({kind: "\n\n".join(pieces) for kind, pieces in response.items()})
 
     def _model_parts(self, index: int, turn: Message) -> list[Json]:
         notes = self._history.notes_on_calls(index)
@@ -106,7 +109,8 @@ class Contents:
         for part in turn.parts:
             match part:
                 case ToolResult(_, name, text, is_error, media):
-                    response = {"error" if is_error else "output": text}
+                    response = {"error" if is_error else "output": [text]}
+                    self._responses.append(response)
                     named = {"id": self._call_ids[len(last)], "name": self._names.outgoing(name)}
                     last.append({"functionResponse": {**named, "response": response}})
                     beside += [_plain(each) for each in media if not self._absorbs(last, each)]
@@ -126,8 +130,8 @@ class Contents:
         if result is None:
             return False
         if isinstance(part, Text):
-            ((kind, text),) = result["response"].items()
-            result["response"][kind] = f"{text}\n\n{part.text}"
+            (pieces,) = result["response"].values()
+            pieces.append(part.text)
         elif (
             self._facts.media_in_results
             and part.base64

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, ToolCall
@@ -56,11 +56,11 @@ class PartialCall:
     """A call whose arguments arrive as pieces of JSON text."""
 
     name: str = ""
-    arguments: str = ""
+    pieces: list[str] = field(default_factory=list)
 
     def whole(self, names: ToolNames) -> ToolCall | None:
         try:
-            arguments = jsontext.parse(self.arguments.strip() or "{}")
+            arguments = jsontext.parse("".join(self.pieces).strip() or "{}")
         except ValueError:
             return None
         if not (self.name and isinstance(arguments, dict)):
