@@ -62,7 +62,8 @@ class GoogleToken:
             from google.auth.transport.requests import Request
         except ImportError:
             raise ModelError(
-                "Signing in to Vertex needs google-auth. Install geminibridge[vertex]."
+                "Signing in to Vertex needs google-auth. In the clone, run "
+                '`pipx install --force ".[vertex]"`.'
             ) from None
         library: Any = google.auth
         with requests.Session() as session:
