@@ -20,6 +20,7 @@ WHOLE_HISTORY_FIX = (
     "Or lift that limit for this tool alone: `geminibridge client set NAME --whole-history`, "
     "after `geminibridge connect` has given it a token."
 )
+_NO_TEXT = Text("")
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def _without_empty(messages: Sequence[Message]) -> list[Message]:
     kept = []
     last = next((each for each in reversed(messages) if each.role != "system"), None)
     for message in messages:
-        parts = tuple(part for part in message.parts if part != Text(""))
+        parts = tuple(part for part in message.parts if part != _NO_TEXT)
         param = message.source
         if message.role == "system" and not all(isinstance(part, Text) for part in parts):
             raise InvalidRequest(

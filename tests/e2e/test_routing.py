@@ -133,7 +133,7 @@ def test_the_habits_of_compatible_servers(routed, local):
     whole = {"choices": [{"message": {"content": parts}, "finish_reason": "STOP"}]}
     local.reply(json_reply(whole), error_reply(429, "Slow down.", retry_after="12"))
     assert answer_of(bridge.chat(model="local/m")) == "In parts."
-    assert bridge.chat(model="local/m").headers["retry-after"] == "12"
+    assert bridge.chat(model="local/other").headers["retry-after"] == "12"
 
     local.reply(Reply([b"<html>"], content_type="text/html"))
     assert "cannot read" in bridge.chat(model="local/m").text

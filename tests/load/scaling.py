@@ -25,6 +25,7 @@ LEAST_TIME, LEAST_MEMORY = 0.02, 8 * MB
 MOST_HELD = 200 * MB
 ROUNDS = 3
 EMBEDDER, RESPONSES = "gemini-embedding-001", "/v1/responses"
+EXCERPT = "A line of a file. " * 50
 END = chunk(finish="STOP")
 
 
@@ -118,12 +119,22 @@ def references(bridge, count):
     post(bridge, RESPONSES, body | {"input": [*turns, user("Go on.")]})
 
 
+def step(number):
+    call = {"type": "function_call", "call_id": f"c{number}", "name": "tool_0", "arguments": "{}"}
+    return [call, {"type": "function_call_output", "call_id": f"c{number}", "output": EXCERPT}]
+
+
+def as_an_agent(bridge, turns):
+    body = {"model": FLASH, "input": [user("Hi"), *turns], "tools": tools(1), "store": False}
+    post(bridge, RESPONSES, body)
+
+
+def steps(bridge, count):
+    as_an_agent(bridge, [item for number in range(count) for item in step(number)])
+
+
 def texts_after_a_result(bridge, count):
-    call = {"type": "function_call", "call_id": "a", "name": "tool_0", "arguments": "{}"}
-    result = {"type": "function_call_output", "call_id": "a", "output": "Done."}
-    texts = [{"type": "input_text", "text": "A line of a file. " * 100}] * count
-    turns = [user("Hi"), call, result, user(texts)]
-    post(bridge, RESPONSES, {"model": FLASH, "input": turns, "tools": tools(1), "store": False})
+    as_an_agent(bridge, [*step(0), user([{"type": "input_text", "text": EXCERPT}] * count)])
 
 
 def stop_sequences(bridge, count):
@@ -165,6 +176,7 @@ ON_BOTH_ROUTES = [
 INPUTS = [
     ("tools and as many hidden thoughts, Responses", 30, hidden_thoughts),
     ("`item_reference`s and as many tools", 30, references),
+    ("steps in an agent's history", 50, steps),
     ("pieces of text after a tool's result", 300, texts_after_a_result),
     ("stop sequences, each ten times as long as their number", 10, stop_sequences),
     *((f"citations, {each}", 200, partial(ask, each, "citations")) for each in WRITERS[:3]),

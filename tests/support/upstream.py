@@ -53,6 +53,7 @@ def calls(*function_calls):
 
 
 def over_quota(seconds=37, quota="GenerateRequestsPerMinutePerProjectPerModel"):
+    """On a shared bridge, ask for `SPARE_MODEL`, or a later test's agent waits out the delay."""
     return refusal(
         429,
         "You exceeded your current quota.",
