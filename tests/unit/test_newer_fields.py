@@ -251,13 +251,24 @@ def test_a_budget_means_the_same_effort_in_both_dialects(budget, effort):
         ("naïve résumé", "cp1252"),
         ("Grüße aus Köln", "cp1252"),
         ("El niño está aquí", "cp1252"),
-        ("Привет, как дела? Всё хорошо.", "cp1251"),
-        ("これはテストです。今日は晴れです。", "cp932"),
-        ("这是一个测试文件。请仔细阅读。", "gb18030"),
+        ("Grüße", "utf_16"),
     ],
 )
 def test_a_short_text_in_an_older_encoding(text, encoding):
     assert text_in(text.encode(encoding)) == text
+
+
+@pytest.mark.parametrize(
+    ("text", "charset"),
+    [
+        ("Привет", "windows-1251"),
+        ("これはテストです。今日は晴れです。", "Shift_JIS"),
+        ("这是一个测试文件。请仔细阅读。", "gb18030"),
+    ],
+)
+def test_another_script_is_read_only_by_its_charset(text, charset):
+    assert text_in(text.encode(charset), f"text/plain;charset={charset}") == text
+    assert text_in(text.encode(charset)) is None
 
 
 def test_an_empty_file_with_no_extension():

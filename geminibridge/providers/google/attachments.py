@@ -82,7 +82,8 @@ def _mended(part: Part, omitted: Set[str], is_newest: bool) -> Sequence[Part]:
     if is_newest:
         raise InvalidRequest(
             f"The last message holds a file of type {part.mime_type}, which Google does not take "
-            "and the bridge could not convert. Send it as PDF, text, PNG, JPEG, MP3 or MP4.",
+            "and the bridge could not convert. Send it as PDF, PNG, JPEG, MP3 or MP4. If it is "
+            "text, save it as UTF-8.",
             cause="Google does not take a file's type",
         )
     note_change("An earlier file of a type that Google refuses was replaced by a note.")
