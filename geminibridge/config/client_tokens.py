@@ -14,7 +14,7 @@ from typing import Annotated, Any, Literal
 import structlog
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from geminibridge.config.files import Watched, write_private
+from geminibridge.config.files import Watched, locked, write_private
 from geminibridge.config.process_identity import ProcessIdentity
 from geminibridge.core.errors import SetupError
 from geminibridge.core.validation import broken_rule
@@ -227,11 +227,9 @@ class ClientTokens:
 
     @contextmanager
     def _editing(self, retiring: Sequence[str] = ()) -> Iterator[list[Client]]:
-        from filelock import FileLock
-
         try:
-            with FileLock(self._path.with_suffix(".lock"), timeout=10, mode=0o600):
-                content = Watched(self._path, self._parse).current()
+            with locked(self._path):
+                content = self._file.read()
                 before = _hashes(content.clients)
                 yield content.clients
                 for client in content.clients:
@@ -244,9 +242,6 @@ class ClientTokens:
         except ValidationError as error:
             first = error.errors()[0]
             raise SetupError(f"{first['loc'][0]} {broken_rule(first)}.") from None
-        except OSError as error:
-            reason = error.strerror or "it is locked"
-            raise SetupError(f"Cannot write {self._path}: {reason}. Mend that first.") from None
 
     def _parse(self, text: str) -> _File:
         try:

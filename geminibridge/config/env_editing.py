@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from geminibridge.config import envfile
-from geminibridge.config.files import read_typed, write_private
+from geminibridge.config.files import locked, read_typed, write_private
 from geminibridge.core.errors import SetupError
 
 _START = re.compile(r"\s*(export\s+)?")
@@ -13,14 +13,8 @@ _COMMENT = re.compile(r"""[^=]*=\s*(?:"[^"]*"|'[^']*'|[^"'].*?|)(\s+#.*)""")
 
 def store(path: Path, name: str, value: str | None) -> None:
     """Sets a name in a file, or with None removes it."""
-    from filelock import FileLock
-
-    try:
-        with FileLock(path.with_name(".env.lock"), timeout=10, mode=0o600):
-            write_private(path.resolve(), edited(read_typed(path), name, value))  # it may be a link
-    except OSError as error:
-        reason = error.strerror or "it is locked"
-        raise SetupError(f"Cannot write {path}: {reason}. Mend that first.") from None
+    with locked(path):
+        write_private(path.resolve(), edited(read_typed(path), name, value))  # it may be a link
 
 
 def edited(text: str, name: str, value: str | None) -> str:

@@ -4,8 +4,8 @@ import math
 import os
 import stat
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -63,10 +63,14 @@ class Watched(Generic[T]):
             return ()
         return status.st_mtime_ns, status.st_size, status.st_ino
 
+    def read(self) -> T:
+        """Reads the file anew, for an edit: two quick writes can leave the same version."""
+        return self._parse(read_typed(self.path))
+
     def current(self) -> T:
         version = self.version()
         if self._seen is None or self._seen[0] != version:
-            self._seen = (version, self._parse(read_typed(self.path)))
+            self._seen = (version, self.read())
         return self._seen[1]
 
 
@@ -85,12 +89,27 @@ def is_exposed(path: Path) -> bool:
     return os.name == "posix" and bool(path.stat().st_mode & 0o077)
 
 
+@contextmanager
+def locked(path: Path, shown_as: str | None = None) -> Iterator[None]:
+    """Keeps other processes from editing a file, while the block reads it and writes it again."""
+    from filelock import FileLock  # imported late, since most commands edit nothing
+
+    try:
+        with FileLock(path.with_suffix(".lock"), timeout=10, mode=0o600):
+            yield
+    except OSError as error:
+        reason = error.strerror or "it is locked"
+        raise SetupError(f"Cannot write {shown_as or path}: {reason}. Mend that first.") from None
+
+
 def write_private(path: Path, text: str, *, replace: bool = True) -> None:
     """Writes an owner-only file in one step, so that a second bridge never reads half of it."""
     descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".draft-")
     try:
         with os.fdopen(descriptor, "w", encoding="utf-8") as file:
             file.write(text)
+            file.flush()
+            os.fsync(descriptor)  # or a power cut could leave an empty file in the old one's place
         if replace:
             Path(draft).replace(path)
         else:

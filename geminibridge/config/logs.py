@@ -60,7 +60,8 @@ class DailyFile:
         """Goes by the number of files, not their age, so that a wrong clock cannot delete all."""
         earlier = [path for path in log_files(self._folder) if path < self._path(today)]
         for path in earlier[: -self._retention_days]:
-            path.unlink(missing_ok=True)
+            with suppress(OSError):  # Windows cannot delete one that is open; tomorrow will do
+                path.unlink()
 
 
 def _without_exception_text(_: WrappedLogger, __: str, event: EventDict) -> EventDict:

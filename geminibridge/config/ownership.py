@@ -2,12 +2,14 @@
 
 import hashlib
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
-from geminibridge.config.files import Watched, write_private
+from geminibridge.config.files import Watched, locked, write_private
 from geminibridge.core.errors import SetupError
 from geminibridge.core.keys import Key
 
@@ -30,6 +32,11 @@ def fingerprint(key: Key) -> str:
     return hashlib.sha256(key.secret.encode()).hexdigest()[:32]
 
 
+def _unexpired(names: dict[str, Ownership]) -> dict[str, Ownership]:
+    cutoff = time.time() - _GRACE_SECONDS
+    return {name: each for name, each in names.items() if each.expires > cutoff}
+
+
 class OwnershipFile:
     """Keeps ownership across restarts, and forgets what has expired."""
 
@@ -39,22 +46,22 @@ class OwnershipFile:
 
     def all(self) -> dict[str, Ownership]:
         """Returns the names that have not expired, the oldest first."""
-        cutoff = time.time() - _GRACE_SECONDS
-        return {name: each for name, each in self._file.current().items() if each.expires > cutoff}
+        return _unexpired(self._file.current())
 
     def record(self, name: str, ownership: Ownership) -> None:
-        self._write(self.all() | {name: ownership})
+        with self._editing() as names:
+            names[name] = ownership
 
     def forget(self, name: str) -> None:
-        self._write({other: each for other, each in self.all().items() if other != name})
+        with self._editing() as names:
+            names.pop(name, None)
 
-    def _write(self, names: dict[str, Ownership]) -> None:
-        try:
+    @contextmanager
+    def _editing(self) -> Iterator[dict[str, Ownership]]:
+        # A client may see the error, so it does not show the folder's path.
+        with locked(self._path, f"{self._path.name} in the state folder"):
+            yield (names := _unexpired(self._file.read()))
             write_private(self._path, _File(version=1, names=names).model_dump_json())
-        except OSError as error:
-            raise SetupError(
-                f"Cannot write {self._path.name} in the state folder: {error.strerror}. Mend that."
-            ) from None
 
     def _parse(self, text: str) -> dict[str, Ownership]:
         try:

@@ -9,8 +9,9 @@ from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
-from geminibridge.config.files import private_folder, write_private
+from geminibridge.config.files import locked, private_folder, write_private
 from geminibridge.config.folder_risks import Risk
+from geminibridge.core.errors import SetupError
 
 Ask = Callable[[str], bool]
 
@@ -40,8 +41,8 @@ class Trust:
             return True
         settings = sorted((risk.name, risk.value) for risk in risks)
         fingerprint = hashlib.sha256(ascii(settings).encode()).hexdigest()
-        stored, shown = self._read(), ascii(str(path))[1:-1].replace("\\\\", "\\")
-        answer = stored.files.get(shown)
+        shown = ascii(str(path))[1:-1].replace("\\\\", "\\")
+        answer = self._read().files.get(shown)
         names = ", ".join(risk.name for risk in risks)
         stays_refused = answer is not None and not answer.is_trusted and self.ask is None
         if answer is None or (answer.fingerprint != fingerprint and not stays_refused):
@@ -53,16 +54,22 @@ class Trust:
                 return True
             effects = "".join(f"\n  {risk.name} {risk.effect}" for risk in risks)
             is_trusted = self.ask(f"The working folder has {shown}, in which:{effects}\nObey it?")
-            answer = stored.files[shown] = _Answer(fingerprint=fingerprint, is_trusted=is_trusted)
-            with suppress(OSError):  # then it is asked again
-                private_folder(self.store.parent)
-                write_private(self.store, stored.model_dump_json(indent=2) + "\n")
+            answer = _Answer(fingerprint=fingerprint, is_trusted=is_trusted)
+            self._remember(shown, answer)
         if not answer.is_trusted:
             self.warnings.append(
                 f"As you chose, {shown} is not obeyed for {names}. To be asked again, delete "
                 f"{self.store}."
             )
         return answer.is_trusted
+
+    def _remember(self, shown: str, answer: _Answer) -> None:
+        with suppress(OSError, SetupError):  # then it is asked again
+            private_folder(self.store.parent)
+            with locked(self.store):
+                stored = self._read()  # another terminal may have answered meanwhile
+                stored.files[shown] = answer
+                write_private(self.store, stored.model_dump_json(indent=2) + "\n")
 
     def _read(self) -> _File:
         with suppress(OSError, ValidationError):
