@@ -16,7 +16,21 @@ class ProcessIdentity(BaseModel):
 
     @classmethod
     def own(cls) -> "ProcessIdentity":
-        return cls(pid=os.getpid(), started=_start_of(psutil.Process()))
+        return cls.of(os.getpid())
+
+    @classmethod
+    def of(cls, pid: int) -> "ProcessIdentity":
+        return cls(pid=pid, started=_start_of(psutil.Process(pid)))
+
+    @classmethod
+    def from_label(cls, label: str) -> "ProcessIdentity":
+        pid, hundredths = map(int, label.split("-"))
+        return cls(pid=pid, started=hundredths / 100)
+
+    @property
+    def label(self) -> str:
+        """The identity as two numbers with a dash between, for use in a file's name."""
+        return f"{self.pid}-{round(self.started * 100)}"
 
     def is_running(self) -> bool:
         try:

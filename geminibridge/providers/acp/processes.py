@@ -1,5 +1,6 @@
 """Child processes and their temporary folders, and clearing those that a killed bridge left."""
 
+import itertools
 import os
 import re
 import shutil
@@ -13,9 +14,13 @@ from typing import Any
 
 import psutil
 
+from geminibridge.config.process_identity import ProcessIdentity
+
 _PREFIX = "geminibridge-"
 _FOLDER = re.compile(_PREFIX + r"(?P<owner>\d+-\d+)-\w+")
 _CHILD_MARK = re.compile(r"process-(?P<child>\d+-\d+)")
+_SESSION_FOLDER = re.compile(r"r(?P<owner>\d+-\d+)(-\d+)?")  # 2.0 left out the last number
+_session_numbers = itertools.count(1)
 _HARMLESS_VARIABLES = (
     "PATH",
     "LANG",
@@ -60,12 +65,23 @@ def kill_group(pid: int) -> None:
 def make_folder() -> Path:
     """Makes a private folder named for this process, so that a later one can clear it."""
     Path(tempfile.gettempdir()).mkdir(mode=0o700, parents=True, exist_ok=True)  # if it was swept
-    return Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{_identity(os.getpid())}-")).resolve()
+    return Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{ProcessIdentity.own().label}-")).resolve()
+
+
+def session_folder_name() -> str:
+    """Returns a new name that tells which bridge made it. The CLI names its records after it."""
+    return f"r{ProcessIdentity.own().label}-{next(_session_numbers)}"
+
+
+def is_abandoned_session(name: str) -> bool:
+    """Tells whether a name is that of a session folder whose bridge no longer runs."""
+    named = _SESSION_FOLDER.fullmatch(name)
+    return named is not None and not _is_running(named["owner"])
 
 
 def note_child(folder: Path, pid: int) -> None:
     with suppress(OSError, psutil.Error):
-        (folder / f"process-{_identity(pid)}").touch()
+        (folder / f"process-{ProcessIdentity.of(pid).label}").touch()
 
 
 def clear_abandoned() -> None:
@@ -76,24 +92,12 @@ def clear_abandoned() -> None:
                 continue
             for path in folder.iterdir():
                 if (mark := _CHILD_MARK.fullmatch(path.name)) and _is_running(mark["child"]):
-                    kill_group(int(mark["child"].partition("-")[0]))
+                    kill_group(ProcessIdentity.from_label(mark["child"]).pid)
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _identity(pid: int) -> str:
-    """Names a process by its id and start time, because ids are reused."""
-    started = psutil.Process(pid).create_time()
-    if sys.platform == "linux":
-        started -= psutil.boot_time()  # there, both move when the clock is set
-    return f"{pid}-{round(started * 100)}"
-
-
-def _is_running(identity: str) -> bool:
-    pid = int(identity.partition("-")[0])
-    try:
-        return _identity(pid) == identity and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except (psutil.Error, OverflowError):
-        return False
+def _is_running(label: str) -> bool:
+    return ProcessIdentity.from_label(label).is_running()
 
 
 def _is_ours(folder: Path) -> bool:

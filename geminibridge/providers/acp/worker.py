@@ -1,7 +1,6 @@
 """Runs one agent process: opens sessions, sends prompts, pings it and stops it."""
 
 import asyncio
-import itertools
 import shutil
 from collections.abc import AsyncGenerator, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -84,7 +83,6 @@ class Worker(asyncio.SubprocessProtocol):
         self._transport: asyncio.SubprocessTransport | None = None
         self._exited = asyncio.Event()
         self._unfinished_line = bytearray()
-        self._numbers = itertools.count(1)
         self._pinger: asyncio.Task[None] | None = None
 
     async def spawn(self, command: Sequence[str], environment: Mapping[str, str]) -> None:
@@ -109,8 +107,8 @@ class Worker(asyncio.SubprocessProtocol):
         self._pinger = asyncio.create_task(self._ping_until_dead())
 
     def new_folder(self) -> Path:
-        """Makes an empty folder for a session, uniquely named because the CLI files by name."""
-        folder = self.folder / f"r{self.pid}-{next(self._numbers)}"
+        """Makes an empty folder for a session."""
+        folder = self.folder / processes.session_folder_name()
         folder.mkdir(mode=0o700)
         return folder
 

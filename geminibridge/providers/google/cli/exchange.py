@@ -43,7 +43,7 @@ class Destination:
 
     @property
     def model_name(self) -> str:
-        """Spells the model as a path, which the CLI neither renames nor swaps after an error."""
+        """The model's name as a path. The CLI swaps some plain names for others, but no path."""
         return f"publishers/google/models/{self.model}" if self.vertex else f"./{self.model}"
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from geminibridge.core.conversation import Json
+from geminibridge.providers.acp import processes
 from geminibridge.providers.acp.worker import Worker
 
 # Everything that would add to a request, act on the machine, or call Google on its own is off.
@@ -77,6 +78,8 @@ class CliHome:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._state = folder / ".gemini"
+        # In these the CLI keeps each session's conversation, under the name of its folder.
+        self._records = (self._state / "tmp", self._state / "history")
 
     def set_up(self, auth_type: str) -> dict[str, str]:
         """Writes the home's settings, and returns the variables that every run of the CLI gets."""
@@ -94,6 +97,7 @@ class CliHome:
 
     def prepare_for(self, worker: Worker, auth_type: str) -> dict[str, str]:
         """Writes the files that a worker needs, and returns its variables."""
+        self._clear_abandoned()
         prompt = worker.folder / "system.md"
         prompt.write_text(_SYSTEM_PROMPT)
         # The CLI looks upward for this file, and must not find a stranger's in the shared folder.
@@ -102,6 +106,13 @@ class CliHome:
         worker.required_paths += [prompt, stopper, self._state / "settings.json"]
         return self.set_up(auth_type) | {"GEMINI_SYSTEM_MD": str(prompt)}
 
+    def _clear_abandoned(self) -> None:
+        """Deletes the conversations that a killed bridge left in a home that outlives it."""
+        for records in self._records:
+            for record in records.glob("*"):
+                if processes.is_abandoned_session(record.name):
+                    shutil.rmtree(record, ignore_errors=True)
+
     @contextmanager
     def scratch(self, worker: Worker) -> Iterator[Path]:
         """Gives a folder for one request, then deletes it and the CLI's record of the request."""
@@ -109,8 +120,8 @@ class CliHome:
             try:
                 yield folder
             finally:
-                for kept in ("tmp", "history"):
-                    shutil.rmtree(self._state / kept / folder.name, ignore_errors=True)
+                for records in self._records:
+                    shutil.rmtree(records / folder.name, ignore_errors=True)
                 for report in (worker.folder / "tmp").glob("gemini-client-error-*"):
                     with suppress(OSError):
                         report.unlink()
