@@ -94,6 +94,11 @@ class Integration:
     install: str = ""
     launch: Launch = field(default_factory=Launch)
 
+    @property
+    def names_model(self) -> bool:
+        """Whether the settings to paste say which model to use."""
+        return self.filled(Blanks("", "", "a")) != self.filled(Blanks("", "", "b"))
+
     def filled(self, blanks: Blanks) -> str:
         """Returns the settings for the user to paste."""
         values = self._values(blanks)

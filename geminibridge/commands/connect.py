@@ -30,6 +30,12 @@ def run(setup: Setup, name: str | None, model: str | None, *, whole_history: boo
     blanks = tool_facts.blanks_for(setup, setup.bridge_url, secret, model)
     if model and blanks.model != model:
         print(f"Warning: the client {client.name} is pinned to {blanks.model}.", file=sys.stderr)
+    elif model and not (client.names_model or tokens.named(client.name).model):
+        print(
+            f"Warning: these settings name no model, so choose {model} in the tool itself. Or run "
+            f"`geminibridge client set {client.name} --model {model}` to send all its chat there.",
+            file=sys.stderr,
+        )
     if warning := tool_facts.unknown_model_warning(setup, blanks.model):
         print(warning, file=sys.stderr)
     if problem := tool_facts.route_problem(setup, client, blanks.model):

@@ -173,6 +173,12 @@ class Environment:
         for name in VERTEX_SWITCHES:
             if (value := self.get(name)) and _switch(value) is None:
                 warnings.append(str(self.mistake(name, "counts as false. Write true or false")))
+        moved = self.find("GEMINIBRIDGE_HOME")
+        if moved and self._home() != self.home:
+            warnings.append(
+                f"GEMINIBRIDGE_HOME ({moved.source}) has no effect in that file while the state "
+                f"folder is {self.home}. Set it in the environment, and start again."
+            )
         shared = self._gemini_file
         if shared.path not in self.env_files():
             warnings += [

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 import structlog
 
@@ -40,13 +41,22 @@ class LiveSettings:
         self._environment = environment = setup.environment
         self._in_force = {name: environment.get(name) for name in FOLLOWED}
         self._refused = {name: environment.awaiting_consent(name) for name in FOLLOWED}
-        self._routes = Watched(setup.routes_path or environment.home / "geminibridge.toml", str)
-        self._routes_in_force = self._routes.current()
+        # The working folder's file is watched even if there is none, since it would come first.
+        paths = (Path.cwd() / "geminibridge.toml", environment.home / "geminibridge.toml")
+        self._routes_in_force: dict[Watched[str], str] = {}
+        for file in (Watched(path, str) for path in paths):
+            with suppress(SetupError):
+                self._routes_in_force[file] = file.current()
+            if file.path == setup.routes_path:
+                break
 
     async def follow(self) -> None:
         read = earlier = None
         while True:
-            version = (self._environment.version(), self._routes.version())
+            version = (
+                self._environment.version(),
+                [file.version() for file in self._routes_in_force],
+            )
             # Only once it stands still, since an editor may empty a file before it writes.
             if version == earlier != read:
                 read = version
@@ -56,9 +66,10 @@ class LiveSettings:
 
     def read_again(self) -> None:
         warnings = [warning for name in FOLLOWED if (warning := self._take(name))]
-        with suppress(SetupError):
-            if self._routes.current() != self._routes_in_force:
-                warnings.append(f"{self._routes.path} has changed. {RESTART}")
+        for file, text in self._routes_in_force.items():
+            with suppress(SetupError):
+                if file.current() != text:
+                    warnings.append(f"{file.path} has changed. {RESTART}")
         for warning in set(warnings) - set(self.warnings):
             log.warning(warning)
         with suppress(SetupError):

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 from urllib.parse import urlsplit
@@ -9,7 +10,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
 
 from geminibridge.config.files import read_typed
-from geminibridge.config.settings import UserPath
+from geminibridge.config.settings import WHOLE_NUMBER, UserPath
 from geminibridge.core.catalog import ModelFacts, StrictModel
 from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import SetupError
@@ -22,6 +23,7 @@ _GEMINI = _MULTIMODAL | frozenset[Feature](
     {"video", "links", "search", "pictures", "speech", "transcription", "timestamps"}
 )
 _QUOTES = 'A name with . / : or * needs quotes, as in [models."gemini-3.8-flash"]'
+_WINDOWS_PATHS = "Put Windows paths in 'single quotes'"
 _GEMINI_DIRECT = _GEMINI | frozenset[Feature]({"embedding"})
 
 
@@ -196,10 +198,12 @@ def load_routes_file(path: Path | None) -> RoutesFile:
     try:
         document = tomllib.loads(read_typed(path))
     except tomllib.TOMLDecodeError as error:
-        hint = " Put Windows paths in 'single quotes'." if re.search(r"\\|hex", str(error)) else ""
+        hint = f" {_WINDOWS_PATHS}." if re.search(r"\\|hex", str(error)) else ""
         if "table declaration" in str(error):
             hint = f" {_QUOTES}."
         raise SetupError(f"{path} is not valid TOML: {error}.{hint}") from None
+    if misreading := next(_misreadings("", document), None):
+        raise SetupError(f"{path}: {misreading}.")
     declared = document.get("providers")
     for name, table in declared.items() if isinstance(declared, dict) else ():
         if name in _BUILT_IN and isinstance(table, dict):
@@ -208,6 +212,20 @@ def load_routes_file(path: Path | None) -> RoutesFile:
         return RoutesFile.model_validate(document)
     except ValidationError as error:
         raise SetupError(f"{path}: {_describe(error)}.") from None
+
+
+def _misreadings(key: str, value: object) -> Iterator[str]:
+    """Describes each value that is valid TOML, but cannot be what its writer meant."""
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from _misreadings(f"{key}.{name}" if key else name, inner)
+    elif isinstance(value, list):
+        for inner in value:
+            yield from _misreadings(key, inner)
+    elif isinstance(value, str) and re.match(r"[A-Za-z]:[\b\t\n\f\r\x1b]", value):
+        yield f"{key} has a backslash that TOML reads as an escape. {_WINDOWS_PATHS}"
+    elif isinstance(value, float) and value < 1000 and key.endswith(("_tokens", ".dimensions")):
+        yield f"{key} {WHOLE_NUMBER}"  # 128.000 would count as 128
 
 
 def _describe(error: ValidationError) -> str:

@@ -5,8 +5,15 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationError
-from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SecretStr,
+    ValidationError,
+)
 
 from geminibridge.config.client_tokens import Dollars
 from geminibridge.config.environment import UPSTREAM_VARIABLES, Environment
@@ -20,6 +27,7 @@ BESIDE_OLLAMA = (
     "To keep Ollama's models, restart Ollama with OLLAMA_HOST=127.0.0.1:11435, and put "
     "OLLAMA_URL=http://127.0.0.1:11435 in .env"
 )
+WHOLE_NUMBER = "must be a whole number, with no dot between the thousands"
 URL_KEY_PATTERN = re.compile(r"[A-Za-z0-9_-]{24,}")
 _PLACEHOLDER = re.compile(
     r"<.*>|x+|(secret|token|password|bearer.?token|secret.?token)"
@@ -90,8 +98,15 @@ def _hosts(hosts: tuple[str, ...]) -> tuple[str, ...]:
     return hosts
 
 
+def _ungrouped(value: Any) -> Any:
+    if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.000", value):
+        raise ValueError(WHOLE_NUMBER)  # pydantic would read 200.000 as 200
+    return value
+
+
 Seconds = Annotated[float, Field(gt=0, le=1e7, allow_inf_nan=False)]
-Count = Annotated[int, Field(gt=0)]
+Whole = Annotated[int, BeforeValidator(_ungrouped)]
+Count = Annotated[Whole, Field(gt=0)]
 UserPath = Annotated[Path, AfterValidator(lambda path: typed_path(path).absolute())]
 CommaList = Annotated[
     tuple[Annotated[str, AfterValidator(str.lower)], ...], BeforeValidator(_comma_list)
@@ -102,11 +117,15 @@ LogLevel = Annotated[
 ]
 
 
-class Settings(BaseSettings):
-    model_config = SettingsConfigDict(frozen=True, hide_input_in_errors=True)
+class Settings(BaseModel):
+    """The checked values. `Environment` finds them, since it remembers where each came from."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", hide_input_in_errors=True, validate_default=True
+    )
 
     host: Annotated[str, AfterValidator(_host)] = "127.0.0.1"
-    port: Annotated[int, Field(ge=0, le=65535)] = 11434
+    port: Annotated[Whole, Field(ge=0, le=65535)] = 11434
     allow_remote: bool = False
     tls_cert_file: UserPath | None = None
     tls_key_file: UserPath | None = None
@@ -126,7 +145,7 @@ class Settings(BaseSettings):
     upstream_wait: Annotated[float, Field(ge=0, le=1e7)] = 90
     client_timeout: Seconds = 30
     shutdown_timeout: Seconds = 10
-    max_history_messages: Annotated[int, Field(ge=0)] = 20
+    max_history_messages: Annotated[Whole, Field(ge=0)] = 20
     max_messages: Count = 100
     max_message_chars: Count = 100_000
     max_body_bytes: Count = 32 * 1024 * 1024
@@ -150,18 +169,7 @@ class Settings(BaseSettings):
 
     log_level: LogLevel = "INFO"
     log_dir: UserPath | None = None
-    log_retention_days: Annotated[int, Field(gt=0, le=36_500)] = 7
-
-    @classmethod
-    def settings_customise_sources(
-        cls,
-        settings_cls: type[BaseSettings],
-        init_settings: PydanticBaseSettingsSource,
-        env_settings: PydanticBaseSettingsSource,
-        dotenv_settings: PydanticBaseSettingsSource,
-        file_secret_settings: PydanticBaseSettingsSource,
-    ) -> tuple[PydanticBaseSettingsSource, ...]:
-        return (init_settings,)  # Environment does the looking, because it remembers where
+    log_retention_days: Annotated[Whole, Field(gt=0, le=36_500)] = 7
 
     @property
     def is_loopback(self) -> bool:
