@@ -42,7 +42,7 @@ def test_items_by_reference_until_their_response_is_deleted(sdk, upstream):
     sdk.responses.create(model=FLASH, input=items)
     assert texts(upstream) == ["Hi", "Hello there.", "So?"]
     sdk.responses.delete(first.id)
-    with pytest.raises(openai.NotFoundError, match=r"input\[1\].id names a response that is not"):
+    with pytest.raises(openai.NotFoundError, match=r"input\[2\].id names a response that is not"):
         sdk.responses.create(model=FLASH, input=items)
     with pytest.raises(openai.NotFoundError):
         sdk.responses.retrieve(first.id)

@@ -179,3 +179,31 @@ def test_a_picture_is_named_by_its_id_alone_or_has_failed(sdk, upstream):
     sdk.responses.create(model="gemini", input=[user("Draw"), failed, named, user("Again")])
     (part,) = upstream.body["contents"][1]["parts"]
     assert part["inlineData"] == PNG_PART["inlineData"]
+
+
+def test_warming_a_cache_calls_no_upstream(sdk, claude, upstream):
+    asked = {"model": "gemini", "max_tokens": 0, "messages": [user("Hi")]}
+    with claude.messages.stream(**asked) as stream:
+        for message in (stream.get_final_message(), claude.messages.create(**asked)):
+            assert (message.content, message.stop_reason) == ([], "max_tokens")
+    warmed = sdk.responses.create(
+        model="gemini", input="Hi", prompt_cache_options={"prewarm": True}
+    )
+    assert (warmed.status, warmed.output, upstream.received) == ("completed", [], [])
+
+
+def test_only_a_flat_custom_tool_is_also_answered_as_a_function(bridge, upstream):
+    upstream.always = calls(function_call("patch", input="*** Patch"))
+    for fields, function in [
+        ({"name": "patch"}, {"name": "patch", "arguments": "*** Patch"}),
+        ({"custom": {"name": "patch"}}, None),
+    ]:
+        answer = bridge.chat(tools=[{"type": "custom", **fields}]).json()
+        (call,) = answer["choices"][0]["message"]["tool_calls"]
+        assert (call["custom"]["input"], call.get("function")) == ("*** Patch", function)
+
+
+def test_thoughts_can_be_excluded_from_chat(bridge, upstream):
+    upstream.always = says(thought("Hmm"), "Yes")
+    assert "Hmm" in bridge.chat(reasoning={"exclude": False}).text
+    assert "Hmm" not in bridge.chat(reasoning={"exclude": True}).text

@@ -85,6 +85,7 @@ VALUES = {
     "metadata": {"user_id": "someone"},
     "previous_response_id": lambda answer: answer["id"],
     "include": ["reasoning.encrypted_content"],
+    "prompt_cache_options": {"prewarm": True},
     "truncation": "auto",
     "encoding_format": "base64",
     "format": "json",

@@ -14,6 +14,7 @@ from geminibridge.dialects.shared.parts import (
     ResultPart,
     SkippedPart,
     TextPart,
+    called_name,
     joined,
 )
 from geminibridge.dialects.shared.spelling import Refused, Spelling
@@ -53,7 +54,8 @@ class ToolUse(CallPart):
     toolset_name: str | None = None
 
     def neutral(self) -> Parts:
-        return (ToolCall(self.id, flat_name(self.toolset_name, self.name), self.arguments),)
+        name = flat_name(self.toolset_name, called_name(self.name))
+        return (ToolCall(self.id, name, self.arguments),)
 
 
 class ToolUseResult(ResultPart):

@@ -26,7 +26,7 @@ from geminibridge.core.events import (
 from geminibridge.core.tasks import Pacer
 from geminibridge.dialects.anthropic import web_blocks
 from geminibridge.dialects.anthropic.request import MessagesRequest
-from geminibridge.dialects.shared.endpoints import Context, Events
+from geminibridge.dialects.shared.endpoints import Answer, Context
 from geminibridge.dialects.shared.media import no_place_for_a_picture
 from geminibridge.dialects.shared.replies import event_stream, json_response, named_event
 from geminibridge.dialects.shared.tools import declared_in
@@ -68,7 +68,11 @@ def _error_body(error: BridgeError) -> Json:
 async def create(context: Context) -> Response:
     request = await context.read(MessagesRequest.read)
     conversation = request.conversation()
-    events = await context.generate([conversation], streamed=request.stream)
+    events = (
+        context.no_answer(conversation, "length")
+        if request.only_warms_a_cache
+        else await context.generate([conversation], streamed=request.stream)
+    )
     # Google counts the input with its first chunk, but a stream may have opened before that.
     so_far = context.usage_so_far or Usage(input=estimated_tokens(conversation))
     writer = _Writer(request, so_far)
@@ -116,7 +120,7 @@ class _Writer:
             "usage": _usage(so_far) | {"output_tokens": 0},
         }
 
-    async def write(self, events: Events) -> AsyncIterator[Json]:
+    async def write(self, events: Answer) -> AsyncIterator[Json]:
         yield {"type": "message_start", "message": self.message}
         async for _, event in events:
             match event:

@@ -53,7 +53,7 @@ class MessagesRequest(WithGoogleOptions):
     messages: Messages
     system: MessageContent = []
     stream: bool = False
-    max_tokens: wire.Cap = None
+    max_tokens: wire.CapOrZero = None
     temperature: wire.Temperature | None = None
     top_p: wire.Fraction | None = None
     top_k: wire.SmallCount | None = None
@@ -64,6 +64,10 @@ class MessagesRequest(WithGoogleOptions):
     output_config: OutputConfig | None = None
     output_format: OutputFormat | None = None
     mcp_servers: Annotated[None, wire.refused("Let the client run the tools")] = None
+
+    @property
+    def only_warms_a_cache(self) -> bool:
+        return self.max_tokens == 0
 
     @property
     def thinks(self) -> bool:
@@ -88,7 +92,7 @@ class MessagesRequest(WithGoogleOptions):
                 self.temperature,
                 self.top_p,
                 self.top_k,
-                self.max_tokens,
+                self.max_tokens or None,
                 stops,
                 cap_includes_reasoning=self.thinks,
             ),

@@ -21,7 +21,7 @@ from geminibridge.dialects.any_spelling import AnyMessage, Tools
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.media import Base64Image, text_or_media
-from geminibridge.dialects.shared.messages import located
+from geminibridge.dialects.shared.messages import AS_HISTORY, located
 from geminibridge.dialects.shared.tools import with_tools
 from geminibridge.dialects.shared.tuning import AnyEffort
 from geminibridge.dialects.shared.updates import offered_tools, with_updates
@@ -42,7 +42,7 @@ def _effort(think: Any) -> Any:
     """Reads `think` as an effort. `true` leaves the amount to the model."""
     if isinstance(think, bool):
         return "auto" if think else "none"
-    if not isinstance(think, str):
+    if not isinstance(think, str | int | float):
         raise ValueError(f"must be true, false or one of {', '.join(get_args(Effort))}")
     return _as_effort(think) or "auto"
 
@@ -107,7 +107,7 @@ class Request(WithGoogleOptions):
 
 
 class ChatRequest(Request):
-    messages: list[AnyMessage] = []
+    messages: Annotated[list[AnyMessage], AS_HISTORY] = []
     tools: Tools = []
 
     def conversation(self) -> Conversation | None:

@@ -19,6 +19,7 @@ from geminibridge.core.events import (
 from geminibridge.dialects.openai.chat_request import ChatRequest
 from geminibridge.dialects.openai.envelope import Envelope
 from geminibridge.dialects.openai.shapes import url_citation
+from geminibridge.dialects.openai.tools import flat_custom_names
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.media import data_url
 from geminibridge.dialects.shared.replies import event_stream
@@ -31,26 +32,30 @@ async def create(context: Context) -> Response:
     events = await context.generate([request.conversation()] * request.n, streamed=request.stream)
     calls_so_far: Counter[int] = Counter()
     declared = declared_in(request.all_tools())
+    flat_customs = flat_custom_names(request.tools)
 
     def delta(choice: int, event: Event | KeepAlive) -> Json:
         match event:
             case TextDelta(text):
                 return {"content": text}
-            case ThoughtDelta(text):
+            case ThoughtDelta(text) if request.shows_thoughts:
                 return {"reasoning_content": text}
             case ToolCall() if request.is_older_form:
                 return {"function_call": _call(event)["function"]}
             case ToolCall():
                 place = {"index": calls_so_far[choice]} if request.stream else {}
                 calls_so_far[choice] += 1
-                return {"tool_calls": [place | _call(event, declared.get(event.name))]}
+                call = _call(event, declared.get(event.name))
+                if event.name in flat_customs and "custom" in call:
+                    call["function"] = {"name": event.name, "arguments": call["custom"]["input"]}
+                return {"tool_calls": [place | call]}
             case Media():
                 return {"images": [{"type": "image_url", "image_url": {"url": data_url(event)}}]}
             case Sources():
                 cited = map(url_citation, event.all_cited)
                 annotations = [{"type": "url_citation", "url_citation": each} for each in cited]
                 return {"annotations": annotations, **suggestions_field(event)}
-            case Finish() | TimedWords() | KeepAlive():
+            case Finish() | ThoughtDelta() | TimedWords() | KeepAlive():
                 return {}  # an empty chunk, since a comment line would stall Continue's parser
             case _:
                 assert_never(event)

@@ -4,7 +4,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator
 
-from geminibridge.core.conversation import Conversation, Json, Picture
+from geminibridge.core.conversation import Conversation, Effort, Json, Picture
+from geminibridge.dialects.anthropic.request import Thinking
 from geminibridge.dialects.any_spelling import Choice, MessageContent, Messages, Tools
 from geminibridge.dialects.openai.shapes import (
     ChoicesRequest,
@@ -12,6 +13,7 @@ from geminibridge.dialects.openai.shapes import (
     Reasoning,
     TextOptions,
 )
+from geminibridge.dialects.openai.tools import with_free_text_calls
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.messages import located, system_messages
 from geminibridge.dialects.shared.tools import WireTool, with_tools
@@ -36,6 +38,7 @@ class ChatRequest(ChoicesRequest):
     text: Annotated[TextOptions | None, wire.ONLY_AN_OBJECT] = None
     reasoning_effort: AnyEffort = None
     reasoning: Annotated[Reasoning | None, wire.ONLY_AN_OBJECT] = None
+    thinking: Annotated[Thinking | None, wire.ONLY_AN_OBJECT] = None
     logprobs: Annotated[None, wire.refused("Leave it out")] = None
     audio: Annotated[None, wire.refused("Use /v1/audio/speech")] = None
     modalities: Annotated[list[str], AfterValidator(_without_sound)] = []
@@ -45,17 +48,30 @@ class ChatRequest(ChoicesRequest):
     def is_older_form(self) -> bool:
         return bool(self.functions) and not self.tools
 
+    @property
+    def effort(self) -> Effort | None:
+        return (
+            self.reasoning_effort
+            or (self.reasoning.effort if self.reasoning else None)
+            or (self.thinking.effort() if self.thinking else None)
+        )
+
+    @property
+    def shows_thoughts(self) -> bool:
+        return not (self.reasoning and self.reasoning.exclude)
+
     def all_tools(self) -> list[WireTool]:
         return offered_tools(self.tools or self.functions, self.messages)
 
     def conversation(self) -> Conversation:
         wanted = self.response_format or (self.text.format if self.text else None)
+        messages = with_free_text_calls(self.messages, self.tools)
         conversation = Conversation(
             self.model,
-            (*system_messages("system", self.system), *located("messages", self.messages)),
+            (*system_messages("system", self.system), *located("messages", messages)),
             self.sampling(),
             json_output=wanted.neutral() if wanted else None,
-            effort=self.reasoning_effort or (self.reasoning.effort if self.reasoning else None),
+            effort=self.effort,
             web=frozenset(() if self.web_search_options is None else ("search",)),
             media_task=Picture() if "image" in self.modalities else None,
         )

@@ -6,9 +6,9 @@ from typing import Annotated, Any, ClassVar
 from geminibridge.core.conversation import Json, Message, Role, ToolCall, ToolResult, tool_message
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.media import Base64Image
-from geminibridge.dialects.shared.messages import TEXT_IS_ONE_MESSAGE, WireMessage
-from geminibridge.dialects.shared.parts import ResultContent, joined
-from geminibridge.dialects.shared.spelling import Shapes, Spelling, by_type
+from geminibridge.dialects.shared.messages import AS_HISTORY, WireMessage
+from geminibridge.dialects.shared.parts import ResultContent, called_name, joined
+from geminibridge.dialects.shared.spelling import Dispensable, Shapes, Spelling, by_type
 from geminibridge.dialects.shared.tools import flat_name
 
 
@@ -16,7 +16,7 @@ class _Call(wire.Wire):
     """An entry of `tool_calls`, the older `function_call`, or an item."""
 
     id: str = wire.any_of("call_id", "id", default="")
-    name: wire.Name
+    name: wire.NameOrEmpty = ""
     namespace: str | None = None
     arguments: wire.Arguments = {}
     input: str | None = None  # a custom tool's
@@ -28,7 +28,7 @@ class _Call(wire.Wire):
 
     def call(self) -> ToolCall:
         arguments = self.arguments if self.input is None else {"input": self.input}
-        return ToolCall(self.id, flat_name(self.namespace, self.name), arguments)
+        return ToolCall(self.id, flat_name(self.namespace, called_name(self.name)), arguments)
 
     def neutral(self) -> Message:
         return Message("assistant", (self.call(),))
@@ -60,7 +60,7 @@ class _CallOutput(wire.Wire):
         return tool_message(ToolResult(self.call_id, "", ""), joined(self.output))
 
 
-class _GeneratedImage(wire.Wire):
+class _GeneratedImage(Dispensable):
     result: Base64Image | None = None
 
     def neutral(self) -> Any:
@@ -93,8 +93,9 @@ class Reference:
 class _Reference(wire.Wire):
     id: wire.Name
 
-    def neutral(self) -> Reference:
-        return Reference(self.id)
+    def neutral(self) -> Message | Reference:
+        # Reasoning is skipped in any case, so it need not be stored.
+        return Message("assistant", ()) if self.id.startswith("rs_") else Reference(self.id)
 
 
 class _ImageOrReference(_GeneratedImage):
@@ -113,4 +114,4 @@ _OR_A_REFERENCE = by_type(
     lambda spelling: {**spelling.items, **_REFERENCES},
     lambda item, _: "item_reference" if item.keys() == {"id"} else "message",
 )
-ItemList = Annotated[list[Annotated[Message | Reference, _OR_A_REFERENCE]], TEXT_IS_ONE_MESSAGE]
+ItemList = Annotated[list[Annotated[Message | Reference, _OR_A_REFERENCE]], AS_HISTORY]

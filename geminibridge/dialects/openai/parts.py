@@ -39,7 +39,7 @@ class Attachment(MediaPart):
 
 class SdkCall(CallPart):
     id: str = wire.any_of("id", "toolCallId", default="")
-    name: wire.Name = wire.any_of("name", "toolName")
+    name: wire.NameOrEmpty = wire.any_of("name", "toolName", default="")
     arguments: wire.Arguments = wire.any_of("input", "arguments", "args", default={})
 
 

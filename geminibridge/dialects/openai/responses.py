@@ -24,7 +24,12 @@ _as_message = TypeAdapter[Message](AnyMessage).validate_python
 async def create(context: Context) -> Response:
     request, body = await context.read(lambda body: (ResponsesRequest.read(body), body))
     messages = _whole_input(context, request)
-    events = await context.generate([request.conversation(messages)], streamed=request.stream)
+    conversation = request.conversation(messages)
+    events = (
+        context.no_answer(conversation, "stop")
+        if request.only_warms_a_cache
+        else await context.generate([conversation], streamed=request.stream)
+    )
 
     def remember(response: Json) -> None:
         if response["store"]:

@@ -21,6 +21,10 @@ from geminibridge.dialects.shared.tuning import nearest
 from geminibridge.dialects.shared.updates import offered_tools, with_updates
 
 
+class _CacheOptions(wire.Wire):
+    prewarm: bool = False
+
+
 class ResponsesRequest(WithGoogleOptions):
     stored_conversation: Annotated[
         None, wire.refused("Use previous_response_id"), Field(alias="conversation")
@@ -28,7 +32,6 @@ class ResponsesRequest(WithGoogleOptions):
     prompt: Annotated[None, wire.refused("Send the prompt's text in instructions")] = None
     background: Annotated[None, wire.refused("Use stream")] = None
     top_logprobs: Annotated[None, wire.refused("Leave it out")] = None
-    context_management: Annotated[None, wire.refused("The bridge has no compaction")] = None
 
     model: wire.Name
     input: Items = wire.any_of("input", "messages")
@@ -50,12 +53,17 @@ class ResponsesRequest(WithGoogleOptions):
     text: TextOptions | None = None
     response_format: OutputFormat | None = None
     reasoning: Reasoning | None = None
+    prompt_cache_options: Annotated[_CacheOptions | None, wire.ONLY_AN_OBJECT] = None
     # Only stated back:
     metadata: Json = {}
     truncation: Annotated[str, nearest("truncation", ("auto", "disabled"), {}, "auto")] = "disabled"
     max_tool_calls: wire.Count | None = None
     safety_identifier: str | None = None
     prompt_cache_key: str | None = None
+
+    @property
+    def only_warms_a_cache(self) -> bool:
+        return self.prompt_cache_options is not None and self.prompt_cache_options.prewarm
 
     @property
     def output_format(self) -> OutputFormat:

@@ -25,7 +25,7 @@ from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
 from geminibridge.dialects.openai.errors import error_body
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.shapes import url_citation
-from geminibridge.dialects.shared.endpoints import Events
+from geminibridge.dialects.shared.endpoints import Answer
 from geminibridge.dialects.shared.suggestions import suggestions_field
 from geminibridge.dialects.shared.tools import WireTool, declared_in
 
@@ -73,7 +73,7 @@ class ResponseWriter:
             **settings,
         }
 
-    async def write(self, events: Events) -> AsyncIterator[Json]:
+    async def write(self, events: Answer) -> AsyncIterator[Json]:
         yield self._status_event("created")
         yield self._status_event("in_progress")
         async for _, event in events:

@@ -4,11 +4,11 @@ from typing import Literal
 
 from pydantic import Field
 
-from geminibridge.core.conversation import Json, JsonOutput, Sampling
+from geminibridge.core.conversation import Effort, Json, JsonOutput, Sampling
 from geminibridge.core.events import Citation
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.tuning import AnyEffort
+from geminibridge.dialects.shared.tuning import AnyEffort, effort_for_budget
 
 
 def url_citation(cited: Citation) -> Json:
@@ -43,8 +43,16 @@ class TextOptions(wire.Wire):
 
 
 class Reasoning(wire.Wire):
-    effort: AnyEffort = None
+    named_effort: AnyEffort = Field(None, alias="effort")
     summary: str | None = None
+    # OpenRouter's:
+    enabled: bool = True
+    max_tokens: wire.Integer | None = None
+    exclude: bool = False
+
+    @property
+    def effort(self) -> Effort | None:
+        return self.named_effort or (effort_for_budget(self.max_tokens) if self.enabled else "none")
 
 
 class StreamOptions(wire.Wire):

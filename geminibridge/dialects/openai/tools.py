@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
-from geminibridge.core.conversation import Json, ToolChoice
+from geminibridge.core.conversation import Json, Message, Part, ToolCall, ToolChoice
 from geminibridge.core.trace import note_change
 from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
 from geminibridge.dialects.shared import wire
@@ -50,6 +50,11 @@ class Custom(Function):
     """A tool that takes free text. With a schema it is a plain function, as Anthropic's is."""
 
     format: _Grammar | None = None
+    is_flat: bool = False  # as the Responses API declares it
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        return {**super().rearranged(fields), "is_flat": "custom" not in fields}
 
     def declared(self, namespace: str | None = None) -> list[DeclaredTool]:
         functions = super().declared(namespace)
@@ -68,6 +73,28 @@ class Custom(Function):
             )
             for each in functions
         ]
+
+
+def flat_custom_names(tools: list[WireTool]) -> set[str | None]:
+    """Names the free-text tools that a chat request declares in the Responses API's form.
+
+    Cursor does so, and then reads and resends each call as a function's, with the text as it is.
+    """
+    return {t.name for t in tools if isinstance(t, Custom) and t.is_flat and t.parameters is None}
+
+
+def with_free_text_calls(messages: list[Message], tools: list[WireTool]) -> list[Message]:
+    """Puts the text of such a tool's earlier calls under `input`, where its schema has it."""
+    if not (names := flat_custom_names(tools)):
+        return messages
+
+    def mended(part: Part) -> Part:
+        match part:
+            case ToolCall(name=name, arguments={"arguments": str(text)}) if name in names:
+                return replace(part, arguments={"input": text})
+        return part
+
+    return [replace(each, parts=tuple(map(mended, each.parts))) for each in messages]
 
 
 class _Namespace(ToolGroup):

@@ -1,6 +1,6 @@
 """What a dialect declares, and what its endpoints are given."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeVar
 
@@ -11,17 +11,18 @@ from geminibridge.core.channel import Channel
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json
 from geminibridge.core.engine import Engine, Submission
 from geminibridge.core.errors import BridgeError, InvalidRequest
-from geminibridge.core.events import Embeddings, Event, Usage
+from geminibridge.core.events import Embeddings, Event, Finish, FinishReason, KeepAlive, Usage
 from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.records import Caller
 from geminibridge.core.routing import Route
 from geminibridge.core.tasks import in_thread_if_large
-from geminibridge.core.trace import current_capture
+from geminibridge.core.trace import current_capture, note_change
 from geminibridge.dialects.shared.conversation_store import ConversationStore
 from geminibridge.dialects.shared.forms import parse_form
 
 T = TypeVar("T")
 Events = Channel[Event]
+Answer = AsyncIterable[tuple[int, Event | KeepAlive]]
 
 
 def parse_body(raw: bytes) -> Json:
@@ -91,6 +92,16 @@ class Context:
         self.submission = self.engine.generate(choices, self.caller, streamed=streamed)
         await self.submission.channel.opened()
         return self.submission.channel
+
+    def no_answer(self, asked: Conversation, reason: FinishReason) -> Answer:
+        """Ends a request that only warms a cache. It costs nothing, as no upstream is called."""
+        self.route_for(asked.model)
+        note_change("The request only warms a cache, so no upstream was called.")
+
+        async def events() -> AsyncIterator[tuple[int, Event]]:
+            yield 0, Finish(reason, Usage())
+
+        return events()
 
     async def relay(
         self, request: NativeRequest, route: Route, *, streamed: bool

@@ -16,7 +16,7 @@ from geminibridge.core.conversation import (
 )
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.parts import PartList, Parts, joined, tool_content
-from geminibridge.dialects.shared.spelling import by_type
+from geminibridge.dialects.shared.spelling import Earlier, by_type
 from geminibridge.dialects.shared.updates import Update
 
 
@@ -65,11 +65,23 @@ class WireMessage(wire.Wire):
         return Message(self.role, parts)
 
 
-TEXT_IS_ONE_MESSAGE = BeforeValidator(
-    lambda value: [{"role": "user", "content": value}] if isinstance(value, str) else value
-)
+def _is_a_turn(message: Any) -> bool:
+    return isinstance(message, dict) and message.get("role") not in ("system", "developer")
+
+
+def _as_history(value: Any) -> Any:
+    """Reads text as one message, and marks a list's turns before the newest as earlier."""
+    if isinstance(value, str):
+        return [{"role": "user", "content": value}]
+    if not isinstance(value, list):
+        return value
+    newest = next(filter(_is_a_turn, reversed(value)), None)
+    return [Earlier(each) if each is not newest and _is_a_turn(each) else each for each in value]
+
+
+AS_HISTORY = BeforeValidator(_as_history)
 OneMessage = Annotated[Message, by_type(lambda spelling: spelling.items, lambda *_: "message")]
-MessageList = Annotated[list[OneMessage], Field(min_length=1), TEXT_IS_ONE_MESSAGE]
+MessageList = Annotated[list[OneMessage], Field(min_length=1), AS_HISTORY]
 
 
 def system_messages(name: str, content: list[Parts]) -> list[Message]:

@@ -6,9 +6,10 @@ from typing import Annotated, Any, ClassVar
 from pydantic import BeforeValidator, ValidationInfo
 
 from geminibridge.core.conversation import Json, Part, Text, ToolCall, ToolResult, tool_message
+from geminibridge.core.trace import note_change
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.media import SEND_THE_DATA, file_from
-from geminibridge.dialects.shared.spelling import Shapes, Spelling, by_type
+from geminibridge.dialects.shared.spelling import Dispensable, Shapes, Spelling, by_type
 
 Parts = tuple[Part, ...]
 
@@ -27,6 +28,11 @@ def joined(content: list[Parts]) -> Parts:
 class TextPart(wire.Wire):
     text: str
 
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        """Reads a bare `type` as empty text, which is how some serializers write that."""
+        return {"text": ""} if fields.keys() - {"cache_control"} == {"type"} else fields
+
     def neutral(self) -> Parts:
         return (Text(self.text),)
 
@@ -38,7 +44,7 @@ class SkippedPart(wire.Wire):
         return ()
 
 
-class MediaPart(wire.Wire):
+class MediaPart(Dispensable):
     """Data or an address, in the part itself or one level down, in one of the `holders`."""
 
     holders: ClassVar[tuple[str, ...]] = ()
@@ -86,13 +92,20 @@ def with_labels(content: Parts, **labels: str) -> Parts:
     return (Text(f"[File {stated}]\n"), *content, *[Text("\n[End of file]\n")] * has_text)
 
 
+def called_name(name: str) -> str:
+    """Gives a name to an earlier call that has none, as a broken stream can leave behind."""
+    if not name:
+        note_change('A tool call had no name, and was sent as "unnamed".')
+    return name or "unnamed"
+
+
 class CallPart(wire.Wire):
     id: str = ""
-    name: wire.Name
+    name: wire.NameOrEmpty = ""
     arguments: wire.Arguments = {}
 
     def neutral(self) -> Parts:
-        return (ToolCall(self.id, self.name, self.arguments),)
+        return (ToolCall(self.id, called_name(self.name), self.arguments),)
 
 
 def _has_type_in(part: Any, shapes: Shapes) -> bool:

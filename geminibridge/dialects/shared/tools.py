@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar
 
-from pydantic import AfterValidator, PlainValidator, ValidationInfo
+from pydantic import AfterValidator, PlainValidator, ValidationInfo, field_validator
 
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json, Tool, ToolChoice, Web
@@ -96,6 +96,14 @@ class FunctionTool(WireTool):
     is_hosted = False
     description: str = ""
     parameters: Json | None = None
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _with_empty_objects(cls, schema: Any) -> Any:
+        """Reads the schema of a function with no arguments, where `{}` was written as `[]`."""
+        if isinstance(schema, dict) and schema.get("properties") == []:
+            return {**schema, "properties": {}}
+        return wire.object_if_empty(schema)
 
     def described(self) -> str:
         return self.description
@@ -202,6 +210,12 @@ def with_tools(
     is_for_web = chosen.name in {tool.name for tool in hosted if tool.web} - {None} or not own
     if web and chosen.mode == "required" and is_for_web:  # Gemini cannot be made to search
         chosen = ToolChoice()
+    if chosen.name not in declared and chosen.name in {t.name or t.type for t in hosted}:
+        raise InvalidRequest(
+            "tool_choice forces a tool that runs on its vendor's servers, which the bridge cannot "
+            "run. Declare it as one that you run, or leave the choice to the model.",
+            param="tool_choice",
+        )
     name = chosen.name and flat_names.get(chosen.name, chosen.name)
     chosen = replace(chosen, name=name, parallel=chosen.parallel and parallel)
     return replace(base, tools=tuple(own), tool_choice=chosen, web=web)

@@ -29,12 +29,25 @@ def nearest(
 
 _OTHER_EFFORTS = {
     **dict.fromkeys(("", "auto", "default", "adaptive", "dynamic", "on", "true", "enabled")),
-    **dict.fromkeys(("off", "false", "disable", "disabled"), "none"),
+    **dict.fromkeys(("0", "off", "false", "disable", "disabled"), "none"),
     **dict.fromkeys(("min", "minimum", "xlow"), "minimal"),
     **dict.fromkeys(("x-high", "extra_high", "extra-high", "very_high"), "xhigh"),
     **dict.fromkeys(("ultra", "maximum"), "max"),
 }
-AnyEffort = Annotated[Effort | None, nearest("effort", get_args(Effort), _OTHER_EFFORTS, None)]
+
+
+def _as_word(effort: Any) -> Any:
+    """Unwraps a `reasoning` object. A number is an unknown word, as vendors' scales differ."""
+    if isinstance(effort, dict):
+        effort = effort.get("effort")
+    return str(effort) if isinstance(effort, int | float) else effort
+
+
+AnyEffort = Annotated[
+    Effort | None,
+    nearest("effort", get_args(Effort), _OTHER_EFFORTS, None),
+    BeforeValidator(_as_word),
+]
 
 
 _EFFORT_BELOW: dict[int, Effort] = {1: "none", 4096: "low", 16_384: "medium"}

@@ -1,6 +1,7 @@
 """Building blocks for reading requests: strict types, and errors that name the field."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Annotated, Any, Self, TypeVar
 
@@ -113,17 +114,18 @@ def _string_or_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+def object_if_empty(value: Any) -> Any:
+    """Reads `[]` as `{}`. PHP and Lua have one value for both."""
+    return {} if value == [] else value
+
+
 def _arguments(value: Any) -> Json:
     """Reads a call's arguments. Bad JSON is kept, since a history holds what a model wrote."""
-    if isinstance(value, dict):
-        return value
-    if not isinstance(value, str):
-        raise ValueError("must be an object, or one as JSON text")
-    try:
-        parsed = jsontext.parse(value.strip() or "{}")
-    except ValueError:
-        parsed = value
-    return parsed if isinstance(parsed, dict) else {"arguments": parsed}
+    if isinstance(value, str):
+        with suppress(ValueError):
+            value = jsontext.parse(value.strip() or "{}")
+    value = object_if_empty(value)
+    return value if isinstance(value, dict) else {"arguments": value}
 
 
 ONLY_AN_OBJECT = BeforeValidator(lambda value: value if isinstance(value, dict) else None)
@@ -131,9 +133,14 @@ OneOrMany = Annotated[list[T], BeforeValidator(_string_or_list)]
 Integer = Annotated[int, Field(ge=-(2**63), lt=2**64), BeforeValidator(_whole)]
 Count = Annotated[int, Field(ge=1, lt=2**63), BeforeValidator(_whole)]
 SmallCount = Annotated[int, Field(ge=1, lt=2**31), BeforeValidator(_whole)]
-Cap = Annotated[Count | None, BeforeValidator(lambda cap: None if cap == -1 else cap)]
+_NO_CAP = BeforeValidator(lambda cap: None if cap == -1 else cap)
+Cap = Annotated[Count | None, _NO_CAP]
+CapOrZero = Annotated[
+    Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_whole)] | None, _NO_CAP
+]
 Choices = Annotated[int, Field(ge=1, le=MAX_CHOICES), BeforeValidator(_whole)]
 Name = Annotated[str, Field(min_length=1, max_length=1000)]
+NameOrEmpty = Annotated[str, Field(max_length=1000)]
 Temperature = Annotated[float, Field(ge=0, le=2)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Penalty = Annotated[float, Field(ge=-2, le=2)]
