@@ -12,6 +12,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from geminibridge.standin.schema_rules import schema_objections
+
 Json = dict[str, Any]
 
 SIGNATURE_MARK = "standInSig00"
@@ -157,6 +159,7 @@ def _tools(body: Json) -> Iterator[str]:
             yield from _function_name(names[-1])
             if _FULL_SCHEMA_WORDS.search(repr(declaration.get("parameters"))):
                 yield "Invalid JSON payload received. Unknown name at 'parameters'."
+            yield from schema_objections(declaration.get("parametersJsonSchema"))
     if len(set(names)) < len(names):
         yield "Duplicate function declaration found."
     config = body.get("toolConfig") or {}
@@ -177,6 +180,7 @@ def _config(model: str, config: Json) -> Iterator[str]:
     version = version_of(model)
     if _FULL_SCHEMA_WORDS.search(repr(config.get("responseSchema"))):
         yield "Invalid JSON payload received. Unknown name at 'response_schema'."
+    yield from schema_objections(config.get("responseJsonSchema"))
     if "responseJsonSchema" in config and config.get("responseMimeType") != "application/json":
         yield "A response schema needs the response mime type application/json."
     if len(config.get("stopSequences") or []) > 5 or "" in (config.get("stopSequences") or []):

@@ -10,6 +10,7 @@ from geminibridge.providers.google.contents import Contents
 from geminibridge.providers.google.generation_config import GenerationConfig
 from geminibridge.providers.google.options import GoogleOptions, Threshold
 from geminibridge.providers.google.schema_bounds import has_large_bounds, with_bounds_described
+from geminibridge.providers.google.schemas import with_usable_schemas
 from geminibridge.providers.shared.tool_calls import ToolNames
 from geminibridge.providers.shared.turn_memory import History, TurnMemory
 
@@ -63,7 +64,7 @@ class GeminiRequest:
         self.optional |= {_WEB_BESIDE_FUNCTIONS: _WEB_REFUSED} if is_mixed else {}
         if self.history.turns[-1].role == "assistant":
             self.optional[_PREFILL] = _PREFILL_REFUSED
-        self._conversation = self._with_usable_bounds(conversation)
+        self._conversation = self._with_usable_bounds(with_usable_schemas(conversation))
 
     def body(self, threshold: Threshold | None = None) -> Json:
         """Returns the body, in the form that both the Gemini API and Vertex take."""

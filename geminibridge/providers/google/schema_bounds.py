@@ -4,11 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 from geminibridge.core.conversation import Conversation, Json, JsonOutput
+from geminibridge.providers.google.schemas import rewritten
 
 _BOUNDS = {"minItems": "At least {} items.", "maxItems": "At most {} items."}
 _LARGE = 100  # in all; nested bounds may multiply, so this is well under Google's limit
-_NAMED_SCHEMAS = ("properties", "patternProperties", "$defs", "definitions")
-_VALUES = ("const", "default", "enum", "example", "examples")  # data, and not schemas
 
 
 def has_large_bounds(asked: Conversation) -> bool:
@@ -33,20 +32,12 @@ def _sum_of_bounds(schema: Any) -> float:
     )
 
 
-def _described(schema: Any) -> Any:
-    if isinstance(schema, list):
-        return [_described(each) for each in schema]
-    if not isinstance(schema, dict):
-        return schema
-    kept: Json = {}
-    advice = []
-    for word, value in schema.items():
-        if word in _BOUNDS:
-            advice.append(_BOUNDS[word].format(value))
-        elif word in _NAMED_SCHEMAS and isinstance(value, dict):
-            kept[word] = {name: _described(each) for name, each in value.items()}
-        else:
-            kept[word] = value if word in _VALUES else _described(value)
-    if advice:
-        kept["description"] = " ".join([str(kept.get("description", "")), *advice]).strip()
-    return kept
+def _described(schema: Json | None) -> Any:
+    return rewritten(schema, _describe_bounds)
+
+
+def _describe_bounds(schema: Json) -> None:
+    if advice := [
+        text.format(schema.pop(word)) for word, text in _BOUNDS.items() if word in schema
+    ]:
+        schema["description"] = " ".join([str(schema.get("description", "")), *advice]).strip()
