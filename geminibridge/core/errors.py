@@ -109,6 +109,7 @@ class ContentFiltered(InvalidRequest):
 
 class ContextTooLong(InvalidRequest):
     code = "context_length_exceeded"
+    tokens_and_limit: tuple[int, int] | None = None  # if the upstream stated both
 
 
 class ModelNotPriced(InvalidRequest):

@@ -53,6 +53,7 @@ def test_show_has_every_field_that_clients_read(bridge, upstream, body):
     assert re.search(r"^num_ctx\s+1048576$", shown["parameters"], re.MULTILINE)
     assert "tools" in shown["template"]
     assert ".Suffix" in shown["template"]
+    assert shown["license"] == ""
     assert not upstream.received
 
 

@@ -1,5 +1,6 @@
 """POST /v1/messages and /v1/messages/count_tokens."""
 
+import base64
 import json
 from collections.abc import AsyncIterator, Iterator
 from typing import assert_never
@@ -31,6 +32,8 @@ from geminibridge.dialects.shared.media import no_place_for_a_picture
 from geminibridge.dialects.shared.replies import event_stream, json_response, named_event
 from geminibridge.dialects.shared.tools import declared_in
 
+# Some clients discard a thinking block that has no signature. The bridge never reads this one back.
+_SIGNATURE = base64.b64encode(b"GeminiBridge does not sign thoughts").decode()
 _STOP_REASONS = {
     "stop": "end_turn",
     "length": "max_tokens",
@@ -60,9 +63,16 @@ def _status(error: BridgeError) -> int:
 def _error_body(error: BridgeError) -> Json:
     status = _status(error)
     kind = _ERROR_TYPES.get(status, "invalid_request_error" if status < 500 else "api_error")
-    # Claude Code compacts its history when it reads these words.
-    opening = "prompt is too long. " if isinstance(error, ContextTooLong) else ""
+    opening = _too_long(error) if isinstance(error, ContextTooLong) else ""
     return {"type": "error", "error": {"type": kind, "message": opening + error.message}}
+
+
+def _too_long(error: ContextTooLong) -> str:
+    """Returns Anthropic's words. Clients compact on them, and read from them how much to cut."""
+    if error.tokens_and_limit is None:
+        return "prompt is too long. "
+    tokens, limit = error.tokens_and_limit
+    return f"prompt is too long: {tokens} tokens > {limit} maximum. "
 
 
 async def create(context: Context) -> Response:
@@ -184,9 +194,7 @@ class _Writer:
         self._fetches = len(found.fetched)
 
     def _finish(self, finish: Finish) -> Iterator[Json]:
-        self._join()
-        if self._blocks:
-            yield self._block_event("stop")
+        yield from self._end()
         stop = finish.stop_sequence if finish.reason == "stop" else None
         reason = "stop_sequence" if stop else _STOP_REASONS[finish.reason]
         ending, usage = {"stop_reason": reason, "stop_sequence": stop}, _usage(finish.usage)
@@ -200,11 +208,19 @@ class _Writer:
         yield {"type": "message_stop"}
 
     def _begin(self, block: Json) -> Iterator[Json]:
-        self._join()
-        if self._blocks:
-            yield self._block_event("stop")
+        yield from self._end()
         self._blocks.append(block)
         yield self._block_event("start", content_block=block)
+
+    def _end(self) -> Iterator[Json]:
+        if not self._blocks:
+            return
+        self._join()
+        if self._blocks[-1]["type"] == "thinking":
+            self._blocks[-1]["signature"] = _SIGNATURE
+            delta = {"type": "signature_delta", "signature": _SIGNATURE}
+            yield self._block_event("delta", delta=delta)
+        yield self._block_event("stop")
 
     def _block_event(self, kind: str, **fields: object) -> Json:
         return {"type": f"content_block_{kind}", "index": len(self._blocks) - 1, **fields}

@@ -56,7 +56,7 @@ class MessagesRequest(WithGoogleOptions):
     max_tokens: wire.CapOrZero = None
     temperature: wire.Temperature | None = None
     top_p: wire.Fraction | None = None
-    top_k: wire.SmallCount | None = None
+    top_k: wire.SmallCountOrUnset = None
     stop_sequences: wire.Stops = wire.any_of("stop_sequences", "stop", default=[])
     tools: Tools = []
     tool_choice: Choice | None = None

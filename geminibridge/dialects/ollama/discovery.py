@@ -67,6 +67,7 @@ async def show(context: Context) -> Response:
     template += "{{ .Prompt }}{{ .Suffix }}" if "insert" in capabilities else "{{ .Prompt }}"
     return json_response(
         {
+            "license": "",
             "modelfile": f"FROM {route.name}\n",
             "parameters": f"num_ctx {facts.context_tokens}",
             "template": template,

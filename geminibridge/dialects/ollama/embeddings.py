@@ -1,23 +1,32 @@
 """POST /api/embed, and the older /api/embeddings."""
 
 import time
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 from quart import Response
 
 from geminibridge.core.conversation import EmbeddingRequest
 from geminibridge.core.events import Embeddings, Usage
+from geminibridge.core.trace import note_change
 from geminibridge.dialects.ollama.shapes import nanoseconds
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.replies import json_response, long_json_response
 
 
+def _without_empty(texts: Any) -> Any:
+    """Gives an empty text in a batch a word to embed. Ollama takes one, and Google does not."""
+    if isinstance(texts, list) and "" in texts:
+        note_change('An empty text was embedded as "(empty)".')
+        return ["(empty)" if text == "" else text for text in texts]
+    return [] if texts == "" else texts
+
+
 class EmbedRequest(wire.Wire):
     model: wire.Name
-    input: Annotated[wire.Inputs, BeforeValidator(lambda texts: [] if texts == "" else texts)] = []
-    dimensions: Annotated[wire.SmallCount | None, BeforeValidator(lambda size: size or None)] = None
+    input: Annotated[wire.Inputs, BeforeValidator(_without_empty)] = []
+    dimensions: wire.SmallCountOrUnset = None
 
 
 class EmbedOneRequest(wire.Wire):

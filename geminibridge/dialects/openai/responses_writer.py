@@ -1,6 +1,7 @@
 """Builds a response from events, and tells each step as the Responses API does."""
 
 import json
+import math
 import time
 from bisect import bisect_right
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -103,10 +104,14 @@ class ResponseWriter:
 
     def failure(self, error: BridgeError) -> Iterator[Json]:
         self._join_text()
+        code, message = _failure_code(error), error.message
+        if code == "rate_limit_exceeded" and error.retry_after:
+            # It is too late for a Retry-After header, so clients look for OpenAI's sentence.
+            message += f" Try again in {math.ceil(error.retry_after)}s."
         self.response |= {
             "status": "failed",
             "store": False,
-            "error": {"code": _failure_code(error), "message": error.message},
+            "error": {"code": code, "message": message},
         }
         yield self._status_event("failed")  # what Codex reads
         # The SDKs raise only for an event with an `error` field.

@@ -133,6 +133,7 @@ OneOrMany = Annotated[list[T], BeforeValidator(_string_or_list)]
 Integer = Annotated[int, Field(ge=-(2**63), lt=2**64), BeforeValidator(_whole)]
 Count = Annotated[int, Field(ge=1, lt=2**63), BeforeValidator(_whole)]
 SmallCount = Annotated[int, Field(ge=1, lt=2**31), BeforeValidator(_whole)]
+SmallCountOrUnset = Annotated[SmallCount | None, BeforeValidator(lambda n: None if n == 0 else n)]
 _NO_CAP = BeforeValidator(lambda cap: None if cap == -1 else cap)
 Cap = Annotated[Count | None, _NO_CAP]
 CapOrZero = Annotated[

@@ -38,6 +38,9 @@ _TOO_LONG = re.compile(
     r"|only supports up to \d+",
     re.IGNORECASE,
 )
+_TOKENS_AND_LIMIT = re.compile(
+    r"(\d{1,12})(?:\) exceeds the maximum| tokens >| but model only supports)\D+(\d{1,12})"
+)
 _ACCOUNT_PROBLEM = re.compile(r"FAILED_PRECONDITION")
 _DAILY_QUOTA = re.compile(r"PerDay|daily quota", re.IGNORECASE)
 _NO_QUOTA = re.compile(r"limit:\s*0(?!\d|\.\d)")
@@ -84,13 +87,24 @@ def _classified(who: str, status: int, text: str, retry_after: float | None) -> 
     if status == 404:
         return ModelNotFound(f"{who} does not serve this model: {reason}", param="model")
     if status in (400, 413, 422) and not _ACCOUNT_PROBLEM.search(text):
-        kind = ContextTooLong if _TOO_LONG.search(text) else InvalidRequest
-        return kind(f"{who} refused the request: {reason}", cause=cause)
+        if _TOO_LONG.search(text):
+            return _too_long(who, reason, cause)
+        return InvalidRequest(f"{who} refused the request: {reason}", cause=cause)
     if status >= 500 or status in (408, 409, 499):
         return ModelError(f"{who} failed: {reason} Try again.", cause=cause, retryable=True)
     return ModelError(
         f"{who} refused: {reason} Check the account and the provider's address.", cause=cause
     )
+
+
+def _too_long(who: str, reason: str, cause: str) -> ContextTooLong:
+    # Clients that read no error code shorten their history when they find these words.
+    error = ContextTooLong(
+        f"{who} refused the request, as it exceeds the context window: {reason}", cause=cause
+    )
+    if stated := _TOKENS_AND_LIMIT.search(reason):
+        error.tokens_and_limit = int(stated[1]), int(stated[2])
+    return error
 
 
 def _rate_limit(who: str, text: str, reason: str, retry_after: float | None) -> BridgeError:
