@@ -70,6 +70,19 @@ def test_bounds_that_google_refuses_go_into_the_description(bridge, upstream):
     assert (len(upstream.received), sent_for(5)["maxItems"]) == (2, 5)
 
 
+def test_a_schema_is_rewritten_only_once_google_has_refused_it(bridge, upstream):
+    def schema(**bounds):
+        return {"type": "object", "properties": {"n": {"type": "number", **bounds}}}
+
+    older = schema(minimum=0, exclusiveMinimum=True)
+    tools = [{"type": "function", "function": {"name": "count", "parameters": older}}]
+    for _ in range(2):
+        assert answer_of(bridge.chat(model="gemini-3.8-strict", tools=tools))
+    sent = [each.body["tools"][0]["functionDeclarations"][0] for each in upstream.received]
+    newer = schema(exclusiveMinimum=0)
+    assert [each["parametersJsonSchema"] for each in sent] == [older, newer, newer]
+
+
 def test_anthropics_stream_has_the_input_count_and_the_stop_sequence(claude, upstream):
     upstream.reply(says("one S", "IX two", promptTokenCount=321))
     stops = [*"12345", "SIX"]

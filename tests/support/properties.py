@@ -24,7 +24,8 @@ from geminibridge.dialects.shared.endpoints import parse_body
 from geminibridge.providers.acp.connection import Connection, ProtocolViolation
 from geminibridge.providers.acp.other_agent import OtherAgent
 from geminibridge.providers.google.catalog import gemini_catalog
-from geminibridge.providers.google.request import GeminiRequest
+from geminibridge.providers.google.request import SCHEMA_REWRITES, GeminiRequest
+from geminibridge.providers.shared.optional_fields import OptionalFields
 from geminibridge.providers.shared.turn_memory import TurnMemory
 from geminibridge.standin.rules import lacks_call_ids, objections
 from tests.support.discovery_document import unknown_fields
@@ -120,7 +121,15 @@ def assert_google_accepts(conversation, model=MODELS[0]):
     prepared, _ = history.prepare(conversation, history.HistoryLimits(20, 100, 100_000))
     facts = CATALOG.facts(model)
     asked, _ = fit_to_model(prepared, facts)
-    body = GeminiRequest(asked, Attempt("cli", model, facts, Key("")), TurnMemory()).body()
+    attempt = Attempt("cli", model, facts, Key(""))
+    first = GeminiRequest(asked, attempt, TurnMemory())
+    body = first.body()
+    if objection := next(iter(objections(model, body, vertex=False)), None):
+        # A schema goes as it came, and is rewritten for the second attempt.
+        with suppress(InvalidRequest), OptionalFields().watching(attempt, first.optional):
+            raise InvalidRequest(objection)
+        refused = attempt.omitted & SCHEMA_REWRITES.keys()
+        body = GeminiRequest(asked, attempt, TurnMemory(), refused).body()
     json.dumps(body, ensure_ascii=False, allow_nan=False).encode()
     assert list(objections(model, body, vertex=False)) == []
     assert not lacks_call_ids(model, body)

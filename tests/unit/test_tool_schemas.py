@@ -85,7 +85,7 @@ def test_a_form_that_google_refuses_is_rewritten_and_reported(sent, given, meant
     before = deepcopy(given)
     assert sent(given) == meant
     assert given == before
-    assert any("A schema" in change for change in trace.changes)
+    assert any("refuses a schema" in change for change in trace.changes)
 
 
 @pytest.mark.parametrize(

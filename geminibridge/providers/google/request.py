@@ -9,7 +9,7 @@ from geminibridge.providers.google import media_tasks
 from geminibridge.providers.google.contents import Contents
 from geminibridge.providers.google.generation_config import GenerationConfig
 from geminibridge.providers.google.options import GoogleOptions, Threshold
-from geminibridge.providers.google.schema_bounds import has_large_bounds, with_bounds_described
+from geminibridge.providers.google.schema_bounds import with_bounds_described
 from geminibridge.providers.google.schemas import with_usable_schemas
 from geminibridge.providers.shared.tool_calls import ToolNames
 from geminibridge.providers.shared.turn_memory import History, TurnMemory
@@ -21,9 +21,16 @@ _MODES = {"auto": "AUTO", "none": "NONE", "required": "ANY"}
 _WEB_TOOLS = {"search": "googleSearch", "fetch": "urlContext"}
 _WEB_BESIDE_FUNCTIONS = "search beside function tools"
 _WEB_REFUSED = r"built-in|search|grounding|url.?context|server.?side|tool use with|multiple tools"
-_PREFILL, _BOUNDS = "a last turn that is the model's", "large array bounds"
+_PREFILL = "a last turn that is the model's"
 _PREFILL_REFUSED = r"model turn|ends? with a user|last (turn|message)"
-_BOUNDS_REFUSED = r"contains an invalid argument|too many states"
+# What Google may refuse in a valid schema, how it would say so, and how to do without it.
+SCHEMA_REWRITES = {
+    "large array bounds": (r"contains an invalid argument|too many states", with_bounds_described),
+    "older forms, loops or undeclared names": (
+        r"contains an invalid argument|schema|\bref\b|exclusive|items|propert",
+        with_usable_schemas,
+    ),
+}
 _HARMS = ("HARASSMENT", "HATE_SPEECH", "SEXUALLY_EXPLICIT", "DANGEROUS_CONTENT")
 
 
@@ -64,7 +71,7 @@ class GeminiRequest:
         self.optional |= {_WEB_BESIDE_FUNCTIONS: _WEB_REFUSED} if is_mixed else {}
         if self.history.turns[-1].role == "assistant":
             self.optional[_PREFILL] = _PREFILL_REFUSED
-        self._conversation = self._with_usable_bounds(with_usable_schemas(conversation))
+        self._conversation = self._with_accepted_schemas(conversation)
 
     def body(self, threshold: Threshold | None = None) -> Json:
         """Returns the body, in the form that both the Gemini API and Vertex take."""
@@ -85,17 +92,17 @@ class GeminiRequest:
             body["cachedContent"] = options.cached_content
         return body
 
-    def _with_usable_bounds(self, asked: Conversation) -> Conversation:
-        """Moves large bounds into descriptions, once Google has refused them."""
-        if not has_large_bounds(asked):
-            return asked
-        if _BOUNDS not in self._omitted:
-            self.optional[_BOUNDS] = _BOUNDS_REFUSED
-            return asked
-        note_change(
-            "Google refuses a schema's large array bounds, so they went in its description."
-        )
-        return with_bounds_described(asked)
+    def _with_accepted_schemas(self, asked: Conversation) -> Conversation:
+        """Rewrites what Google has refused in a schema. Until it has, a schema goes as it came."""
+        for name, (refusal, rewrite) in SCHEMA_REWRITES.items():
+            if (rewritten := rewrite(asked)) == asked:
+                continue
+            if name in self._omitted:
+                note_change(f"Google refuses a schema's {name}, so it was rewritten without them.")
+                asked = rewritten
+            else:
+                self.optional[name] = refusal
+        return asked
 
     def _usable_web_tools(self) -> list[Json]:
         asked = self._conversation

@@ -10,12 +10,11 @@ _BOUNDS = {"minItems": "At least {} items.", "maxItems": "At most {} items."}
 _LARGE = 100  # in all; nested bounds may multiply, so this is well under Google's limit
 
 
-def has_large_bounds(asked: Conversation) -> bool:
-    schemas = [tool.parameters for tool in asked.tools]
-    return _sum_of_bounds([*schemas, asked.json_output and asked.json_output.schema]) >= _LARGE
-
-
 def with_bounds_described(asked: Conversation) -> Conversation:
+    """Moves the bounds into descriptions, if they are large."""
+    schemas = [tool.parameters for tool in asked.tools]
+    if _sum_of_bounds([*schemas, asked.json_output and asked.json_output.schema]) < _LARGE:
+        return asked
     tools = tuple(replace(tool, parameters=_described(tool.parameters)) for tool in asked.tools)
     output = asked.json_output and JsonOutput(_described(asked.json_output.schema))
     return replace(asked, tools=tools, json_output=output)

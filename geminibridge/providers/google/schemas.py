@@ -1,4 +1,4 @@
-"""Rewrites the few forms of JSON schema that Google refuses, though other vendors take them.
+"""Rewrites the few forms of JSON schema that Google may refuse, though other vendors take them.
 
 Tool servers write such schemas, and one of them would fail every request of its agent.
 """
@@ -10,7 +10,6 @@ from typing import Any
 from urllib.parse import unquote
 
 from geminibridge.core.conversation import Conversation, Json, JsonOutput
-from geminibridge.core.trace import note_change
 
 _DEFINITIONS = ("$defs", "definitions")
 _BY_NAME = {"properties", "patternProperties", *_DEFINITIONS}
@@ -60,7 +59,6 @@ def _usable(schema: Json | None, *, is_a_tools: bool) -> Any:
     for each in references:
         # An answer's format is the caller's own work, so there Google's error is the better help.
         if is_a_tools and targets[id(each)] is None:
-            note_change("A tool's schema had a $ref to nothing, which now allows any value.")
             del each["$ref"]
     _cut_loops(targets)
     return root
@@ -69,15 +67,13 @@ def _usable(schema: Json | None, *, is_a_tools: bool) -> Any:
 def _update_older_draft(schema: Json) -> None:
     """Writes tuples and exclusive bounds as the 2020 draft does. The meaning stays."""
     if isinstance(schema.get("items"), list):
-        note_change("A schema's tuple was rewritten with prefixItems.")
         schema["prefixItems"] = schema.pop("items")
         if "additionalItems" in schema:
             schema["items"] = schema.pop("additionalItems")
     for word, bound in _EXCLUSIVE.items():
-        if isinstance(schema.get(word), bool):
-            note_change("A schema's exclusive bound was rewritten as a number.")
-            if schema.pop(word) and bound in schema:
-                schema[word] = schema.pop(bound)
+        is_exclusive = isinstance(schema.get(word), bool) and schema.pop(word)
+        if is_exclusive and bound in schema:
+            schema[word] = schema.pop(bound)
 
 
 def _declare_required(schema: Json) -> None:
@@ -85,7 +81,6 @@ def _declare_required(schema: Json) -> None:
     if not (isinstance(required, list) and isinstance(declared, dict)):
         return
     if missing := [name for name in required if isinstance(name, str) and name not in declared]:
-        note_change("A schema required a property that it lacked, which now allows any value.")
         schema["properties"] = declared | {name: {} for name in missing}
 
 
@@ -123,7 +118,6 @@ def _cut_loops(targets: dict[int, Any]) -> None:
                 is_open[id(target)] = True
                 path.append((target, list(_needed_references(target))))
             elif is_open[id(target)]:
-                note_change("A schema's $ref loop was cut, and now allows any value there.")
                 reference.pop("$ref", None)
 
 

@@ -18,7 +18,7 @@ log = structlog.get_logger()
 # The field is welcome, and the caller's value is not. That is for the caller to hear.
 _BAD_VALUE = re.compile(
     r"^(?!.*too many states)"  # that refusal speaks of bounds, and means the schema's size
-    r".*(\brange\b|must be (between|in|less|greater|at|from|[<>])|(min|max)imum)",
+    r".*(\brange\b|must be (between|in|less|greater|at|from|[<>])|(?<!exclusive)(min|max)imum)",
     re.IGNORECASE,
 )
 _NO_EFFECT = {"presence_penalty": 0, "frequency_penalty": 0}  # many clients always send these
