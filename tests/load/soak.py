@@ -243,7 +243,10 @@ def wrong_rows(bridge, jobs):
     with closing(sqlite3.connect(bridge.state / "usage.sqlite3")) as database:
         rows = database.execute("SELECT request_id, status, input_tokens FROM generations")
         booked = {request_id: rest for request_id, *rest in rows}
-    return sum(booked.get(j.request_id) not in j.true_rows() for j in jobs if j.request_id)
+    wrong = [j for j in jobs if j.request_id and booked.get(j.request_id) not in j.true_rows()]
+    for job in wrong:
+        print(job, booked.get(job.request_id), file=sys.stderr)
+    return len(wrong)
 
 
 def check_answers(options):

@@ -3,10 +3,13 @@
 import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 
-from tests.support.bridge import answer_of, error_of, eventually, is_alive
+from geminibridge.standin.google import chunk
+from geminibridge.standin.loopback import Reply
+from tests.support.bridge import CHAT, answer_of, chat_body, error_of, eventually, is_alive
 from tests.support.rigged_cli import (
     CRASH,
     FREEZE,
@@ -55,6 +58,28 @@ def test_a_fault_in_mid_answer_and_then_while_idle(new_bridge, upstream, cli, fa
     assert_recovered(bridge)
     assert f'worker_restarts_total{{reason="{fault}"}} 2.0' in bridge.http.get("/metrics").text
     assert len(list(bridge.tmp.iterdir())) == 1
+
+
+def test_an_answer_that_had_ended_outlives_its_worker(new_bridge, upstream):
+    bridge = new_bridge().start()
+    upstream.always = Reply([chunk({"text": "Done"}, finish="STOP"), Hold()])
+    requests = {
+        CHAT: chat_body(stream=True),
+        "/v1beta/models/gemini:streamGenerateContent?alt=sse": {
+            "contents": [{"role": "user", "parts": [{"text": "Hi"}]}]
+        },
+    }
+    with ExitStack() as stack:
+        streams = [
+            stack.enter_context(bridge.http.stream("POST", path, json=body)).iter_lines()
+            for path, body in requests.items()
+        ]
+        for lines in streams:
+            next(line for line in lines if "Done" in line)
+        bridge.worker().kill()
+        chat, relayed = ("".join(lines) for lines in streams)
+    assert ('"finish_reason":"stop"' in chat, relayed) == (True, "")
+    assert len(upstream.received) == 2
 
 
 @pytest.mark.parametrize("fault", [CRASH, GARBLE], ids=["crash", "garbage"])

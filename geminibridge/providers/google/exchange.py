@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from geminibridge.config.settings import Settings
 from geminibridge.core.conversation import Conversation, Json
+from geminibridge.core.errors import WorkerLost
 from geminibridge.core.events import FinishReason
 from geminibridge.core.native import NativeRequest
 from geminibridge.core.provider import Emit, EmitNative
@@ -65,7 +66,7 @@ class Gemini:
                 attempt.key, searches=searches, can_do_without=bool(conversation.tools)
             ),
         ):
-            await self._transport(attempt, STREAM, body, headers, response.read)
+            await self._send(attempt, STREAM, body, headers, response)
         for stale in request.contents.unsigned:
             stale.fields.pop("signature", None)
             stale.fields.pop("searches", None)
@@ -75,5 +76,19 @@ class Gemini:
     async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
         body = relayed_body(request, attempt.model, self._settings, vertex=self._vertex)
         reply = RelayedReply(request, attempt, emit)
-        await self._transport(attempt, request.action, body, {}, reply.read)
+        await self._send(attempt, request.action, body, {}, reply)
         reply.finish()
+
+    async def _send(
+        self,
+        attempt: Attempt,
+        verb: str,
+        body: Json,
+        headers: dict[str, str],
+        reader: GeminiResponse | RelayedReply,
+    ) -> None:
+        try:
+            await self._transport(attempt, verb, body, headers, reader.read)
+        except WorkerLost:
+            if not reader.has_ended:  # an answer that has come whole is paid for, and is kept
+                raise

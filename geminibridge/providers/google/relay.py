@@ -81,17 +81,17 @@ class RelayedReply:
         self._emit = emit
         self._grounding = Grounding()
         self._pictures = 0
-        self._has_ended = False
+        self.has_ended = False
 
     def read(self, chunk: Json) -> None:
         read_envelope(chunk, self._attempt)
         if self._attempt.usage is None and chunk.keys() & {"embedding", "embeddings"}:
             self._attempt.usage = Usage(input=estimated_tokens(self._request.outline))
         is_blocked = (chunk.get("promptFeedback") or {}).get("blockReason")
-        self._has_ended |= self._request.action != STREAM or bool(is_blocked)
+        self.has_ended |= self._request.action != STREAM or bool(is_blocked)
         tokens = 0
         for candidate in chunk.get("candidates") or []:
-            self._has_ended |= bool(candidate.get("finishReason"))
+            self.has_ended |= bool(candidate.get("finishReason"))
             self._grounding.read(candidate)
             tokens += sum(map(self._read_part, (candidate.get("content") or {}).get("parts") or []))
         count_pieces(self._attempt, len(self._grounding.queries), self._pictures)
@@ -99,7 +99,7 @@ class RelayedReply:
 
     def finish(self) -> None:
         """Raises if the reply stopped short, which Google's SDKs would take for its end."""
-        if not self._has_ended:
+        if not self.has_ended:
             raise CutOff
 
     def _read_part(self, part: Json) -> int:

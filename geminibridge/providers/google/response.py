@@ -99,6 +99,10 @@ class GeminiResponse:
         self._searches: list[Json] = []  # Google's own calls and results, since the last of ours
         self._pictures = 0
 
+    @property
+    def has_ended(self) -> bool:
+        return bool(self._reason)
+
     def read(self, chunk: Json) -> None:
         read_envelope(chunk, self._attempt)
         if (chunk.get("promptFeedback") or {}).get("blockReason"):
