@@ -144,31 +144,25 @@ def test_an_oversized_report_keeps_its_outline_and_pushes_out_no_other(inspected
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="install Chromium, or set CHROMIUM")
-def test_the_page_shows_a_conversation_as_text(browser, bridge, upstream):
-    with browser.new_context() as context:
-        page = context.new_page()
-        page.goto(f"{bridge.url}/ui#inspector")
-        page.get_by_label("Token", exact=True).fill(TOKEN)
-        page.keyboard.press("Enter")
-        page.get_by_label("Minutes").evaluate("field => { field.max = ''; field.value = 9999 }")
-        page.get_by_role("button", name="Turn on").click()
-        expect(page.locator("#inspector-error")).to_contain_text("minutes")
-        page.get_by_label("Minutes").fill("5")
-        page.get_by_role("button", name="Turn on").click()
-        expect(page.locator("#inspector-notice")).to_contain_text("is on")
-        bridge.chat(
-            messages=[user("<img src=x> Hi"), user([PICTURE])], tools=[tool()], max_tokens=9
-        )
-        page.locator("#inspected a").click()
-        report = page.locator("#report")
-        for words in ("<img src=x> Hi", "[image/png, ", "Hello there.", "sent as 4105"):
-            expect(report).to_contain_text(words)
-        expect(report).not_to_contain_text("functionDeclarations")
-        report.get_by_text("Raw: the body that was sent").click()
-        expect(report).to_contain_text("functionDeclarations")
-        assert report.locator("img").count() == 0
-        page.get_by_role("button", name="Turn off and forget").click()
-        expect(report).to_be_empty()
+def test_the_page_shows_a_conversation_as_text(signed_in, bridge, upstream):
+    page = signed_in(bridge, "inspector")
+    page.get_by_label("Minutes").evaluate("field => { field.max = ''; field.value = 9999 }")
+    page.get_by_role("button", name="Turn on").click()
+    expect(page.locator("#inspector-error")).to_contain_text("minutes")
+    page.get_by_label("Minutes").fill("5")
+    page.get_by_role("button", name="Turn on").click()
+    expect(page.locator("#inspector-notice")).to_contain_text("is on")
+    bridge.chat(messages=[user("<img src=x> Hi"), user([PICTURE])], tools=[tool()], max_tokens=9)
+    page.locator("#inspected a").click()
+    report = page.locator("#report")
+    for words in ("<img src=x> Hi", "[image/png, ", "Hello there.", "sent as 4105"):
+        expect(report).to_contain_text(words)
+    expect(report).not_to_contain_text("functionDeclarations")
+    report.get_by_text("Raw: the body that was sent").click()
+    expect(report).to_contain_text("functionDeclarations")
+    assert report.locator("img").count() == 0
+    page.get_by_role("button", name="Turn off and forget").click()
+    expect(report).to_be_empty()
 
 
 def test_a_secret_is_blanked_whatever_its_form():

@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 from geminibridge.standin.google import chunk, grounded, refusal
 from geminibridge.standin.loopback import Reply, sse
 from tests.e2e.test_client_tokens import added, chat_as
-from tests.support.bridge import CHAT, FLASH, TOKEN, answer_of, events_in, user
+from tests.support.bridge import CHAT, FLASH, answer_of, events_in, user
 from tests.support.browser import CHROMIUM
 from tests.support.samples import turn
 from tests.support.upstream import says, text
@@ -114,15 +114,11 @@ def test_search_suggestions_are_passed_on(bridge, upstream, path):
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="install Chromium, or set CHROMIUM")
-def test_the_page_shows_search_suggestions_once(browser, bridge, upstream):
+def test_the_page_shows_search_suggestions_once(signed_in, bridge, upstream):
     upstream.reply(SUGGESTING)
-    with browser.new_context() as context:
-        page = context.new_page()
-        page.goto(f"{bridge.url}/ui#try")
-        page.get_by_label("Token", exact=True).fill(TOKEN)
-        page.keyboard.press("Enter")
-        page.locator("#model").select_option("gemini:search")
-        page.locator("#prompt").fill("Hi")
-        page.locator("#send").click()
-        expect(page.get_by_label("Search suggestions").get_by_role("link")).to_have_text("Q & A")
-        expect(page.locator("#answer")).not_to_contain_text("](")
+    page = signed_in(bridge, "try")
+    page.locator("#model").select_option("gemini:search")
+    page.locator("#prompt").fill("Hi")
+    page.locator("#send").click()
+    expect(page.get_by_label("Search suggestions").get_by_role("link")).to_have_text("Q & A")
+    expect(page.locator("#answer")).not_to_contain_text("](")
