@@ -3,13 +3,16 @@
 import json
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from geminibridge.config.client_tokens import Client
 from geminibridge.core.catalog import ModelFacts
+from geminibridge.core.errors import SetupError
 from geminibridge.core.routing import Target
 
 _BLANK = re.compile(r"<[A-Z_]+>")
@@ -161,6 +164,7 @@ def quick_model(*, vertex: bool) -> str:
     return f"{'vertex' if vertex else 'gemini-api'}/gemini-3.5-flash-lite"
 
 
+@cache
 def load() -> dict[str, Integration]:
     return {
         name: Integration(name, **table | {"launch": Launch(**table.get("launch", {}))})
@@ -181,6 +185,26 @@ def find(name: str, *, to_launch: bool = False) -> Integration | None:
     if to_launch and launchable and launchable.program:
         return launchable
     return known.get(name) or programs.get(name)
+
+
+def client_name(typed: str, existing: Sequence[Client], *, to_launch: bool = False) -> str:
+    """Returns the name of the client that a name means. A tool's and its program's are one.
+
+    An older release may have made one of each. A launch then takes the one that has a cap.
+    """
+    tool = find(typed, to_launch=to_launch)
+    names = [typed.lower(), *([tool.name, tool.program] if tool else [])]
+    names = names[1:] + names[:1] if to_launch else names
+    found = [
+        each for name in dict.fromkeys(names) for each in existing if each.name.lower() == name
+    ]
+    capped = [each.name for each in found if each.is_capped and to_launch]
+    if len(capped) > 1:
+        raise SetupError(
+            f"The clients {' and '.join(capped)} are both this tool's, and each has a cap. "
+            f"Keep one: run `geminibridge client revoke {capped[-1]}`."
+        )
+    return next(iter(capped or [each.name for each in found]), names[0] if to_launch else typed)
 
 
 def any_program(blanks: Blanks) -> dict[str, str]:

@@ -12,6 +12,7 @@ from geminibridge import __version__
 from geminibridge.commands.client import commands as client_commands
 from geminibridge.commands.config import commands as config_commands
 from geminibridge.config.setup import Setup
+from geminibridge.config.sources import SHELL
 from geminibridge.core.errors import SetupError
 
 app = typer.Typer(
@@ -23,26 +24,18 @@ app = typer.Typer(
 Port = Annotated[str | None, typer.Option(help="The bridge's port. Overrides PORT.", metavar="N")]
 
 
-def _setup(
-    *, warn: bool = True, tell: bool = True, strict: bool = False, **flags: str | None
-) -> Setup:
-    given = {name.upper(): value for name, value in flags.items() if value is not None}
-    # Not stdout: `$(geminibridge token)` is run on a terminal too.
-    has_terminal = sys.stdin and sys.stdin.isatty() and sys.stderr and sys.stderr.isatty()
-    setup = Setup.load(given, _ask if has_terminal else None, strict=strict)
-    notes = setup.passed_over if tell else []  # `doctor` has them in its report
-    own_file = str(setup.state.home / ".env")  # any other value may be another program's
-    notes += [e.message for e in setup.environment.skipped if tell and own_file in str(e.source)]
-    for warning in (*setup.trust_warnings, *notes) if warn else ():
-        print(warning, file=sys.stderr)
+def _setup(*, tell: bool = True, **flags: str | None) -> Setup:
+    """Reads the settings for a command, which goes on past a value that it cannot use."""
+    setup = Setup.load(_given(**flags), strict=False)
+    # An exported value may be another program's.
+    mistakes = (each.message for each in setup.snapshot.mistakes if each.source != SHELL)
+    for note in (*setup.snapshot.passed_over, *mistakes) if tell else ():
+        print(note, file=sys.stderr)
     return setup
 
 
-def _ask(question: str) -> bool:
-    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
-    if not (answer := sys.stdin.readline()):
-        raise SetupError("There was no answer, so nothing was done.")
-    return answer.strip().lower() in ("y", "yes")
+def _given(**flags: str | None) -> dict[str, str]:
+    return {name.upper(): value for name, value in flags.items() if value is not None}
 
 
 app.add_typer(client_commands(_setup), name="client")
@@ -60,13 +53,25 @@ def serve(
 ) -> None:
     """Run the bridge. This is the default command."""
     from geminibridge.commands.serve import run
+    from geminibridge.commands.trust import decide_before_serving
 
     if for_launches:
         from geminibridge.commands.launch_bridge import setup_on_demand
 
-        run(setup_on_demand(_setup(warn=False)), demo=demo, for_launches=True)
+        run(setup_on_demand(_setup(tell=False)), demo=demo, for_launches=True)
         return
-    run(_setup(warn=False, strict=True, host=host, port=port), demo=demo)
+    decide_before_serving(_setup(tell=False))
+    run(Setup.load(_given(host=host, port=port)), demo=demo)
+
+
+@app.command()
+def trust(
+    no: Annotated[bool, typer.Option("--no", help="Ignore it for good instead.")] = False,
+) -> None:
+    """Let this folder's .env, geminibridge.toml and logs/ count."""
+    from geminibridge.commands.trust import run
+
+    run(_setup(tell=False), is_trusted=not no)
 
 
 @app.command()
@@ -75,12 +80,21 @@ def token(
     url_key: Annotated[bool, typer.Option("--url-key", help="Act on the URL key instead.")] = False,
 ) -> None:
     """Print the bearer token."""
-    state = _setup().state
+    setup = _setup()
+    state, bridge = setup.state, setup.running_bridge
+    if bridge and not (url_key or bridge.has_generated_token or state.token.is_configured):
+        print(
+            "The running bridge has a BEARER_TOKEN of its own, so this token does not open it. "
+            "`geminibridge config get BEARER_TOKEN` says where that is set.",
+            file=sys.stderr,
+        )
     secret, name = (state.url_key, "URL_KEY") if url_key else (state.token, "BEARER_TOKEN")
     if rotate and secret.is_configured:
         raise SetupError(
             f"{name} is set, so it is yours to change. Edit it, and restart the bridge."
         )
+    if rotate:
+        state.bridges.require_same_release()
     print(secret.rotate() if rotate else secret.ensure())
 
 
@@ -119,6 +133,9 @@ def launch(
     whole_history: Annotated[
         bool, typer.Option("--whole-history", help="Never shorten this launch's chats.")
     ] = False,
+    max_usd: Annotated[
+        str | None, typer.Option(help="The most that this run may spend.", metavar="N")
+    ] = None,
 ) -> None:
     """Run a tool on Gemini: launch TOOL -- ARGUMENTS, or launch -- COMMAND."""
     from geminibridge.commands.launch import list_tools, run
@@ -126,11 +143,14 @@ def launch(
 
     if context.args or (tool or "").startswith("-"):
         raise SetupError(
-            "`launch` takes one tool, --model and --whole-history. Put the rest after `--`: "
+            "`launch` takes one tool and its own options. Put the rest after `--`: "
             "`geminibridge launch TOOL -- ARGUMENTS`, or `geminibridge launch -- COMMAND`."
         )
     if tool or context.meta["arguments"]:
-        exit_as(run(_setup(), tool, context.meta["arguments"], model, whole_history=whole_history))
+        arguments = context.meta["arguments"]
+        exit_as(
+            run(_setup(tell=False), tool, arguments, model, max_usd, whole_history=whole_history)
+        )
     list_tools()
 
 
@@ -208,19 +228,22 @@ def usage(
     days: Annotated[int, typer.Option(min=0, max=36_500, help="How far back; 0 for all.")] = 30,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
-    by: Annotated[Literal["model", "client"], typer.Option(help="What to group by.")] = "model",
+    by: Annotated[
+        Literal["model", "client", "launch"], typer.Option(help="What to group by.")
+    ] = "model",
+    reset: Annotated[
+        bool, typer.Option("--reset", help="Set a usage file that cannot be read aside.")
+    ] = False,
 ) -> None:
-    """Print tokens and cost by day, and by model or client."""
-    from geminibridge.commands.usage import run
+    """Print tokens and cost by day, and by model, client or launch."""
+    from geminibridge.commands.usage import run, start_again
 
     if as_json and as_csv:
         raise SetupError("Choose one of --json and --csv.")
-    run(
-        _setup(),
-        days,
-        "json" if as_json else "csv" if as_csv else "table",
-        by_client=by == "client",
-    )
+    if reset:
+        start_again(_setup())
+    else:
+        run(_setup(), days, "json" if as_json else "csv" if as_csv else "table", by)
 
 
 @app.command()

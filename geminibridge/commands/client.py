@@ -42,7 +42,7 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
         setup = load()
         settings = _caps(daily_usd=daily_usd, monthly_usd=monthly_usd) | _pinned(setup, model)
         settings |= {"whole_history": whole_history, "is_monitor": monitor}
-        print(setup.state.clients.add(name, **settings))
+        print(setup.state.clients.add(_client(setup, name), **settings))
 
     @app.command("set")
     def change(
@@ -60,7 +60,12 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
             raise SetupError(
                 "Name a change: --daily-usd, --monthly-usd, --whole-history or --model."
             )
-        setup.state.clients.change(name, **settings)
+        if setup.state.clients.change(name := _client(setup, name), **settings):
+            print(
+                f"There was no client {name}, so it has been made. It has no token yet: `launch` "
+                "and `connect` make one for the tool of that name.",
+                file=sys.stderr,
+            )
 
     @app.command()
     def revoke(
@@ -70,11 +75,12 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
         ] = None,
     ) -> None:
         """End a client and all its secrets, or one secret, at once."""
+        name = _client(setup := load(), name)
         if secret is None:
-            load().state.clients.revoke(name)
+            setup.state.clients.revoke(name)
             print(f"Revoked {name}.", file=sys.stderr)
         else:
-            load().state.clients.revoke_secret(name, secret)
+            setup.state.clients.revoke_secret(name, secret)
             print(f"Revoked the secret {secret} of {name}.", file=sys.stderr)
 
     @app.command("list")
@@ -85,6 +91,12 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
         _print_secrets(setup.state.clients)
 
     return app
+
+
+def _client(setup: Setup, typed: str) -> str:
+    from geminibridge.clients import client_name
+
+    return client_name(typed, setup.state.clients.all())
 
 
 def _pinned(setup: Setup, model: str | None) -> dict[str, Any]:

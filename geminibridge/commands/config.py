@@ -1,24 +1,21 @@
-"""`geminibridge config`: reads the settings, and edits the state folder's `.env`."""
+"""`geminibridge config`: shows the settings in force, and edits the state folder's `.env`."""
 
 import getpass
-import re
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Annotated
 
 import typer
 
-from geminibridge.commands.secret_names import BUILT_IN_SECRETS, secret_names
+from geminibridge.commands.running import ask
 from geminibridge.commands.tables import print_table, printable
-from geminibridge.config.env_editing import store
-from geminibridge.config.environment import UPSTREAM_VARIABLES, SettingMistake
-from geminibridge.config.live_settings import FOLLOWED, LIVE
-from geminibridge.config.mistyped import setting_meant
-from geminibridge.config.settings import SETTING_NAMES, Settings
+from geminibridge.config.env_file import CAPS, setting_meant, store
+from geminibridge.config.live_settings import NEED_RESTART, in_force
+from geminibridge.config.own_values import OwnValues
 from geminibridge.config.setup import Setup
+from geminibridge.config.sources import SHELL, SettingMistake
+from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
-from geminibridge.core.keys import redacted
 
 Name = Annotated[str, typer.Argument(help="A setting, such as DAILY_BUDGET_USD.")]
 Value = Annotated[str | None, typer.Argument(help="Leave it out to be asked, or to use stdin.")]
@@ -29,18 +26,17 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
 
     @app.command("list")
     def show() -> None:
-        """Show each setting, where it comes from, and what it outranks."""
-        settings = _Settings(load())
-        rows = [[name, *settings.describe(name)] for name in settings.names]
+        """Show each setting that is in force, where it comes from, and what it outranks."""
+        rows = [[name, each["value"], _origin(each)] for name, each in _in_force(load()).items()]
         print_table([["Setting", "Value", "From"], *rows], "<<<")
 
     @app.command()
     def get(name: Name) -> None:
         """Print one setting's value. A secret is never printed."""
-        settings = _Settings(load())
-        value, source = settings.describe(settings.known(name))
-        print(printable(value))
-        print(f"From {source}.", file=sys.stderr)
+        name = _known(setup := load(), name)
+        setting = _in_force(setup).get(name, _UNSET)
+        print(printable(setting["value"]))
+        _say(f"From {_origin(setting)}.")
 
     # So that a negative number is checked as a value, and not taken for a flag.
     @app.command("set", context_settings={"ignore_unknown_options": True})
@@ -48,108 +44,100 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
         """Check a value, and store it."""
         if "=" in name and value is None:
             name, _, value = name.partition("=")
-        settings = _Settings(load())
-        name = settings.known(name)
-        settings.write(name, settings.checked(name, value))
+        name = _known(setup := load(), name)
+        if not _write(setup, name, _checked(setup, name, value)):
+            raise typer.Exit(name in (*CAPS, *setup.secret_names))
 
     @app.command()
     def unset(name: Name) -> None:
         """Remove a stored value."""
-        settings = _Settings(load())
-        settings.write(settings.known(name), None)
+        _write(setup := load(), _known(setup, name), None)
 
     return app
 
 
-class _Settings:
-    """Every setting by name, with the keys that the user's providers declare."""
-
-    def __init__(self, setup: Setup) -> None:
-        self._setup = setup
-        self._environment = setup.environment
-        self._path = setup.state.home / ".env"
-        self._secrets = list(BUILT_IN_SECRETS)
-        with suppress(SetupError):  # `doctor` tells of a fault in that file
-            self._secrets = secret_names(setup.routes())
-        self.names = list(dict.fromkeys([*SETTING_NAMES, *UPSTREAM_VARIABLES, *self._secrets]))
-
-    def known(self, typed: str) -> str:
-        name = typed if typed in self.names else typed.upper().replace("-", "_")
-        if name in self.names:
-            return name
-        meant = setting_meant(name, self.names)
-        advice = f"Did you mean {meant}?" if meant else "`geminibridge config list` shows them."
-        raise SetupError(f"There is no setting of that name. {advice}")  # it may be a pasted key
-
-    def describe(self, name: str) -> tuple[str, str]:
-        """Returns a value that is fit to show, and its source."""
-        found = self._environment.find(name)
-        skipped = [each.source for each in self._environment.skipped if each.name == name]
-        unusable = "".join(f"; the value from {source} cannot be used" for source in skipped)
-        if found is None:
-            return _default(name), f"the default{unusable}"
-        with suppress(SettingMistake):
-            outranked = [each.source for each in self._environment.sources(name)]
-            for source in outranked[outranked.index(found.source) + 1 :]:
-                unusable = f", which outranks {source}{unusable}"
-        return self._shown(name, found.value), f"{found.source}{unusable}"
-
-    def checked(self, name: str, given: str | None) -> str:
-        """Returns the value to store, once a bridge could start with it."""
-        from geminibridge.wiring.engine import check_setting
-
-        is_secret = name in self._secrets
-        if name == "GEMINIBRIDGE_HOME":
-            raise SetupError(f"{name} says where this file is. Set it in your shell's profile.")
-        if given is not None and is_secret:
-            raise SetupError(
-                f"{name} is a secret, and a command line gets saved. Run `geminibridge config set "
-                f"{name}` alone: it asks for the value, or reads it from stdin."
-            )
-        value = (_asked(name, is_secret=is_secret) if given is None else given).strip()
-        if not value:
-            raise SetupError(f"There was no value. `geminibridge config unset {name}` removes one.")
-        if is_secret and not all("!" <= each <= "~" and each not in "\"'" for each in value):
-            raise SetupError(f"{name} holds a character that no key has. Paste it again.")
-        if objection := self._environment.objection(name, value):
-            raise SetupError(f"{name} {objection}. Nothing was changed.")
-        try:
-            check_setting(name, value)
-        except SettingMistake as mistake:
-            rule = mistake.message.replace(f" (from {mistake.source})", "")
-            raise SetupError(f"{rule} Nothing was changed.") from None
-        return value
-
-    def write(self, name: str, value: str | None) -> None:
-        store(self._path, name, value)
-        lines = [f"Stored {name} in {self._path}." if value else f"{self._path} now has no {name}."]
-        after = Setup.load(strict=False).environment
-        found = after.find(name)
-        if found and not found.source.startswith(f"{self._path},"):
-            lines.append(f"But {name} is set in {found.source}, and that counts here.")
-        elif name in FOLLOWED and name not in LIVE:
-            lines.append("Restart a running bridge to apply it.")
-        lines += [each.message for each in after.skipped if self._path.name in str(each.source)]
-        print(*lines, sep="\n", file=sys.stderr)
-
-    def _shown(self, name: str, value: str) -> str:
-        if name in self._secrets:
-            return "(a secret)"
-        # An address can hold a password, or another bridge's secret.
-        value = re.sub(r"/k/[^/]+", "/k/[redacted]", redacted(value, ()))
-        return re.sub(r"^[^/]*@", "[redacted]@", value) if name.endswith("_PROXY") else value
+_UNSET: Json = {"value": "", "sources": []}
 
 
-def _default(name: str) -> str:
-    field = Settings.model_fields.get(name.lower())
-    default = field.default if field else None
-    return (
-        str(default).lower()
-        if isinstance(default, bool)
-        else ""
-        if default in (None, ())
-        else str(default)
-    )
+def _views(setup: Setup, *, reload: bool = False) -> dict[str, Json]:
+    """Returns the settings of each running bridge, or else those of one that would start here."""
+    route = ("POST", "/ui/api/settings/reload") if reload else ("GET", "/ui/api/settings")
+    bridges = sorted(setup.state.bridges.all(), key=lambda each: each != setup.running_bridge)
+    views = {f"the bridge at {each.url}": ask(each, *route) for each in bridges if not each.demo}
+    mistakes = (each.message for each in setup.snapshot.mistakes if each.source != SHELL)
+    return views or {"a bridge that starts here": in_force(setup, next(mistakes, None))}
+
+
+def _in_force(setup: Setup) -> dict[str, Json]:
+    whose, view = next(iter(_views(setup).items()))
+    _say(f"For {whose}: {view['files']}.", *filter(None, [view["mistake"]]))
+    return dict(view["settings"])
+
+
+def _origin(setting: Json) -> str:
+    return ", which outranks ".join(setting["sources"]) or "the default"
+
+
+def _known(setup: Setup, typed: str) -> str:
+    name = typed if typed in setup.names else typed.upper().replace("-", "_")
+    if name in setup.names:
+        return name
+    meant = setting_meant(name, setup.names)
+    advice = f"Did you mean {meant}?" if meant else "`geminibridge config list` shows them."
+    raise SetupError(f"There is no setting of that name. {advice}")  # it may be a pasted key
+
+
+def _checked(setup: Setup, name: str, given: str | None) -> str:
+    """Returns the value to store, once a bridge could start with it."""
+    from geminibridge.commands.tool_facts import doubtful_models
+
+    is_secret = name in setup.secret_names
+    if name == "GEMINIBRIDGE_HOME":
+        raise SetupError(f"{name} says where this file is. Set it in your shell's profile.")
+    if given is not None and is_secret:
+        raise SetupError(
+            f"{name} is a secret, and a command line gets saved. Run `geminibridge config set "
+            f"{name}` alone: it asks for the value, or reads it from stdin."
+        )
+    value = (_asked(name, is_secret=is_secret) if given is None else given).strip()
+    if not value:
+        raise SetupError(f"There was no value. `geminibridge config unset {name}` removes one.")
+    if is_secret and not all("!" <= each <= "~" and each not in "\"'" for each in value):
+        raise SetupError(f"{name} holds a character that no key has. Paste it again.")
+    if objection := OwnValues(setup.settings, setup.state).objection(name, value):
+        raise SetupError(f"{name} {objection}. Nothing was changed.")
+    try:
+        trial = Setup.load({name: value}, strict=False)
+        if "MODEL" in name and (doubt := doubtful_models(trial).get(name)):
+            _say(doubt)
+    except SettingMistake as mistake:
+        if mistake.name == name:
+            raise SetupError(f"{name} {mistake.rule}. Nothing was changed.") from None
+    return value
+
+
+def _write(setup: Setup, name: str, value: str | None) -> bool:
+    """Stores or removes a value, and says whether that will take effect."""
+    setup.state.bridges.require_same_release()
+    store(path := setup.state.home / ".env", name, value)
+    _say(f"Stored {name} in {path}." if value else f"{path} now has no {name}.")
+    setup.snapshot, obstacles = setup.read(), []
+    for whose, view in _views(setup, reload=True).items():
+        sources = view["settings"].get(name, _UNSET)["sources"]
+        own_or_lower = (f"{path},", f"{setup.files[-1]},")
+        if sources and not sources[0].startswith(own_or_lower):
+            obstacles.append(f"But {name} is set in {sources[0]}, which counts for {whose}.")
+        elif view["mistake"]:
+            obstacles.append(f"But {whose} cannot apply it: {view['mistake']}")
+        elif name in NEED_RESTART and setup.state.bridges.all():
+            _say(f"Restart {whose} to apply it.")
+    _say(*obstacles)
+    return not obstacles
+
+
+def _say(*lines: str) -> None:
+    for line in lines:
+        print(printable(line), file=sys.stderr)
 
 
 def _asked(name: str, *, is_secret: bool) -> str:

@@ -4,6 +4,7 @@ import sys
 
 from geminibridge import clients
 from geminibridge.commands import shell, tool_facts
+from geminibridge.commands.running import HOW_TO_START
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 
@@ -22,29 +23,32 @@ def run(setup: Setup, name: str | None, model: str | None, *, whole_history: boo
     if model and client.hides_model:
         tool_facts.check_pin(setup, model)
     tokens = setup.state.clients
-    secret = tokens.add(client.name, or_another_secret=True, whole_history=client.whole_history)
+    name = clients.client_name(client.name, tokens.all())
+    secret = tokens.add(name, or_another_secret=True, whole_history=client.whole_history)
     if whole_history:
-        tokens.change(client.name, whole_history=True)
+        tokens.change(name, whole_history=True)
     if model and client.hides_model:
-        tokens.change(client.name, model=model)
+        tokens.change(name, model=model)
     blanks = tool_facts.blanks_for(setup, setup.bridge_url, secret, model)
     if model and blanks.model != model:
-        print(f"Warning: the client {client.name} is pinned to {blanks.model}.", file=sys.stderr)
-    elif model and not (client.names_model or tokens.named(client.name).model):
+        print(f"Warning: the client {name} is pinned to {blanks.model}.", file=sys.stderr)
+    elif model and not (client.names_model or tokens.named(name).model):
         print(
             f"Warning: these settings name no model, so choose {model} in the tool itself. Or run "
-            f"`geminibridge client set {client.name} --model {model}` to send all its chat there.",
+            f"`geminibridge client set {name} --model {model}` to send all its chat there.",
             file=sys.stderr,
         )
     if warning := tool_facts.unknown_model_warning(setup, blanks.model):
         print(warning, file=sys.stderr)
     if problem := tool_facts.route_problem(setup, client, blanks.model):
         print(f"Warning: {problem}", file=sys.stderr)
+    if not (bridge := setup.running_bridge) or bridge.for_launches:
+        print(f"No bridge runs at {setup.bridge_url} yet. {HOW_TO_START}", file=sys.stderr)
     # The advice goes apart, so that the settings can be piped to a file or to `eval`.
     print(f"{client.title}. {client.where} Keep it private: it holds a secret.", file=sys.stderr)
     if client.program:
         print(f"Or skip this, and run `geminibridge launch {client.name}`.", file=sys.stderr)
-    print(f"{_about_history(setup, client.name)}\n", file=sys.stderr)
+    print(f"{_about_history(setup, name)}\n", file=sys.stderr)
     print(shell.script(client.filled(blanks)), end="")
 
 

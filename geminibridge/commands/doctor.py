@@ -13,10 +13,11 @@ from urllib.parse import urlsplit
 import psutil
 
 from geminibridge.commands.live_checks import LiveChecks
-from geminibridge.commands.running import ask, find_bridge, warnings_in
+from geminibridge.commands.running import ask
+from geminibridge.commands.tool_facts import doubtful_models
 from geminibridge.config.files import is_exposed
 from geminibridge.config.logs import configure_logs
-from geminibridge.config.settings import BESIDE_OLLAMA, setting_warnings
+from geminibridge.config.settings import BESIDE_OLLAMA
 from geminibridge.config.setup import Setup
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError, SetupError
@@ -63,8 +64,10 @@ async def _findings(
     yield Finding("Python", platform.python_version())  # an older one cannot install the package
     try:
         setup = load()
-        for mistake in setup.environment.skipped:
+        for mistake in setup.snapshot.mistakes:
             yield _fix("Settings", mistake)
+        if live:  # it writes the usage file
+            setup.state.bridges.require_same_release()
         ledger = stack.enter_context(closing(StoredLedger(setup.state.usage_file)))
         engine = build_engine(setup, ledger)
     except SetupError as error:
@@ -77,6 +80,7 @@ async def _findings(
         *([_fix("Usage file", ledger.warning)] if ledger.warning else []),
         *_running(setup, already_shown=ledger.warning),
         *_aliases(engine),
+        *(_fix("Models", doubt) for doubt in doubtful_models(setup).values()),
     ):
         yield finding
     try:
@@ -85,7 +89,9 @@ async def _findings(
                 yield finding
         if url := setup.settings.ollama_url:
             yield await _ollama(url, engine)
-        if live:
+        if live and setup.snapshot.mistakes:  # one may be a cap, or a proxy
+            yield _fix("Live checks", "nothing was sent. Mend the settings first.")
+        elif live:
             async for finding in _live(engine, also):
                 yield finding
     finally:
@@ -93,9 +99,14 @@ async def _findings(
 
 
 def _settings(setup: Setup) -> list[Finding]:
-    warnings = setting_warnings(setup.settings, setup.environment)
-    notes = [Finding("Settings", each) for each in (setup.files_read, *setup.passed_over)]
-    return [*notes, *(_fix("Settings", each) for each in warnings)]
+    notes = [setup.files_read, *setup.snapshot.passed_over]
+    if held := setup.undecided():
+        notes.append(
+            f"this folder is not trusted, so it does not set {', '.join(held)}; "
+            "`geminibridge trust` changes that"
+        )
+    fixes = [_fix("Settings", each) for each in setup.snapshot.warnings]
+    return [*(Finding("Settings", each) for each in notes), *fixes]
 
 
 def _token(setup: Setup) -> Finding:
@@ -110,7 +121,7 @@ def _token(setup: Setup) -> Finding:
 
 def _files(setup: Setup) -> Iterator[Finding]:
     state = setup.state
-    private = {state.home, *state.home.iterdir(), *setup.environment.env_files()}
+    private = {state.home, *state.home.iterdir(), *(each / ".env" for each in setup.folders)}
     private |= set(state.log_folder.glob("geminibridge-*"))
     exposed = sorted(p for p in private - {setup.routes_path} if p.exists() and is_exposed(p))
     for path in exposed:
@@ -122,15 +133,17 @@ def _files(setup: Setup) -> Iterator[Finding]:
 
 
 def _running(setup: Setup, already_shown: str | None) -> Iterator[Finding]:
-    if not (address := find_bridge(setup)):
+    if not (bridge := setup.running_bridge):
         yield _port(setup)
         return
-    yield Finding("Port", f"a bridge is running on {urlsplit(address.url).port}")
+    yield Finding("Port", f"a bridge is running on {bridge.port}")
     try:
-        warnings = warnings_in(ask(setup, "GET", "/ui/api/status"))
+        status = ask(bridge, "GET", "/ui/api/status")
     except SetupError as error:
-        warnings = [str(error)]
-    yield from (_fix("Running bridge", each) for each in warnings if each != already_shown)
+        yield _fix("Running bridge", error)
+        return
+    yield Finding("Running bridge", status["settings_files"])
+    yield from (_fix("Running bridge", e) for e in status["warnings"] if e != already_shown)
 
 
 def _port(setup: Setup) -> Finding:

@@ -5,16 +5,16 @@ import re
 import sys
 from contextlib import suppress
 
-from geminibridge.config.env_editing import store
+from geminibridge.config.env_file import store
 from geminibridge.config.setup import Setup
 
 SOURCE = "https://aistudio.google.com/apikey"
 
 
 def is_missing(setup: Setup) -> bool:
-    environment = setup.environment
-    wants_key = setup.settings.backend in ("cli", "gemini-api") and not environment.uses_vertex
-    return wants_key and not (environment.get("GEMINI_API_KEY") or setup.routes_path)
+    settings = setup.settings
+    wants_key = settings.backend in ("cli", "gemini-api") and not settings.uses_vertex
+    return wants_key and not (settings.gemini_api_key or setup.routes.providers)
 
 
 def offer_to_store(setup: Setup) -> None:
@@ -28,6 +28,7 @@ def offer_to_store(setup: Setup) -> None:
             if re.fullmatch(r"[\w.-]+", key, re.ASCII):
                 path = setup.state.home / ".env"
                 store(path, "GEMINI_API_KEY", key)
+                setup.snapshot = setup.read()
                 print(f"Stored in {path}, which only you can read.")
                 return
             print("That does not look like a key.")

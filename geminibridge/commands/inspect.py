@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable, Iterator
 from urllib.parse import quote
 
-from geminibridge.commands.running import ask
+from geminibridge.commands.running import ask, require_bridge
 from geminibridge.commands.tables import print_table, printable
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
@@ -23,7 +23,7 @@ _SHARES = {
 
 def switch(setup: Setup, *, on: bool, client: str | None, minutes: float | None) -> None:
     asked = {"on": on, "client": client, "minutes": minutes}
-    print(printable(about_the_inspector(ask(setup, "POST", _PATH, asked))))
+    print(printable(about_the_inspector(ask(require_bridge(setup), "POST", _PATH, asked))))
     if client and client.lower() not in [each.name.lower() for each in setup.state.clients.all()]:
         print("No client has that name. `status --requests` shows each caller's.", file=sys.stderr)
 
@@ -39,7 +39,9 @@ def about_the_inspector(state: Json) -> str:
 
 
 def show(setup: Setup, request_id: str | None, *, as_json: bool) -> None:
-    document = ask(setup, "GET", f"{_PATH}/{quote(request_id, '')}" if request_id else _PATH)
+    document = ask(
+        require_bridge(setup), "GET", f"{_PATH}/{quote(request_id, '')}" if request_id else _PATH
+    )
     if as_json:
         print(json.dumps(document, indent=2))  # as ASCII, so nothing in it steers a terminal
     elif request_id:

@@ -2,22 +2,26 @@
 
 import shutil
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from pydantic import TypeAdapter, ValidationError
 
 from geminibridge import clients
 from geminibridge.commands import launch_bridge, launch_process, tool_facts
 from geminibridge.commands.launch_environment import tool_environment
 from geminibridge.commands.tables import print_table, printable
-from geminibridge.config.client_tokens import secret_id
+from geminibridge.config.client_tokens import Dollars, secret_id
+from geminibridge.config.env_file import CAPS
 from geminibridge.config.files import private_folder, write_private
 from geminibridge.config.process_identity import ProcessIdentity
 from geminibridge.config.setup import Setup
+from geminibridge.config.sources import SHELL, EnvFile, SettingMistake, Sources
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
 from geminibridge.core.ledger import Totals, dollars
+from geminibridge.core.validation import broken_rule
 
 ANY_PROGRAM = "launch"  # the client of every `launch -- COMMAND`
 
@@ -33,7 +37,13 @@ def list_tools() -> None:
 
 
 def run(
-    here: Setup, name: str | None, arguments: list[str], model: str | None, *, whole_history: bool
+    here: Setup,
+    name: str | None,
+    arguments: list[str],
+    model: str | None,
+    max_usd: str | None,
+    *,
+    whole_history: bool,
 ) -> int:
     """Runs a tool, or with no name the command in `arguments`, and returns Popen's exit status."""
     tool = _tool_named(name) if name else None
@@ -41,12 +51,16 @@ def run(
     tool_facts.check_spelling(model)
     is_served = any(not bridge.for_launches for bridge in here.state.bridges.all())
     setup = here if is_served else launch_bridge.setup_on_demand(here)
-    if tool and (problem := tool_facts.route_problem(setup, tool, model)):
+    own = _caps_here(here) | {"max_usd": max_usd and max_usd.removeprefix("$")}
+    known = setup.state.clients.all()
+    client = clients.client_name(name, known, to_launch=True) if name else ANY_PROGRAM
+    pinned = next((each.model for each in known if each.name == client), None)
+    answering = pinned or model or setup.settings.flash_model
+    if tool and (problem := tool_facts.route_problem(setup, tool, answering)):
         raise SetupError(problem)
-    client = tool.name if tool else ANY_PROGRAM
-    with _secret(setup, client, tool, whole_history=whole_history) as secret:
-        address = launch_bridge.find_or_start(here, secret, model)
-        blanks = tool_facts.blanks_for(setup, address.url, secret, model)
+    with _secret(setup, client, tool, own | {"frees_history": whole_history}) as secret:
+        bridge = launch_bridge.find_or_start(here, secret, model)
+        blanks = tool_facts.blanks_for(setup, bridge.url, secret, model)
         if warning := tool_facts.unknown_model_warning(setup, blanks.model):
             _say(warning)
         folder = setup.state.launch_folder / secret_id(secret)
@@ -58,13 +72,35 @@ def run(
         _write_files(folder, prepared)
         if tool and tool.launch.note:
             _say(f"{tool.title}: {tool.launch.note}")
-        began = time.time()
         status = launch_process.run(
             [program, *prepared.arguments, *(arguments if tool else arguments[1:])],
-            tool_environment(here, setup, prepared.variables, address),
+            tool_environment(here, setup, prepared.variables, bridge.url),
         )
-        _say(closing_line(client, launch_bridge.report(address, secret), began))
+        _say(closing_line(client, launch_bridge.report(bridge, secret)))
     return status
+
+
+def _caps_here(here: Setup) -> Json:
+    """Returns the lowest of each cap in this shell and folder, unless the folder is ignored.
+
+    A cap can only lower what is spent, so an undecided folder's counts too.
+    """
+    mistakes = [
+        each for each in here.snapshot.mistakes if each.source != SHELL or each.name in CAPS
+    ]
+    files = [] if here.is_trusted is False else [EnvFile(here.folder / ".env", is_shared=True)]
+    mistakes += [each for file in files for each in file.mistakes(CAPS) if each.name]
+    if mistakes:
+        raise mistakes[0]
+    sources, caps = Sources({}, files), dict[str, float]()
+    for name in CAPS:
+        for found in sources.found(name):
+            try:
+                cap = TypeAdapter(Dollars).validate_python(found.value)
+            except ValidationError as error:
+                raise SettingMistake(name, found.source, broken_rule(error.errors()[0])) from None
+            caps[name.lower()] = min(cap, caps.get(name.lower(), cap))
+    return caps
 
 
 def _tool_named(name: str) -> clients.Integration:
@@ -101,15 +137,14 @@ def _any_program(name: str) -> str:
 
 @contextmanager
 def _secret(
-    setup: Setup, client: str, tool: clients.Integration | None, *, whole_history: bool
+    setup: Setup, client: str, tool: clients.Integration | None, own: Json
 ) -> Iterator[str]:
     """Makes a secret that lasts for this process, and ends it and its files after the block."""
     tokens = setup.state.clients
     secret = tokens.add(
         client,
         or_another_secret=True,
-        lasts_for=ProcessIdentity.own(),
-        frees_history=whole_history,
+        of_secret=own | {"lasts_for": ProcessIdentity.own()},
         whole_history=bool(tool and tool.whole_history),
     )
     try:
@@ -132,19 +167,18 @@ def _write_files(folder: Path, prepared: clients.Prepared) -> None:
         raise SetupError(f"Cannot write to {folder}: {error.strerror}. Mend that first.") from None
 
 
-def closing_line(client: str, report: Json | None, began: float) -> str:
+def closing_line(client: str, report: Json | None) -> str:
     """Says what one launch's secret was used for, and what of that is not known."""
     if report is None:
         return (
             f"{client}: the bridge has stopped, or the secret was revoked. "
-            "`geminibridge usage --by client` has the requests and the cost."
+            "`geminibridge usage --by launch` has the requests and the cost."
         )
     totals = Totals(**report["totals"])
     line = f"{client}: {totals.requests} request{'s' * (totals.requests != 1)}"
     line += f" ({totals.failed} failed)" if totals.failed else ""
     line += f", about {dollars(totals.charged_usd)}"
     line += f", and {totals.unpriced} with no known price" if totals.unpriced else ""
-    line += " since the bridge restarted" if report["counted_since"] > began else ""
     return f"{line}."
 
 

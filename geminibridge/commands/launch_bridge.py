@@ -12,15 +12,16 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import chdir, suppress
+from contextlib import suppress
 
 from filelock import BaseFileLock, FileLock, Timeout
 
 from geminibridge.commands import running
-from geminibridge.commands.running import Address
-from geminibridge.config.environment import SHELL
-from geminibridge.config.mistyped import CAPS
+from geminibridge.config.env_file import CAPS
+from geminibridge.config.running_bridges import RunningBridge
+from geminibridge.config.settings import UPSTREAM_VARIABLES
 from geminibridge.config.setup import Setup
+from geminibridge.config.sources import SHELL
 from geminibridge.config.state import State
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
@@ -33,43 +34,44 @@ _WATCH_SECONDS = 0.5
 
 def setup_on_demand(here: Setup) -> Setup:
     """Reads the settings of a bridge on demand. Projects share it, so no project's files count."""
-    with chdir(here.state.home):
-        setup = Setup.load(_FLAGS | {"GEMINIBRIDGE_HOME": str(here.state.home)}, strict=False)
-    for mistake in setup.environment.skipped:
-        # Only an exported value may be another program's, and no bridge runs without its cap.
-        if mistake.source != SHELL or mistake.name in CAPS:
+    setup = Setup(here.state.home.resolve(), _FLAGS | {"GEMINIBRIDGE_HOME": str(here.state.home)})
+    for mistake in setup.snapshot.mistakes:
+        # An exported HOST may be another program's, but a proxy must not be left out.
+        if mistake.source != SHELL or mistake.name in UPSTREAM_VARIABLES:
             raise mistake
     return setup
 
 
-def find_or_start(here: Setup, secret: str, model: str | None) -> Address:
-    """Returns the address of a bridge that accepts the secret."""
+def find_or_start(here: Setup, secret: str, model: str | None) -> RunningBridge:
+    """Returns a bridge that accepts the secret."""
     if not here.state.bridges.all():  # before the lock, since the owner may take a while
         _require_key(setup_on_demand(here), model)
     try:
         with _lock(here.state).acquire(timeout=2 * _START_SECONDS):
-            address, answer = _find(here, secret) or _start(here, secret)
+            bridge, answer = _find(here, secret) or _start(here, secret)
     except Timeout:
         raise SetupError("Another launch is still starting a bridge. Try again.") from None
-    notes = [answer["problem"], *_notes(here, address), *_cap_warnings(here, answer)]
-    for note in filter(None, notes):
+    if answer["is_spending_unknown"]:
+        raise SetupError(answer["problem"])
+    for note in filter(
+        None, [*here.snapshot.passed_over, answer["problem"], *_notes(here, bridge)]
+    ):
         print(note, file=sys.stderr)
-    return address
+    return bridge
 
 
-def report(address: Address, secret: str) -> Json | None:
+def report(bridge: RunningBridge, secret: str) -> Json | None:
     """Asks a bridge about a launch's secret. It returns None if that bridge does not accept it."""
     with suppress(*running.NO_ANSWER):
-        status, document = running.request(address, "GET", "/launch/report", secret)
+        status, document = running.request(bridge, "GET", "/launch/report", secret)
         return dict(document) if status == 200 else None
     return None
 
 
-def _find(here: Setup, secret: str) -> tuple[Address, Json] | None:
+def _find(here: Setup, secret: str) -> tuple[RunningBridge, Json] | None:
     for bridge in sorted(here.state.bridges.all(), key=lambda each: each != here.running_bridge):
-        address = Address(bridge.url, bridge.tls_cert_file)
-        if (answer := report(address, secret)) and not answer["is_stopping"]:
-            return address, answer
+        if (answer := report(bridge, secret)) and not answer["is_stopping"]:
+            return bridge, answer
     return None
 
 
@@ -87,12 +89,13 @@ def _require_key(setup: Setup, model: str | None) -> None:
         )
 
 
-def _start(here: Setup, secret: str) -> tuple[Address, Json]:
+def _start(here: Setup, secret: str) -> tuple[RunningBridge, Json]:
     with tempfile.TemporaryFile(dir=here.state.home, prefix=".draft-") as errors:
-        bridge = subprocess.Popen(
+        process = subprocess.Popen(
             [sys.executable, "-P", "-m", "geminibridge", "serve", "--for-launches"],
             cwd=here.state.home,
-            env=os.environ | {"GEMINIBRIDGE_HOME": str(here.state.home)},
+            # The shell's caps are this launch's own, and must not outrank the stored ones.
+            env=os.environ | dict.fromkeys(CAPS, "") | {"GEMINIBRIDGE_HOME": str(here.state.home)},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=errors,
@@ -101,30 +104,28 @@ def _start(here: Setup, secret: str) -> tuple[Address, Json]:
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         )
         deadline = time.monotonic() + _START_SECONDS
-        while bridge.poll() is None and time.monotonic() < deadline:
+        while process.poll() is None and time.monotonic() < deadline:
             if found := _find(here, secret):
                 return found
             time.sleep(0.05)
-        bridge.kill()
+        process.kill()
         errors.seek(0)
         reason = errors.read().decode(errors="replace").strip().rpartition("\n")[2]
     raise SetupError(f"The bridge did not start. {reason or 'Run `geminibridge doctor`.'}")
 
 
-def _notes(here: Setup, address: Address) -> list[str]:
+def _notes(here: Setup, bridge: RunningBridge) -> list[str]:
     """Tells what the user would not expect of the bridge that was found."""
-    bridge = next((each for each in here.state.bridges.all() if each.url == address.url), None)
-    if bridge and bridge.demo:
+    if bridge.demo:
         return ["The running bridge is a demo: answers come from a stand-in, not from Gemini."]
-    if not (bridge and bridge.for_launches):
+    if not bridge.for_launches:
         return []
     setup = setup_on_demand(here)
-    names = ["BACKEND"] * (here.settings.backend != setup.settings.backend)
-    names += ["geminibridge.toml"] * (here.routes_path not in (None, setup.routes_path))
     notes = [
-        f"This folder's {name} does not count, since the bridge that `launch` starts reads its "
+        f"{path} does not count, but for its caps: the bridge that `launch` starts reads its "
         f"settings in {here.state.home}."
-        for name in names
+        for path in here.files
+        if path not in setup.files and path.is_file()
     ]
     if _lacks_cli(setup):
         notes.append(
@@ -139,17 +140,6 @@ def _lacks_cli(setup: Setup) -> bool:
 
     is_managed = setup.settings.backend == "cli" and not setup.settings.gemini_cli_path
     return is_managed and not find_cli(None, setup.state.cli_folder)
-
-
-def _cap_warnings(here: Setup, answer: Json) -> list[str]:
-    """Tells of a cap in this shell or folder that the bridge which was found does not keep to."""
-    wanted = {"daily": here.settings.daily_budget_usd, "monthly": here.settings.monthly_budget_usd}
-    return [
-        f"{period.upper()}_BUDGET_USD as it is set here does not count, since the running bridge "
-        "has a higher cap or none. Use `geminibridge config set`, or cap this tool's client."
-        for period, cap in wanted.items()
-        if cap is not None and (answer["caps"][period] is None or answer["caps"][period] > cap)
-    ]
 
 
 def clear_ended(state: State) -> None:

@@ -4,8 +4,6 @@ import os
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
-from geminibridge.commands.running import Address
-from geminibridge.commands.secret_names import secret_names
 from geminibridge.config.setup import Setup
 
 # With one of these, an SDK or the Gemini CLI would go to Google directly.
@@ -20,13 +18,13 @@ _SHORTEST_KEY = 16  # a shorter value, such as "none", may be another variable's
 
 
 def tool_environment(
-    here: Setup, bridges: Setup, variables: Mapping[str, str], address: Address
+    here: Setup, bridges: Setup, variables: Mapping[str, str], url: str
 ) -> dict[str, str]:
     """Builds the environment, given the settings in this folder and those of the bridge."""
-    names = {name for setup in (here, bridges) for name in secret_names(setup.routes())}
+    names = {name for setup in (here, bridges) for name in setup.secret_names}
     keys: set[str] = set()
     for setup in (here, bridges):
-        keys.update(setup.environment.values(names).values())
+        keys.update(setup.snapshot.values(names).values())
         keys.update(filter(None, (setup.state.token.current(), setup.state.url_key.current())))
     names.update(_BYPASSES)
     # A key is often exported again under the name that another SDK reads.
@@ -35,7 +33,7 @@ def tool_environment(
         for name, value in os.environ.items()
         if name not in names and not (len(value) >= _SHORTEST_KEY and value.strip() in keys)
     }
-    return kept | _proxy_exemptions(address.url) | dict(variables)
+    return kept | _proxy_exemptions(url) | dict(variables)
 
 
 def _proxy_exemptions(url: str) -> dict[str, str]:

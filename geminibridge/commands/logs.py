@@ -55,7 +55,7 @@ class LogReader:
 
 
 def run(setup: Setup, count: int, *, follow: bool) -> None:
-    folder = _folder(setup)
+    folder = (setup.running_bridge or setup.state).log_folder
     if not (follow or log_files(folder)):
         raise SetupError(f"There is no log in {folder} yet. A bridge writes one as it serves.")
     reader = LogReader(folder)
@@ -82,11 +82,3 @@ def readable(line: bytes) -> str:
         )
         text = " ".join((start, *rest))
     return printable(text)
-
-
-def _folder(setup: Setup) -> Path:
-    if bridge := setup.running_bridge:
-        return bridge.log_folder
-    # A folder named logs, or a LOG_DIR, may be another project's.
-    folders = (setup.state.log_folder, setup.state.home / "logs")
-    return next(filter(log_files, folders), setup.settings.log_dir or folders[1])

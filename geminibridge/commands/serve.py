@@ -5,7 +5,7 @@ import gc
 import shutil
 import sys
 from contextlib import AsyncExitStack
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import structlog
@@ -13,10 +13,10 @@ import structlog
 from geminibridge import __version__
 from geminibridge.commands import first_key, shell
 from geminibridge.commands.launch_bridge import stop_when_unneeded
-from geminibridge.config.environment import GOOGLE_VARIABLES
 from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.logs import DailyFile, configure_logs
-from geminibridge.config.settings import setting_warnings
+from geminibridge.config.routes_file import RoutesFile
+from geminibridge.config.settings import GOOGLE_VARIABLES
 from geminibridge.config.setup import Setup
 from geminibridge.core.engine import Engine
 from geminibridge.core.own_code import OWN_CODE
@@ -24,7 +24,7 @@ from geminibridge.server import lifecycle
 from geminibridge.usage.stored_ledger import StoredLedger
 from geminibridge.wiring.app import build_app
 from geminibridge.wiring.demo import DemoLedger
-from geminibridge.wiring.engine import build_discovery, build_engine
+from geminibridge.wiring.engine import apply_settings, build_discovery, build_engine
 
 log = structlog.get_logger()
 
@@ -32,16 +32,17 @@ log = structlog.get_logger()
 def run(setup: Setup, *, demo: bool, for_launches: bool = False) -> None:
     OWN_CODE.watch()
     with lifecycle.bind(setup.settings) as listener:
-        settings = setup.settings.model_copy(update={"port": listener.getsockname()[1]})
-        if demo and settings.backend != "gemini-api":
-            settings = settings.model_copy(update={"backend": "cli"})
-        setup = replace(setup, settings=settings)
+        if not setup.settings.port:
+            setup.override(PORT=str(listener.getsockname()[1]))
+        if demo and setup.settings.backend != "gemini-api":
+            setup.override(BACKEND="cli")
+        setup.state.bridges.require_same_release()  # the two would share the usage file
+        settings = setup.settings
         config = lifecycle.ServerConfig(settings, listener)
         setup.state.token.ensure()
         log_file = DailyFile(setup.state.log_folder, settings.log_retention_days)
         configure_logs(settings.log_level, log_file)
-        warnings = setting_warnings(settings, setup.environment)
-        for warning in (*setup.trust_warnings, *setup.passed_over, *warnings):
+        for warning in (*setup.snapshot.passed_over, *setup.snapshot.warnings):
             log.warning(warning)
         if not demo:
             first_key.offer_to_store(setup)
@@ -60,8 +61,9 @@ async def _serve(
         stack.push_async_callback(lifecycle.end_other_tasks)
         if demo:
             await _start_stand_in(setup, stack)
-        live = LiveSettings(setup)
-        engine = build_engine(setup, ledger, demo=demo, live=live)
+        engine = build_engine(setup, ledger, demo=demo)
+        routes = RoutesFile() if demo else setup.routes
+        live = LiveSettings(setup, partial(apply_settings, engine, routes))
         app = build_app(setup, engine, demo=demo, live=live)
         stack.callback(asyncio.create_task(live.follow()).cancel)
         engine.start()
@@ -91,8 +93,8 @@ async def _start_stand_in(setup: Setup, stack: AsyncExitStack) -> None:
 
     stand_in = await stack.enter_async_context(LoopbackServer(Storage(strictly(demo_answer))))
     # An empty flag hides the user's own value, so that no real credential is even loaded.
-    setup.environment.flags |= dict.fromkeys(GOOGLE_VARIABLES, "")
-    setup.environment.flags |= {"GEMINI_API_KEY": "demo", "GOOGLE_GEMINI_BASE_URL": stand_in.url}
+    own = {"GEMINI_API_KEY": "demo", "GOOGLE_GEMINI_BASE_URL": stand_in.url}
+    setup.override(**dict.fromkeys(GOOGLE_VARIABLES, "") | own)
 
 
 def _greet(setup: Setup, engine: Engine, *, demo: bool) -> None:

@@ -9,11 +9,10 @@ from geminibridge.commands import shell
 from geminibridge.commands.service_managers import Job, Manager, Step, manager_named
 from geminibridge.commands.stop import CLEANUP_SECONDS, stop
 from geminibridge.commands.tables import printable
-from geminibridge.config.environment import SHELL, UPSTREAM_VARIABLES
-from geminibridge.config.project_port import has_bridge_settings, port_elsewhere
+from geminibridge.config.files import read_typed
 from geminibridge.config.running_bridges import RunningBridge
-from geminibridge.config.settings import SETTING_NAMES
 from geminibridge.config.setup import Setup
+from geminibridge.config.sources import SHELL
 from geminibridge.core.errors import SetupError
 
 _START_SECONDS = 30
@@ -29,9 +28,10 @@ def run(setup: Setup, word: str | None) -> None:
 
 
 def install(setup: Setup, manager: Manager) -> None:
-    # This is often run inside another project, whose .env and lifetime are not the bridge's.
-    folder = Path.cwd() if has_bridge_settings(Path.cwd()) else setup.state.home
-    port = setup.settings.port if folder == Path.cwd() else port_elsewhere(setup.environment)
+    if setup.is_trusted is None and _is_installed_here(setup, manager):
+        setup.trust.decide(setup.folder, True)
+        setup = Setup.load(strict=False)
+    folder, port = _folder(setup), setup.settings.port
     for bridge in setup.state.bridges.all():
         if bridge.port == port and not bridge.is_service:
             raise SetupError(
@@ -51,10 +51,11 @@ def install(setup: Setup, manager: Manager) -> None:
             manager.path.unlink()
         raise
     print(f"Installed {manager.path}. The bridge starts at login, in {folder}.")
-    if unseen := _settings_unseen_in(folder, setup):
+    if unseen := _settings_unseen(setup):
         print(
-            f"The service does not get {', '.join(unseen)} from this shell or folder. "
-            "Store what it needs with `geminibridge config set NAME`."
+            f"The service does not get {', '.join(unseen)} from this shell or folder. Store what "
+            "it needs with `geminibridge config set NAME`, or run `geminibridge trust` here "
+            "and install again."
         )
     _wait_for_start(setup)
 
@@ -79,7 +80,7 @@ def uninstall(setup: Setup, manager: Manager) -> None:
 
 
 def _print_unit(setup: Setup, manager: Manager) -> None:
-    print(manager.unit(_job(setup, Path.cwd())))
+    print(manager.unit(_job(setup, _folder(setup))))
     commands = (f"  {shell.command(list(s.command))}" for s in manager.install if not s.may_fail)
     print(
         f"`geminibridge service install` sets this up. By hand, save it as {manager.path} and run:",
@@ -94,15 +95,21 @@ def _job(setup: Setup, folder: Path) -> Job:
     return Job(setup.state.home, folder, round(setup.settings.shutdown_timeout) + CLEANUP_SECONDS)
 
 
-def _settings_unseen_in(folder: Path, setup: Setup) -> list[str]:
-    unread = (SHELL,) if folder == Path.cwd() else (SHELL, f"{Path.cwd() / '.env'},")
-    return [
-        name
-        for name in (*SETTING_NAMES, *UPSTREAM_VARIABLES)
-        if name != "GEMINIBRIDGE_HOME"
-        and (found := setup.environment.find(name))
-        and found.source.startswith(unread)
-    ]
+def _folder(setup: Setup) -> Path:
+    """Returns the trusted folder whose files count here, or else the state folder."""
+    has_files = any(each.parent == setup.folder and each.is_file() for each in setup.files)
+    return setup.folder if setup.is_trusted and has_files else setup.state.home
+
+
+def _is_installed_here(setup: Setup, manager: Manager) -> bool:
+    here, elsewhere = (manager.unit(_job(setup, at)) for at in (setup.folder, setup.folder / "x"))
+    naming_it = set(here.split("\n")) - set(elsewhere.split("\n"))
+    return naming_it <= set(read_typed(manager.path).split("\n"))
+
+
+def _settings_unseen(setup: Setup) -> list[str]:
+    exported = [name for name in setup.names if setup.snapshot.source_of(name) == SHELL]
+    return [name for name in (*exported, *setup.undecided()) if name != "GEMINIBRIDGE_HOME"]
 
 
 def _services(setup: Setup) -> list[RunningBridge]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from datetime import timedelta
 
 from geminibridge.commands.inspect import about_the_inspector
-from geminibridge.commands.running import ask, require_bridge, warnings_in
+from geminibridge.commands.running import ask, require_bridge
 from geminibridge.commands.tables import printable
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
@@ -15,16 +15,17 @@ from geminibridge.core.ledger import dollars
 
 
 def show_status(setup: Setup, *, with_requests: bool) -> int:
-    url = require_bridge(setup).url
-    status = ask(setup, "GET", "/ui/api/status")
+    bridge = require_bridge(setup)
+    status = ask(bridge, "GET", "/ui/api/status")
     queue = status["queue"]
     lines = {
-        "Bridge": f"{status['version']} at {url}, "
+        "Bridge": f"{status['version']} at {bridge.url}, "
         f"up {timedelta(seconds=status['uptime_seconds'])}{' (demo)' if status['demo'] else ''}",
         "Ready": "yes" if status["ready"] else f"no. {status['message']}",
         "Queue": f"{queue['active_requests']} of {queue['max_concurrent']} slots busy, "
         f"{queue['queued_requests']} waiting, {queue['total_processed']} done, "
         f"average wait {queue['average_wait_time_ms']} ms",
+        "Files": status["settings_files"],
         "Models": ", ".join(status["models"]),
     }
     for name, text in lines.items():
@@ -34,20 +35,20 @@ def show_status(setup: Setup, *, with_requests: bool) -> int:
             f"{'Worker':<8}{worker['provider']}, process {worker['pid']}, {worker['state']}, "
             f"{worker['served']} served, {worker['memory_bytes'] // 2**20} MB"
         )
-    for key in status.get("keys", []):
+    for key in status["keys"]:
         until = f" until {key['until']}" if key["until"] else ""
         print(f"{'Key':<8}{key['key']}, {key['model']}: {key['state']}{until}")
     waits = Counter(each["message"] for each in status["recent"] if each["status"] == "waiting")
     for message, count in waits.items():
         print(f"{'Queue':<8}{message} Requests: {count}")
-    for cap in status.get("budgets", []):
+    for cap in status["budgets"]:
         print(
             f"{'Cap':<8}{cap['name']}: {dollars(cap['spent'])} of {dollars(cap['cap'])}, "
             f"until {cap['resets']}"
         )
-    if status.get("inspector", {}).get("on"):
+    if status["inspector"]["on"]:
         print(f"{'Inspect':<8}{printable(about_the_inspector(status['inspector']))}")
-    for warning in warnings_in(status):
+    for warning in status["warnings"]:
         print(f"{'Warning':<8}{warning}")
     for request in reversed(status["recent"] if with_requests else []):
         print("", *map(printable, _lines_about(request)), sep="\n")
@@ -72,7 +73,7 @@ def _lines_about(request: Json) -> Iterator[str]:
 
 
 def open_page(setup: Setup) -> None:
-    url = require_bridge(setup).url
-    link = f"{url}/ui#{ask(setup, 'POST', '/ui/api/ticket')['ticket']}"
+    bridge = require_bridge(setup)
+    link = f"{bridge.url}/ui#{ask(bridge, 'POST', '/ui/api/ticket')['ticket']}"
     print(f"This link signs in once, within a minute:\n{link}", flush=True)
     webbrowser.open(link)

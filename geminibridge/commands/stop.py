@@ -2,7 +2,6 @@
 
 import time
 
-from geminibridge.commands.running import find_bridge
 from geminibridge.config.running_bridges import RunningBridge
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
@@ -12,11 +11,6 @@ CLEANUP_SECONDS = 10  # for the workers to end, after the requests have
 
 def run(setup: Setup) -> None:
     if not (bridge := setup.running_bridge):
-        if address := find_bridge(setup):
-            raise SetupError(
-                f"The bridge at {address.url} is of an older release, or has another state "
-                "folder. Stop it where it was started: with Ctrl+C, or its service manager."
-            )
         print(f"No bridge is running at {setup.bridge_url}.")
         return
     stop(setup, bridge)

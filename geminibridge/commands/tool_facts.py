@@ -1,11 +1,12 @@
 """Checks the model that a tool is to use, and finds the facts to tell the tool about it."""
 
-from dataclasses import replace
+import difflib
+from functools import cache
 
 from geminibridge.clients import Blanks, Integration
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import ModelNotFound, SetupError
-from geminibridge.core.routing import MODEL_NAME, Route, Target
+from geminibridge.core.routing import MODEL_NAME, Route, Router, Target
 from geminibridge.wiring.engine import build_discovery, build_engine
 
 
@@ -31,18 +32,35 @@ def unknown_model_warning(setup: Setup, model: str) -> str | None:
     return f"Warning: no model named {model} is known here. `geminibridge status` lists the models."
 
 
+def doubtful_models(setup: Setup) -> dict[str, str]:
+    """Questions each setting that names a Gemini model which no catalog has, by its name."""
+    router, settings, doubts = _router(setup), setup.settings, {}
+    named = {name: (model,) for name, model in settings if name.endswith("_model")}
+    for name, models in (named | {"fallback_models": settings.fallback_models}).items():
+        for target in filter(None, map(router.target, models)):
+            is_known = target.model in router.catalog or target.facts.is_priced
+            if target.upstream.serves_catalog and not is_known:
+                near = difflib.get_close_matches(target.model, router.catalog.listed(), n=1)
+                advice = f"Did you mean {near[0]}?" if near else "Check its spelling."
+                doubts[name.upper()] = (
+                    f"{name.upper()} names {target.model}, which is in no list of models. {advice}"
+                )
+    return doubts
+
+
 def blanks_for(setup: Setup, url: str, secret: str, model: str | None) -> Blanks:
     """Returns the blanks, with the facts of the model that will answer the secret's client."""
     client = setup.state.clients.holder_of(secret.encode())
     model = (client.model if client else None) or model or setup.settings.flash_model
-    blanks, target = Blanks(url, secret, model, vertex=setup.uses_vertex), _target(setup, model)
+    blanks, target = (
+        Blanks(url, secret, model, vertex=setup.settings.is_on_vertex),
+        _target(setup, model),
+    )
     return blanks.with_facts_of(target) if target else blanks
 
 
-def route_problem(setup: Setup, integration: Integration, model: str | None) -> str | None:
+def route_problem(setup: Setup, integration: Integration, model: str) -> str | None:
     """Says why the model's route cannot serve the tool, if it cannot."""
-    named = (each for each in setup.state.clients.all() if each.name.lower() == integration.name)
-    model = next((each.model for each in named), None) or model or setup.settings.flash_model
     if not (target := _target(setup, model)):
         return None
     needs = {"completion", "tools"} if integration.is_agent else {"completion"}
@@ -56,12 +74,15 @@ def route_problem(setup: Setup, integration: Integration, model: str | None) -> 
 
 
 def _route_for(setup: Setup, model: str) -> Route:
-    """Resolves a name as the bridge would, without the fallbacks."""
-    # A project's own FALLBACK_MODELS may name models that the bridge does not have.
-    setup = replace(setup, settings=setup.settings.model_copy(update={"fallback_models": ()}))
+    """Resolves a name as the bridge would."""
+    return _router(setup).resolve(model)
+
+
+@cache
+def _router(setup: Setup) -> Router:
     router = build_engine(setup).router
     build_discovery(setup, router)  # it gives the router the lists that the bridge last fetched
-    return router.resolve(model)
+    return router
 
 
 def _target(setup: Setup, model: str) -> Target | None:

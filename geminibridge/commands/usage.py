@@ -9,18 +9,34 @@ from typing import Literal
 from geminibridge.commands.tables import print_table
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
+from geminibridge.core.errors import SetupError
 from geminibridge.core.ledger import dollars
-from geminibridge.usage.report import COLUMNS, daily_rows, read_books
+from geminibridge.usage.report import COLUMNS, GROUPS, daily_rows, read_books
 
 _COUNTS = ("requests", "failed", "input_tokens", "output_tokens")
+_PARTS = ("cached_tokens", "thinking_tokens")
+_HEADINGS = (
+    *("Requests", "Failed", "Tokens in", "Tokens out"),
+    *("Counted", "Estimated", "Total", "Cached", "Thinking"),
+)
 
 
-def run(
-    setup: Setup, days: int, form: Literal["table", "json", "csv"], *, by_client: bool = False
-) -> None:
+def start_again(setup: Setup) -> None:
+    from geminibridge.usage.stored_ledger import set_aside
+
+    try:
+        read_books(setup.state.usage_file)
+    except SetupError:
+        print(
+            f"Spending is counted from zero. The old file is {set_aside(setup.state.usage_file)}."
+        )
+    else:
+        raise SetupError("The usage file can be read, so it stays. Raise a cap to spend more.")
+
+
+def run(setup: Setup, days: int, form: Literal["table", "json", "csv"], by: str = "model") -> None:
     since = str(date.today() - timedelta(days=days - 1)) if days else ""  # noqa: DTZ011
-    groups = ("client",) if by_client else ("provider", "model")
-    rows = daily_rows(read_books(setup.state.usage_file, since), by_client=by_client)
+    groups, rows = GROUPS[by], daily_rows(read_books(setup.state.usage_file, since), by)
     if form == "json":
         print(json.dumps(rows, indent=2))
     elif form == "csv":
@@ -43,27 +59,16 @@ def _inert(cell: object) -> object:
 def _print_table(rows: list[Json], groups: tuple[str, ...]) -> None:
     total = {
         name: sum(row[name] or 0 for row in rows)
-        for name in (*_COUNTS, "cost_usd", "estimated_usd", "unpriced")
+        for name in (*_COUNTS, *_PARTS, "cost_usd", "estimated_usd", "unpriced")
     }
-    lines = [
-        [
-            "Day",
-            groups[-1].title(),
-            "Requests",
-            "Failed",
-            "Tokens in",
-            "Tokens out",
-            "Counted",
-            "Estimated",
-            "Total",
-        ]
-    ]
+    lines = [["Day", groups[-1].title(), *_HEADINGS]]
     lines += [[row["day"], "/".join(row[name] for name in groups), *_figures(row)] for row in rows]
     lines.append(["Total", "", *_figures(total)])
-    print_table(lines, "<<>>>>>>>")
+    print_table(lines, "<<" + ">" * len(_HEADINGS))
 
 
 def _figures(row: Json) -> list[str]:
     counted, estimated = row["cost_usd"] or 0, row["estimated_usd"]
     total = dollars(counted + estimated) + (" + unpriced" if row["unpriced"] else "")
-    return [*(f"{row[name]:,}" for name in _COUNTS), dollars(counted), dollars(estimated), total]
+    counts, parts = ([f"{row[name]:,}" for name in names] for names in (_COUNTS, _PARTS))
+    return [*counts, dollars(counted), dollars(estimated), total, *parts]

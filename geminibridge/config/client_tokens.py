@@ -5,7 +5,7 @@ import hmac
 import math
 import re
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from secrets import token_hex
@@ -14,7 +14,7 @@ from typing import Annotated, Any, Literal
 import structlog
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from geminibridge.config.files import Watched, locked, write_private
+from geminibridge.config.files import Watched, locked, version_of, write_private
 from geminibridge.config.process_identity import ProcessIdentity
 from geminibridge.core.errors import SetupError
 from geminibridge.core.validation import broken_rule
@@ -36,6 +36,10 @@ class ClientSecret(BaseModel):
     made: float | None = None  # None if version 1 of the file held it
     lasts_for: ProcessIdentity | None = None  # the launch that it ends with
     frees_history: bool = False  # as the client's `whole_history`, for this secret alone
+    # A launch's own caps: for the run, and those that its shell or folder sets on all spending.
+    max_usd: Dollars | None = None
+    daily_budget_usd: Dollars | None = None
+    monthly_budget_usd: Dollars | None = None
 
     def is_live(self) -> bool:
         return self.lasts_for is None or self.lasts_for.is_running()
@@ -58,7 +62,11 @@ class Client(BaseModel):
     model: str | None = None
     is_monitor: bool = Field(default=False, frozen=True)  # it reads /metrics, and nothing else
     # The secret by which `holder_of` found the client. It is not stored.
-    presented_id: str | None = Field(default=None, exclude=True)
+    presented: ClientSecret | None = Field(default=None, exclude=True)
+
+    @property
+    def is_capped(self) -> bool:
+        return self.daily_usd is not None or self.monthly_usd is not None
 
     def live_secrets(self) -> list[ClientSecret]:
         return [each for each in self.secrets if each.is_live()]
@@ -93,8 +101,9 @@ _ANY_VERSION: TypeAdapter[_File | _FileInVersion1] = TypeAdapter(_File | _FileIn
 class ClientTokens:
     """Reads and changes the clients' file. A running bridge sees each change at once."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, before_edit: Callable[[], None] = lambda: None) -> None:
         self._path = path
+        self._before_edit = before_edit
         self._file = Watched(path, self._parse)
         self._logged_version: object = None
         # An empty file for each secret, dated at its last use. So a request waits for no lock.
@@ -113,7 +122,7 @@ class ClientTokens:
         try:
             clients = self.all()
         except SetupError as error:
-            if (version := self._file.version()) != self._logged_version:
+            if (version := version_of(self._path)) != self._logged_version:
                 self._logged_version = version
                 log.error(str(error))
             return None  # a damaged file opens nothing
@@ -127,9 +136,7 @@ class ClientTokens:
             if stored.is_live():
                 self._note_use(stored)
                 is_whole = client.whole_history or stored.frees_history
-                return client.model_copy(
-                    update={"presented_id": stored.id, "whole_history": is_whole}
-                )
+                return client.model_copy(update={"presented": stored, "whole_history": is_whole})
         return None
 
     def last_use(self, secret: ClientSecret) -> float | None:
@@ -171,40 +178,33 @@ class ClientTokens:
         name: str,
         *,
         or_another_secret: bool = False,
-        lasts_for: ProcessIdentity | None = None,
-        frees_history: bool = False,
+        of_secret: Mapping[str, Any] = {},
         **settings: Any,
     ) -> str:
         """Makes and returns a secret. An existing client keeps its settings and other secrets."""
-        if not _NAME.fullmatch(name):
-            raise SetupError("A client's name is up to 40 letters, digits, '.', '_' or '-'.")
         secret = f"gb-{token_hex(24)}"
-        stored = ClientSecret(
-            id=secret_id(secret),
-            hash=_hash(secret.encode()),
-            made=time.time(),
-            lasts_for=lasts_for,
-            frees_history=frees_history,
-        )
+        stored = {"id": secret_id(secret), "hash": _hash(secret.encode()), "made": time.time()}
         with self._editing() as clients:
-            client = _named(name, clients)
-            if client and not or_another_secret:
+            if (client := _named(name, clients)) is None:
+                clients.append(client := _new(name, **settings))
+            elif or_another_secret:
+                _refuse_monitor(client)
+            else:
                 raise SetupError(
                     f"There is a client {client.name} already. Pick another name, or revoke it."
                 )
-            if client is None:
-                clients.append(client := Client(name=name, **settings))
-            else:
-                _refuse_monitor(client)
-            client.secrets.append(stored)
+            client.secrets.append(ClientSecret.model_validate({**stored, **of_secret}))
         return secret
 
-    def change(self, name: str, **settings: Any) -> None:
+    def change(self, name: str, **settings: Any) -> bool:
+        """Changes a client's settings, and says whether it had to be made first."""
         with self._editing() as clients:
-            client = self.named(name, clients)
-            _refuse_monitor(client)
+            if is_new := _named(name, clients) is None:
+                clients.append(_new(name))
+            _refuse_monitor(client := self.named(name, clients))
             for setting, value in settings.items():
                 setattr(client, setting, value)
+        return is_new
 
     def revoke(self, name: str) -> None:
         with self._editing() as clients:
@@ -227,6 +227,7 @@ class ClientTokens:
 
     @contextmanager
     def _editing(self, retiring: Sequence[str] = ()) -> Iterator[list[Client]]:
+        self._before_edit()
         try:
             with locked(self._path):
                 content = self._file.read()
@@ -252,6 +253,12 @@ class ClientTokens:
                 f"{self._path} is damaged, or from a later release, so no client's token works. "
                 "Restore it, upgrade, or delete it and connect each client again."
             ) from None
+
+
+def _new(name: str, **settings: Any) -> Client:
+    if not _NAME.fullmatch(name):
+        raise SetupError("A client's name is up to 40 letters, digits, '.', '_' or '-'.")
+    return Client(name=name, **settings)
 
 
 def _refuse_monitor(client: Client) -> None:

@@ -43,8 +43,17 @@ def read_typed(path: Path) -> str:
         preemptive_behaviour=False,  # a comment that names an encoding declares nothing
     ).best()
     if best is None or "\0" in (text := str(best)):
-        raise SetupError(f"{path} mixes text encodings. Save it as UTF-8.")
+        raise SetupError(f"{path} has a NUL byte, or mixes text encodings. Save it as UTF-8.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def version_of(path: Path) -> object:
+    """Returns a value that changes when the file does."""
+    try:
+        status = path.stat()
+    except OSError:
+        return ()
+    return status.st_mtime_ns, status.st_size, status.st_ino
 
 
 class Watched(Generic[T]):
@@ -55,20 +64,12 @@ class Watched(Generic[T]):
         self._parse = parse
         self._seen: tuple[object, T] | None = None
 
-    def version(self) -> object:
-        """A value that changes when the file does."""
-        try:
-            status = self.path.stat()
-        except OSError:
-            return ()
-        return status.st_mtime_ns, status.st_size, status.st_ino
-
     def read(self) -> T:
         """Reads the file anew, for an edit: two quick writes can leave the same version."""
         return self._parse(read_typed(self.path))
 
     def current(self) -> T:
-        version = self.version()
+        version = version_of(self.path)
         if self._seen is None or self._seen[0] != version:
             self._seen = (version, self.read())
         return self._seen[1]

@@ -1,126 +1,119 @@
-"""Follows the settings files while the bridge runs."""
+"""Follows the settings files while the bridge runs, and says what is in force."""
 
 import asyncio
+import re
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
+from dataclasses import replace
 
 import structlog
 
-from geminibridge.config.environment import VERTEX_SWITCHES
-from geminibridge.config.files import Watched
-from geminibridge.config.mistyped import CAPS
-from geminibridge.config.settings import SETTING_NAMES, Settings, setting_warnings, validated
-from geminibridge.config.setup import Setup
+from geminibridge.config.env_file import CAPS
+from geminibridge.config.files import version_of
+from geminibridge.config.settings import SETTING_NAMES, UPSTREAM_VARIABLES, Settings
+from geminibridge.config.setup import ROUTES_FILE, Setup
+from geminibridge.config.sources import SHELL, Snapshot
+from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
+from geminibridge.core.keys import redacted
 
 log = structlog.get_logger()
 
-LIVE = (
+_LIVE = (
     *CAPS,
     *("PRO_MODEL", "FLASH_MODEL", "IMAGE_MODEL", "SPEECH_MODEL", "TRANSCRIPTION_MODEL"),
     "FALLBACK_MODELS",
     *("MAX_HISTORY_MESSAGES", "MAX_MESSAGES", "MAX_MESSAGE_CHARS"),
     *("RATE_LIMIT_MAX_REQUESTS", "RATE_LIMIT_WINDOW_SECONDS"),
+    *(name for name in UPSTREAM_VARIABLES if not name.startswith("GOOGLE_GENAI_USE_")),
 )
-FOLLOWED = (*map(str.upper, Settings.model_fields), *VERTEX_SWITCHES)
-RESTART = "Restart the bridge to apply it."
+# Each of these keeps the value that the bridge started with, so none can half apply.
+NEED_RESTART = tuple(name for name in SETTING_NAMES if name not in _LIVE)
+_RESTART = "Restart the bridge to apply it."
 _POLL_SECONDS = 0.2
 
 
 class LiveSettings:
-    """Applies each change to a setting in LIVE, and warns of every other.
+    """Swaps the snapshot when a file changes. `apply` sees it first, and may raise SetupError."""
 
-    Each of `observers` is given the values of those in LIVE, and may raise a SetupError.
-    """
-
-    def __init__(self, setup: Setup) -> None:
-        self.current = setup.settings
-        self.observers: list[Callable[[Settings], None]] = []
-        self.warnings: list[str] = []
-        self._environment = environment = setup.environment
-        self._in_force = {name: environment.get(name) for name in FOLLOWED}
-        self._refused = {name: environment.awaiting_consent(name) for name in FOLLOWED}
-        # The working folder's file is watched even if there is none, since it would come first.
-        paths = (Path.cwd() / "geminibridge.toml", environment.home / "geminibridge.toml")
-        self._routes_in_force: dict[Watched[str], str] = {}
-        for file in (Watched(path, str) for path in paths):
-            with suppress(SetupError):
-                self._routes_in_force[file] = file.current()
-            if file.path == setup.routes_path:
-                break
+    def __init__(self, setup: Setup, apply: Callable[[Snapshot], None] = lambda _: None) -> None:
+        self._setup = setup
+        self._apply = apply
+        self._routes_at_start = self._routes_files()
+        self.warnings = list(setup.snapshot.warnings)
+        self.mistake: str | None = None  # why the files' values are not in force
 
     async def follow(self) -> None:
+        paths = [*self._setup.files, self._setup.folder / ".env"]
         read = earlier = None
         while True:
-            version = (
-                self._environment.version(),
-                [file.version() for file in self._routes_in_force],
-            )
-            # Only once it stands still, since an editor may empty a file before it writes.
-            if version == earlier != read:
-                read = version
+            versions = list(map(version_of, paths))
+            # Only once they stand still, since an editor may empty a file before it writes.
+            if versions == earlier != read:
+                read = versions
                 self.read_again()
-            earlier = version
+            earlier = versions
             await asyncio.sleep(_POLL_SECONDS)
 
     def read_again(self) -> None:
-        warnings = [warning for name in FOLLOWED if (warning := self._take(name))]
-        for file, text in self._routes_in_force.items():
-            with suppress(SetupError):
-                if file.current() != text:
-                    warnings.append(f"{file.path} has changed. {RESTART}")
-        for warning in set(warnings) - set(self.warnings):
-            log.warning(warning)
-        with suppress(SetupError):
-            warnings += setting_warnings(self.current, self._environment)
-        self.warnings = list(dict.fromkeys(warnings))
-
-    def _take(self, name: str) -> str | None:
-        """Applies one setting if it has changed, or else returns why not."""
+        setup, warnings = self._setup, []
         try:
-            value = self._environment.get(name)
-            unapproved = self._environment.awaiting_consent(name)
-            refused = self._refused[name]
-            if unapproved and not (refused and refused.value == unapproved.value):
-                if not self._is_tighter_cap(name, unapproved.value):
-                    return f"{name} ({unapproved.source}) needs your consent. {RESTART}"
-                value = unapproved.value
-            if value == self._in_force[name]:
-                return None
-            if value is None and (typo := self._typo_of(name)):
-                return f"{typo} The last good value stays."
-            if name not in LIVE:
-                validated(
-                    {name: value} if value and name not in VERTEX_SWITCHES else {},
-                    self._environment,
-                )
-                return f"{name} has changed. {RESTART}"
-            self._apply(self._in_force | {name: value})
-            log.info("setting_changed", name=name)
+            warnings += self._swap(setup.read())
+            self.mistake = None
         except SetupError as error:
-            return f"{error.message} The last good value stays."
-        return None
+            self.mistake = f"{error.message} The last good settings stay."
+            warnings.append(self.mistake)
+        changed = self._routes_files().items() - self._routes_at_start.items()
+        warnings += [f"{path} has changed. {_RESTART}" for path, _ in changed]
+        if held := setup.undecided():
+            warnings.append(
+                f"{setup.folder} is not trusted, so it does not set {', '.join(held)}. To use its "
+                "files, run `geminibridge trust` there, and restart the bridge."
+            )
+        for warning in (each for each in warnings if each not in self.warnings):
+            log.warning(warning)
+        self.warnings = warnings
 
-    def _typo_of(self, name: str) -> str | None:
-        """Returns the warning about a line that was meant to set this name, if there is one."""
-        warnings = self._environment.warnings(SETTING_NAMES)
-        return next((each for each in warnings if name in each.partition("Did you mean")[2]), None)
-
-    def _is_tighter_cap(self, name: str, value: str) -> bool:
-        """Says whether the value only lowers what can be spent, which needs no consent."""
-        if name not in CAPS:
-            return False
-        now = getattr(self.current, name.lower())
-        return (
-            now is None or getattr(validated({name: value}, self._environment), name.lower()) <= now
+    def _swap(self, fresh: Snapshot) -> list[str]:
+        for mistake in fresh.mistakes:
+            if mistake.source != SHELL:  # the start has already judged those
+                raise mistake
+        old = self._setup.snapshot
+        kept = {name: getattr(old.settings, name) for name in map(str.lower, NEED_RESTART)}
+        changed = [name for name, value in kept.items() if getattr(fresh.settings, name) != value]
+        snapshot = replace(
+            fresh,
+            settings=fresh.settings.model_copy(update=kept),
+            found={**fresh.found, **{name: old.found[name] for name in map(str.upper, changed)}},
         )
+        self._apply(snapshot)
+        self._setup.snapshot = snapshot
+        for name in (each for each in old.found if old.values([each]) != snapshot.values([each])):
+            log.info("setting_changed", name=name)
+        return [*(f"{name.upper()} has changed. {_RESTART}" for name in changed), *fresh.warnings]
 
-    def _apply(self, typed: dict[str, str | None]) -> None:
-        settings = validated({name: typed[name] for name in LIVE if typed[name]}, self._environment)
-        for observe in self.observers:
-            observe(settings)
-        self._in_force = typed
-        self.current = self.current.model_copy(
-            update={name: getattr(settings, name) for name in map(str.lower, LIVE)}
-        )
+    def _routes_files(self) -> dict[str, object]:
+        return {str(at): version_of(at) for at in self._setup.files if at.name == ROUTES_FILE}
+
+
+def in_force(setup: Setup, mistake: str | None = None) -> Json:
+    """Describes each setting: a value that is fit to show, and its sources, the winner first."""
+    settings = {}
+    for name, found in setup.snapshot.found.items():
+        value = shown(setup, name, found[0].value) if found else _default(name)
+        settings[name] = {"value": value, "sources": [each.source for each in found]}
+    return {"files": setup.files_read, "settings": settings, "mistake": mistake}
+
+
+def shown(setup: Setup, name: str, value: str) -> str:
+    if name in setup.secret_names or name not in SETTING_NAMES:
+        return "(a secret)"
+    # An address can hold a password, or another bridge's secret.
+    value = re.sub(r"/k/[^/]+", "/k/[redacted]", redacted(value, ()))
+    return re.sub(r"^[^/]*@", "[redacted]@", value) if name.endswith("_PROXY") else value
+
+
+def _default(name: str) -> str:
+    default = getattr(Settings.model_fields.get(name.lower()), "default", None)
+    if isinstance(default, bool):
+        return str(default).lower()
+    return "" if default in (None, ()) else str(default)

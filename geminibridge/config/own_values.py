@@ -7,14 +7,12 @@ import ipaddress
 import re
 import socket
 from contextlib import suppress
-from functools import lru_cache
 from urllib.parse import urlsplit
 
-from geminibridge.config.environment import NETWORK_VARIABLES
-from geminibridge.config.settings import SETTING_NAMES, Settings
+from geminibridge.config.settings import GOOGLE_VARIABLES, SETTING_NAMES, Settings
 from geminibridge.config.state import State
 
-_UNCHECKED = frozenset((*SETTING_NAMES, *NETWORK_VARIABLES)) - {"OLLAMA_URL"}
+_UNCHECKED = frozenset(SETTING_NAMES) - {"OLLAMA_URL", *GOOGLE_VARIABLES}
 _SEPARATORS = re.compile(r"""[\s,;:/=?&"'\[\]]+""")
 _UNMISTAKABLE_LENGTH = 16  # a shorter token could be part of a real key by chance
 
@@ -23,22 +21,19 @@ class OwnValues:
     def __init__(self, settings: Settings, state: State) -> None:
         self._settings = settings
         self._state = state
-        # Keys are looked up for each request. A verdict lasts, because new secrets are random.
-        self._verdict = lru_cache(maxsize=256)(self._judge)
 
     def objection(self, name: str, value: str) -> str | None:
         """Says why a variable's value must be passed over, or returns None."""
-        return None if name in _UNCHECKED else self._verdict(value)
-
-    def _judge(self, value: str) -> str | None:
+        if name in _UNCHECKED:
+            return None
         if self.has_address(value):
             return "is the bridge's own address"
         return "holds one of the bridge's own secrets" if self.has_secret(value) else None
 
     def has_address(self, url: str) -> bool:
         """Tells whether an address leads to this bridge, or to one that runs on its state."""
-        return is_own_address(url, self._settings) or any(
-            is_own_address(url, self._settings.model_copy(update={"host": b.host, "port": b.port}))
+        return _is_own_address(url, self._settings) or any(
+            _is_own_address(url, self._settings.model_copy(update={"host": b.host, "port": b.port}))
             for b in self._state.bridges.all()
         )
 
@@ -51,7 +46,7 @@ class OwnValues:
         ) or any(map(state.clients.has_issued, words))
 
 
-def is_own_address(url: str, settings: Settings) -> bool:
+def _is_own_address(url: str, settings: Settings) -> bool:
     """Tells whether an address leads to this bridge. One on another port is another server."""
     try:
         parts = urlsplit(url if "://" in url else f"//{url}")

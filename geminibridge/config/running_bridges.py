@@ -1,6 +1,7 @@
 """Each running bridge records its address in the state folder, so that commands can find it."""
 
 import os
+import secrets
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -8,8 +9,9 @@ from pathlib import Path
 from typing import Literal
 
 import structlog
-from pydantic import BaseModel, PositiveInt, ValidationError
+from pydantic import BaseModel, Field, PositiveInt, ValidationError
 
+from geminibridge import __version__
 from geminibridge.config.files import private_folder, write_private
 from geminibridge.config.process_identity import ProcessIdentity
 from geminibridge.config.settings import Settings
@@ -34,6 +36,18 @@ class RunningBridge(BaseModel, frozen=True):
     is_service: bool
     shutdown_timeout: float
     has_generated_token: bool = False
+    release: str = "2.1.0"  # the first release that wrote a record did not say
+    # What commands present in place of the owner's token. It ends with the process.
+    secret: str = Field(default="", repr=False)
+
+    def require_same_release(self) -> None:
+        """Raises unless this process may change the files that the bridge reads, or ask it."""
+        if self.release != __version__:
+            raise SetupError(
+                f"The bridge at {self.url} is release {self.release}, and this command is "
+                f"{__version__}. Restart it first: run `geminibridge service restart`, or "
+                "`geminibridge stop` and start it again."
+            )
 
     def is_running(self) -> bool:
         return ProcessIdentity(pid=self.pid, started=self.process_start).is_running()
@@ -44,11 +58,16 @@ class RunningBridges:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        self.own_secret = secrets.token_hex(24)  # for this process's record
 
     def all(self) -> list[RunningBridge]:
         """Lists the bridges that are alive, the oldest first and demos last."""
         alive = (bridge for _, bridge in self._records() if bridge.is_running())
         return sorted(alive, key=lambda bridge: (bridge.demo, bridge.for_launches, bridge.since))
+
+    def require_same_release(self) -> None:
+        for bridge in self.all():
+            bridge.require_same_release()
 
     @contextmanager
     def record(
@@ -70,6 +89,8 @@ class RunningBridges:
             is_service=SERVICE_VARIABLE in os.environ,
             shutdown_timeout=settings.shutdown_timeout,
             has_generated_token=settings.bearer_token is None,
+            release=__version__,
+            secret=self.own_secret,
         )
         path = self._folder / f"{bridge.pid}.json"
         try:
@@ -79,7 +100,7 @@ class RunningBridges:
             _forget(path)  # of an earlier process with this pid
             write_private(path, bridge.model_dump_json())
         except OSError as error:  # a full disk must not keep the bridge from serving
-            log.warning(f"Cannot write {path}: {error.strerror}. Commands will need --port.")
+            log.warning(f"Cannot write {path}: {error.strerror}. Commands will not find it.")
         try:
             yield
         finally:

@@ -2,30 +2,29 @@
 
 import ipaddress
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     SecretStr,
-    ValidationError,
 )
+from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from geminibridge.config.client_tokens import Dollars
-from geminibridge.config.environment import UPSTREAM_VARIABLES, Environment
 from geminibridge.config.files import typed_path
-from geminibridge.core.validation import broken_rule
 from geminibridge.providers.google.names import GEMINI_ID
 from geminibridge.providers.google.options import Threshold
 
 STRONG_SECRET_LENGTH = 32
 BESIDE_OLLAMA = (
-    "To keep Ollama's models, restart Ollama with OLLAMA_HOST=127.0.0.1:11435, and put "
-    "OLLAMA_URL=http://127.0.0.1:11435 in .env"
+    "To keep Ollama's models, restart Ollama with OLLAMA_HOST=127.0.0.1:11435, and run "
+    "`geminibridge config set OLLAMA_URL http://127.0.0.1:11435`"
 )
 WHOLE_NUMBER = "must be a whole number, with no dot between the thousands"
 URL_KEY_PATTERN = re.compile(r"[A-Za-z0-9_-]{24,}")
@@ -74,6 +73,15 @@ def _ollama_url(value: str) -> str:
     return url
 
 
+def _proxy(value: str) -> str:
+    proxy = value if "://" in value else f"http://{value}"
+    with suppress(ValueError):
+        parts = urlsplit(proxy)
+        if parts.scheme in ("http", "https") and parts.hostname and (parts.port or 0) >= 0:
+            return proxy
+    raise ValueError("must be an http:// or https:// address")
+
+
 def _comma_list(value: Any) -> Any:
     if not isinstance(value, str):
         return value
@@ -111,18 +119,47 @@ UserPath = Annotated[Path, AfterValidator(lambda path: typed_path(path).absolute
 CommaList = Annotated[
     tuple[Annotated[str, AfterValidator(str.lower)], ...], BeforeValidator(_comma_list)
 ]
+Proxy = Annotated[str, AfterValidator(_proxy)]
 LogLevel = Annotated[
     Literal["DEBUG", "INFO", "WARNING", "ERROR", "CRITICAL"],
     BeforeValidator(lambda level: "WARNING" if level.upper() == "WARN" else level.upper()),
 ]
 
 
-class Settings(BaseModel):
-    """The checked values. `Environment` finds them, since it remembers where each came from."""
+class UpstreamSettings(BaseSettings):
+    """The variables that Google's tools read too, under Google's names."""
 
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", hide_input_in_errors=True, validate_default=True
+    model_config = SettingsConfigDict(
+        frozen=True, hide_input_in_errors=True, enable_decoding=False, env_ignore_empty=True
     )
+
+    gemini_api_key: SecretStr | None = None
+    google_api_key: SecretStr | None = None
+    google_genai_use_vertexai: bool | None = None
+    google_genai_use_enterprise: bool | None = None
+    google_cloud_project: str | None = None
+    google_cloud_location: str | None = None
+    google_cloud_quota_project: str | None = None
+    google_application_credentials: str | None = None
+    # An address can hold a secret.
+    google_gemini_base_url: str | None = Field(None, repr=False)
+    google_vertex_base_url: str | None = Field(None, repr=False)
+    https_proxy: Proxy | None = Field(None, repr=False)
+    http_proxy: Proxy | None = Field(None, repr=False)
+    no_proxy: str | None = None
+    node_extra_ca_certs: str | None = None
+    ssl_cert_file: str | None = None
+    ssl_cert_dir: str | None = None
+
+    @property
+    def uses_vertex(self) -> bool:
+        """Of the two switches, the newer name counts first, as in Google's SDK."""
+        newer = self.google_genai_use_enterprise
+        return bool(self.google_genai_use_vertexai) if newer is None else newer
+
+
+class Settings(UpstreamSettings):
+    """The checked values. `sources.py` says where they come from."""
 
     host: Annotated[str, AfterValidator(_host)] = "127.0.0.1"
     port: Annotated[Whole, Field(ge=0, le=65535)] = 11434
@@ -170,6 +207,11 @@ class Settings(BaseModel):
     log_level: LogLevel = "INFO"
     log_dir: UserPath | None = None
     log_retention_days: Annotated[Whole, Field(gt=0, le=36_500)] = 7
+    geminibridge_home: UserPath | None = None
+
+    @property
+    def is_on_vertex(self) -> bool:
+        return self.backend == "vertex" or self.uses_vertex
 
     @property
     def is_loopback(self) -> bool:
@@ -182,57 +224,40 @@ class Settings(BaseModel):
         scheme = "https" if self.tls_cert_file else "http"
         return f"{scheme}://{f'[{host}]' if ':' in host else host}:{self.port}"
 
-
-SETTING_NAMES = (*map(str.upper, Settings.model_fields), "GEMINIBRIDGE_HOME")
-
-
-def validated(typed: dict[str, Any], environment: Environment) -> Settings:
-    """Checks each typed value by itself."""
-    try:
-        return Settings(**{name.lower(): value for name, value in typed.items()})
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise environment.mistake(str(first["loc"][0]).upper(), broken_rule(first)) from None
-
-
-def load_settings(environment: Environment) -> Settings:
-    environment.values(UPSTREAM_VARIABLES)  # a fault in one of these shows now, not in a request
-    typed = environment.values([name.upper() for name in Settings.model_fields])
-    settings = validated(typed, environment)
-    if not settings.is_loopback:
-        if not settings.allow_remote:
-            raise environment.mistake(
-                "HOST", "is reachable by other machines. Use 127.0.0.1, or set ALLOW_REMOTE=true"
-            )
-        if settings.bearer_token and not _is_strong(settings.bearer_token):
-            raise environment.mistake(
+    def conflicts(self) -> Iterator[tuple[str, str]]:
+        """Yields each setting that cannot go with the others, and the rule that it breaks."""
+        if not self.is_loopback and not self.allow_remote:
+            yield "HOST", "is reachable by other machines. Use 127.0.0.1, or set ALLOW_REMOTE=true"
+        if not self.is_loopback and self.bearer_token and not _is_strong(self.bearer_token):
+            yield (
                 "BEARER_TOKEN",
                 f"is too weak for a remote HOST. Use {STRONG_SECRET_LENGTH} or more random "
                 "characters, or remove it to have one generated",
             )
-    if settings.url_key and settings.url_key == settings.bearer_token:
-        raise environment.mistake(
-            "URL_KEY", "must differ from BEARER_TOKEN, because URLs get saved and shown"
-        )
-    if settings.tls_key_file and not settings.tls_cert_file:
-        raise environment.mistake("TLS_KEY_FILE", "needs TLS_CERT_FILE too")
-    return settings
+        if self.url_key and self.url_key == self.bearer_token:
+            yield "URL_KEY", "must differ from BEARER_TOKEN, because URLs get saved and shown"
+        if self.tls_key_file and not self.tls_cert_file:
+            yield "TLS_KEY_FILE", "needs TLS_CERT_FILE too"
+
+    def risks(self) -> Iterator[str]:
+        if self.bearer_token and len(self.bearer_token) < STRONG_SECRET_LENGTH:
+            yield (
+                f"BEARER_TOKEN is under {STRONG_SECRET_LENGTH} characters. "
+                "Lengthen it, or remove it to have one generated."
+            )
+        if not self.is_loopback and not self.tls_cert_file:
+            yield (
+                "The token and conversations cross the network unencrypted. "
+                "Set TLS_CERT_FILE and TLS_KEY_FILE."
+            )
 
 
-def setting_warnings(settings: Settings, environment: Environment) -> list[str]:
-    warnings = environment.warnings((*SETTING_NAMES, *UPSTREAM_VARIABLES))
-    token = settings.bearer_token
-    if token and len(token) < STRONG_SECRET_LENGTH:
-        warnings.append(
-            f"BEARER_TOKEN is under {STRONG_SECRET_LENGTH} characters. "
-            "Lengthen it, or remove it to have one generated."
-        )
-    if not settings.is_loopback and not settings.tls_cert_file:
-        warnings.append(
-            "The token and conversations cross the network unencrypted. "
-            "Set TLS_CERT_FILE and TLS_KEY_FILE."
-        )
-    return warnings
+UPSTREAM_VARIABLES = tuple(map(str.upper, UpstreamSettings.model_fields))
+GOOGLE_VARIABLES = tuple(name for name in UPSTREAM_VARIABLES if name.startswith(("GOOGLE", "GEM")))
+SETTING_NAMES = tuple(
+    sorted(map(str.upper, Settings.model_fields), key=lambda name: name in UPSTREAM_VARIABLES)
+)
+SECRETS = ("BEARER_TOKEN", "URL_KEY", "GEMINI_API_KEY", "GOOGLE_API_KEY")
 
 
 def _is_strong(token: SecretStr) -> bool:

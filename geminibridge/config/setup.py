@@ -1,136 +1,181 @@
-"""All that the user has configured."""
+"""All that the user has configured, as a process in one working folder sees it."""
 
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
-from geminibridge.config.environment import GOOGLE_VARIABLES, SHELL, Environment, SettingMistake
-from geminibridge.config.files import read_typed
-from geminibridge.config.folder_risks import risks_in_routes
-from geminibridge.config.own_values import OwnValues, is_own_address
-from geminibridge.config.project_port import is_projects_port, port_elsewhere
+import platformdirs
+
+from geminibridge.config.env_file import CAPS
+from geminibridge.config.own_values import OwnValues
 from geminibridge.config.routes_file import RoutesFile, load_routes_file
 from geminibridge.config.running_bridges import RunningBridge
-from geminibridge.config.settings import BESIDE_OLLAMA, Settings, load_settings
+from geminibridge.config.settings import BESIDE_OLLAMA, SECRETS, SETTING_NAMES, Settings
+from geminibridge.config.sources import (
+    SHELL,
+    EnvFile,
+    SettingMistake,
+    Snapshot,
+    Sources,
+    gemini_file,
+)
 from geminibridge.config.state import State
-from geminibridge.config.trust import Ask
+from geminibridge.config.trust import Trust
 from geminibridge.core.errors import SetupError
 
+ROUTES_FILE = "geminibridge.toml"
 
-@dataclass(frozen=True)
+
 class Setup:
-    environment: Environment
-    settings: Settings
-    state: State
-    routes_path: Path | None
+    """The state folder, the files that count, and the settings that are in force.
+
+    The working `folder` counts only if it is trusted: its `.env`, its routes file and its `logs`.
+    A running bridge swaps `snapshot` whole, so read `settings` each time, and keep no copy.
+    """
+
+    def __init__(self, folder: Path, flags: Mapping[str, str] | None = None) -> None:
+        self.folder, self.flags = folder, dict(flags or {})
+        usual_home = self._home([])
+        self.trust = Trust(usual_home)
+        self.is_trusted = folder == usual_home.resolve() or self.trust.of(folder)
+        own = [folder] if self.is_trusted else []
+        home = self._home([EnvFile(each / ".env", is_shared=True) for each in own])
+        self.folders = [*(each for each in own if each != home.resolve()), home]
+        routes_files = (each / ROUTES_FILE for each in self.folders)
+        self.routes_path = next(filter(Path.is_file, routes_files), None)
+        log_folder = next(filter(Path.is_dir, (each / "logs" for each in own)), home / "logs")
+        self.state = State(home, Sources(self.flags, self._env_files()).settings(), log_folder)
+        self.snapshot = self.read()
 
     @classmethod
-    def load(
-        cls, flags: dict[str, str] | None = None, ask: Ask | None = None, *, strict: bool = True
-    ) -> "Setup":
-        """Reads all the settings. `ask` puts a question to the owner, if there is a terminal.
-
-        Unless `strict`, a value that cannot be used is skipped, since it may be another program's.
-        """
-        environment = Environment(flags, ask)
-        while True:
-            try:
-                return cls._read(environment)
-            except SettingMistake as mistake:
-                if strict or mistake.source is None or mistake.name in environment.flags:
-                    raise
-                environment.skipped.append(mistake)
-
-    @classmethod
-    def _read(cls, environment: Environment) -> "Setup":
-        settings = load_settings(environment)
-        # In a file it is the owner's own slip: a real Ollama's usual port is the bridge's too.
-        ollama = environment.find("OLLAMA_URL")
-        if ollama and ollama.source != SHELL and is_own_address(ollama.value, settings):
-            raise environment.mistake("OLLAMA_URL", f"is the bridge's own address. {BESIDE_OLLAMA}")
-        state = State(environment.home, settings)
-        environment.objection = OwnValues(settings, state).objection
-        if environment.find("OLLAMA_URL") != ollama:
-            settings = load_settings(environment)
-        setup = cls(environment, settings, state, _routes_path(environment))
-        setup._check_backend()
+    def load(cls, flags: Mapping[str, str] | None = None, *, strict: bool = True) -> "Setup":
+        """Reads the settings here. Unless `strict`, only a flag's mistake is raised."""
+        setup = cls(Path.cwd(), flags)
+        for mistake in setup.snapshot.mistakes:
+            if strict or mistake.source.startswith("--"):
+                raise mistake
         return setup
 
-    def _check_backend(self) -> None:
-        try:
-            declared = self.routes().all_providers
-        except SetupError:
-            return  # a command that needs the providers reports their faults
-        backends = [name for name, spec in declared.items() if spec.serves_gemini]
-        if self.settings.backend not in backends:
-            raise self.environment.mistake(
-                "BACKEND",
-                f"must be one of {', '.join(backends)}. "
-                "For another provider, declare a catch-all alias",
-            )
+    @property
+    def settings(self) -> Settings:
+        return self.snapshot.settings
 
+    def override(self, **flags: str) -> None:
+        """Sets values that outrank all others. An empty one hides a setting."""
+        self.flags |= flags
+        self.snapshot = self.read()
+
+    def read(self) -> Snapshot:
+        """Reads every source anew."""
+        *files, gemini = every_file = [*self._env_files(), gemini_file()]
+        sources, names = Sources(self.flags, every_file), self.names
+        own, passed_over = OwnValues(sources.settings(self._check_backend), self.state), []
+        for name in names:
+            while (found := sources.found(name)) and (why := own.objection(name, found[0].value)):
+                if name == "OLLAMA_URL" and found[0].source != SHELL:  # it is the owner's own slip
+                    rule = f"{why}. {BESIDE_OLLAMA}"
+                    sources.mistakes.append(SettingMistake(name, found[0].source, rule))
+                else:
+                    passed_over.append(
+                        f"{name} (from {found[0].source}) {why}, so the bridge passes over it."
+                    )
+                sources.drop(name)
+        settings = sources.settings()
+        mistakes = [each for file in every_file for each in file.mistakes(names)]
+        for line in gemini.lines:
+            if line.name in CAPS and line.value and not sources.found(line.name):
+                rule = f"has no effect in that file. Move it to {self.state.home / '.env'}"
+                mistakes.append(SettingMistake(line.name, gemini.where(line.name), rule))
+        warnings = [*(each for file in files for each in file.warnings(names)), *settings.risks()]
+        if settings.geminibridge_home not in (None, self.state.home):
+            warnings.append(
+                f"GEMINIBRIDGE_HOME has no effect in that file while the state folder is "
+                f"{self.state.home}. Set it in the environment, and start again."
+            )
+        found_by_name = {name: sources.found(name) for name in names}
+        return Snapshot(
+            settings, found_by_name, [*mistakes, *sources.mistakes], warnings, passed_over
+        )
+
+    @cached_property
     def routes(self) -> RoutesFile:
-        """Reads geminibridge.toml. An address there has no next source, so a loop is an error."""
-        routes, own = load_routes_file(self.routes_path), OwnValues(self.settings, self.state)
-        for name, spec in routes.providers.items():
+        """Reads the routes file. An address there has no next source, so a loop is an error."""
+        own = OwnValues(self.settings, self.state)
+        for name, spec in self._declared.providers.items():
             url = getattr(spec, "base_url", None)
             if url and (own.has_address(url) or own.has_secret(url)):
                 raise SetupError(
                     f"{self.routes_path}: providers.{name}.base_url has the bridge's own address "
                     "or secret. Name the upstream's address, or give the bridge another PORT."
                 )
-        return routes
+        return self._declared
+
+    @property
+    def names(self) -> list[str]:
+        """Every setting's name, and the variables that the user's providers declare."""
+        return list(dict.fromkeys([*SETTING_NAMES, *self.secret_names, *self._variables("env")]))
+
+    @property
+    def secret_names(self) -> list[str]:
+        """The variables that no command prints, or hands to a tool."""
+        return [*SECRETS, *self._variables("api_key_env")]
+
+    @property
+    def files(self) -> list[Path]:
+        """The settings files that would count, whether or not they exist."""
+        paths = [each / name for name in (".env", ROUTES_FILE) for each in self.folders]
+        return [*paths, Path.home() / ".gemini" / ".env"]
+
+    @property
+    def files_read(self) -> str:
+        paths = [each for each in self.files if each.name == ".env" and each.is_file()]
+        shown = ", ".join(map(str, filter(None, [*paths, self.routes_path])))
+        return f"read {shown}" if shown else "no settings file, so the defaults"
+
+    def undecided(self) -> list[str]:
+        """Names what the working folder's files set, if it is neither trusted nor ignored."""
+        if self.is_trusted is not None:
+            return []
+        file = EnvFile(self.folder / ".env", is_shared=True)
+        held = [name for name in self.names if name.lower() in file.env_vars]
+        held += [each.name or ".env" for each in file.mistakes(self.names)]
+        return list(dict.fromkeys(held + [ROUTES_FILE] * (self.folder / ROUTES_FILE).is_file()))
 
     @property
     def running_bridge(self) -> RunningBridge | None:
         """The recorded bridge on the port of the settings, or else, without --port, any other."""
         bridges = self.state.bridges.all()
         named = [bridge for bridge in bridges if bridge.port == self.settings.port]
-        return next(iter(named if self.environment.flags.get("PORT") else named + bridges), None)
+        return next(iter(named if self.flags.get("PORT") else named + bridges), None)
 
     @property
     def bridge_url(self) -> str:
         """Where a client finds the bridge: by --port, or where it runs, or where it would."""
         if (bridge := self.running_bridge) and not bridge.for_launches:  # that port will not last
             return bridge.url
-        if is_projects_port(self.environment):
-            return self.settings.model_copy(update={"port": port_elsewhere(self.environment)}).url
         return self.settings.url
 
-    @property
-    def passed_over(self) -> list[str]:
-        """Tells of each variable that the bridge would use, if it did not lead back to it."""
-        names = [*GOOGLE_VARIABLES, "OLLAMA_URL"]
+    def _home(self, files: list[EnvFile]) -> Path:
+        chosen = Sources(self.flags, files).settings().geminibridge_home
+        return chosen or platformdirs.user_data_path("geminibridge", appauthor=False)
+
+    def _env_files(self) -> list[EnvFile]:
+        return [EnvFile(each / ".env", is_shared=each != self.folders[-1]) for each in self.folders]
+
+    @cached_property
+    def _declared(self) -> RoutesFile:
+        return load_routes_file(self.routes_path)
+
+    def _variables(self, key: str) -> list[str]:
         with suppress(SetupError):  # a command that needs the providers reports their faults
-            for spec in self.routes().providers.values():
-                declared = (*getattr(spec, "api_key_env", ()), *getattr(spec, "env", ()))
-                self.environment.values(declared)
-                names += declared
-        return [
-            note for name in dict.fromkeys(names) for note in self.environment.passed_over(name)
-        ]
+            specs = self._declared.providers.values()
+            return [name for spec in specs for name in getattr(spec, key, ())]
+        return []
 
-    @property
-    def uses_vertex(self) -> bool:
-        return self.settings.backend == "vertex" or self.environment.uses_vertex
-
-    @property
-    def trust_warnings(self) -> list[str]:
-        return self.environment.trust.warnings
-
-    @property
-    def files_read(self) -> str:
-        paths = [*self.environment.files_read(), *filter(None, [self.routes_path])]
-        return (
-            f"read {', '.join(map(str, paths))}" if paths else "no settings file, so the defaults"
-        )
-
-
-def _routes_path(environment: Environment) -> Path | None:
-    here, own = Path.cwd() / "geminibridge.toml", environment.home / "geminibridge.toml"
-    if here.is_file() and (
-        environment.is_own_folder
-        or environment.trust.allows(here, risks_in_routes(read_typed(here)))
-    ):
-        return here
-    return own if own.is_file() and own.resolve() != here.resolve() else None
+    def _check_backend(self, settings: Settings) -> Iterator[tuple[str, str]]:
+        with suppress(SetupError):
+            able = [n for n, spec in self._declared.all_providers.items() if spec.serves_gemini]
+            if settings.backend not in able:
+                advice = "For another provider, declare a catch-all alias"
+                yield "BACKEND", f"must be one of {', '.join(able)}. {advice}"

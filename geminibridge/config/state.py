@@ -83,24 +83,22 @@ class Secret:
 
 
 class State:
-    def __init__(self, home: Path, settings: Settings) -> None:
+    def __init__(self, home: Path, settings: Settings, log_folder: Path) -> None:
         try:
             self.home = private_folder(home, holding=_CONTENTS)
         except OSError as error:
             raise _unwritable(home, error) from None
-        self.clients = ClientTokens(home / "clients.json")
-        self.token = Secret(settings.bearer_token, home / "token", self.clients.retire)
-        self.generated_token = Secret(None, home / "token", self.clients.retire)
-        self.url_key = Secret(settings.url_key, home / "url-key", self.clients.retire)
         self.bridges = RunningBridges(home / "running")
+        self.clients = ClientTokens(home / "clients.json", self.bridges.require_same_release)
+        self.token = Secret(settings.bearer_token, home / "token", self.clients.retire)
+        self.url_key = Secret(settings.url_key, home / "url-key", self.clients.retire)
         self.usage_file = home / "usage.sqlite3"
         self.models_file = home / "models.json"
         self.ownership_file = home / "ownership.json"
         self.launch_folder = home / "launches"
         self.cli_folder = home / "cli"
         self.login_folder = home / "login"
-        beside = Path.cwd() / "logs"
-        self.log_folder = settings.log_dir or (beside if beside.is_dir() else home / "logs")
+        self.log_folder = settings.log_dir or log_folder
 
 
 def _unwritable(folder: Path, error: OSError) -> SetupError:

@@ -1,77 +1,77 @@
-"""Asks before a working folder's files are obeyed, and remembers the answer."""
+"""Whose files count: a working folder is trusted, ignored or undecided, by its path."""
 
-import hashlib
-from collections.abc import Callable
+import os
+import re
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from geminibridge.config.files import locked, private_folder, write_private
-from geminibridge.config.folder_risks import Risk
+from geminibridge.config.running_bridges import SERVICE_VARIABLE
 from geminibridge.core.errors import SetupError
 
-Ask = Callable[[str], bool]
-
-
-class _Answer(BaseModel):
-    fingerprint: str
-    is_trusted: bool
+_CHECKOUT = Path(__file__).resolve().parents[2]  # whoever can write there can change this code
 
 
 class _File(BaseModel):
+    version: Literal[2] = 2
+    folders: dict[str, bool] = {}
+
+
+class _AnswerInVersion1(BaseModel):
+    is_trusted: bool
+
+
+class _FileInVersion1(BaseModel):
     version: Literal[1]
-    files: dict[str, _Answer]
+    files: dict[str, _AnswerInVersion1]
+
+    def migrated(self) -> _File:
+        """A folder with a yes for one file and a no for the other is undecided."""
+        answers: dict[str, set[bool]] = {}
+        for file, answer in self.files.items():
+            folder = re.sub(r"(?<=[^:])[/\\]$", "", re.sub(r"(\.env|[a-z]+\.toml)$", "", file))
+            answers.setdefault(folder, set()).add(answer.is_trusted)
+        return _File(folders={at: each.pop() for at, each in answers.items() if len(each) == 1})
 
 
-@dataclass
 class Trust:
-    """Decides whether a folder's file is obeyed. That folder must not be able to choose `store`."""
+    """The owner's answers. No working folder can choose `home`, where they are kept."""
 
-    store: Path
-    ask: Ask | None  # None without a terminal
+    def __init__(self, home: Path) -> None:
+        self._path = home / "trusted.json"
 
-    def __post_init__(self) -> None:
-        self.warnings: list[str] = []
-
-    def allows(self, path: Path, risks: list[Risk]) -> bool:
-        if not risks:
+    def of(self, folder: Path) -> bool | None:
+        """Says whether a folder's files count, or returns None if that is undecided."""
+        answer = self.answer_for(folder)
+        # A service runs in the folder that it was installed for.
+        if answer is None and (folder == _CHECKOUT or SERVICE_VARIABLE in os.environ):
             return True
-        settings = sorted((risk.name, risk.value) for risk in risks)
-        fingerprint = hashlib.sha256(ascii(settings).encode()).hexdigest()
-        shown = ascii(str(path))[1:-1].replace("\\\\", "\\")
-        answer = self._read().files.get(shown)
-        names = ", ".join(risk.name for risk in risks)
-        stays_refused = answer is not None and not answer.is_trusted and self.ask is None
-        if answer is None or (answer.fingerprint != fingerprint and not stays_refused):
-            if self.ask is None:
-                self.warnings.append(
-                    f"{shown} sets {names}. That is obeyed unasked, since there is no terminal. "
-                    "To review it, run `geminibridge doctor` there on a terminal."
-                )
-                return True
-            effects = "".join(f"\n  {risk.name} {risk.effect}" for risk in risks)
-            is_trusted = self.ask(f"The working folder has {shown}, in which:{effects}\nObey it?")
-            answer = _Answer(fingerprint=fingerprint, is_trusted=is_trusted)
-            self._remember(shown, answer)
-        if not answer.is_trusted:
-            self.warnings.append(
-                f"As you chose, {shown} is not obeyed for {names}. To be asked again, delete "
-                f"{self.store}."
-            )
-        return answer.is_trusted
+        return answer
 
-    def _remember(self, shown: str, answer: _Answer) -> None:
-        with suppress(OSError, SetupError):  # then it is asked again
-            private_folder(self.store.parent)
-            with locked(self.store):
-                stored = self._read()  # another terminal may have answered meanwhile
-                stored.files[shown] = answer
-                write_private(self.store, stored.model_dump_json(indent=2) + "\n")
+    def answer_for(self, folder: Path) -> bool | None:
+        return self._read().folders.get(_key(folder))
+
+    def decide(self, folder: Path, is_trusted: bool) -> None:
+        try:
+            private_folder(self._path.parent)
+        except OSError as error:
+            raise SetupError(f"Cannot make {self._path.parent}: {error.strerror}.") from None
+        with locked(self._path):
+            content = self._read()
+            content.folders[_key(folder)] = is_trusted
+            write_private(self._path, content.model_dump_json(indent=2) + "\n")
 
     def _read(self) -> _File:
-        with suppress(OSError, ValidationError):
-            return _File.model_validate_json(self.store.read_bytes())
-        return _File(version=1, files={})
+        with suppress(OSError, ValidationError):  # then every folder is undecided again
+            versions: TypeAdapter[_FileInVersion1 | _File] = TypeAdapter(_FileInVersion1 | _File)
+            content = versions.validate_json(self._path.read_bytes())
+            return content if isinstance(content, _File) else content.migrated()
+        return _File()
+
+
+def _key(folder: Path) -> str:
+    """Spells a path in ASCII, since a folder's name need not be valid text."""
+    return ascii(str(folder))[1:-1].replace("\\\\", "\\")

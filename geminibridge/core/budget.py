@@ -7,7 +7,7 @@ from typing import Literal
 
 import structlog
 
-from geminibridge.core.errors import BudgetExceeded, ModelNotPriced
+from geminibridge.core.errors import BudgetExceeded, ModelNotPriced, SpendingUnknown
 from geminibridge.core.ledger import Ledger, dollars
 from geminibridge.core.records import Attempt, Caller, Caps
 from geminibridge.core.routing import Target
@@ -15,6 +15,7 @@ from geminibridge.core.routing import Target
 log = structlog.get_logger()
 
 WARNING_SHARE = 0.8
+_DAY = 24 * 3600
 Period = Literal["daily", "monthly"]
 
 
@@ -23,10 +24,10 @@ class CapUsage:
     """One cap, and how much of it is used."""
 
     name: str
-    period: Period
+    period: Period | Literal["launch"]
     cap: float
     spent: float
-    resets: datetime
+    resets: datetime | None  # None: never
     fix: str
 
     @property
@@ -51,14 +52,42 @@ class Budget:
         self.caps = caps
         self.ledger = ledger
         self._clock = clock
-        self._warned: dict[str, tuple[datetime, float]] = {}
+        self._warned: dict[str, tuple[datetime | None, float]] = {}
 
     def cap_usages(self, caller: Caller | None = None) -> list[CapUsage]:
         """The bridge's own caps, and then the caller's."""
-        return self._usage_of(self.caps, None) + (self.of_client(caller) if caller else [])
+        own = self._usage_of(self.caps, "{setting}", "run `geminibridge config set {setting} N`")
+        return own + (self.of_client(caller) + self._of_launch(caller) if caller else [])
 
     def of_client(self, caller: Caller) -> list[CapUsage]:
-        return self._usage_of(caller.caps, caller)
+        return self._usage_of(
+            caller.caps,
+            "The {period} cap of the client {client}",
+            "run `geminibridge client set {client} --{period}-usd N`",
+            caller,
+        )
+
+    def refusal(self, caller: Caller | None = None) -> BudgetExceeded | SpendingUnknown | None:
+        """Says why nothing that costs money may be sent for the caller, or for anyone."""
+        if not (cap_usages := self.cap_usages(caller)):
+            return None
+        if not self.ledger.is_known:
+            return SpendingUnknown(
+                f"The usage file is damaged or from a later release, so {cap_usages[0].name} "
+                "cannot hold. Upgrade, or run `geminibridge usage --reset` to count from zero."
+            )
+        if not (spent := [each for each in cap_usages if each.spent >= each.cap]):
+            return None
+        last = max(spent, key=lambda each: each.resets or datetime.max)  # noqa: DTZ901
+        until = f" It resets at {last.resets:%Y-%m-%d %H:%M}, local time." if last.resets else ""
+        return BudgetExceeded(
+            f"{last.name}, {dollars(last.cap)}, is spent.{until} "
+            f"To go on{' sooner' * bool(until)}, {last.fix}.",
+            cause=f"{last.name} is spent",
+            retry_after=last.resets.timestamp() - self._clock().timestamp()
+            if last.resets
+            else _DAY,
+        )
 
     def check(self, caller: Caller, target: Target, *, may_search: bool = False) -> None:
         cap_usages = self.cap_usages(caller)
@@ -66,14 +95,8 @@ class Budget:
             target.facts.is_free and not (may_search and target.facts.search_price)
         ):
             return
-        if spent := [each for each in cap_usages if each.spent >= each.cap]:
-            last = max(spent, key=lambda each: each.resets)
-            raise BudgetExceeded(
-                f"{last.name}, {dollars(last.cap)}, is spent. It resets at "
-                f"{last.resets:%Y-%m-%d %H:%M}, local time. To go on sooner, {last.fix}.",
-                cause=f"{last.name} is spent",
-                retry_after=last.resets.timestamp() - self._clock().timestamp(),
-            )
+        if refusal := self.refusal(caller):
+            raise refusal
         if not target.facts.is_priced:
             raise ModelNotPriced(
                 f"{target.model} has no price, so {cap_usages[0].name} could not hold. Give it "
@@ -93,7 +116,7 @@ class Budget:
         """Books an attempt, unless a cap is spent. Only under a cap does it wait for the disk."""
         self.check(caller, target, may_search=attempt.may_search)
         self.ledger.book(caller, attempt)
-        if attempt.charge and (self.caps != Caps() or caller.caps != Caps()):
+        if attempt.charge and self.cap_usages(caller):
             await self.ledger.saved()
 
     def settle(self, caller: Caller, attempt: Attempt) -> None:
@@ -105,24 +128,32 @@ class Budget:
                     "budget_nearly_spent", cap=each.name, usd=each.cap, spent=round(each.spent, 4)
                 )
 
-    def _usage_of(self, caps: Caps, client: Caller | None) -> list[CapUsage]:
-        if caps.daily is None and caps.monthly is None:
+    def _of_launch(self, caller: Caller) -> list[CapUsage]:
+        if not (launch := caller.launch):
             return []
+        name, fix = "{setting} of this launch", "raise it in your shell or .env, and launch again"
+        cap_usages = self._usage_of(launch.caps, name, fix)
+        if launch.max_usd is not None:
+            spent = self.ledger.books.of_launch(launch.id).charged_usd
+            name, fix = "This launch's --max-usd", "launch the tool again"
+            cap_usages.append(CapUsage(name, "launch", launch.max_usd, spent, None, fix))
+        return cap_usages
+
+    def _usage_of(
+        self, caps: Caps, name: str, fix: str, payer: Caller | None = None
+    ) -> list[CapUsage]:
+        """Measures caps against one client's spending, or all. `name` and `fix` are templates."""
         periods: dict[Period, float | None] = {"daily": caps.daily, "monthly": caps.monthly}
         cap_usages = []
         for period, cap in periods.items():
             if cap is None:
                 continue
             start, end = span_of(period, self._clock().date())
-            name, fix = (
-                f"{period.upper()}_BUDGET_USD",
-                f"run `geminibridge config set {period.upper()}_BUDGET_USD N`",
-            )
-            if client:
-                name = f"The {period} cap of the client {client.client}"
-                fix = f"run `geminibridge client set {client.client} --{period}-usd N`"
-            spent = self.ledger.books.spent(start, end, client.client_id if client else None)
+            words = {"period": period, "setting": f"{period.upper()}_BUDGET_USD"}
+            words["client"] = payer.client if payer else ""
+            spent = self.ledger.books.spent(start, end, payer.client_id if payer else None)
+            resets = datetime.combine(end, time())
             cap_usages.append(
-                CapUsage(name, period, cap, spent, datetime.combine(end, time()), fix)
+                CapUsage(name.format(**words), period, cap, spent, resets, fix.format(**words))
             )
         return cap_usages

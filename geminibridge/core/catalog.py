@@ -153,6 +153,10 @@ class Catalog:
             name for name, facts in self._facts.items() if "*" not in name and not facts.retired
         ]
 
+    def __contains__(self, name: str) -> bool:
+        """Says whether the model has an entry of its own, and is not just one of a family."""
+        return name in self._facts
+
     def facts(self, *names: str, unknown: ModelFacts = _DEFAULTS) -> ModelFacts:
         """Returns the facts of the first name that has an entry, or else `unknown`."""
         for entry in filter(None, map(self._entry_for, names)):

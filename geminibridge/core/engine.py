@@ -19,7 +19,6 @@ from geminibridge.core.errors import (
     BridgeError,
     Denied,
     ModelNotFound,
-    SetupError,
     ShuttingDown,
     TimedOut,
 )
@@ -82,7 +81,6 @@ class Engine:
         queue: SlotQueue,
         limits: Limits,
         budget: Budget,
-        check_settings: Callable[[], object] = lambda: None,
     ) -> None:
         self.router = router
         self.queue = queue
@@ -92,7 +90,6 @@ class Engine:
         self.required_key: Callable[[Caller, Conversation], Key | None] = lambda *_: None
         self.stored_tokens: Callable[[Conversation], int] = lambda _: 0  # what those add to it
         self.limits = limits
-        self._check_settings = check_settings
         self._running: dict[asyncio.Task[Any], Submission[Any]] = {}
         self._lines: QuotaLines = {}
         self._known_keys = KnownKeys()
@@ -105,10 +102,6 @@ class Engine:
     def readiness(self) -> NotReady | None:
         if self._closing:
             return NotReady("shutting_down", "The bridge is shutting down.")
-        try:
-            self._check_settings()
-        except SetupError:
-            return NotReady("bad_settings", "A setting has a mistake. Run `geminibridge doctor`.")
         problems = [upstream.provider.readiness() for upstream in self.router.chat_upstreams()]
         return problems[0] if all(problems) else self._spent_quota()
 

@@ -250,6 +250,10 @@ class NoUsableKey(Unavailable):
     code = "no_usable_key"
 
 
+class SpendingUnknown(Unavailable):
+    code = "spending_unknown"
+
+
 class ShuttingDown(Unavailable):
     code, retryable = "shutting_down", True
     message = "The bridge is shutting down. Send the request again once it is back."

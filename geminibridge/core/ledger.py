@@ -10,17 +10,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import date
+from functools import reduce
 from typing import NamedTuple
 
 from geminibridge.core.events import Usage
 from geminibridge.core.records import Attempt, Caller, Record
 
 OWNER = ""  # the client id of the owner's token and the URL key
-Account = tuple[str, str, str]  # a day, and then a provider and model, or a client and its id
+Account = tuple[str, str, str]  # a day, and a provider and model, or a client and an id
 
 
 class Totals(NamedTuple):
-    """One day's figures for one model or one client."""
+    """One day's figures for one model, one client or one launch."""
 
     requests: int = 0
     failed: int = 0
@@ -30,6 +31,8 @@ class Totals(NamedTuple):
     unpriced: int = 0
     uncounted: int = 0
     charged_usd: float = 0  # `cost_usd`, and the estimates for what was not counted
+    cached_tokens: int = 0  # part of the input
+    thinking_tokens: int = 0  # part of the output
 
     def plus(self, other: "Totals", sign: int = 1) -> "Totals":
         pairs = zip(self, other, strict=True)
@@ -38,13 +41,22 @@ class Totals(NamedTuple):
 
 @dataclass
 class Books:
-    """Daily totals, kept twice over: by model and by client. Both add up to the same."""
+    """Daily totals, by model and by client, which add up to the same. Launches are a part."""
 
     by_model: dict[Account, Totals] = field(default_factory=dict)
     by_client: dict[Account, Totals] = field(default_factory=dict)
+    by_launch: dict[Account, Totals] = field(default_factory=dict)
+
+    @property
+    def tables(self) -> tuple[dict[Account, Totals], ...]:
+        return self.by_model, self.by_client, self.by_launch
+
+    def of_launch(self, launch_id: str) -> Totals:
+        days = (totals for (_, _, each), totals in self.by_launch.items() if each == launch_id)
+        return reduce(Totals.plus, days, Totals())
 
     def add(self, other: "Books", sign: int = 1) -> None:
-        for ours, theirs in ((self.by_model, other.by_model), (self.by_client, other.by_client)):
+        for ours, theirs in zip(self.tables, other.tables, strict=True):
             for account, totals in theirs.items():
                 ours[account] = ours.get(account, Totals()).plus(totals, sign)
 
@@ -63,39 +75,34 @@ class Ledger:
 
     def __init__(self) -> None:
         self.books = Books()
-        self.by_secret: dict[str | None, Totals] = {}  # since the start; it is not stored
         self.observers: list[Callable[[Caller, Attempt], None]] = []
         self.warning: str | None = None  # why the books may be incomplete, or may not last
+        self.is_known = True  # False while earlier spending cannot be read
         self._estimates: dict[str, Totals] = {}  # of the attempts that are running
 
     def book(self, caller: Caller, attempt: Attempt) -> None:
         """Enters an attempt that is about to be sent, at its estimate."""
         estimate = self._estimates[attempt.id] = _totals_of(attempt)
-        self._count(caller, attempt, estimate)
+        self._enter(caller, attempt, estimate)
 
     def settle(self, caller: Caller, attempt: Attempt) -> None:
         """Replaces a booking by what the attempt came to, which is nothing if it never left."""
         if (estimate := self._estimates.pop(attempt.id, None)) is None:
             return
-        self._count(caller, attempt, _totals_of(attempt).plus(estimate, -1))
+        self._enter(caller, attempt, _totals_of(attempt).plus(estimate, -1))
         for observe in self.observers:
             observe(caller, attempt)
 
     def count_request(self, record: Record) -> None:
         """Counts a generation that has ended, for the model that was asked last."""
         totals = Totals(requests=1, failed=int(record.outcome != "ok"))
-        self._count(record.caller, record, totals)
+        self._enter(record.caller, record, totals)
 
     async def saved(self) -> None:
         """Returns when all that has been entered would outlast a kill."""
 
-    def _count(self, caller: Caller, subject: Attempt | Record, totals: Totals) -> None:
-        if secret := caller.secret_id:
-            self.by_secret[secret] = self.by_secret.get(secret, Totals()).plus(totals)
-        self._enter(_entry(caller, subject, totals), caller, subject)
-
-    def _enter(self, change: Books, caller: Caller, subject: Attempt | Record) -> None:
-        self.books.add(change)
+    def _enter(self, caller: Caller, subject: Attempt | Record, totals: Totals) -> None:
+        self.books.add(entry_for(caller, subject, totals))
 
 
 def dollars(usd: float) -> str:
@@ -104,11 +111,12 @@ def dollars(usd: float) -> str:
     return text[:-2] + text[-2:].rstrip("0")
 
 
-def _entry(caller: Caller, subject: Attempt | Record, totals: Totals) -> Books:
+def entry_for(caller: Caller, subject: Attempt | Record, totals: Totals) -> Books:
     day = str(subject.day)
     return Books(
         {(day, subject.provider, subject.model): totals},
         {(day, caller.client, caller.client_id or OWNER): totals},
+        {(day, caller.client, caller.launch.id): totals} if caller.launch else {},
     )
 
 
@@ -121,4 +129,6 @@ def _totals_of(attempt: Attempt) -> Totals:
         unpriced=int(usage.total > 0 and attempt.cost is None),
         uncounted=int(attempt.usage is None),
         charged_usd=attempt.charge,
+        cached_tokens=usage.cached,
+        thinking_tokens=usage.reasoning,
     )

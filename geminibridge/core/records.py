@@ -19,6 +19,15 @@ class Caps:
 
 
 @dataclass(frozen=True, slots=True)
+class Launch:
+    """One run of a tool, and the caps that hold for it alone."""
+
+    id: str
+    max_usd: float | None = None  # for the whole run
+    caps: Caps = Caps()  # from its shell or folder. Like the bridge's own, they count all spending
+
+
+@dataclass(frozen=True, slots=True)
 class Caller:
     """Who sent a request."""
 
@@ -31,7 +40,7 @@ class Caller:
     model: str | None = None  # that all its chat goes to
     # Checks the caller's token again. It returns the caller as it now stands, or raises Denied.
     renew: Callable[[], "Caller"] | None = field(default=None, repr=False, compare=False)
-    secret_id: str | None = None  # which of its client's secrets it presented
+    launch: Launch | None = None
 
 
 def unwatched() -> None:

@@ -139,7 +139,7 @@ class Router:
         self._reported: dict[str, Mapping[str, ModelFacts]] = {}  # by providers of other models
         self.upstreams = upstreams
         self.defaults = [upstreams[name] for name in defaults]
-        self._catalog = catalog
+        self.catalog = catalog
         self.rename(naming)
 
     def rename(self, naming: Naming) -> None:
@@ -152,7 +152,7 @@ class Router:
         """Takes in a provider's own list. It never removes a name from the catalog."""
         if self.upstreams[upstream].serves_catalog:
             for name, facts in models.items():
-                self._catalog.learn(name, facts)
+                self.catalog.learn(name, facts)
         else:
             self._reported[upstream] = models
         self._list()
@@ -245,7 +245,7 @@ class Router:
         upstream_name, _, model = name.partition("/")
         upstream = self.upstreams.get(upstream_name)
         if bare := self._names.model_id(name, self.upstreams):
-            facts = self._catalog.facts(bare)
+            facts = self.catalog.facts(bare)
             able = (each for each in self.defaults if facts.features & each.features)
             return self._priced(next(able, self.defaults[0]), bare, facts)
         if upstream is None or not MODEL_NAME.fullmatch(model):
@@ -253,9 +253,9 @@ class Router:
         if not upstream.serves_catalog:
             reported = self._reported.get(upstream_name, {})
             known = reported.get(model) or reported.get(f"{model}:latest") or _UNKNOWN_MODEL
-            return self._priced(upstream, model, self._catalog.facts(name, model, unknown=known))
+            return self._priced(upstream, model, self.catalog.facts(name, model, unknown=known))
         if self._names.is_model_id(model):
-            return self._priced(upstream, model, self._catalog.facts(name, model))
+            return self._priced(upstream, model, self.catalog.facts(name, model))
         return None
 
     def _priced(self, upstream: Upstream, model: str, facts: ModelFacts) -> Target:
@@ -264,7 +264,7 @@ class Router:
         return Target(upstream, model, facts)
 
     def _list(self) -> None:
-        names = dict.fromkeys([*self._catalog.listed(), *self._aliases])
+        names = dict.fromkeys([*self.catalog.listed(), *self._aliases])
         self._listed = {name: route for name in names if (route := self._route(name))}
         for upstream, models in self._reported.items():
             for name in models:

@@ -5,8 +5,8 @@ import re
 from collections import defaultdict
 from typing import Any, assert_never
 
-from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import AnthropicSpec
+from geminibridge.config.setup import Setup
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import (
     Conversation,
@@ -59,10 +59,8 @@ _STATUSES = {
 
 
 class AnthropicProvider(HttpProvider):
-    def __init__(self, name: str, spec: AnthropicSpec, environment: Environment) -> None:
-        super().__init__(
-            f"The provider {name}", environment, key_ring(environment, lambda: spec.api_key_env)
-        )
+    def __init__(self, name: str, spec: AnthropicSpec, setup: Setup) -> None:
+        super().__init__(f"The provider {name}", setup, key_ring(setup, lambda: spec.api_key_env))
         self._url = f"{spec.base_url.removesuffix('/v1')}/v1/messages"
         self._memory = TurnMemory()
 

@@ -4,8 +4,8 @@ import json
 from collections import defaultdict
 from contextlib import AbstractAsyncContextManager, nullcontext
 
-from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import OpenAICompatibleSpec
+from geminibridge.config.setup import Setup
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import (
     Conversation,
@@ -65,16 +65,16 @@ _REASONS: dict[str, FinishReason] = {
 
 
 class OpenAICompatibleProvider(HttpProvider):
-    def __init__(self, name: str, spec: OpenAICompatibleSpec, environment: Environment) -> None:
+    def __init__(self, name: str, spec: OpenAICompatibleSpec, setup: Setup) -> None:
         def keyless() -> str | None:
             if spec.google_auth:
                 return "application-default credentials"
             return None if spec.api_key_env else "api_key_env"
 
-        ring = key_ring(environment, lambda: spec.api_key_env, keyless=keyless)
-        super().__init__(f"The provider {name}", environment, ring)
+        ring = key_ring(setup, lambda: spec.api_key_env, keyless=keyless)
+        super().__init__(f"The provider {name}", setup, ring)
         self._spec = spec
-        self._token = GoogleToken(environment)
+        self._token = GoogleToken(setup)
         self._memory = TurnMemory()
         self._optional_fields = OptionalFields()
 

@@ -1,4 +1,4 @@
-"""Reads the usage file. An older format is read as it is, so that an older bridge can go on."""
+"""Reads the usage file, and never changes it."""
 
 import sqlite3
 from collections.abc import Iterator, Mapping
@@ -10,32 +10,30 @@ from geminibridge.core.budget import span_of
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
 from geminibridge.core.ledger import OWNER, Account, Books, Totals
-from geminibridge.usage.schema import (
-    BY_CLIENT_IN_FORMAT_1,
-    ESTIMATES_IN_FORMAT_2,
-    NewerFormat,
-    version_of,
-)
+from geminibridge.usage.schema import MIGRATIONS, TOTALS, NewerFormat, migrate, version_of
 
-COLUMNS = (*Totals._fields[:-1], "estimated_usd")
-_BY_MODEL = {
-    1: "SELECT *, 0, coalesce(cost_usd, 0) FROM daily",
-    2: f"SELECT *, coalesce(cost_usd, 0) FROM daily UNION ALL {ESTIMATES_IN_FORMAT_2}",
-}
-_BY_CLIENT = {1: BY_CLIENT_IN_FORMAT_1}
+COLUMNS = tuple(name.replace("charged_usd", "estimated_usd") for name in Totals._fields)
+GROUPS = {"model": ("provider", "model"), "client": ("client",), "launch": ("client", "launch")}
+
+
+@contextmanager
+def in_latest_format(database: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
+    """Gives the database, or else an upgraded copy, so that an older bridge can go on with it."""
+    if version_of(database) == len(MIGRATIONS):
+        yield database
+        return
+    with closing(sqlite3.connect("")) as copy:  # a temporary file
+        database.backup(copy)
+        migrate(copy)
+        yield copy
 
 
 def books_in(database: sqlite3.Connection, since: str = "") -> Books:
-    def table(query: str) -> dict[Account, Totals]:
-        rows = database.execute(f"SELECT * FROM ({query}) WHERE day >= ?", [since])
+    def table(name: str) -> dict[Account, Totals]:
+        rows = database.execute(f"SELECT * FROM {name} WHERE day >= ?", [since])
         return {(row[0], row[1], row[2]): Totals(*row[3:]) for row in rows}
 
-    if not (version := version_of(database)):
-        return Books()
-    return Books(
-        table(_BY_MODEL.get(version, "SELECT * FROM daily")),
-        table(_BY_CLIENT.get(version, "SELECT * FROM daily_by_client")),
-    )
+    return Books(*map(table, TOTALS))
 
 
 def read_books(path: Path, since: str = "") -> Books:
@@ -43,21 +41,21 @@ def read_books(path: Path, since: str = "") -> Books:
         return books_in(database, since)
 
 
-def daily_rows(books: Books, *, by_client: bool = False) -> list[Json]:
-    """Lists the totals by day and model, or by day and client.
+def daily_rows(books: Books, by: str = "model") -> list[Json]:
+    """Lists the totals by day, and by one of `GROUPS`.
 
     `cost_usd` is what the upstreams' counts come to, and `estimated_usd` what the caps add to that.
     """
-    names = ("day", "client") if by_client else ("day", "provider", "model")
+    names = ("day", *GROUPS[by])
     merged: dict[tuple[str, ...], Totals] = {}
-    for account, totals in (books.by_client if by_client else books.by_model).items():
+    for account, totals in getattr(books, f"by_{by}").items():
         group = account[: len(names)]
         merged[group] = merged.get(group, Totals()).plus(totals)
     rows = []
     for group, totals in sorted(merged.items()):
         cost = totals.cost_usd and round(totals.cost_usd, 8)
         estimated = max(round(totals.charged_usd - (totals.cost_usd or 0), 8), 0) + 0.0
-        figures = [*totals._replace(cost_usd=cost)[:-1], estimated]
+        figures = totals._replace(cost_usd=cost, charged_usd=estimated)
         if any(figures):  # a booking that was taken back leaves a row of zeros
             rows.append(dict(zip((*names, *COLUMNS), (*group, *figures), strict=True)))
     return rows
@@ -85,14 +83,13 @@ def spending(books: Books, clients: Mapping[str, str], today: date) -> list[Json
 def latest_requests(path: Path, count: int) -> list[Json]:
     """Returns the last requests with their attempts, newest first, and one choice of each."""
     with _opened(path) as database:
-        version = version_of(database)
 
         def last(table: str, limit: int) -> list[Json]:
             query = f"SELECT * FROM {table} ORDER BY rowid DESC LIMIT ?"
             return [dict(row) for row in database.execute(query, [limit])]
 
-        rows = last("generations", count) if version else []
-        attempts = last("attempts", 10 * count)[::-1] if version > 1 else []
+        rows = last("generations", count)
+        attempts = last("attempts", 10 * count)[::-1]
     for row in rows:
         row["attempts"] = [each for each in attempts if each["generation"] == row["id"]]
     return list({row["request_id"]: row for row in reversed(rows)}.values())[::-1]
@@ -101,13 +98,16 @@ def latest_requests(path: Path, count: int) -> list[Json]:
 @contextmanager
 def _opened(path: Path) -> Iterator[sqlite3.Connection]:
     try:
-        with closing(sqlite3.connect(path if path.exists() else ":memory:", timeout=5)) as database:
+        with (
+            closing(sqlite3.connect(path if path.exists() else ":memory:", timeout=5)) as file,
+            in_latest_format(file) as database,
+        ):
             database.row_factory = sqlite3.Row
             yield database
     except NewerFormat:
         raise SetupError(f"A later GeminiBridge wrote {path}. Upgrade to read it.") from None
     except sqlite3.Error as error:
         raise SetupError(
-            f"Cannot read {path}: {error}. If it is corrupt, the bridge sets it aside at its "
-            "next request."
+            f"Cannot read {path}: {error}. If it is damaged, `geminibridge usage --reset` sets "
+            "it aside, and counts from zero."
         ) from None

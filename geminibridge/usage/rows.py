@@ -7,6 +7,7 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.events import Usage
 from geminibridge.core.ledger import OWNER, Books, Totals
 from geminibridge.core.records import Attempt, Caller, Record, milliseconds
+from geminibridge.usage.schema import TOTALS
 
 _MAX_ROWS = 50_000
 
@@ -19,8 +20,7 @@ def _adding_to(table: str, *account: str) -> str:
     return f"INSERT INTO {table} VALUES ({blanks}) {conflict}"
 
 
-_ADD_TO_MODEL = _adding_to("daily", "day", "provider", "model")
-_ADD_TO_CLIENT = _adding_to("daily_by_client", "day", "client", "client_id")
+_ADD_TO_TOTALS = [_adding_to(table, *account) for table, account in TOTALS.items()]
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Changes:
 
 
 def add_totals(database: sqlite3.Connection, books: Books) -> None:
-    for statement, table in ((_ADD_TO_MODEL, books.by_model), (_ADD_TO_CLIENT, books.by_client)):
+    for statement, table in zip(_ADD_TO_TOTALS, books.tables, strict=True):
         database.executemany(statement, [(*account, *sums) for account, sums in table.items()])
 
 

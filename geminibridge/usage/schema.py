@@ -2,7 +2,7 @@
 
 import sqlite3
 
-BY_CLIENT_IN_FORMAT_1 = """
+_BY_CLIENT_IN_FORMAT_1 = """
     SELECT day, client, '' AS client_id, count(*) AS requests, sum(status != 'ok') AS failed,
         sum(input_tokens) AS input_tokens, sum(output_tokens) AS output_tokens,
         sum(cost_usd) AS cost_usd,
@@ -12,7 +12,7 @@ BY_CLIENT_IN_FORMAT_1 = """
 """
 
 # Format 2 knew the estimates by client only, so by model they go under a name of their own.
-ESTIMATES_IN_FORMAT_2 = """
+_ESTIMATES_IN_FORMAT_2 = """
     SELECT day, 'unknown', 'unknown', 0, 0, 0, 0, NULL, 0, 0, total(charged_usd) - total(cost_usd)
     FROM daily_by_client GROUP BY day HAVING total(charged_usd) - total(cost_usd) > 1e-9
 """
@@ -76,7 +76,7 @@ MIGRATIONS = [
             input_tokens INTEGER, output_tokens INTEGER, cost_usd REAL, unpriced INTEGER,
             uncounted INTEGER, charged_usd REAL, PRIMARY KEY (day, client, client_id)
         ) WITHOUT ROWID""",
-        f"INSERT INTO daily_by_client {BY_CLIENT_IN_FORMAT_1}",
+        f"INSERT INTO daily_by_client {_BY_CLIENT_IN_FORMAT_1}",
     ],
     [
         # Rebuilt, because an attempt is now written before its generation has a row.
@@ -95,9 +95,43 @@ MIGRATIONS = [
         "DROP TABLE attempts_2",
         "ALTER TABLE daily ADD COLUMN charged_usd REAL NOT NULL DEFAULT 0",
         "UPDATE daily SET charged_usd = coalesce(cost_usd, 0)",
-        f"INSERT INTO daily {ESTIMATES_IN_FORMAT_2}",
+        f"INSERT INTO daily {_ESTIMATES_IN_FORMAT_2}",
+    ],
+    [
+        *(
+            f"ALTER TABLE {table} ADD COLUMN {column} INTEGER NOT NULL DEFAULT 0"
+            for table in ("daily", "daily_by_client")
+            for column in ("cached_tokens", "thinking_tokens")
+        ),
+        """UPDATE daily SET cached_tokens = cached, thinking_tokens = thinking FROM (
+            SELECT day, provider, model, total(cached_tokens) AS cached,
+                total(reasoning_tokens) AS thinking FROM generations GROUP BY 1, 2, 3
+        ) AS sums WHERE (daily.day, daily.provider, daily.model)
+            = (sums.day, sums.provider, sums.model)""",
+        # A generation's row has only its client's name, so one account of that name takes all.
+        """UPDATE daily_by_client AS own SET cached_tokens = cached, thinking_tokens = thinking
+        FROM (
+            SELECT day, client, total(cached_tokens) AS cached,
+                total(reasoning_tokens) AS thinking FROM generations GROUP BY 1, 2
+        ) AS sums WHERE (own.day, own.client) = (sums.day, sums.client) AND own.client_id = (
+            SELECT max(client_id) FROM daily_by_client WHERE (day, client) = (own.day, own.client)
+        )""",
+        """CREATE TABLE daily_by_launch (
+            day TEXT, client TEXT, launch TEXT, requests INTEGER, failed INTEGER,
+            input_tokens INTEGER, output_tokens INTEGER, cost_usd REAL, unpriced INTEGER,
+            uncounted INTEGER, charged_usd REAL, cached_tokens INTEGER, thinking_tokens INTEGER,
+            PRIMARY KEY (day, client, launch)
+        ) WITHOUT ROWID""",
     ],
 ]
+
+
+# The tables of daily totals, in the order of `Books.tables`, with the columns of their accounts.
+TOTALS = {
+    "daily": ("day", "provider", "model"),
+    "daily_by_client": ("day", "client", "client_id"),
+    "daily_by_launch": ("day", "client", "launch"),
+}
 
 
 class NewerFormat(Exception):

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import structlog
 
-from geminibridge.core.ledger import Books, Ledger
+from geminibridge.core.ledger import Books, Ledger, Totals, entry_for
 from geminibridge.core.records import Attempt, Caller, Record
-from geminibridge.usage.report import books_in
+from geminibridge.usage.report import books_in, in_latest_format
 from geminibridge.usage.rows import Changes, add_totals
 from geminibridge.usage.schema import NewerFormat, migrate, version_of
 
@@ -27,8 +27,8 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 class StoredLedger(Ledger):
     """A ledger whose books are the file's totals, plus the changes that still wait for the file.
 
-    The books in memory are always whole. So caps hold while the file cannot be written, and a file
-    that is damaged or lost is made again from them.
+    Once the file has been read, the books in memory are whole. So caps hold while it cannot be
+    written, and if it is damaged or lost it is made again from them. Before that, nothing is known.
     """
 
     def __init__(self, path: Path) -> None:
@@ -40,6 +40,7 @@ class StoredLedger(Ledger):
         self._has_work, self._is_urgent = threading.Event(), threading.Event()
         self._is_closing = self._is_failing = False
         self._file_seen: object = None
+        self.is_known = False
         self._sync(read=True)
         self._thread = threading.Thread(target=self._run, name="ledger", daemon=True)
         self._thread.start()
@@ -57,7 +58,8 @@ class StoredLedger(Ledger):
         self._wake_at_once()
         self._thread.join(timeout=10)
 
-    def _enter(self, change: Books, caller: Caller, subject: Attempt | Record) -> None:
+    def _enter(self, caller: Caller, subject: Attempt | Record, totals: Totals) -> None:
+        change = entry_for(caller, subject, totals)
         with self._lock:
             self.books.add(change)
             self._unwritten.totals.add(change)
@@ -87,42 +89,55 @@ class StoredLedger(Ledger):
             changes, self._unwritten = self._unwritten, Changes()
             waiters, self._next_write = self._next_write, Future()
         try:
+            if not self.is_known:
+                self._refresh(changes)
             if changes:
                 self._write(changes)
                 changes = Changes()
-            if read and (stamp := self._stamp()) != self._file_seen:
-                self._read()
-                self._file_seen = stamp
-                self._note_success()
+            if read and self._stamp() != self._file_seen:
+                self._refresh(changes)
         except (OSError, sqlite3.Error, NewerFormat) as error:
             with self._lock:
                 changes.extend(self._unwritten)
                 self._unwritten = changes
+            self.is_known &= not isinstance(error, NewerFormat)  # another bridge counts there now
             self._note_failure(error)
         waiters.set_result(None)
 
-    def _read(self) -> None:
+    def _refresh(self, pending: Changes) -> None:
+        stamp = self._stamp()
+        self._read(pending)
+        self._file_seen = stamp
+        self._note_success()
+
+    def _read(self, pending: Changes) -> None:
+        """Takes in the file's totals, which lack what is `pending` and what is unwritten."""
         since = str(date.today() - timedelta(days=_DAYS_IN_MEMORY))  # noqa: DTZ011
         stored = None
         try:
             if self._path.exists():
                 with closing(sqlite3.connect(self._path, timeout=_POLL_SECONDS)) as database:
-                    stored = books_in(database, since) if version_of(database) else None
-                    self._take_in(stored)
+                    if version_of(database):
+                        with in_latest_format(database) as latest:
+                            stored = books_in(latest, since)
+                        self._take_in(stored, pending)
                     database.execute("BEGIN IMMEDIATE")
                     database.execute("PRAGMA user_version = 0")  # fails if the file is read-only
                     database.rollback()
         except sqlite3.DatabaseError as error:
-            if not (_is_damage(error) and self.books.by_client):
+            if not (_is_damage(error) and self.is_known):
                 raise
-        if stored is None and self.books.by_client:
+            self._write(Changes())
+            return
+        was_known, self.is_known = self.is_known, True
+        if stored is None and was_known and self.books.by_client:
             self._write(Changes())
 
-    def _take_in(self, stored: Books | None) -> None:
-        if stored is not None:
-            with self._lock:
-                stored.add(self._unwritten.totals)
-                self.books = stored
+    def _take_in(self, stored: Books, pending: Changes) -> None:
+        with self._lock:
+            stored.add(pending.totals)
+            stored.add(self._unwritten.totals)
+            self.books, self.is_known = stored, True
 
     def _write(self, changes: Changes) -> None:
         try:
@@ -130,8 +145,7 @@ class StoredLedger(Ledger):
         except sqlite3.DatabaseError as error:
             if not _is_damage(error):
                 raise
-            aside = self._path.with_suffix(f".damaged-{time.time_ns()}.sqlite3")
-            self._path.rename(aside)
+            aside = set_aside(self._path)
             log.warning("usage_file_damaged", kept_as=str(aside))
             self._commit(changes)
             self._is_failing = False
@@ -172,10 +186,16 @@ class StoredLedger(Ledger):
         if not self._is_failing:
             log.warning("usage_not_written", file=str(self._path), reason=reason)
         self._is_failing = True
-        self.warning = (
-            f"Cannot use {self._path}: {reason}. Spending is counted in memory only, so a restart "
-            "would forget it and the caps would start again. Mend or move that file, or upgrade."
+        self.warning = f"Cannot use {self._path}: {reason}. " + (
+            "Spending is counted in memory only, so a restart would forget it. Mend that file."
+            if self.is_known
+            else "Earlier spending is unknown, so every request under a cap is refused. Upgrade, "
+            "or run `geminibridge usage --reset` to count from zero."
         )
+
+
+def set_aside(path: Path) -> Path:
+    return path.rename(path.with_suffix(f".damaged-{time.time_ns()}.sqlite3"))
 
 
 def _is_damage(error: sqlite3.Error) -> bool:

@@ -1,6 +1,5 @@
 """From an engine to the web application, with its dialects and its monitoring."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -17,9 +16,8 @@ from geminibridge.dialects.ollama import routes as ollama
 from geminibridge.dialects.openai import files as openai_files
 from geminibridge.dialects.openai import routes as openai
 from geminibridge.dialects.shared.endpoints import Dialect
-from geminibridge.server.admin import monitoring
+from geminibridge.server.admin import launch_report, monitoring
 from geminibridge.server.admin.clients import ClientAdmin
-from geminibridge.server.admin.launch_report import LaunchReport
 from geminibridge.server.admin.metrics import Metrics
 from geminibridge.server.admin.recent_requests import KEPT, RecentRequests
 from geminibridge.server.admin.status_page import StatusPage
@@ -36,15 +34,14 @@ def build_app(
 ) -> App:
     live = live or LiveSettings(setup)
     token_headers = [each.token_header for each in DIALECTS if each.token_header]
-    auth = AuthGuard(setup.settings, setup.state, token_headers)
+    auth = AuthGuard(setup, token_headers)
     metrics = Metrics(engine, setup.state.clients)
     recent = RecentRequests(_stored_requests(setup))
-    inspector = Inspector(partial(_secrets, setup, engine))
+    inspector = Inspector(partial(_secrets, setup))
     page, admin = (
         StatusPage(setup, auth.tickets, recent, live, inspector, demo=demo),
-        ClientAdmin(setup, engine.budget.ledger, live),
+        ClientAdmin(setup, engine.budget.ledger),
     )
-    live.observers.append(auth.set_rate)
     engine.observers.append(metrics.note)
     engine.budget.ledger.observers.append(metrics.count_attempt)
     own = Dialect(
@@ -55,7 +52,7 @@ def build_app(
             *page.endpoints(),
             *admin.endpoints(),
             *inspector.endpoints(),
-            *LaunchReport().endpoints(),
+            launch_report.ENDPOINT,
         ],
         openai.DIALECT.refuse,
     )
@@ -76,13 +73,10 @@ def storage_dialects(setup: Setup, engine: Engine) -> list[Dialect]:
     ]
 
 
-def _secrets(setup: Setup, engine: Engine) -> list[str]:
+def _secrets(setup: Setup) -> list[str]:
     """Returns the secrets that the bridge knows. Clients' own are recognised by their shape."""
     secrets = [setup.state.token.current(), setup.state.url_key.current()]
-    with suppress(SetupError):
-        secrets += setup.environment.values(("GEMINI_API_KEY", "GOOGLE_API_KEY")).values()
-        keys = [provider.ring.keys() for provider in engine.router.providers().values()]
-        secrets += [key.secret for each in keys for key in each]
+    secrets += setup.snapshot.values(setup.secret_names).values()
     return list(filter(None, secrets))
 
 

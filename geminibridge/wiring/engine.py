@@ -1,14 +1,12 @@
 """From the user's settings to an engine with its providers and aliases."""
 
-from dataclasses import replace
 from functools import partial
 
 from geminibridge.config import routes_file as specs
-from geminibridge.config.environment import UPSTREAM_VARIABLES, Environment, SettingMistake
-from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.settings import Settings
 from geminibridge.config.setup import Setup
+from geminibridge.config.sources import Snapshot
 from geminibridge.core.budget import Budget
 from geminibridge.core.engine import Engine, Limits
 from geminibridge.core.errors import SetupError
@@ -22,7 +20,6 @@ from geminibridge.providers.google.access import direct_route, has_credentials, 
 from geminibridge.providers.google.catalog import gemini_catalog, with_plain_ids
 from geminibridge.providers.google.options import GEMINI_API
 from geminibridge.providers.prices.published import GOOGLE, PublishedPrices
-from geminibridge.providers.shared import network
 from geminibridge.wiring.discovery import Discovery
 from geminibridge.wiring.naming import build_naming, check_fallbacks, mistake_in_aliases
 
@@ -30,39 +27,33 @@ _RELAYING = (specs.CliSpec, specs.GeminiApiSpec, specs.VertexSpec)
 _A_DAY = 24 * 3600.0
 
 
-def build_engine(
-    setup: Setup,
-    ledger: Ledger | None = None,
-    *,
-    demo: bool = False,
-    live: LiveSettings | None = None,
-) -> Engine:
-    settings, routes = setup.settings, RoutesFile() if demo else _declared(setup)
-    engine = Engine(
-        _router(setup, routes),
+def build_engine(setup: Setup, ledger: Ledger | None = None, *, demo: bool = False) -> Engine:
+    settings = setup.settings
+    return Engine(
+        _router(setup, RoutesFile() if demo else _declared(setup)),
         SlotQueue(settings.max_concurrent_requests, settings.queue_timeout),
-        Limits(
-            _history_limits(settings),
-            settings.gemini_cli_timeout,
-            settings.request_timeout,
-            settings.web_search,
-            settings.upstream_wait,
-            "GEMINI_CLI_TIMEOUT",
-        ),
+        _limits(settings),
         Budget(_caps(settings), ledger or Ledger()),
-        partial(check_upstream_settings, setup.environment),
     )
 
-    def apply(changed: Settings) -> None:
-        naming = build_naming(setup, changed, routes)
-        check_fallbacks(setup, naming, engine.router)
-        engine.router.rename(naming)
-        engine.limits = replace(engine.limits, history=_history_limits(changed))
-        engine.budget.caps = _caps(changed)
 
-    if live:
-        live.observers.append(apply)
-    return engine
+def apply_settings(engine: Engine, routes: RoutesFile, snapshot: Snapshot) -> None:
+    """Gives a running engine new settings. If it raises, it has changed nothing."""
+    naming = build_naming(snapshot.settings, routes)
+    check_fallbacks(snapshot, naming, engine.router)
+    engine.router.rename(naming)
+    engine.limits, engine.budget.caps = _limits(snapshot.settings), _caps(snapshot.settings)
+
+
+def _limits(settings: Settings) -> Limits:
+    return Limits(
+        _history_limits(settings),
+        settings.gemini_cli_timeout,
+        settings.request_timeout,
+        settings.web_search,
+        settings.upstream_wait,
+        "GEMINI_CLI_TIMEOUT",
+    )
 
 
 def _history_limits(settings: Settings) -> HistoryLimits:
@@ -79,11 +70,11 @@ def _caps(settings: Settings) -> Caps:
 
 
 def _declared(setup: Setup) -> RoutesFile:
-    routes = setup.routes()
+    routes = setup.routes
     if not (url := setup.settings.ollama_url):
         return routes
     if "ollama" in routes.providers:
-        raise setup.environment.mistake("OLLAMA_URL", "clashes with providers.ollama. Keep one")
+        raise setup.snapshot.mistake("OLLAMA_URL", "clashes with providers.ollama. Keep one")
     providers = {**routes.providers, "ollama": specs.OllamaSpec(base_url=url)}
     return routes.model_copy(update={"providers": providers})
 
@@ -100,29 +91,6 @@ def build_discovery(setup: Setup, router: Router) -> Discovery:
     return Discovery(router, intervals, setup.state.models_file)
 
 
-def check_setting(name: str, value: str) -> None:
-    """Raises SettingMistake if a bridge could not start with this value. Others do not count."""
-    setup = Setup.load({name: value}, strict=False)
-    for check in (
-        partial(check_upstream_settings, setup.environment),
-        partial(build_engine, setup),
-    ):
-        try:
-            check()
-        except SetupError as error:
-            if name in error.message:
-                raise SettingMistake(error.message, name, getattr(error, "source", None)) from None
-
-
-def check_upstream_settings(environment: Environment) -> None:
-    """Raises if a credential or network setting has a mistake.
-
-    These are read again for each request, so they can go wrong after the start.
-    """
-    environment.values(UPSTREAM_VARIABLES)
-    network.child_variables(environment)
-
-
 def _provider(name: str, spec: specs.ProviderSpec, setup: Setup) -> Provider:
     """Builds a provider. Each is imported here, so that one not in use costs nothing."""
     match spec:
@@ -137,15 +105,15 @@ def _provider(name: str, spec: specs.ProviderSpec, setup: Setup) -> Provider:
         case specs.OpenAICompatibleSpec():
             from geminibridge.providers.openai import OpenAICompatibleProvider
 
-            return OpenAICompatibleProvider(name, spec, setup.environment)
+            return OpenAICompatibleProvider(name, spec, setup)
         case specs.AnthropicSpec():
             from geminibridge.providers.anthropic import AnthropicProvider
 
-            return AnthropicProvider(name, spec, setup.environment)
+            return AnthropicProvider(name, spec, setup)
         case specs.OllamaSpec():
             from geminibridge.providers.ollama.provider import OllamaProvider
 
-            return OllamaProvider(spec, setup.environment)
+            return OllamaProvider(spec, setup)
         case specs.AcpSpec():
             from geminibridge.providers.acp.provider import AgentProvider
 
@@ -153,10 +121,10 @@ def _provider(name: str, spec: specs.ProviderSpec, setup: Setup) -> Provider:
 
 
 def _router(setup: Setup, routes: RoutesFile) -> Router:
-    settings, environment = setup.settings, setup.environment
+    settings = setup.settings
     declared = routes.all_providers
-    direct, declared[direct] = direct_route(routes, settings.backend, environment)
-    naming = build_naming(setup, settings, routes)
+    direct, declared[direct] = direct_route(routes, settings.backend, setup)
+    naming = build_naming(settings, routes)
     router = Router(
         gemini_catalog(with_plain_ids(routes.models, naming.rules, declared)),
         {
@@ -165,9 +133,9 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
                 spec.offered,
                 spec.serves_gemini,
                 partial(_provider, name, spec, setup),
-                partial(has_credentials, spec, environment),
+                partial(has_credentials, spec, setup),
                 GEMINI_API if isinstance(spec, _RELAYING) else "",
-                partial(locked_features, spec, environment),
+                partial(locked_features, spec, setup),
             )
             for name, spec in declared.items()
         },
@@ -178,7 +146,7 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
     )
     if mistake := mistake_in_aliases(routes, naming.aliases, router):
         raise SetupError(f"{setup.routes_path}: {mistake}.")
-    check_fallbacks(setup, naming, router)
+    check_fallbacks(setup.snapshot, naming, router)
     return router
 
 

@@ -2,7 +2,7 @@
 
 from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.settings import Settings
-from geminibridge.config.setup import Setup
+from geminibridge.config.sources import Snapshot
 from geminibridge.core.routing import Alias, Naming, Router
 from geminibridge.providers.google.names import GeminiNames
 
@@ -10,12 +10,11 @@ _PRO_NAMES = ("gpt-4", "gpt-4-turbo", "gpt-4-turbo-preview", "gpt-4o")
 _FLASH_NAMES = ("gpt-3.5-turbo", "gpt-3.5-turbo-16k", "gpt-4o-mini", "gemini")
 
 
-def build_naming(setup: Setup, settings: Settings, routes: RoutesFile) -> Naming:
-    """Takes the models from `settings`, which may be newer than those of `setup`."""
+def build_naming(settings: Settings, routes: RoutesFile) -> Naming:
     aliases = {name: Alias((settings.pro_model,)) for name in _PRO_NAMES}
     aliases |= {name: Alias((settings.flash_model,)) for name in _FLASH_NAMES}
-    backend = routes.all_providers[setup.settings.backend]
-    if setup.settings.web_search and "search" in backend.offered:
+    backend = routes.all_providers[settings.backend]
+    if settings.web_search and "search" in backend.offered:
         aliases["gemini:search"] = Alias((settings.flash_model,), searches=True)
     aliases |= _aliases(routes, aliases)
     names = GeminiNames(
@@ -34,9 +33,9 @@ def build_naming(setup: Setup, settings: Settings, routes: RoutesFile) -> Naming
     return Naming(aliases, names, fallbacks)
 
 
-def check_fallbacks(setup: Setup, naming: Naming, router: Router) -> None:
+def check_fallbacks(snapshot: Snapshot, naming: Naming, router: Router) -> None:
     if not all(map(router.target, naming.fallbacks)):
-        raise setup.environment.mistake(
+        raise snapshot.mistake(
             "FALLBACK_MODELS", "must list Gemini ids, aliases or provider/model names"
         )
 

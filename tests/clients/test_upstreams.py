@@ -37,7 +37,7 @@ def test_llama_cpp(desk, gguf, new_bridge):
     server = f"llama-server --offline -m {gguf} -c 512 -np 1 --host 127.0.0.1 --port $PORT"
     with serving(desk, server) as port:
         bridge = new_bridge(BACKEND="gemini-api")
-        (bridge.work / "geminibridge.toml").write_text(
+        bridge.own("geminibridge.toml").write_text(
             f'[providers.local]\ntype = "openai-compatible"\nbase_url = "http://127.0.0.1:{port}/v1"'
         )
         bridge.start()
@@ -77,7 +77,7 @@ def test_qwen_code_as_an_acp_agent(new_bridge, tmp_path):
             "general": {"enableAutoUpdate": False},
         }
         settings.write_text(json.dumps(offline))
-        (bridge.work / "geminibridge.toml").write_text(
+        bridge.own("geminibridge.toml").write_text(
             f'[providers.qwen]\ntype = "acp"\ncommand = ["qwen", "--acp"]\nenv = {list(variables)}'
         )
         bridge.start()

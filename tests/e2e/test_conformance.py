@@ -97,7 +97,7 @@ def running(request, tmp_path_factory):
         Upstream(kind.rules) as upstream,
         ForkedBridge(tmp_path_factory.mktemp("provider"), upstream, **settings) as bridge,
     ):
-        (bridge.work / "geminibridge.toml").write_text(
+        bridge.own("geminibridge.toml").write_text(
             f"[providers.tested]\n{kind.declaration}\n".replace('"URL', f'"{upstream.url}')
             + f'[aliases.gemini]\nprovider = "tested"\nmodel = "{FLASH}"\n'
         )

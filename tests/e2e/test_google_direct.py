@@ -112,7 +112,7 @@ def test_a_project_outranks_a_key_and_enterprise_means_vertex(new_bridge, upstre
 
 def test_a_stray_key_does_not_move_a_declared_region(new_bridge, upstream, token_service):
     bridge = new_bridge(BACKEND="vertex", GOOGLE_API_KEY="stray-key", **token_service.settings)
-    (bridge.work / "geminibridge.toml").write_text('[providers.vertex]\nlocation = "eu"')
+    bridge.own("geminibridge.toml").write_text('[providers.vertex]\nlocation = "eu"')
     assert answer_of(bridge.start().chat())
     assert "/locations/eu/" in upstream.last.target
 
@@ -158,5 +158,5 @@ def test_embeddings_on_vertex_and_without_any_key(new_bridge, upstream):
 
 def test_embeddings_are_not_listed_for_a_key_that_would_not_be_used(new_bridge):
     bridge = new_bridge(BACKEND="vertex", GOOGLE_API_KEY="stray-key")
-    (bridge.work / "geminibridge.toml").write_text('[providers.vertex]\nlocation = "eu"')
+    bridge.own("geminibridge.toml").write_text('[providers.vertex]\nlocation = "eu"')
     assert EMBEDDER not in bridge.start(ready=False).http.get("/api/tags").text

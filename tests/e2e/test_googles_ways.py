@@ -240,7 +240,7 @@ def test_googles_list_is_merged_page_by_page_and_kept_for_offline_starts(new_bri
         )
     )
     bridge = new_bridge(BACKEND="gemini-api")
-    (bridge.work / "geminibridge.toml").write_text(f'[models."{FLASH}"]\ncontext_tokens = 6')
+    bridge.own("geminibridge.toml").write_text(f'[models."{FLASH}"]\ncontext_tokens = 6')
     before = listed(bridge.start())
     hold.release()
     assert eventually(lambda: listed(bridge) - before) == {"gemini-5-flash", "gemma-4-31b-it"}

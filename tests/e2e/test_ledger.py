@@ -96,22 +96,24 @@ def test_every_view_gives_the_same_figure(new_bridge, upstream):
     costs = re.findall(r"cost_usd_total\S+ (.*)", bridge.http.get("/metrics").text)
     bridge.stop()
     assert page == json.loads(bridge.command("usage", "--json").stdout)
-    ((*_, last), (*_, estimated)) = csv.reader(bridge.command("usage", "--csv").stdout.splitlines())
+    ((*_, last, _, _), (*_, estimated, _, _)) = csv.reader(
+        bridge.command("usage", "--csv").stdout.splitlines()
+    )
     assert (last, dollars(float(estimated)), page[0]["cost_usd"]) == ("estimated_usd", "$0.02", 3)
     assert [each["name"] for each in payers] == ["kept", "gone (revoked)", "The owner's token"]
     for parts in ([each["spent_today"] for each in payers], map(float, costs)):
         assert dollars(sum(parts)) == "$3.02"
     for command in (["usage"], ["usage", "--by", "client"], ["client", "list"]):
-        assert re.search(r"(?m)^Total .* \$3\.02 *$", bridge.command(*command).stdout)
+        assert re.search(r"(?m)^Total .* \$3\.02[ 0]*$", bridge.command(*command).stdout)
 
 
-def test_a_file_from_a_later_release_is_a_warning_everywhere(new_bridge):
+def test_a_file_from_a_later_release_stops_spending_under_a_cap(new_bridge):
     bridge = new_bridge(BACKEND="gemini-api", DAILY_BUDGET_USD=5)
     bridge.state.mkdir(mode=0o700)
     with closing(sqlite3.connect(bridge.state / "usage.sqlite3")) as database:
         database.execute("PRAGMA user_version = 99")
-    assert answer_of(bridge.start().chat())
-    assert all("memory only" in bridge.command(name).stdout for name in ("status", "doctor"))
+    assert error_of(bridge.start(ready=False).chat()) == (503, "spending_unknown")
+    assert all("usage --reset" in bridge.command(name).stdout for name in ("status", "doctor"))
 
 
 def test_one_clients_signature_is_not_sent_for_another(direct_bridge, upstream):

@@ -17,7 +17,7 @@ def model_of(response):
 
 def test_edits_apply_without_a_restart(direct_bridge, upstream):
     bridge = direct_bridge(RATE_LIMIT_MAX_REQUESTS=None)
-    file = bridge.work / ".env"
+    file = bridge.own(".env")
     file.write_text(
         f"FLASH_MODEL={LITE}\nMAX_HISTORY_MESSAGES=2\nRATE_LIMIT_MAX_REQUESTS=900\nQUEUE_TIMEOUT=9"
     )
@@ -26,21 +26,36 @@ def test_edits_apply_without_a_restart(direct_bridge, upstream):
     assert (model_of(response), response.headers["x-ratelimit-limit"]) == (LITE, "900")
     assert len(upstream.body["contents"]) == 2
 
-    file.write_text("FLASH_MODEL=oops\nFALLBACK_MODELS=nothing\nDAILY_BUDGET_USD=0")
-    eventually(lambda: "FLASH_MODEL" in warnings_of(bridge))
-    assert ("FALLBACK_MODELS" in warnings_of(bridge), "Restart" in warnings_of(bridge)) == (
-        True,
-        False,
-    )
-    assert error_of(bridge.chat()) == (429, "budget_exceeded")
+    file.write_text(f"FLASH_MODEL={LITE}\nDAILY_BUDGET_USD=0")
+    eventually(lambda: not warnings_of(bridge))
+    for content, words in [
+        ("FALLBACK_MODELS=nothing", "FALLBACK_MODELS"),
+        ("DAILY_BUDGET_USD=five", "DAILY_BUDGET_USD"),
+        ("A=1\nGEMINI_API_KEY=a\0b", "NUL"),
+    ]:
+        file.write_text(content)
+        eventually(lambda words=words: words in warnings_of(bridge))
+        assert error_of(bridge.chat()) == (429, "budget_exceeded")
 
-    file.write_text("FLASH_MODEL=oops\nDAILY_BUDGET_USD=five")
-    eventually(lambda: "DAILY_BUDGET_USD" in warnings_of(bridge))
-    assert error_of(bridge.chat()) == (429, "budget_exceeded")
-
-    file.write_text("FLASH_MODEL=oops")
-    eventually(lambda: "DAILY_BUDGET_USD" not in warnings_of(bridge))
+    file.write_text(f"FLASH_MODEL={LITE}")
+    eventually(lambda: not warnings_of(bridge))
     assert model_of(bridge.chat(model="gemini")) == LITE
+
+
+def test_commands_tell_what_the_running_bridge_goes_by(new_bridge):
+    bridge = new_bridge(BACKEND="gemini-api", MONTHLY_BUDGET_USD=50)
+    (bridge.work / ".env").write_text("DAILY_BUDGET_USD=9")
+    bridge.command("trust")
+    bridge.start()
+    elsewhere = new_bridge(GEMINIBRIDGE_HOME=bridge.state, BEARER_TOKEN=None)
+    for name, rival in (("DAILY", bridge.work / ".env"), ("MONTHLY", "the environment")):
+        stored = elsewhere.command("config", "set", f"{name}_BUDGET_USD", "1")
+        assert (stored.returncode, f"is set in {rival}" in stored.stderr) == (1, True)
+    assert elsewhere.command("config", "get", "DAILY_BUDGET_USD").stdout == "9\n"
+    for command in ("status", "config list", "doctor"):
+        done = elsewhere.command(*command.split())
+        assert str(bridge.work / ".env") in done.stdout + done.stderr
+    assert "does not open it" in elsewhere.command("token").stderr
 
 
 def test_a_key_from_stdin_serves_at_once(new_bridge, upstream):
@@ -74,9 +89,3 @@ def test_a_pinned_clients_chat_goes_to_one_model(bridge, upstream):
     assert "no model" in bridge.command("client", "set", "pinned", "--model", "oops").stderr
     bridge.command("client", "set", "pinned", "--model", "none")
     assert model_of(post("/api/chat", model=FLASH, messages=[user("Hi")])) == FLASH
-
-
-def test_a_projects_own_token_does_not_stop_status(new_bridge):
-    bridge = new_bridge(BACKEND="gemini-api", BEARER_TOKEN=None).start()
-    (bridge.work / ".env").write_text("BEARER_TOKEN=of-another-program")
-    assert "Ready   yes" in bridge.command("status").stdout

@@ -55,7 +55,7 @@ def keys_sent(upstream, count):
 def restart(bridge, first, second=""):
     bridge.stop()
     bridge.environment |= {"GEMINI_API_KEY": first, "SECOND_KEY": second}
-    (bridge.work / "geminibridge.toml").write_text(
+    bridge.own("geminibridge.toml").write_text(
         '[providers.gemini-api]\ntype = "gemini-api"\n'
         'api_key_env = ["GEMINI_API_KEY", "SECOND_KEY"]\n'
     )
@@ -172,7 +172,7 @@ def test_a_file_keeps_its_key_and_its_client_across_restarts(direct_bridge, upst
 
 def test_a_files_key_goes_to_no_other_provider(new_bridge, upstream):
     bridge = new_bridge(BACKEND="gemini-api", OTHER_KEY=KEYS[1])
-    (bridge.work / "geminibridge.toml").write_text(
+    bridge.own("geminibridge.toml").write_text(
         f'[providers.other]\ntype = "gemini-api"\nbase_url = "{upstream.url}"\n'
         'api_key_env = "OTHER_KEY"\n'
     )

@@ -24,7 +24,7 @@ def beside(tmp_path_factory, shared_upstream):
             tmp_path_factory.mktemp("beside"), shared_upstream, BACKEND="gemini-api"
         ) as bridge,
     ):
-        (bridge.work / "geminibridge.toml").write_text(
+        bridge.own("geminibridge.toml").write_text(
             f'[providers.local]\ntype = "openai-compatible"\nbase_url = "{local.url}/v1"\n'
             'features = ["completion", "tools", "vision", "json", "embedding"]\n'
             f'[aliases.steady]\nmodel = "{FLASH}"\nfallback = ["local/spare"]'

@@ -32,7 +32,7 @@ def local():
 def routed(new_bridge, local):
     def start(toml="", **settings):
         bridge = new_bridge(**{"BACKEND": "gemini-api", **settings})
-        (bridge.work / "geminibridge.toml").write_text(
+        bridge.own("geminibridge.toml").write_text(
             f'[providers.local]\ntype = "openai-compatible"\nbase_url = "{local.url}/v1"\n{toml}'
         )
         return bridge.start()

@@ -28,7 +28,7 @@ def test_with_no_key_it_starts_advises_and_takes_one_later(new_bridge, upstream)
     assert refused.json()["error"]["message"] in bridge.output
     assert bridge.http.get("/ready").json()["reason"] == "no_credentials"
 
-    (bridge.work / ".env").write_text("GEMINI_API_KEY=mistyped-key\n")
+    bridge.edit_settings("GEMINI_API_KEY=mistyped-key\n")
     upstream.reply(BAD_KEY)
     refused = bridge.chat()
     assert error_of(refused) == (500, "model_error")
@@ -36,7 +36,7 @@ def test_with_no_key_it_starts_advises_and_takes_one_later(new_bridge, upstream)
     not_ready = bridge.anonymous("GET", "/ready")
     assert (not_ready.status_code, not_ready.json()["reason"]) == (503, "key_refused")
 
-    (bridge.work / ".env").write_text("GEMINI_API_KEY=the-right-key\n")
+    bridge.edit_settings("GEMINI_API_KEY=the-right-key\n")
     assert bridge.http.get("/ready").is_success
     assert answer_of(bridge.chat())
     assert upstream.last.headers["x-goog-api-key"] == "the-right-key"

@@ -5,10 +5,11 @@ import os
 import pty
 import signal
 import socket
+import sqlite3
 import stat
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import httpx
 import psutil
@@ -177,17 +178,38 @@ def test_the_tool_gets_no_real_key_and_whole_history_is_for_one_launch(home, lau
         assert ("turn-0." in json.dumps(upstream.body)) == is_whole
 
 
-def test_it_warns_of_each_cap_here_that_the_running_bridge_does_not_keep(home, launch):
-    home.environment["DAILY_BUDGET_USD"] = "5"
-    home.start()
-    for caps, ignored in (
-        ({"DAILY_BUDGET_USD": "5", "MONTHLY_BUDGET_USD": "50"}, ["MONTHLY_BUDGET_USD"]),
-        ({"DAILY_BUDGET_USD": "2", "MONTHLY_BUDGET_USD": ""}, ["DAILY_BUDGET_USD"]),
-        ({"DAILY_BUDGET_USD": "9", "MONTHLY_BUDGET_USD": ""}, []),
-    ):
-        home.environment |= caps
-        lines = launch("--", "script").started().end()[1].splitlines()
-        assert [line.split()[0] for line in lines if "does not count" in line] == ignored
+@pytest.mark.parametrize("is_served", [False, True])
+@pytest.mark.parametrize("where", ["flag", "shell", "folder", "client"])
+def test_a_cap_holds_wherever_it_was_set(home, launch, upstream, where, is_served):
+    (home.state / "geminibridge.toml").write_text(PRICES)
+    if is_served:
+        home.start()
+    flags = ["--max-usd", "0.5"] * (where == "flag")
+    if where == "shell":
+        home.environment["DAILY_BUDGET_USD"] = "0.5"
+    elif where == "folder":
+        (home.work / ".env").write_text("MONTHLY_BUDGET_USD=0.5")
+    elif where == "client":
+        home.command("client", "add", "claude", "--daily-usd", "0.5")
+    capped = launch("claude", *flags).started()
+    upstream.reply(says("Hi", **A_DOLLAR))
+    assert [capped.chat().status_code for _ in range(2)] == [200, 429]
+
+    home.environment.pop("DAILY_BUDGET_USD", None)
+    home.command("trust", "--no")
+    assert launch("--", "script").started().chat().status_code == 200
+    assert home.command("config", "set", "DAILY_BUDGET_USD", "9").returncode == 0
+
+
+def test_under_a_cap_no_tool_starts_on_a_later_releases_usage_file(home, launch):
+    with closing(sqlite3.connect(home.state / "usage.sqlite3")) as database:
+        database.execute("PRAGMA user_version = 99")
+    refused = home.command("launch", "--max-usd", "1", "--", "script")
+    assert (refused.returncode, refused.stdout) == (1, "")
+    assert "geminibridge usage --reset" in refused.stderr
+    assert home.command("usage", "--reset").returncode == 0
+    eventually(lambda: not bridges_of(home))
+    assert launch("--max-usd", "1", "--", "script").started().chat().status_code == 200
 
 
 def test_it_warns_of_an_unknown_model_and_of_the_wait_for_the_cli(home, launch):

@@ -73,15 +73,13 @@ def test_a_proxy_without_a_scheme_and_one_that_is_turned_off(new_bridge, secure,
             NO_PROXY=None,
             https_proxy=f"me:p%40ss@127.0.0.1:{port}",
         )
-        (bridge.work / ".env").write_text(f"GOOGLE_GEMINI_BASE_URL=https://{HOST}")
+        bridge.own(".env").write_text(f"GOOGLE_GEMINI_BASE_URL=https://{HOST}")
         assert answer_of(bridge.start().chat()) == answer_of(bridge.chat())
         (head,) = heads
         assert head.startswith(f"CONNECT {HOST}:443 ")
         assert "Basic bWU6cEBzcw==" in head
 
-        (bridge.work / ".env").write_text(
-            f"NO_PROXY=*\nGOOGLE_GEMINI_BASE_URL=https://{ALSO_LOOPBACK}:0"
-        )
+        bridge.edit_settings(f"NO_PROXY=*\nGOOGLE_GEMINI_BASE_URL=https://{ALSO_LOOPBACK}:0")
         assert error_of(bridge.chat()) == (502, "upstream_unreachable")
         assert len(heads) == 1
 
@@ -120,13 +118,17 @@ def test_vertex_signs_in_by_itself(new_bridge, upstream, tmp_path, backend):
 
 
 @both_routes
-def test_a_settings_file_that_goes_wrong_while_serving(new_bridge, backend):
-    bridge = new_bridge(BACKEND=backend, GOOGLE_GEMINI_BASE_URL=None).start()
-    (bridge.work / ".env").write_text(f'GOOGLE_GEMINI_BASE_URL="{NOWHERE}\n')
-    response = bridge.chat()
-    assert error_of(response) == (500, "model_error")
-    assert ".env, line 1) has unbalanced quotes" in response.text
-    assert bridge.http.get("/ready").json()["reason"] == "bad_settings"
-    (bridge.work / ".env").write_text(f"GOOGLE_GEMINI_BASE_URL={NOWHERE}\n")
-    assert bridge.http.get("/ready").is_success
-    assert not bridge.logs("bug")
+def test_a_settings_file_that_goes_wrong_while_serving(new_bridge, upstream, backend):
+    bridge = new_bridge(BACKEND=backend, GOOGLE_GEMINI_BASE_URL=None)
+    bridge.own(".env").write_text(f"GOOGLE_GEMINI_BASE_URL={upstream.url}")
+    bridge.start().edit_settings(f'GOOGLE_GEMINI_BASE_URL="{NOWHERE}\n')
+    assert answer_of(bridge.chat())
+    assert ".env, line 1) cannot be read" in bridge.command("status").stdout
+
+
+@both_routes
+def test_a_new_certificate_authority_needs_no_restart(new_bridge, secure, backend):
+    bridge = new_bridge(BACKEND=backend, GOOGLE_GEMINI_BASE_URL=secure.url).start()
+    assert "SSL_CERT_FILE" in bridge.chat().text
+    bridge.edit_settings(f"SSL_CERT_FILE={secure.authority}")
+    assert answer_of(bridge.chat())

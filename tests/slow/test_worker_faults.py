@@ -160,7 +160,7 @@ def test_millions_of_dollar_signs_are_text_like_any_other(cli_bridge, upstream):
 
 def test_an_agent_whose_command_names_no_user_fails_clearly(new_bridge):
     bridge = new_bridge(BACKEND="gemini-api")
-    (bridge.work / "geminibridge.toml").write_text(
+    bridge.own("geminibridge.toml").write_text(
         '[providers.odd]\ntype = "acp"\ncommand = ["~apps/qwen"]\nroots = "~apps"\n'
         '[aliases.odd]\nprovider = "odd"\nmodel = "default"'
     )

@@ -103,6 +103,16 @@ class Bridge:
         self.process = self.http = None
         self.port = 0
 
+    def own(self, name):
+        """The path of a file in the state folder, before the bridge has made that folder too."""
+        self.state.mkdir(mode=0o700, exist_ok=True)
+        return self.state / name
+
+    def edit_settings(self, text):
+        """Replaces the state folder's `.env`, and returns once the bridge has read it."""
+        self.own(".env").write_text(text)
+        self.http.post("/ui/api/settings/reload").raise_for_status()
+
     def spawn(self, arguments, stdout, stderr, stdin=None, **settings):
         """Starts `geminibridge` with these arguments and open files, and returns the process."""
         with Path(os.devnull).open() as nothing:

@@ -5,8 +5,8 @@ import os
 import subprocess
 from pathlib import Path
 
-from geminibridge.config.environment import NETWORK_VARIABLES
 from geminibridge.providers.google.cli import install
+from geminibridge.providers.shared.network import AUTHORITIES
 from tests.support import discovery_document
 
 ROOT = Path(__file__).parents[2]
@@ -32,7 +32,11 @@ def unpack(commit, folder):
 
 
 if __name__ == "__main__":
-    network = {name: os.environ[name] for name in NETWORK_VARIABLES if name in os.environ}
+    network = {
+        name: os.environ[name]
+        for name in (*AUTHORITIES, "HTTPS_PROXY", "HTTP_PROXY", "NO_PROXY")
+        if name in os.environ
+    }
     for version in (install.VERSION, OLDER_CLI):
         if not install.installed_script(CACHE / "cli", version).is_file():
             asyncio.run(install.install(CACHE / "cli", network, version))

@@ -6,7 +6,6 @@ from contextlib import suppress
 
 from hypothesis import strategies as st
 
-from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import AcpSpec
 from geminibridge.core import history, jsontext
 from geminibridge.core.conversation import Message
@@ -213,9 +212,7 @@ def assert_reader_survives(lines):
                 connection.receive(line)
         for update in updates:
             with suppress(BridgeError):
-                assert isinstance(
-                    OtherAgent("a", AcpSpec(), Environment()).output_in(update).text, str
-                )
+                assert isinstance(OtherAgent("a", AcpSpec(), None).output_in(update).text, str)
         connection.end(BridgeError("Over."))
         assert reply.exception() or isinstance(reply.result(), dict)
         assert all(jsontext.parse(line) and b"granted" not in line for line in written)

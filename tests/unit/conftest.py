@@ -2,6 +2,8 @@ import asyncio
 
 import pytest
 
+from geminibridge.config.trust import Trust
+
 
 @pytest.fixture(autouse=True)
 def own_folders(tmp_path, monkeypatch):
@@ -9,6 +11,12 @@ def own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("GEMINIBRIDGE_HOME", str(tmp_path / "state"))
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path / "home"))
+
+
+@pytest.fixture
+def trusted(tmp_path):
+    """The working folder's files count."""
+    Trust(tmp_path / "state").decide(tmp_path, True)
 
 
 @pytest.fixture

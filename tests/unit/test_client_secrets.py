@@ -76,8 +76,8 @@ def test_a_use_is_written_once_a_minute(path, monkeypatch):
 
 def test_a_launchs_secret_does_not_pass_to_the_next_process_of_that_id(path):
     tokens, own = ClientTokens(path), ProcessIdentity.own()
-    secret = tokens.add("tool", lasts_for=own)
-    assert tokens.holder_of(secret.encode()).presented_id == secret_id(secret)
+    secret = tokens.add("tool", of_secret={"lasts_for": own})
+    assert tokens.holder_of(secret.encode()).presented.id == secret_id(secret)
     assert tokens.launch_ids() == {secret_id(secret)}
     content = json.loads(path.read_text())
     content["clients"][0]["secrets"][0]["lasts_for"]["started"] -= 100

@@ -1,13 +1,15 @@
 """Editing `.env`, and what a command does with a value that it cannot use."""
 
+import re
 from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
 
 from geminibridge.commands.cli import app
-from geminibridge.config.env_editing import edited
+from geminibridge.config.env_file import edited
 from geminibridge.config.live_settings import LiveSettings
+from geminibridge.config.settings import SETTING_NAMES
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 
@@ -55,8 +57,8 @@ def test_it_shows_sources_and_never_a_secret(monkeypatch):
     run("config", "set", "HTTPS_PROXY", "me:password@proxy:1")
     monkeypatch.setenv("QUEUE_TIMEOUT", "7")
     assert "set in the environment" in run("config", "set", "queue-timeout", "9")
-    assert run("config", "get", "QUEUE_TIMEOUT").startswith(
-        "7\nFrom the environment, which outranks"
+    assert re.match(
+        r"7\n.*\nFrom the environment, which outranks", run("config", "get", "QUEUE_TIMEOUT")
     )
     shown = run("config", "list") + run("config", "get", "GEMINI_API_KEY")
     assert ("(a secret)" in shown, "my-own-key" in shown, "password" in shown) == (
@@ -65,10 +67,10 @@ def test_it_shows_sources_and_never_a_secret(monkeypatch):
         False,
     )
     run("config", "unset", "GEMINI_API_KEY")
-    assert Setup.load().environment.get("GEMINI_API_KEY") is None
+    assert Setup.load().settings.gemini_api_key is None
 
 
-def test_another_programs_values_stop_serve_alone(monkeypatch):
+def test_another_programs_values_stop_serve_alone(monkeypatch, trusted):
     monkeypatch.setenv("HOST", "my-laptop")
     Path(".env").write_text(
         "LOG_LEVEL=trace\nBACKEND=redis\nHOST=0.0.0.0\nPORT='\nOLLAMA_URL=http://localhost:11434\n"
@@ -78,21 +80,74 @@ def test_another_programs_values_stop_serve_alone(monkeypatch):
     assert run("token").startswith(f"{Setup.load(strict=False).state.token.current()}\n")
 
 
-def test_without_consent_a_folders_cap_can_only_fall():
-    file = Path(".env")
-    file.write_text("DAILY_BUDGET_USD=5")
-    live = LiveSettings(Setup.load(ask=lambda _: True))
-    for typed, in_force in [("50", 5), ("2.5", 2.5)]:
-        file.write_text(f"DAILY_BUDGET_USD={typed}")
-        live.read_again()
-        assert live.current.daily_budget_usd == in_force
-        assert ("consent" in str(live.warnings)) == (typed == "50")
-
-
-@pytest.mark.parametrize("line", ["DAILY_BUDGT_USD=10", "DAILY BUDGET USD=10"])
-def test_a_typo_does_not_lift_a_running_cap(line):
+@pytest.mark.parametrize("line", ["DAILY_BUDGT_USD=10", "DAILY BUDGET USD=10", "A=1\nB=\0\n"])
+def test_a_typo_does_not_lift_a_running_cap(line, trusted):
     Path(".env").write_text("DAILY_BUDGET_USD=5")
-    live = LiveSettings(Setup.load())
+    live = LiveSettings(setup := Setup.load())
     Path(".env").write_text(line)
     live.read_again()
-    assert (live.current.daily_budget_usd, "last good value" in live.warnings[0]) == (5, True)
+    assert (setup.settings.daily_budget_usd, "last good" in live.warnings[0]) == (5, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "stdin", "status"),
+    [("DAILY_BUDGET_USD", "1", 1), ("GEMINI_API_KEY", "k", 1), ("QUEUE_TIMEOUT", "1", 0)],
+)
+def test_a_cap_or_a_key_that_is_outranked_is_a_failure(monkeypatch, name, stdin, status):
+    assert CliRunner().invoke(app, ["config", "set", name], input=stdin).exit_code == 0
+    monkeypatch.setenv(name, "9")
+    result = CliRunner().invoke(app, ["config", "set", name], input=stdin)
+    assert (result.exit_code, f"But {name} is set in the environment" in result.output) == (
+        status,
+        True,
+    )
+
+
+def test_a_model_that_no_catalog_has_is_questioned():
+    assert "Did you mean gemini-3.8-flash?" in run(
+        "config", "set", "FLASH_MODEL", "gemini-3.8-flsh"
+    )
+    for known in ("gemini-3.8-flash", "gemini-3.6-flash"):
+        assert "no list" not in run("config", "set", "FLASH_MODEL", known)
+    assert "no list" in run("config", "set", "FALLBACK_MODELS", "gemini,gemini-3.5-flsh-lite")
+
+
+OTHER_VALUES = {
+    "HOST": "::1",
+    "BACKEND": "vertex",
+    "LOG_LEVEL": "ERROR",
+    "OLLAMA_URL": "http://127.0.0.1:9",
+    "ALLOWED_ORIGINS": "https://a.example",
+    "GEMINI_SAFETY_THRESHOLD": "OFF",
+    **dict.fromkeys(("BEARER_TOKEN", "URL_KEY"), "a1b2c3d4" * 5),
+    **dict.fromkeys(("WEB_SEARCH", "DISCOVER_MODELS"), "0"),
+}
+
+
+@pytest.mark.parametrize("name", sorted({*SETTING_NAMES} - {"GEMINIBRIDGE_HOME", "TLS_KEY_FILE"}))
+def test_every_setting_applies_at_once_or_is_said_to_need_a_restart(name, monkeypatch):
+    monkeypatch.delenv(name, raising=False)
+    live = LiveSettings(setup := Setup.load())
+    before = getattr(setup.settings, name.lower())
+    value = OTHER_VALUES.get(name, "gemini-9" if "MODEL" in name else "1")
+    (setup.state.home / ".env").write_text(f"{name}={value}")
+    live.read_again()
+    has_changed = getattr(setup.settings, name.lower()) != before
+    assert live.warnings == (
+        [] if has_changed else [f"{name} has changed. Restart the bridge to apply it."]
+    )
+
+
+def test_a_tools_program_and_its_client_are_one():
+    assert run("client", "add", "claude", "--daily-usd", "0.01").startswith("gb-")
+    assert "already" in run("client", "add", "claude-code")
+    run("connect", "claude-code")
+    run("client", "set", "claude-code", "--monthly-usd", "2")
+    [client] = Setup.load().state.clients.all()
+    assert (client.daily_usd, client.monthly_usd, len(client.secrets)) == (0.01, 2, 2)
+    assert "has been made" in run("client", "set", "codex", "--daily-usd", "1")
+    assert run("client", "set", "codex", "--daily-usd", "2") == ""
+
+
+def test_connect_says_when_nothing_listens():
+    assert "No bridge runs at http://127.0.0.1:11434 yet. Start one" in run("connect", "openai")

@@ -8,9 +8,9 @@ import typer
 from pydantic import BaseModel
 
 from geminibridge.commands.cli import app
-from geminibridge.config import envfile, routes_file
-from geminibridge.config.environment import UPSTREAM_VARIABLES
-from geminibridge.config.settings import SETTING_NAMES, Settings
+from geminibridge.config import routes_file
+from geminibridge.config.env_file import lines_in
+from geminibridge.config.settings import SETTING_NAMES, UPSTREAM_VARIABLES, Settings
 from geminibridge.config.setup import Setup
 from geminibridge.core import errors
 from geminibridge.core.catalog import Price
@@ -30,10 +30,11 @@ from tests.support.programs import ROOT
 
 
 def assert_are_the_defaults(stated):
-    assert stated.keys() == set(SETTING_NAMES)
+    assert stated.keys() == {*SETTING_NAMES} - {*UPSTREAM_VARIABLES}
     given = {name.lower(): value for name, value in stated.items() if value}
-    assert Settings(**given) == Settings()
-    assert given.keys() == {name for name, value in Settings() if value not in (None, ())}
+    defaults = Settings.model_construct()
+    assert all(getattr(Settings(**given), name) == getattr(defaults, name) for name in given)
+    assert given.keys() == {name for name, value in defaults if value not in (None, ())}
 
 
 def test_the_settings_reference():
@@ -45,10 +46,10 @@ def test_the_settings_reference():
 
 def test_env_example():
     text = (ROOT / ".env.example").read_text()
-    assert envfile.parse(text) == envfile.EnvFile()
-    entries = envfile.parse(re.sub(r"^# (?=\w+=)", "", text, flags=re.MULTILINE)).entries
+    assert [*lines_in(text)] == []
+    lines = lines_in(re.sub(r"^# (?=\w+=)", "", text, flags=re.MULTILINE))
     assert_are_the_defaults(
-        {name: entry.value for name, entry in entries.items() if name not in UPSTREAM_VARIABLES}
+        {each.name: each.value for each in lines if each.name not in UPSTREAM_VARIABLES}
     )
 
 

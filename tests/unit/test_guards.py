@@ -47,7 +47,7 @@ def verdict(check, *arguments, **options):
 
 def new_guard(**settings):
     setup = Setup.load({"URL_KEY": URL_KEY, "BEARER_TOKEN": TOKEN, **settings})
-    return auth.AuthGuard(setup.settings, setup.state, ["x-api-key"])
+    return auth.AuthGuard(setup, ["x-api-key"])
 
 
 @pytest.mark.parametrize(

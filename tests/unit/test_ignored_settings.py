@@ -8,9 +8,10 @@ from typer.testing import CliRunner
 
 from geminibridge.commands.cli import app
 from geminibridge.config.live_settings import LiveSettings
-from geminibridge.config.settings import setting_warnings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
+
+pytestmark = pytest.mark.usefixtures("trusted")
 
 
 @pytest.mark.parametrize(("tool", "is_told"), [("zed", True), ("cline", False), ("cursor", False)])
@@ -41,7 +42,7 @@ def test_a_dot_between_thousands_is_not_read_as_a_decimal_point(name):
 def test_what_toml_reads_otherwise_than_it_was_meant_is_refused(table, words):
     Path("geminibridge.toml").write_text(table)
     with pytest.raises(SetupError, match=words):
-        Setup.load().routes()
+        Setup.load().routes  # noqa: B018
 
 
 def test_the_state_folder_cannot_be_moved_from_inside_it(tmp_path, monkeypatch):
@@ -49,7 +50,7 @@ def test_the_state_folder_cannot_be_moved_from_inside_it(tmp_path, monkeypatch):
     monkeypatch.setattr(platformdirs, "user_data_path", lambda *_, **__: tmp_path / "usual")
     (Setup.load().state.home / ".env").write_text(f"GEMINIBRIDGE_HOME={tmp_path / 'other'}\n")
     setup = Setup.load()
-    [warning] = setting_warnings(setup.settings, setup.environment)
+    [warning] = setup.snapshot.warnings
     assert setup.state.home == tmp_path / "usual"
     assert "GEMINIBRIDGE_HOME" in warning
     assert "has no effect in that file" in warning

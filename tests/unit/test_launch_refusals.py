@@ -36,6 +36,8 @@ def test_the_list_marks_what_is_installed():
         ("codex exec", {}, "Put the rest after `--`"),
         ("codex --yolo", {}, "Put the rest after `--`"),
         ("codex --model a;b", {}, "not a model name"),
+        ("codex --max-usd lots", {}, "max_usd must be"),
+        ("codex", {"HTTPS_PROXY": "socks5://a:1"}, "HTTPS_PROXY"),
         ("codex", {"BACKEND": "acp"}, "needs a model that can call tools"),
         ("codex", {"DAILY_BUDGET_USD": "five"}, "DAILY_BUDGET_USD"),
     ],
@@ -52,8 +54,23 @@ def test_a_refusal_names_its_cause_and_makes_no_secret(
 
 def test_the_closing_line_says_what_it_does_not_know():
     totals = {"requests": 3, "failed": 1, "unpriced": 2, "charged_usd": 0.5}
-    assert closing_line("codex", {"totals": totals, "counted_since": 9}, began=5) == (
-        "codex: 3 requests (1 failed), about $0.50, and 2 with no known price "
-        "since the bridge restarted."
+    assert closing_line("codex", {"totals": totals}) == (
+        "codex: 3 requests (1 failed), about $0.50, and 2 with no known price."
     )
-    assert "geminibridge usage --by client" in closing_line("codex", None, began=5)
+    assert "geminibridge usage --by launch" in closing_line("codex", None)
+
+
+@pytest.mark.parametrize("folder", [".", "state"])
+@pytest.mark.parametrize("line", ["DAILY_BUGDET_USD=0.05", "DAILY_BUDGET_USD=five"])
+def test_a_cap_that_cannot_hold_stops_a_launch(tmp_path, folder, line):
+    (tmp_path / folder).mkdir(exist_ok=True)
+    (tmp_path / folder / ".env").write_text(line)
+    with pytest.raises(SetupError, match=r"DAILY_BUDGET_USD .*line 1"):
+        launch("codex")
+
+
+def test_a_routes_file_with_only_an_alias_does_not_stand_in_for_a_key(tmp_path):
+    (tmp_path / "state").mkdir()
+    (tmp_path / "state/geminibridge.toml").write_text('[aliases.a]\nmodel = "gemini-3.8-flash"')
+    with pytest.raises(SetupError, match="no Gemini key yet"):
+        launch("codex")

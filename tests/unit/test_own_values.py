@@ -4,11 +4,16 @@ from pathlib import Path
 
 import pytest
 
+from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.providers.shared.credentials import key_ring
 
 URL, KEY = "GOOGLE_GEMINI_BASE_URL", "GEMINI_API_KEY"
+
+
+def value_of(setup, name):
+    return setup.snapshot.values([name]).get(name)
 
 
 def load(env="", routes=""):
@@ -25,9 +30,9 @@ def load(env="", routes=""):
 def test_its_own_address_gives_way_to_the_next_source(monkeypatch, name, host):
     monkeypatch.setenv(name, f"http://{host}:11434/k/anything")
     setup = load(f"{name}=http://127.0.0.1:9\nALLOWED_HOSTS=bridge.lan")
-    assert setup.environment.get(name) == "http://127.0.0.1:9"
+    assert value_of(setup, name) == "http://127.0.0.1:9"
     assert setup.settings.ollama_url in (None, "http://127.0.0.1:9")
-    assert setup.passed_over == [
+    assert setup.snapshot.passed_over == [
         f"{name} (from the environment) is the bridge's own address, so the bridge passes over it."
     ]
 
@@ -42,8 +47,8 @@ def test_no_present_or_former_secret_is_used(monkeypatch, form):
     for secret in secrets:
         monkeypatch.setenv(KEY, form.format(secret))
         setup = Setup.load()
-        assert setup.environment.get(KEY) == "real"
-        [note] = setup.passed_over
+        assert value_of(setup, KEY) == "real"
+        [note] = setup.snapshot.passed_over
         assert "own secrets" in note
         assert secret not in note
 
@@ -53,26 +58,27 @@ def test_another_bridge_is_an_upstream_like_any_other(monkeypatch):
     for name, value in chain.items():
         monkeypatch.setenv(name, value)
     setup = load("BEARER_TOKEN=000")
-    assert (setup.environment.values(chain), setup.passed_over) == (chain, [])
+    assert (setup.snapshot.values(chain), setup.snapshot.passed_over) == (chain, [])
 
 
 def test_a_providers_other_keys_stay(monkeypatch):
     monkeypatch.setenv("A", "my-own")
     routes = '[providers.p]\ntype = "anthropic"\napi_key_env = ["A", "B"]'
     setup = load("BEARER_TOKEN=my-own\nB=real", routes)
-    keys = key_ring(setup.environment, lambda: ["A", "B"]).keys()
+    keys = key_ring(setup, lambda: ["A", "B"]).keys()
     assert [key.secret for key in keys] == ["real"]
-    assert [note.split()[0] for note in setup.passed_over] == ["A"]
+    assert [note.split()[0] for note in setup.snapshot.passed_over] == ["A"]
 
 
 def test_a_secret_that_is_made_and_pasted_while_it_runs_is_passed_over():
     setup = load(f"{KEY}=real")
-    assert setup.environment.get(KEY) == "real"
+    assert value_of(setup, KEY) == "real"
     Path(setup.state.home, ".env").write_text(f"{KEY}={setup.state.clients.add('a')}")
-    assert setup.environment.get(KEY) is None
+    LiveSettings(setup).read_again()
+    assert value_of(setup, KEY) is None
 
 
 def test_its_own_address_in_the_routes_file_is_an_error():
     setup = load(routes='[providers.p]\ntype = "ollama"\nbase_url = "http://[::1]:11434"')
     with pytest.raises(SetupError, match=r"providers\.p\.base_url has the bridge's own address"):
-        setup.routes()
+        setup.routes  # noqa: B018

@@ -12,7 +12,7 @@ import pytest
 import trustme
 
 from geminibridge.commands import shell
-from geminibridge.config.environment import Environment
+from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.providers.acp import processes
 from geminibridge.providers.google.cli import exchange
@@ -63,9 +63,9 @@ def test_the_tap_loads_from_a_path_with_spaces(tmp_path, monkeypatch):
     ],
 )
 def test_no_proxy_as_people_write_it(exempt, is_direct):
-    environment = Environment({"HTTPS_PROXY": "proxy.example:3128", "NO_PROXY": exempt})
+    settings = Setup.load({"HTTPS_PROXY": "proxy.example:3128", "NO_PROXY": exempt}).settings
     proxy = None if is_direct else "http://proxy.example:3128"
-    assert network.proxy_for(GOOGLE, environment) == proxy
+    assert network.proxy_for(GOOGLE, settings) == proxy
 
 
 @pytest.mark.parametrize(
@@ -73,15 +73,13 @@ def test_no_proxy_as_people_write_it(exempt, is_direct):
     [("HTTPS_PROXY", "socks5://a:1"), ("HTTPS_PROXY", "a:port"), ("SSL_CERT_FILE", "absent.pem")],
 )
 def test_a_network_setting_that_cannot_work_is_named(name, value):
-    environment = Environment({name: value})
     with pytest.raises(SetupError, match=name):
-        network.proxy_for(GOOGLE, environment)
-        network.added_authorities(environment)
+        network.added_authorities(Setup.load({name: value}).snapshot)
 
 
 def test_node_is_given_the_systems_authorities(tmp_path, monkeypatch):
     pem = trustme.CA().cert_pem.bytes().decode()
     system = ssl.create_default_context(cadata=pem)
     monkeypatch.setattr(ssl, "create_default_context", lambda: system)
-    bundle = network.node_trust(Environment(), tmp_path)["NODE_EXTRA_CA_CERTS"]
+    bundle = network.node_trust(Setup.load().snapshot, tmp_path)["NODE_EXTRA_CA_CERTS"]
     assert Path(bundle).read_text() == pem

@@ -15,6 +15,7 @@ from geminibridge.core.events import Usage
 from geminibridge.providers.google.response import _usage
 from geminibridge.wiring.engine import build_engine
 
+pytestmark = pytest.mark.usefixtures("trusted")
 OLD, NEW = date(2026, 12, 31), date(2027, 1, 1)
 MILLION = Usage(input=10**6)
 FLASH, IMAGE = "gemini-3.8-flash", "gemini-3.1-flash-image"

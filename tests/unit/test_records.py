@@ -16,7 +16,7 @@ from geminibridge.commands import usage as usage_command
 from geminibridge.config.logs import DailyFile, configure_logs
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import span_of
-from geminibridge.core.errors import SetupError
+from geminibridge.core.errors import SetupError, SpendingUnknown
 from geminibridge.core.events import Usage
 from geminibridge.core.records import Caps
 from geminibridge.usage import schema
@@ -64,12 +64,27 @@ def test_a_logged_exception_keeps_its_place_and_loses_its_text(tmp_path):
     assert prompt not in line
 
 
-def test_a_damaged_file_is_set_aside():
-    FILE.write_bytes(b"not a database" * 100)
-    write()
+@pytest.mark.parametrize(
+    "spoil", [lambda: FILE.write_bytes(b"damage" * 100), lambda: select("PRAGMA user_version = 99")]
+)
+async def test_under_a_cap_spending_that_cannot_be_read_is_not_zero(spoil, monkeypatch):
+    monkeypatch.setenv("GEMINIBRIDGE_HOME", str(Path.cwd()))
+    write(cost=1)
+    with pytest.raises(SetupError, match="can be read"):
+        usage_command.start_again(Setup.load())
+    spoil()
+    before = FILE.read_bytes()
+    write()  # a caller with no cap must not start the count again for those who have one
+    with closing(StoredLedger(FILE)) as ledger:
+        core = Core(caps=Caps(daily=9), ledger=ledger)
+        with pytest.raises(SpendingUnknown, match="geminibridge usage --reset"):
+            await core.text()
+        assert not core.provider.asked
+        usage_command.start_again(Setup.load())
+        eventually(lambda: ledger.is_known)
+        assert await core.text() == "Hello"
     (aside,) = Path().glob("usage.damaged-*")
-    assert aside.read_bytes() == b"not a database" * 100
-    assert requests() == 1
+    assert (aside.read_bytes(), requests(), ledger.warning) == (before, 1, None)
 
 
 def test_a_later_releases_file_is_left_alone():
@@ -124,7 +139,7 @@ def test_a_file_of_format_1_opens_whole():
     assert (old["day"], old["input_tokens"], old["cost_usd"]) == ("2026-01-15", 7, 0.5)
     assert select("PRAGMA user_version") == [(1,)], "reading changes nothing"
     write()
-    assert select("PRAGMA user_version") == [(3,)]
+    assert select("PRAGMA user_version") == [(4,)]
     assert select("SELECT * FROM generations")[0][: len(row)] == row
     assert (daily_totals(FILE)[0], requests()) == (old, 2)
 
@@ -183,10 +198,20 @@ def test_a_file_of_format_2_opens_whole_with_its_estimates():
     assert after.by_model.items() > before.by_model.items()
     assert after.by_client.items() > before.by_client.items()
     assert [row[:12] for row in select("SELECT * FROM attempts")][:2] == attempts
-    for by_client in (False, True):
-        rows = daily_rows(before, by_client=by_client)
+    for by in ("model", "client"):
+        rows = daily_rows(before, by)
         sums = [sum(row[name] or 0 for row in rows) for name in ("cost_usd", "estimated_usd")]
         assert sums == [0.5, 0.25]
+
+
+def test_a_file_of_format_3_opens_whole_and_gains_its_cached_and_thinking_tokens():
+    make_format(3)
+    write()
+    for by in ("model", "client"):
+        old = daily_totals(FILE, by=by)[0]
+        assert (old["day"], old["input_tokens"], old["cost_usd"]) == ("2026-01-15", 7, 0.5)
+        assert (old["cached_tokens"], old["thinking_tokens"]) == (4, 2)
+    assert select("SELECT count(*) FROM attempts") == [(2,)]
 
 
 def spent(books):
@@ -226,7 +251,8 @@ def test_a_file_that_cannot_be_written_is_counted_in_memory_with_a_warning(
         assert words in ledger.warning
         for _ in range(10):
             enter(ledger, finished(cost=1))
-    assert (spent(ledger.books), "memory only" in ledger.warning) == (known + 10, True)
+    assert (spent(ledger.books), ledger.is_known) == (known + 10, bool(known))
+    assert ("memory only" if known else "usage --reset") in ledger.warning
 
 
 @pytest.mark.parametrize("caps", [Caps(), Caps(daily=9)])

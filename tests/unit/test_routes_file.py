@@ -7,6 +7,7 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.errors import ModelNotFound, SetupError
 from geminibridge.wiring.engine import build_engine
 
+pytestmark = pytest.mark.usefixtures("trusted")
 FILE = Path("geminibridge.toml")
 LOCAL = '[providers.local]\ntype = "openai-compatible"\nbase_url = "http://127.0.0.1:1/v1"\n'
 ALIAS = '[aliases.a]\nmodel = "gemini-3.8-flash"\n'

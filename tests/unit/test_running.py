@@ -9,11 +9,12 @@ from datetime import date
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 from geminibridge.commands import logs, service
+from geminibridge.commands.cli import app
 from geminibridge.commands.keep_alive import keep_alive
-from geminibridge.commands.running import warnings_in
-from geminibridge.commands.service_managers import Step, manager_named
+from geminibridge.commands.service_managers import Job, Step, manager_named
 from geminibridge.config.files import is_exposed
 from geminibridge.config.logs import DailyFile
 from geminibridge.config.settings import Settings
@@ -26,27 +27,13 @@ def running_on(port, **settings):
     return Setup.load().state.bridges.record(Settings(port=port, **settings), Path(), demo=False)
 
 
-@pytest.mark.parametrize(
-    ("here", "in_state", "port"),
-    [
-        ("PORT=3000\nLOG_LEVEL=info\nGEMINI_API_KEY=theirs", "", 11434),
-        ("PORT=3000", "PORT=4000", 4000),
-        ("PORT=3000\nDAILY_BUDGET_USD=1", "PORT=4000", 3000),
-    ],
-)
-def test_another_projects_port_is_not_ours(here, in_state, port):
-    (Setup.load().state.home / ".env").write_text(in_state)
-    Path(".env").write_text(here)
-    assert Setup.load().bridge_url == f"http://127.0.0.1:{port}"
-
-
 def test_a_running_bridge_outranks_all_but_the_flag(monkeypatch):
     monkeypatch.setenv("PORT", "3000")
     monkeypatch.setenv("GOOGLE_GEMINI_BASE_URL", "https://localhost:5000")
     with running_on(5000, tls_cert_file="cert.pem"):
         assert Setup.load().bridge_url == "https://127.0.0.1:5000"
         assert Setup.load({"PORT": "6000"}).bridge_url == "http://127.0.0.1:6000"
-        assert Setup.load().environment.get("GOOGLE_GEMINI_BASE_URL") is None
+        assert Setup.load().settings.google_gemini_base_url is None
     assert Setup.load().bridge_url == "http://127.0.0.1:3000"
 
 
@@ -120,5 +107,34 @@ def test_replaced_code_is_never_mixed_with_the_old(tmp_path, monkeypatch):
         importlib.import_module("replaced.late")
 
 
-def test_a_bridge_of_another_release_is_noticed():
-    assert "release 2.0.0" in warnings_in({"version": "2.0.0"})[0]
+@pytest.mark.parametrize(
+    "command",
+    ["status", "client add a", "connect zed", "token --rotate", "config set DAILY_BUDGET_USD 1"],
+)
+def test_nothing_is_rewritten_under_an_older_bridge(command):
+    with running_on(5000):
+        (path,) = Path("state/running").iterdir()
+        record = json.loads(path.read_text())
+        del record["release"], record["secret"]
+        path.write_text(json.dumps(record))
+        result = CliRunner().invoke(app, command.split())
+    assert "release 2.1.0" in str(result.exception)
+    assert "Restart it first" in str(result.exception)
+    assert [each.name for each in Path("state").iterdir()] == ["running"]
+
+
+@pytest.mark.parametrize("manager_name", ["systemd", "launchd", "windows"])
+def test_a_service_keeps_its_folder_and_takes_no_undecided_one(manager_name, tmp_path, monkeypatch):
+    monkeypatch.setattr(service, "_wait_for_start", lambda _: None)
+    Path(".env").write_text("DAILY_BUDGET_USD=1")
+    manager = replace(manager_named(manager_name, Setup.load().state.home), install=[])
+
+    def unit_in(folder):
+        return manager.unit(Job(tmp_path / "state", folder, 20))
+
+    service.install(Setup.load(), manager)
+    assert manager.path.read_text(manager.encoding) == unit_in(tmp_path / "state")
+    manager.path.write_text(unit_in(tmp_path), manager.encoding)  # as an earlier release left it
+    service.install(Setup.load(), manager)
+    assert manager.path.read_text(manager.encoding) == unit_in(tmp_path)
+    assert Setup.load().settings.daily_budget_usd == 1

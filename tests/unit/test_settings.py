@@ -8,10 +8,10 @@ from structlog.testing import capture_logs
 
 from geminibridge.config.client_tokens import ClientTokens
 from geminibridge.config.logs import DailyFile
-from geminibridge.config.settings import setting_warnings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 
+pytestmark = pytest.mark.usefixtures("trusted")
 SECRET = "pa$$word${HOME}#0123456789abcdefghijk"
 CLEAN = f"PORT=1234\nBEARER_TOKEN={SECRET}\nALLOWED_HOSTS=a.lan,b.lan\nLOG_DIR=C:\\new\\logs\n"
 
@@ -37,12 +37,14 @@ def each_line(template):
         CLEAN.replace("a.lan,b.lan", '["a.lan", "b.lan"]'),
         f'# PORT=1\n\nQUEUE_TIMEOUT=\nDEBUG=1\nCERT="a\nPORT=2\nb"\n{CLEAN}',
         f'THEIRS="never closed\n{CLEAN}',
+        f'THEIRS="never closed\n{CLEAN}MORE="a"',
+        *map(each_line, ["set {}={}", '$env:{} = "{}"', "{}=\u201c{}\u201d", "\u200b{}={}\xa0"]),
     ],
     ids=lambda _: "",
 )
 def test_every_spelling_gives_the_clean_files_result(content):
     setup = load(content)
-    assert setting_warnings(setup.settings, setup.environment) == []
+    assert setup.snapshot.warnings == []
     assert setup.settings == load(CLEAN).settings
     assert setup.settings.bearer_token.get_secret_value() == SECRET
     assert str(setup.settings.log_dir).endswith("C:\\new\\logs")
@@ -54,7 +56,9 @@ def test_every_spelling_gives_the_clean_files_result(content):
     [
         ("PORT=canary", "integer"),
         ("PORT=70000", "65535"),
-        ("PORT canary", "no '='"),
+        ("PORT canary", "NAME=value"),
+        ("GOOGLE_GENAI_USE_VERTEXAI=canary", "boolean"),
+        ('GEMINI_API_KEY="canary\nPORT=1"', "not closed"),
         ("QUEUE_TIMEOUT=nan", "finite"),
         ("HOST=canary-linux-gnu", "IP address"),
         ("HOST=0.0.0.0", "ALLOW_REMOTE"),
@@ -88,17 +92,13 @@ def test_a_mistake_gets_one_line_with_its_source_and_no_value(line, words):
         ("BEARER_TOKN=canary", "Did you mean BEARER_TOKEN?"),
         ("PROT=1", "Did you mean PORT?"),
         ("QUEUE_TIMEOUT_SECONDS=1", "Did you mean QUEUE_TIMEOUT?"),
-        ("bearer token: canary", "Did you mean BEARER_TOKEN?"),
-        ("bearer_token canary", "Did you mean BEARER_TOKEN?"),
-        ("GOOGLE_GENAI_USE_VERTEXAI=canary", "line 1) counts as false"),
-        ("THEIR_OWN_SETTING=canaryDAILY_BUDGET_USD=5", "a line of its own"),
         ("PORT=1\nPORT=2", "also set on line 1"),
         ("BEARER_TOKEN=canary", "under 32"),
     ],
 )
 def test_warnings(content, words):
     setup = load(content)
-    (warning,) = setting_warnings(setup.settings, setup.environment)
+    (warning,) = setup.snapshot.warnings
     assert words in warning
     assert "canary" not in warning
 
@@ -119,22 +119,34 @@ def test_warnings(content, words):
         "{upper}_CAP=5",
         "GEMINI_MAX_{upper}_SPEND=5",
         "BUDGET=5",
+        "{upper}_BUGDET_USD=5",
+        "THEIRS=a{upper}_BUDGET_USD=5",
     ],
 )
-def test_a_cap_that_is_not_in_force_is_told(line, period):
-    setup = load(f"{period}_BUDGET_USD=\n" + line.format(upper=period, lower=period.lower()))
-    (warning,) = setting_warnings(setup.settings, setup.environment)
-    assert ".env, line 2" in warning
-    assert f"{period}_BUDGET_USD" in warning.partition("Did you mean")[2]
-    assert (setup.settings.daily_budget_usd, setup.settings.monthly_budget_usd) == (None, None)
+def test_a_cap_that_would_not_hold_stops_the_start(line, period):
+    with pytest.raises(SetupError, match=r"^\w+_BUDGET_USD \(from .*\.env, line 2\)"):
+        load(f"{period}_BUDGET_USD=\n" + line.format(upper=period, lower=period.lower()))
 
 
-def test_a_cap_in_the_gemini_folder_is_told(tmp_path):
+@pytest.mark.parametrize("line", ["bearer token: canary", "bearer_token canary"])
+def test_so_does_a_setting_that_cannot_be_read(line):
+    with pytest.raises(SetupError, match=r"^BEARER_TOKEN .*line 1\) cannot be read") as refused:
+        load(line)
+    assert "canary" not in str(refused.value)
+
+
+def test_in_the_state_folder_no_line_is_another_programs(tmp_path):
+    (tmp_path / "state/.env").write_text("# caps\n[bridge]\n\nfive dollars a day\n")
+    with pytest.raises(SetupError, match=r"line 4\) cannot be read"):
+        load("")
+
+
+def test_a_cap_in_the_gemini_folder_stops_the_start(tmp_path):
     (tmp_path / "home/.gemini").mkdir(parents=True)
     (tmp_path / "home/.gemini/.env").write_text("DAILY_BUDGET_USD=5")
-    setup = load("")
-    (warning,) = setting_warnings(setup.settings, setup.environment)
-    assert "line 1) has no effect in that file" in warning
+    with pytest.raises(SetupError, match=r"line 1\) has no effect in that file"):
+        load("")
+    assert load("DAILY_BUDGET_USD=4").settings.daily_budget_usd == 4
 
 
 def test_other_programs_lines_get_no_warning():
@@ -143,13 +155,13 @@ def test_other_programs_lines_get_no_warning():
         "db_host: x\n[section]\nsource other.env\n# daily budget: 5\n; DAILY_BUDGET_USD=5\n"
         'THEIRS="a\ndaily budget: 5\nb"\nGEMINI_API_KEY_2=k\nGEMINI_MODEL=x\n'
     )
-    assert setting_warnings(setup.settings, setup.environment) == []
+    assert setup.snapshot.warnings == []
 
 
 @pytest.mark.parametrize("word", ["true", "yes", "On", "1", "Y", "false", "no", "OFF", "0"])
 def test_the_vertex_switch_is_like_any_other(word):
     setup = load(f"GOOGLE_GENAI_USE_VERTEXAI={word}\nWEB_SEARCH={word}")
-    assert setup.uses_vertex is setup.settings.web_search
+    assert setup.settings.uses_vertex is setup.settings.web_search
 
 
 def test_logs_outlast_a_clock_that_was_a_year_ahead(tmp_path):
@@ -173,10 +185,10 @@ def test_a_damaged_clients_file_is_logged_once_for_each_change(tmp_path):
 
 def test_the_order_of_sources(tmp_path, monkeypatch):
     for folder, content in [("state", "PORT=4"), ("home/.gemini", "PORT=5\nGEMINI_API_KEY=k")]:
-        (tmp_path / folder).mkdir(parents=True)
+        (tmp_path / folder).mkdir(parents=True, exist_ok=True)
         (tmp_path / folder / ".env").write_text(content)
     assert load("").settings.port == 4
-    assert load("").environment.get("GEMINI_API_KEY") == "k"
+    assert load("").settings.gemini_api_key.get_secret_value() == "k"
     assert load("PORT=3").settings.port == 3
     monkeypatch.setenv("PORT", "2")
     assert load("PORT=3").settings.port == 2
@@ -193,4 +205,5 @@ def test_logs_go_beside_the_project_if_that_folder_exists(tmp_path):
 
 
 def test_no_secret_is_in_a_repr():
-    assert SECRET not in repr(load(CLEAN))
+    assert SECRET not in repr(load(f"{CLEAN}GEMINI_API_KEY=a{SECRET}\nHTTPS_PROXY=a:b@c").snapshot)
+    assert "a:b@c" not in repr(load("HTTPS_PROXY=a:b@c").snapshot)

@@ -9,10 +9,8 @@ from datetime import date
 from pathlib import Path
 
 from geminibridge.config.files import write_private
-from geminibridge.config.folder_risks import risks_in_env
 from geminibridge.config.logs import DailyFile
 from geminibridge.config.ownership import Ownership, OwnershipFile
-from geminibridge.config.trust import Trust
 from geminibridge.providers.acp import processes
 from geminibridge.providers.acp.worker import Worker
 from geminibridge.providers.google.cli.home import CliHome
@@ -32,17 +30,6 @@ def test_bridges_that_record_files_together_lose_none(tmp_path):
         list(threads.map(record, "abcd"))
     kept = {f"files/{bridge}{number}" for bridge in "abcd" for number in range(1, 10)}
     assert OwnershipFile(path).all().keys() == kept
-
-
-def test_a_refusal_outlasts_a_question_that_was_open_in_another_terminal(tmp_path):
-    store, risks = tmp_path / "trusted.json", risks_in_env({"GEMINI_CLI_PATH": "./cli"})
-
-    def agree_after_the_other_refused(_):
-        assert not Trust(store, lambda _: False).allows(Path("/stranger/.env"), risks)
-        return True
-
-    assert Trust(store, agree_after_the_other_refused).allows(Path("/mine/.env"), risks)
-    assert not Trust(store, None).allows(Path("/stranger/.env"), risks)
 
 
 def test_a_file_is_replaced_only_once_its_successor_is_on_the_disk(tmp_path, monkeypatch):

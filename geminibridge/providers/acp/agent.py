@@ -4,8 +4,8 @@ from abc import abstractmethod
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, nullcontext
 from pathlib import Path
 
-from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import AcpSpec
+from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.errors import BridgeError, KeyRefused, ModelError
 from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta, Usage
@@ -34,12 +34,14 @@ _REASONS: dict[str, FinishReason] = {
 class AgentLauncher(Launcher):
     how_to_sign_in = "Sign in with its own command."
 
-    def __init__(self, spec: AcpSpec, environment: Environment) -> None:
+    def __init__(self, spec: AcpSpec, setup: Setup) -> None:
         self.spec = spec
-        self._environment = environment
+        self._setup = setup
 
     def variables(self) -> dict[str, str]:
-        return network.child_variables(self._environment) | self._environment.values(self.spec.env)
+        return network.child_variables(self._setup.settings) | self._setup.snapshot.values(
+            self.spec.env
+        )
 
     def is_signed_in(self) -> bool:
         return True  # as far as can be told without asking it

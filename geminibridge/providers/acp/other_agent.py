@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from geminibridge.config.environment import Environment
 from geminibridge.config.files import typed_path
 from geminibridge.config.routes_file import AcpSpec
+from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import (
     InvalidRequest,
@@ -24,8 +24,8 @@ from geminibridge.providers.shared.failures import (
 
 
 class OtherAgent(AgentLauncher):
-    def __init__(self, name: str, spec: AcpSpec, environment: Environment) -> None:
-        super().__init__(spec, environment)
+    def __init__(self, name: str, spec: AcpSpec, setup: Setup) -> None:
+        super().__init__(spec, setup)
         self.name = f"The agent {name}"
 
     async def launch(self, worker: Worker, variables: dict[str, str]) -> None:

@@ -25,9 +25,7 @@ from geminibridge.providers.shared.failures import expecting_shape
 
 class AgentProvider(PooledProvider):
     def __init__(self, name: str, spec: AcpSpec, setup: Setup) -> None:
-        launcher = (
-            OtherAgent(name, spec, setup.environment) if spec.command else SignedInCli(spec, setup)
-        )
+        launcher = OtherAgent(name, spec, setup) if spec.command else SignedInCli(spec, setup)
         self._launcher = launcher
         self._roots = spec.roots
         self.ring = KeyRing(

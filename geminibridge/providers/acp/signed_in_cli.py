@@ -47,7 +47,7 @@ class SignedInCli(AgentLauncher):
     how_to_sign_in = "Run `geminibridge login`."
 
     def __init__(self, spec: AcpSpec, setup: Setup) -> None:
-        super().__init__(spec, setup.environment)
+        super().__init__(spec, setup)
         self._setup = setup
         self.auth_method = spec.auth_method or GOOGLE_LOGIN
         self.home = CliHome(setup.state.login_folder)
@@ -58,14 +58,14 @@ class SignedInCli(AgentLauncher):
         self.command = await cli_command(self._setup)
 
     def variables(self) -> dict[str, str]:
-        return super().variables() | self._environment.values(["GOOGLE_CLOUD_PROJECT"])
+        return super().variables() | self._setup.snapshot.values(["GOOGLE_CLOUD_PROJECT"])
 
     def is_signed_in(self) -> bool:
         return self.auth_method != GOOGLE_LOGIN or self.home.is_signed_in()
 
     async def launch(self, worker: Worker, variables: dict[str, str]) -> None:
         own = self.home.prepare_for(worker, self.auth_method) | {"NO_BROWSER": "true"}
-        own |= await asyncio.to_thread(network.node_trust, self._environment, worker.folder)
+        own |= await asyncio.to_thread(network.node_trust, self._setup.snapshot, worker.folder)
         await worker.spawn([*self.command, "--acp"], variables | own)
 
     @contextmanager

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import (
     CliSpec,
     GeminiApiSpec,
@@ -11,14 +10,15 @@ from geminibridge.config.routes_file import (
     RoutesFile,
     VertexSpec,
 )
+from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import SetupError
 from geminibridge.core.keys import KeyRing
 from geminibridge.providers.shared.credentials import key_ring
 
 NO_KEY_ADVICE = (
-    "There are no Gemini credentials. Get a key at https://aistudio.google.com/apikey and put "
-    "GEMINI_API_KEY=... in .env; no restart is needed. A Google login will not do. "
+    "There are no Gemini credentials. Get a key at https://aistudio.google.com/apikey and run "
+    "`geminibridge config set GEMINI_API_KEY`; no restart is needed. A Google login will not do. "
     "To try the bridge without a key, use --demo."
 )
 _NO_VERTEX_ADVICE = (
@@ -38,42 +38,43 @@ class GoogleAccess:
     What the provider declares, or else Google's usual variables as they stand now.
     """
 
-    environment: Environment
+    setup: Setup
     vertex: bool
     declared_url: str | None = None
     declared_project: str | None = None
     declared_location: str | None = None
 
     @classmethod
-    def of(cls, spec: GeminiApiSpec | VertexSpec, environment: Environment) -> "GoogleAccess":
+    def of(cls, spec: GeminiApiSpec | VertexSpec, setup: Setup) -> "GoogleAccess":
         if isinstance(spec, VertexSpec):
-            return cls(environment, True, spec.base_url, spec.project, spec.location)
-        return cls(environment, False, spec.base_url)
+            return cls(setup, True, spec.base_url, spec.project, spec.location)
+        return cls(setup, False, spec.base_url)
 
     @property
     def project(self) -> str | None:
-        return self.declared_project or self.environment.get("GOOGLE_CLOUD_PROJECT")
+        return self.declared_project or self.setup.settings.google_cloud_project
 
     @property
     def location(self) -> str:
-        return self.declared_location or self.environment.get("GOOGLE_CLOUD_LOCATION") or "global"
+        return self.declared_location or self.setup.settings.google_cloud_location or "global"
 
     def key_ring(self, names: Sequence[str]) -> KeyRing:
         if not self.vertex:
             usual = not names or list(names) == ["GEMINI_API_KEY"]
             advice = NO_KEY_ADVICE if usual else None
-            return key_ring(self.environment, lambda: names or ["GEMINI_API_KEY"], advice=advice)
+            return key_ring(self.setup, lambda: names or ["GEMINI_API_KEY"], advice=advice)
         # As in Google's SDK, a project outranks a stray key, which would go to the global endpoint.
         return key_ring(
-            self.environment,
+            self.setup,
             lambda: names or ([] if self.project or self.declared_location else ["GOOGLE_API_KEY"]),
             keyless=lambda: "application-default credentials" if self.project else None,
             advice=_NO_VERTEX_ADVICE,
         )
 
     def base_url(self, *, with_key: bool) -> str:
-        variable = "GOOGLE_VERTEX_BASE_URL" if self.vertex else "GOOGLE_GEMINI_BASE_URL"
-        if chosen := self.declared_url or self.environment.get(variable):
+        settings = self.setup.settings
+        usual = settings.google_vertex_base_url if self.vertex else settings.google_gemini_base_url
+        if chosen := self.declared_url or usual:
             return chosen.rstrip("/")
         if not self.vertex:
             return "https://generativelanguage.googleapis.com"
@@ -107,27 +108,25 @@ class GoogleAccess:
         return f"{self.base_url(with_key=False)}{path}:batchEmbedContents"
 
 
-def direct_route(
-    routes: RoutesFile, backend: str, environment: Environment
-) -> tuple[str, ProviderSpec]:
+def direct_route(routes: RoutesFile, backend: str, setup: Setup) -> tuple[str, ProviderSpec]:
     """Returns the provider, with its keys, for the models that the default cannot serve."""
-    name = "vertex" if environment.uses_vertex else "gemini-api"
+    name = "vertex" if setup.settings.uses_vertex else "gemini-api"
     default, spec = routes.all_providers[backend], routes.all_providers[name]
     if isinstance(default, CliSpec) and default.api_key_env and name not in routes.providers:
         spec = spec.model_copy(update={"api_key_env": default.api_key_env})
     return name, spec
 
 
-def has_credentials(spec: ProviderSpec, environment: Environment) -> bool:
+def has_credentials(spec: ProviderSpec, setup: Setup) -> bool:
     if not isinstance(spec, GeminiApiSpec | VertexSpec):
         return True  # it says for itself what it lacks, when it is asked
     try:
-        return bool(GoogleAccess.of(spec, environment).key_ring(spec.api_key_env).keys())
+        return bool(GoogleAccess.of(spec, setup).key_ring(spec.api_key_env).keys())
     except SetupError:
         return False
 
 
-def locked_features(spec: ProviderSpec, environment: Environment) -> frozenset[Feature]:
+def locked_features(spec: ProviderSpec, setup: Setup) -> frozenset[Feature]:
     """Returns what the provider cannot do with the credentials that are set now."""
-    is_locked = isinstance(spec, VertexSpec) and not GoogleAccess.of(spec, environment).can_embed
+    is_locked = isinstance(spec, VertexSpec) and not GoogleAccess.of(spec, setup).can_embed
     return frozenset({"embedding"} if is_locked else ())

@@ -36,11 +36,10 @@ class GoogleProvider(HttpProvider):
     max_embedding_batch = 100
 
     def __init__(self, spec: GeminiApiSpec | VertexSpec, setup: Setup) -> None:
-        settings, environment = setup.settings, setup.environment
-        self._access = GoogleAccess.of(spec, environment)
-        super().__init__("Google", environment, self._access.key_ring(spec.api_key_env))
-        self._token = GoogleToken(environment)
-        self._gemini = Gemini(self._send, settings, vertex=self._access.vertex)
+        self._access = GoogleAccess.of(spec, setup)
+        super().__init__("Google", setup, self._access.key_ring(spec.api_key_env))
+        self._token = GoogleToken(setup)
+        self._gemini = Gemini(self._send, setup.settings, vertex=self._access.vertex)
 
     async def generate(
         self, conversation: Conversation, attempt: Attempt, emit: Emit

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
 
-from geminibridge.config.environment import Environment
+from geminibridge.config.setup import Setup
 from geminibridge.core.errors import KeyRefused, ModelError, ModelForbidden, Unreachable
 from geminibridge.core.keys import redacted
 from geminibridge.providers.shared.failures import reason_in
@@ -17,11 +17,12 @@ _SCOPES = ["https://www.googleapis.com/auth/cloud-platform"]
 
 
 class GoogleToken:
-    def __init__(self, environment: Environment) -> None:
-        self._environment = environment
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
         self._credentials: Any = None
         self._refresh: asyncio.Task[None] | None = None
         self._refused: str | None = None
+        self._file: str | None = None  # that the credentials are from
 
     @asynccontextmanager
     async def signed(self) -> AsyncIterator[dict[str, str]]:
@@ -42,19 +43,20 @@ class GoogleToken:
 
     async def _headers(self) -> dict[str, str]:
         # google-auth calls a token invalid some minutes before it expires.
-        current = self._credentials
+        file = self._setup.settings.google_application_credentials
+        current = self._credentials if file == self._file else None
         if current is None or not current.valid or current.token == self._refused:
             if self._refresh is None or self._refresh.done():
-                self._refresh = asyncio.create_task(asyncio.to_thread(self._fetch))
+                self._refresh = asyncio.create_task(asyncio.to_thread(self._fetch, file))
                 self._refresh.add_done_callback(lambda done: done.cancelled() or done.exception())
             await asyncio.shield(self._refresh)  # one refresh, whoever of its waiters leaves
         headers = {"authorization": f"Bearer {self._credentials.token}"}
-        payer = self._environment.get("GOOGLE_CLOUD_QUOTA_PROJECT")
+        payer = self._setup.settings.google_cloud_quota_project
         if payer := payer or self._credentials.quota_project_id:
             headers["x-goog-user-project"] = payer
         return headers
 
-    def _fetch(self) -> None:
+    def _fetch(self, file: str | None) -> None:
         try:
             import google.auth
             import requests
@@ -69,18 +71,18 @@ class GoogleToken:
         with requests.Session() as session:
             session.trust_env = False
             adapter: Any = requests.adapters.HTTPAdapter()
-            context = {"ssl_context": trust(self._environment)}
+            context = {"ssl_context": trust(self._setup.snapshot)}
             adapter.poolmanager.connection_pool_kw |= context
             adapter.proxy_manager_for = partial(adapter.proxy_manager_for, **context)
             session.mount("https://", adapter)
             send = partial(Request(session), timeout=20)
 
             def request(url: str, *args: Any, **options: Any) -> Any:
-                proxy = proxy_for(url, self._environment)
+                proxy = proxy_for(url, self._setup.settings)
                 return send(url, *args, proxies={"all": proxy} if proxy else {}, **options)
 
             try:
-                if file := self._environment.get("GOOGLE_APPLICATION_CREDENTIALS"):
+                if file:
                     credentials, _ = library.load_credentials_from_file(file, scopes=_SCOPES)
                 else:
                     credentials, _ = library.default(scopes=_SCOPES)
@@ -93,4 +95,4 @@ class GoogleToken:
             except exceptions.GoogleAuthError as error:
                 reason = reason_in(str(error.args[0]) if error.args else "")
                 raise KeyRefused(f"Google's sign-in failed: {reason}") from None
-        self._credentials, self._refused = credentials, None
+        self._credentials, self._file, self._refused = credentials, file, None

@@ -2,8 +2,8 @@
 
 from typing import get_args
 
-from geminibridge.config.environment import Environment
 from geminibridge.config.routes_file import OllamaSpec
+from geminibridge.config.setup import Setup
 from geminibridge.core import jsontext
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import (
@@ -36,8 +36,8 @@ _REASONS: dict[str, FinishReason] = {"stop": "stop", "length": "length"}
 
 
 class OllamaProvider(HttpProvider):
-    def __init__(self, spec: OllamaSpec, environment: Environment) -> None:
-        super().__init__("Ollama", environment, KeyRing(lambda: [Key("")]))
+    def __init__(self, spec: OllamaSpec, setup: Setup) -> None:
+        super().__init__("Ollama", setup, KeyRing(lambda: [Key("")]))
         self._url = f"{spec.base_url.removesuffix('/v1')}/api"
         self._facts_by_digest: dict[str, ModelFacts] = {}
 

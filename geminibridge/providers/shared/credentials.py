@@ -1,14 +1,14 @@
-"""Keys from the environment and the .env files."""
+"""Keys from the settings that are in force."""
 
 from collections.abc import Callable, Sequence
 
-from geminibridge.config.environment import Environment
+from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.core.keys import Key, KeyRing
 
 
 def key_ring(
-    environment: Environment,
+    setup: Setup,
     names: Callable[[], Sequence[str]],
     *,
     keyless: Callable[[], str | None] = lambda: None,
@@ -20,7 +20,7 @@ def key_ring(
     """
 
     def look_up() -> list[Key]:
-        keys = [Key(*pair) for pair in environment.values(names()).items()]
+        keys = [Key(*pair) for pair in setup.snapshot.values(names()).items()]
         for key in keys:
             if not (key.secret.isascii() and key.secret.isprintable()):
                 raise SetupError(f"{key.label} holds a character that no key has. Paste it again.")
@@ -28,4 +28,5 @@ def key_ring(
             return [Key(other_way)]
         return keys
 
-    return KeyRing(look_up, advice or f"There is no key. Set {' or '.join(names())} in .env.")
+    usual = f"There is no key. Run `geminibridge config set {next(iter(names()), 'NAME')}`."
+    return KeyRing(look_up, advice or usual)

@@ -13,7 +13,8 @@ import certifi
 import truststore
 
 from geminibridge import __version__
-from geminibridge.config.environment import Environment
+from geminibridge.config.setup import Setup
+from geminibridge.config.sources import Snapshot
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import CutOff, SetupError, Unreachable
@@ -35,6 +36,7 @@ class _Pool:
     """A session's connections, and how many requests are using them."""
 
     session: aiohttp.ClientSession
+    authorities: dict[str, str]  # the settings that its certificates came from
     users: int = 0
 
 
@@ -49,10 +51,10 @@ class _Progress:
 class HttpProvider(Provider):
     """A provider that reaches its upstream over HTTP."""
 
-    def __init__(self, who: str, environment: Environment, ring: KeyRing) -> None:
+    def __init__(self, who: str, setup: Setup, ring: KeyRing) -> None:
         self.who = who
         self.ring = ring
-        self._environment = environment
+        self._setup = setup
         self._pool: _Pool | None = None
         self._retired: set[_Pool] = set()
 
@@ -98,11 +100,11 @@ class HttpProvider(Provider):
         attempt: Attempt | None = None,
     ) -> AsyncIterator[HttpReply]:
         """Makes one request, and never a second. One that may be billed comes with its attempt."""
-        proxy, progress = network.proxy_for(url, self._environment), _Progress(attempt)
+        proxy, progress = network.proxy_for(url, self._setup.settings), _Progress(attempt)
         if attempt:
             await attempt.book()
         watched = capturing(attempt, body)
-        pool = self._pool = self._pool or _Pool(self._new_session())
+        pool = self._current_pool()
         pool.users += 1
         try:
             try:
@@ -123,9 +125,17 @@ class HttpProvider(Provider):
                 )
         finally:
             pool.users -= 1
-            if pool in self._retired and not pool.users:
-                self._retired.remove(pool)
-                await uninterrupted(pool.session.close())
+            for idle in [each for each in self._retired if not each.users]:
+                self._retired.discard(idle)
+                await uninterrupted(idle.session.close())
+
+    def _current_pool(self) -> _Pool:
+        authorities = self._setup.snapshot.values(network.AUTHORITIES)
+        if self._pool is None or self._pool.authorities != authorities:
+            fresh = _Pool(self._new_session(), authorities)
+            self._retired.update(filter(None, [self._pool]))
+            self._pool = fresh
+        return self._pool
 
     def _failure(self, error: Exception, url: str, pool: _Pool, progress: _Progress) -> Unreachable:
         is_stale = progress.was_reused and _is_dropped(error)
@@ -145,7 +155,7 @@ class HttpProvider(Provider):
         tracing.on_request_chunk_sent.append(_on_send)
         return aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(
-                ssl=trust(self._environment),
+                ssl=trust(self._setup.snapshot),
                 limit=0,
                 keepalive_timeout=_IDLE_SECONDS,
                 socket_factory=_new_socket,
@@ -190,12 +200,12 @@ def _is_dropped(error: Exception) -> bool:
     return isinstance(error, dropped) and not isinstance(error, aiohttp.ClientConnectorError)
 
 
-def trust(environment: Environment) -> ssl.SSLContext:
+def trust(snapshot: Snapshot) -> ssl.SSLContext:
     """Returns a TLS context with the system's store, Mozilla's list and what the settings add."""
     context = truststore.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     try:
         context.load_verify_locations(
-            certifi.where(), cadata=network.added_authorities(environment) or None
+            certifi.where(), cadata=network.added_authorities(snapshot) or None
         )
     except ssl.SSLError:
         raise SetupError(

@@ -10,63 +10,56 @@ from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import proxy_bypass_environment  # type: ignore[attr-defined]
 
-from geminibridge.config.environment import NETWORK_VARIABLES, Environment
 from geminibridge.config.files import typed_path
+from geminibridge.config.settings import Settings
+from geminibridge.config.sources import Snapshot
 from geminibridge.core.errors import StaleConnection, Unreachable
 
+AUTHORITIES = ("SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS")
 _CERTIFICATE = re.compile(rb"-----BEGIN CERTIFICATE-----[\w\s+/=]+-----END CERTIFICATE-----")
 _LOOPBACK = "127.0.0.1,localhost,::1"
 
 
-def proxy_for(url: str, environment: Environment) -> str | None:
+def proxy_for(url: str, settings: Settings) -> str | None:
     parts = urlsplit(url)
-    if _is_loopback(parts.hostname or ""):
+    proxy = settings.https_proxy if parts.scheme == "https" else settings.http_proxy
+    if proxy is None or _is_loopback(parts.hostname or ""):
         return None
-    proxy = _proxy("HTTPS_PROXY" if parts.scheme == "https" else "HTTP_PROXY", environment)
-    if proxy is None:
-        return None
-    exempt = _exempt_hosts(environment)
+    exempt = _exempt_hosts(settings)
     place = parts.netloc.rpartition("@")[2]
     if "*" in exempt or proxy_bypass_environment(place, {"no": ",".join(exempt)}):
         return None
     return proxy
 
 
-def child_variables(environment: Environment) -> dict[str, str]:
+def child_variables(settings: Settings) -> dict[str, str]:
     """Returns the network settings in the spelling that Node programs take."""
-    variables = environment.values(NETWORK_VARIABLES)
-    exempt = _exempt_hosts(environment)
-    for name in ("HTTPS_PROXY", "HTTP_PROXY"):
-        variables.pop(name, None)
-        if "*" not in exempt and (proxy := _proxy(name, environment)):
-            variables[name] = proxy
+    exempt = _exempt_hosts(settings)
+    names = AUTHORITIES if "*" in exempt else (*AUTHORITIES, "HTTPS_PROXY", "HTTP_PROXY")
+    variables = {name: value for name in names if (value := getattr(settings, name.lower()))}
     return variables | {"NO_PROXY": ",".join([*exempt, _LOOPBACK])}
 
 
-def added_authorities(environment: Environment) -> str:
+def added_authorities(snapshot: Snapshot) -> str:
     """Returns the certificates that the settings name, as PEM."""
     found: list[bytes] = []
-    for name in ("SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS"):
-        if not (value := environment.get(name)):
-            continue
+    for name, value in snapshot.values(AUTHORITIES).items():
         paths = [typed_path(each) for each in value.split(os.pathsep) if each]
         certificates = [each for path in paths for each in _certificates_in(path)]
         if not certificates and not any(path.is_dir() for path in paths):
-            raise environment.mistake(name, "must name readable PEM certificates")
+            raise snapshot.mistake(name, "must name readable PEM certificates")
         found += certificates
     return "".join(f"{each.decode()}\n" for each in dict.fromkeys(found))
 
 
-def node_trust(environment: Environment, folder: Path) -> dict[str, str]:
+def node_trust(snapshot: Snapshot, folder: Path) -> dict[str, str]:
     """Writes the trusted certificates to a file, and returns the variable that names it.
 
     Node reads neither SSL_CERT_FILE nor the system's store, but it does read one extra file.
     """
     system = ssl.create_default_context().get_ca_certs(binary_form=True)
     bundle = folder / "authorities.pem"
-    bundle.write_text(
-        added_authorities(environment) + "".join(map(ssl.DER_cert_to_PEM_cert, system))
-    )
+    bundle.write_text(added_authorities(snapshot) + "".join(map(ssl.DER_cert_to_PEM_cert, system)))
     return {"NODE_EXTRA_CA_CERTS": str(bundle)}
 
 
@@ -93,19 +86,8 @@ def _is_loopback(host: str) -> bool:
     return False
 
 
-def _proxy(name: str, environment: Environment) -> str | None:
-    if not (value := environment.get(name)):
-        return None
-    proxy = value if "://" in value else f"http://{value}"
-    with suppress(ValueError):
-        parts = urlsplit(proxy)
-        if parts.scheme in ("http", "https") and parts.hostname and (parts.port or 0) >= 0:
-            return proxy
-    raise environment.mistake(name, "must be an http:// or https:// address")
-
-
-def _exempt_hosts(environment: Environment) -> list[str]:
-    hosts = re.findall(r"[^\s,;]+", environment.get("NO_PROXY") or "")
+def _exempt_hosts(settings: Settings) -> list[str]:
+    hosts = re.findall(r"[^\s,;]+", settings.no_proxy or "")
     return [host.removeprefix("*") or "*" for host in hosts]
 
 

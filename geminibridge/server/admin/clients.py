@@ -10,7 +10,6 @@ from quart import Response
 
 from geminibridge import clients as tools
 from geminibridge.config.client_tokens import Client, secret_id
-from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import InvalidRequest, SetupError
 from geminibridge.core.ledger import Ledger
@@ -30,8 +29,7 @@ class _Change(wire.Wire):
 
 
 class ClientAdmin:
-    def __init__(self, setup: Setup, ledger: Ledger, live: LiveSettings) -> None:
-        self._live = live
+    def __init__(self, setup: Setup, ledger: Ledger) -> None:
         self._setup = setup
         self._tokens = setup.state.clients
         self._ledger = ledger
@@ -49,7 +47,7 @@ class ClientAdmin:
         """
         setup, today = self._setup, date.today()  # noqa: DTZ011
         blanks = tools.Blanks(
-            "<URL>", "<TOKEN>", self._live.current.flash_model, vertex=setup.uses_vertex
+            "<URL>", "<TOKEN>", setup.settings.flash_model, vertex=setup.settings.is_on_vertex
         )
         blanks = blanks.with_facts_of(context.engine.router.resolve(blanks.model).first)
         templates = [
@@ -69,7 +67,7 @@ class ClientAdmin:
                 "tools": templates,
                 "clients": listed,
                 "problem": problem,
-                "history_window": self._live.current.max_history_messages,
+                "history_window": setup.settings.max_history_messages,
             }
         )
 
@@ -79,21 +77,27 @@ class ClientAdmin:
         settings = change.model_dump(exclude={"name", "id", "remove"})
         given = {name: settings[name] for name in change.model_fields_set & settings.keys()}
         given |= dict.fromkeys(change.remove)
+        name = change.name
         actions: dict[str, Callable[[], Any]] = {
-            "add": lambda: tokens.add(change.name, **settings),
-            "connect": lambda: tokens.add(change.name, or_another_secret=True, **settings),
-            "set": lambda: tokens.change(change.name, **settings),
-            "change": lambda: tokens.change(change.name, **given),
-            "revoke": lambda: tokens.revoke(change.name),
+            "add": lambda: tokens.add(name, **settings),
+            "connect": lambda: tokens.add(name, or_another_secret=True, **settings),
+            "set": lambda: tokens.change(name, **settings),
+            "change": lambda: tokens.change(name, **given),
+            "revoke": lambda: tokens.revoke(name),
         }
         if action not in actions:
             raise InvalidRequest(f"The action must be one of {', '.join(actions)}.")
         try:
+            if action in ("add", "connect"):
+                name = tools.client_name(name, tokens.all())
+            else:
+                tokens.named(name)
             if change.id and change.id not in (each.id for each in tokens.all()):
                 raise InvalidRequest("There is no such client any more. It has been revoked.")
-            secret = await asyncio.to_thread(actions[action])
+            outcome = await asyncio.to_thread(actions[action])
         except SetupError as error:
             raise InvalidRequest(error.message) from None
+        secret = outcome if isinstance(outcome, str) else None
         return json_response({"secret": secret, "secret_id": secret and secret_id(secret)})
 
 

@@ -9,7 +9,7 @@ from importlib.resources import files
 from quart import Response
 
 from geminibridge import __version__
-from geminibridge.config.live_settings import LiveSettings
+from geminibridge.config.live_settings import LiveSettings, in_force
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import Budget
 from geminibridge.core.conversation import Json
@@ -45,6 +45,7 @@ class StatusPage:
         *,
         demo: bool,
     ) -> None:
+        self._setup = setup
         self._state = setup.state
         self._tickets = tickets
         self._demo = demo
@@ -68,6 +69,8 @@ class StatusPage:
             *static,
             Endpoint("GET", "/ui/api/status", self._status, "owner"),
             Endpoint("GET", "/ui/api/usage", self._usage, "owner"),
+            Endpoint("GET", "/ui/api/settings", self._settings, "owner"),
+            Endpoint("POST", "/ui/api/settings/reload", self._reload, "owner"),
             Endpoint("POST", "/ui/api/ticket", self._ticket, "owner"),
             Endpoint("POST", "/ui/api/sign-in", self._sign_in, "ticket"),
         ]
@@ -84,6 +87,7 @@ class StatusPage:
                 **readiness(context.engine),
                 "version": __version__,
                 "demo": self._demo,
+                "settings_files": self._setup.files_read,
                 "uptime_seconds": round(time.monotonic() - self._started),
                 "queue": context.engine.queue.figures(),
                 "workers": workers,
@@ -105,6 +109,13 @@ class StatusPage:
         days = [str(today - timedelta(days=back)) for back in reversed(range(_CHARTED_DAYS))]
         rows = report.daily_rows(context.engine.budget.ledger.books)
         return json_response({"days": days, "totals": [row for row in rows if row["day"] in days]})
+
+    async def _settings(self, _: Context) -> Response:
+        return json_response(in_force(self._setup, self._live.mistake))
+
+    async def _reload(self, context: Context) -> Response:
+        self._live.read_again()
+        return await self._settings(context)
 
     def _budgets(self, budget: Budget) -> list[Json]:
         cap_usages = budget.cap_usages()

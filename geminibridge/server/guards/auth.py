@@ -12,8 +12,7 @@ from dataclasses import dataclass, replace
 from quart import request
 
 from geminibridge.config.client_tokens import Client
-from geminibridge.config.settings import Settings
-from geminibridge.config.state import State
+from geminibridge.config.setup import Setup
 from geminibridge.core.errors import (
     Denied,
     InvalidToken,
@@ -22,12 +21,15 @@ from geminibridge.core.errors import (
     RateLimited,
     TooManyDenials,
 )
-from geminibridge.core.records import Caller, Caps
+from geminibridge.core.records import Caller, Caps, Launch
 from geminibridge.dialects.shared.endpoints import Access
 from geminibridge.server.guards.limiter import SlidingWindow
 from geminibridge.server.http.request import header
 
 _TICKET_SECONDS = 60
+# Each kind of request has a window of its own, of so many times the rate limit. So an open status
+# page costs the clients nothing, and a guesser locks nobody out.
+_WINDOW_SIZES = {"full": 1, "bulk": 50, "light": 10, "owner": 10, "failed": 1}
 _MONITOR_ONLY = "A monitor's token reads only /metrics. Use one from `geminibridge client add`."
 
 
@@ -75,27 +77,12 @@ class Credentials:
 class AuthGuard:
     """Checks the token and the rate limit. Each dialect's `token_headers` work on every route."""
 
-    def __init__(self, settings: Settings, state: State, token_headers: Sequence[str]) -> None:
+    def __init__(self, setup: Setup, token_headers: Sequence[str]) -> None:
         self._token_headers = token_headers
-        self._state = state
+        self._setup = setup
+        self._state = setup.state
         self.tickets = Tickets()
         self._buckets: dict[str, SlidingWindow] = {}
-        self.set_rate(settings)
-
-    def set_rate(self, settings: Settings) -> None:
-        """Sizes the windows. What they have counted stays."""
-        limit, seconds = settings.rate_limit_max_requests, settings.rate_limit_window_seconds
-        sizes = {
-            "full": limit,
-            "bulk": 50 * limit,
-            "light": 10 * limit,
-            # Apart, and never small: an open status page must cost the clients nothing.
-            "owner": max(10 * limit, round(10 * seconds)),
-            "failed": limit,  # apart, so a guesser locks nobody out
-        }
-        for name, size in sizes.items():
-            window = self._buckets.setdefault(name, SlidingWindow(size, seconds))
-            window.limit, window.seconds = size, seconds
 
     def credentials(self, url_key: str | None, parameter: str | None = None) -> Credentials:
         """Gathers the secrets that the current request presents."""
@@ -130,7 +117,7 @@ class AuthGuard:
             self._spend("failed", response_headers)
             raise
         if access != "open":
-            self._spend(access if access in self._buckets else "owner", response_headers, client)
+            self._spend(access if access in _WINDOW_SIZES else "owner", response_headers, client)
 
     def authenticate(self, access: Access, presented: Credentials) -> Client | None:
         """Returns the client whose token it is, or None for the owner, or else raises."""
@@ -145,7 +132,10 @@ class AuthGuard:
         if access == "ticket":
             if any(map(self.tickets.redeem, in_headers)):
                 return None
-        elif any(matches(secret, self._state.token.current()) for secret in in_headers):
+        elif any(matches(secret, self._state.token.current()) for secret in in_headers) or (
+            access == "owner"
+            and any(matches(secret, self._state.bridges.own_secret) for secret in in_headers)
+        ):
             return None
         elif in_url is not None and access not in ("owner", "monitor"):
             if matches(in_url, self._state.url_key.current()):
@@ -173,8 +163,14 @@ class AuthGuard:
     def _spend(
         self, bucket: str, response_headers: dict[str, str], client: Client | None = None
     ) -> None:
+        settings = self._setup.settings
+        limit, seconds = settings.rate_limit_max_requests, settings.rate_limit_window_seconds
+        if bucket == "owner":  # the page asks every few seconds, however low the limit is
+            limit = max(limit, round(seconds))
+        window = self._buckets.setdefault(bucket, SlidingWindow(limit, seconds))
+        window.limit, window.seconds = limit * _WINDOW_SIZES[bucket], seconds
         # Every local tool has the same address, so each client gets a window of its own.
-        allowance = self._buckets[bucket].spend(f"{_peer()} {client.id if client else ''}")
+        allowance = window.spend(f"{_peer()} {client.id if client else ''}")
         response_headers["X-RateLimit-Limit"] = str(allowance.limit)
         response_headers["X-RateLimit-Remaining"] = str(allowance.remaining)
         if allowance.retry_after is not None:
@@ -186,6 +182,11 @@ def caller_for(client: Client | None, request_id: str, dialect: str, user_agent:
     if client is None:
         return Caller(request_id, dialect, user_agent)
     caps = Caps(client.daily_usd, client.monthly_usd)
+    launch = None
+    if (secret := client.presented) and secret.lasts_for:
+        launch = Launch(
+            secret.id, secret.max_usd, Caps(secret.daily_budget_usd, secret.monthly_budget_usd)
+        )
     return Caller(
         request_id,
         dialect,
@@ -194,7 +195,7 @@ def caller_for(client: Client | None, request_id: str, dialect: str, user_agent:
         caps,
         client.whole_history,
         client.model,
-        secret_id=client.presented_id,
+        launch=launch,
     )
 
 

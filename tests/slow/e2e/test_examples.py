@@ -53,7 +53,7 @@ def test_shell_examples(demo):
 
 def test_the_routes_file_and_health_examples(new_bridge, upstream):
     bridge, (routes,) = new_bridge(), examples("toml")
-    (bridge.work / "geminibridge.toml").write_text(re.sub(r"https?://[^/]+", upstream.url, routes))
+    bridge.own("geminibridge.toml").write_text(re.sub(r"https?://[^/]+", upstream.url, routes))
     bridge.start()
     assert bridge.http.get("/health").json() == json.loads(*examples("json"))
     assert {"daily", "cheap"} <= {

@@ -76,7 +76,7 @@ def test_every_generation_is_recorded_with_its_cost(direct_bridge, upstream):
     ]
     sheet = list(csv.DictReader(bridge.command("usage", "--csv").stdout.splitlines()))
     assert [row["cost_usd"] for row in sheet] == ["0.55", ""]
-    assert bridge.command("usage").stdout.endswith("$0.55 + unpriced\n")
+    assert "$0.55 + unpriced" in bridge.command("usage").stdout.splitlines()[-1]
 
 
 def test_doctor_passes_a_good_set_up_and_spends_only_when_asked(new_bridge, upstream):
@@ -119,8 +119,8 @@ def test_doctor_gives_a_fix_for_each_fault(new_bridge, tmp_path):
             GEMINI_API_KEY=None,
             PRO_MODEL="gemini-2.5-pro",
         )
-        (bridge.work / ".env").write_text("QUEUE_TIMEOUTS=5\n")
-        (bridge.work / ".env").chmod(0o644)
+        bridge.own(".env").write_text("QUEUE_TIMEOUTS=5\n")
+        bridge.own(".env").chmod(0o644)
         outcome = bridge.command("doctor")
     fixes = dict(line[5:].split(": ", 1) for line in outcome.stdout.splitlines() if line[0] == "F")
     assert outcome.returncode == 1
@@ -142,7 +142,7 @@ def test_status(cli_bridge, new_bridge):
     assert shown.returncode == 0
     assert "0 of 5 slots busy" in shown.stdout
     assert "serving" in shown.stdout
-    assert "No bridge answers" in new_bridge().command("status").stderr
+    assert "No bridge of yours runs" in new_bridge().command("status").stderr
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def running(tmp_path_factory):
             folder, BACKEND="acp", GEMINI_API_KEY=None, **signed_in_settings(upstream)
         ) as bridge,
     ):
-        (bridge.work / "geminibridge.toml").write_text(
+        bridge.own("geminibridge.toml").write_text(
             f"""
             [providers.acp]
             env = {list(signed_in_settings(upstream))}

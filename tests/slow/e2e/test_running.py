@@ -29,7 +29,7 @@ def test_a_bridge_whose_package_is_removed_works_or_asks_for_a_restart(
 ):
     copy = shutil.copytree(ROOT / "geminibridge", tmp_path / "site" / "geminibridge")
     bridge = new_bridge(PYTHONPATH=copy.parent)
-    (bridge.work / "geminibridge.toml").write_text(
+    bridge.own("geminibridge.toml").write_text(
         f'[providers.unused]\ntype = "anthropic"\nbase_url = "{upstream.url}"'
     )
     bridge.start()

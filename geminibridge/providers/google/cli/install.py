@@ -67,7 +67,7 @@ def version_of(script: Path) -> str | None:
 
 
 async def cli_command(setup: Setup) -> list[str]:
-    folder, network = setup.state.cli_folder, child_variables(setup.environment)
+    folder, network = setup.state.cli_folder, child_variables(setup.settings)
     script = find_cli(setup.settings.gemini_cli_path, folder) or await install(folder, network)
     if script.suffix not in (".js", ".mjs", ".cjs"):
         return [str(script)]

@@ -47,11 +47,10 @@ class CliLauncher(Launcher):
         self._command = await cli_command(self._setup)
 
     def variables(self) -> dict[str, str]:
-        environment, keys = self._access.environment, self._ring.keys()
-        variables = network.child_variables(environment)
+        variables, keys = network.child_variables(self._setup.settings), self._ring.keys()
         if keys and not keys[0].secret:
             location = {"GOOGLE_CLOUD_LOCATION": self._access.location}
-            return variables | location | environment.values(_VERTEX_VARIABLES)
+            return variables | location | self._setup.snapshot.values(_VERTEX_VARIABLES)
         return variables | {_KEY_PREFIX + key.label: key.secret for key in keys}
 
     async def launch(self, worker: Worker, variables: dict[str, str]) -> None:
@@ -61,7 +60,7 @@ class CliLauncher(Launcher):
         if "GOOGLE_CLOUD_PROJECT" not in variables:
             own["GOOGLE_API_KEY" if vertex else "GEMINI_API_KEY"] = "set-by-each-request"
         # In a thread, since reading the system's certificates would hold up every request.
-        trust = await asyncio.to_thread(network.node_trust, self._access.environment, worker.folder)
+        trust = await asyncio.to_thread(network.node_trust, self._setup.snapshot, worker.folder)
         own |= cli.tap_variables() | trust
         await worker.spawn([*self._command, "--acp"], variables | own)
         await self_test(cli, vertex=vertex)
@@ -71,8 +70,8 @@ class CliLauncher(Launcher):
 
 class CliProvider(PooledProvider):
     def __init__(self, spec: CliSpec, setup: Setup) -> None:
-        settings, environment = setup.settings, setup.environment
-        self._access = GoogleAccess(environment, environment.uses_vertex)
+        settings = setup.settings
+        self._access = GoogleAccess(setup, settings.uses_vertex)
         self.ring = self._access.key_ring(spec.api_key_env)
         self._launcher = CliLauncher(self._access, self.ring, setup)
         self._gemini = Gemini(self._send, settings, vertex=self._access.vertex)
@@ -102,7 +101,7 @@ class CliProvider(PooledProvider):
             access.vertex,
             base_url,
             tuple((signed | more_headers).items()),
-            network.proxy_for(base_url, access.environment),
+            network.proxy_for(base_url, access.setup.settings),
         )
         encoded = jsontext.encode_utf8(body)
         try:
