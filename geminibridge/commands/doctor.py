@@ -22,16 +22,18 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError, SetupError
 from geminibridge.core.provider import Upstream
+from geminibridge.core.secrets import redacted
 from geminibridge.providers.acp.pool import PooledProvider
 from geminibridge.providers.google.cli import install
 from geminibridge.providers.google.cli.provider import CliProvider
 from geminibridge.server.lifecycle import bind
 from geminibridge.usage.stored_ledger import StoredLedger
+from geminibridge.wiring.discovery import list_models
 from geminibridge.wiring.engine import build_engine
 
 _PRIVATE = re.compile(
     r"(projects/|project[_ ](?:number|id)[:=] ?|project=|project '?(?=\S*[\d-])|api_key:)[\w-]+"
-    r"|AIza[\w-]+|[\w.+-]+@[a-z][\w-]*\.[\w.-]+"
+    r"|[\w.+-]+@[a-z][\w-]*\.[\w.-]+"
 )
 
 
@@ -206,7 +208,7 @@ async def _provider(setup: Setup, upstream: Upstream) -> AsyncIterator[Finding]:
 async def _ollama(url: str, engine: Engine) -> Finding:
     try:
         async with asyncio.timeout(20):
-            models = await engine.router.upstreams["ollama"].provider.list_models()
+            models = await list_models(engine, engine.router.upstreams["ollama"])
     except (BridgeError, TimeoutError):
         place = url.partition("://")[2]
         return _fix("Ollama", f"none answers at {url}. Start it with OLLAMA_HOST={place}.")
@@ -219,11 +221,11 @@ async def _live(engine: Engine, also: Sequence[str]) -> AsyncIterator[Finding]:
     outcomes = {name: asyncio.create_task(live.outcome(name)) for name in live.checks}
     for name, outcome in outcomes.items():
         yield Finding(name, *await outcome)
-    await engine.drain(0)
+    await engine.drain()
 
 
 def _fit_to_share(text: str) -> str:
-    """Hides private names, such as projects and accounts, in a line. Keys are already gone."""
+    """Hides private names, such as projects and accounts, in a line."""
     if len(home := str(Path.home())) > 1:
         text = re.sub(re.escape(home) + r"(?=[/\\])", "~", text)
-    return _PRIVATE.sub(r"\1[hidden]", text)
+    return _PRIVATE.sub(r"\1[hidden]", redacted(text))

@@ -7,8 +7,8 @@ import json
 import wave
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
-from datetime import date
 
+from geminibridge.core.chat_jobs import THINKING_ROOM, ChatJob
 from geminibridge.core.conversation import (
     Conversation,
     EmbeddingRequest,
@@ -30,7 +30,7 @@ from geminibridge.core.conversation import (
 from geminibridge.core.engine import Engine, Submission
 from geminibridge.core.errors import BridgeError, ModelError
 from geminibridge.core.events import Embeddings, Event, KeepAlive, Sources, TextDelta, Usage, new_id
-from geminibridge.core.jobs import THINKING_ROOM
+from geminibridge.core.jobs import EmbeddingJob
 from geminibridge.core.records import Caller
 from geminibridge.standin.placeholders import demo_picture, demo_sound
 
@@ -67,7 +67,7 @@ class LiveChecks:
     def forecast(self) -> str:
         target = self._engine.router.resolve(MODEL).first
         most = Usage(input=3000, output=_CHAT_REQUESTS * _CAP + THINKING_ROOM)
-        cost = target.facts.cost(most, date.today())  # noqa: DTZ011
+        cost = target.facts.cost(most)
         price = f"at most {most.total:,} tokens" if cost is None else f"at most ${cost:.2f}"
         return (
             f"{_CHAT_REQUESTS + 1} small requests follow, through {target.upstream.name} to "
@@ -130,7 +130,7 @@ class LiveChecks:
 
     async def _embedding(self) -> str:
         request = EmbeddingRequest(EMBEDDING_MODEL, ("Hello",))
-        (result,) = [item async for _, item in self._engine.embed(request, _caller()).channel]
+        result = await self._engine.ask(EmbeddingJob(request), _caller())
         assert isinstance(result, Embeddings)
         return f"{len(result.vectors[0])} dimensions"
 
@@ -161,8 +161,8 @@ class LiveChecks:
         asked = Conversation("", (Message("user", (part,)),), media_task=media_task)
         return await _events_of(self._submit(asked))
 
-    def _submit(self, conversation: Conversation, *, streamed: bool = False) -> Submission[Event]:
-        return self._engine.generate([conversation], _caller(), streamed=streamed)
+    def _submit(self, conversation: Conversation, *, streamed: bool = False) -> Submission:
+        return self._engine.submit([ChatJob(conversation, streamed=streamed)], _caller())
 
 
 def _caller() -> Caller:
@@ -174,7 +174,7 @@ def _asking(question: str, *more: Part) -> Conversation:
     return Conversation(MODEL, messages, Sampling(max_tokens=_CAP), effort="low")
 
 
-async def _events_of(submission: Submission[Event]) -> list[Event | KeepAlive]:
+async def _events_of(submission: Submission) -> list[Event | KeepAlive]:
     try:
         return [event async for _, event in submission.channel]
     finally:

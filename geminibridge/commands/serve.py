@@ -19,6 +19,7 @@ from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.settings import GOOGLE_VARIABLES
 from geminibridge.config.setup import Setup
 from geminibridge.core.engine import Engine
+from geminibridge.core.events import Usage
 from geminibridge.core.own_code import OWN_CODE
 from geminibridge.server import lifecycle
 from geminibridge.usage.stored_ledger import StoredLedger
@@ -68,11 +69,12 @@ async def _serve(
         stack.callback(asyncio.create_task(live.follow()).cancel)
         engine.start()
         if not demo:
-            discovery = asyncio.create_task(build_discovery(setup, engine.router).run())
+            discovery = asyncio.create_task(build_discovery(setup, engine.router).run(engine))
             stack.callback(discovery.cancel)
         if for_launches:
             stack.callback(asyncio.create_task(stop_when_unneeded(setup.state)).cancel)
         _greet(setup, engine, demo=demo)
+        engine.router.default_route().first.facts.cost(Usage())  # loads the prices
         gc.freeze()  # the collector need not walk the imports again, in the middle of a request
         gc.set_threshold(20_000)  # the default runs it once in every request
         sys.setswitchinterval(0.001)  # while a thread parses, each step of a request waits so long

@@ -1,7 +1,6 @@
 """Follows the settings files while the bridge runs, and says what is in force."""
 
 import asyncio
-import re
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -14,7 +13,7 @@ from geminibridge.config.setup import ROUTES_FILE, Setup
 from geminibridge.config.sources import SHELL, Snapshot
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
-from geminibridge.core.keys import redacted
+from geminibridge.core.secrets import redacted
 
 log = structlog.get_logger()
 
@@ -107,9 +106,8 @@ def in_force(setup: Setup, mistake: str | None = None) -> Json:
 def shown(setup: Setup, name: str, value: str) -> str:
     if name in setup.secret_names or name not in SETTING_NAMES:
         return "(a secret)"
-    # An address can hold a password, or another bridge's secret.
-    value = re.sub(r"/k/[^/]+", "/k/[redacted]", redacted(value, ()))
-    return re.sub(r"^[^/]*@", "[redacted]@", value) if name.endswith("_PROXY") else value
+    is_bare_address = name.startswith("HTTP") and "://" not in value  # it may hold a password
+    return redacted(f"http://{value}" if is_bare_address else value)
 
 
 def _default(name: str) -> str:

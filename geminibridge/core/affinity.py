@@ -12,10 +12,7 @@ class KeyAffinity:
     It is made from the whole conversation, since the history window would move its start.
     """
 
-    def __init__(
-        self, known: "KnownKeys", client_id: str | None, asked: Conversation, required: Key | None
-    ) -> None:
-        self.required = required
+    def __init__(self, known: "KnownKeys", client_id: str | None, asked: Conversation) -> None:
         turns = [message for message in asked.messages if message.role != "system"]
         answer = next((message for message in turns if message.role == "assistant"), None)
         opening = hash((client_id, *map(_gist, turns[:1])))

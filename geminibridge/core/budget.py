@@ -1,13 +1,15 @@
 """Spending caps. They are checked before each attempt, so the overshoot is what is in flight."""
 
+import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from typing import Literal
 
 import structlog
 
-from geminibridge.core.errors import BudgetExceeded, ModelNotPriced, SpendingUnknown
+from geminibridge.core.errors import BudgetExceeded, BudgetHeld, ModelNotPriced, SpendingUnknown
 from geminibridge.core.ledger import Ledger, dollars
 from geminibridge.core.records import Attempt, Caller, Caps
 from geminibridge.core.routing import Target
@@ -27,6 +29,7 @@ class CapUsage:
     period: Period | Literal["launch"]
     cap: float
     spent: float
+    held: float  # for attempts that are running
     resets: datetime | None  # None: never
     fix: str
 
@@ -52,6 +55,7 @@ class Budget:
         self.caps = caps
         self.ledger = ledger
         self._clock = clock
+        self._has_settled = asyncio.Event()
         self._warned: dict[str, tuple[datetime | None, float]] = {}
 
     def cap_usages(self, caller: Caller | None = None) -> list[CapUsage]:
@@ -115,12 +119,34 @@ class Budget:
     async def book(self, caller: Caller, target: Target, attempt: Attempt) -> None:
         """Books an attempt, unless a cap is spent. Only under a cap does it wait for the disk."""
         self.check(caller, target, may_search=attempt.may_search)
+        cap_usages = self.cap_usages(caller) if attempt.charge else []
+        for each in cap_usages:
+            # Time cannot be stopped once it is bought, so it must fit whole.
+            if attempt.likely_token_hours and each.spent + attempt.charge > each.cap:
+                raise BudgetExceeded(
+                    f"That would cost about {dollars(attempt.charge)}, which is more than "
+                    f"{each.name} has left. Keep it for less time, or {each.fix}.",
+                    cause=f"{each.name} has too little left",
+                )
+            if each.spent + each.held >= each.cap:
+                raise BudgetHeld(
+                    f"Requests that are still running hold what is left of {each.name}. Try again.",
+                    retry_after=5,
+                )
         self.ledger.book(caller, attempt)
-        if attempt.charge and self.cap_usages(caller):
+        if cap_usages:
             await self.ledger.saved()
 
+    async def next_settlement(self) -> None:
+        """Returns when an attempt has ended, or soon anyway, since a cap may be raised."""
+        self._has_settled.clear()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._has_settled.wait(), 1)
+
     def settle(self, caller: Caller, attempt: Attempt) -> None:
-        self.ledger.settle(caller, attempt)
+        if not self.ledger.settle(caller, attempt):
+            return
+        self._has_settled.set()
         for each in self.cap_usages(caller):
             if each.is_near and self._warned.get(each.name) != (each.resets, each.cap):
                 self._warned[each.name] = (each.resets, each.cap)
@@ -134,9 +160,13 @@ class Budget:
         name, fix = "{setting} of this launch", "raise it in your shell or .env, and launch again"
         cap_usages = self._usage_of(launch.caps, name, fix)
         if launch.max_usd is not None:
-            spent = self.ledger.books.of_launch(launch.id).charged_usd
+            booked, held = (
+                e.of_launch(launch.id).charged_usd for e in (self.ledger.books, self.ledger.held())
+            )
             name, fix = "This launch's --max-usd", "launch the tool again"
-            cap_usages.append(CapUsage(name, "launch", launch.max_usd, spent, None, fix))
+            cap_usages.append(
+                CapUsage(name, "launch", launch.max_usd, round(booked - held, 9), held, None, fix)
+            )
         return cap_usages
 
     def _usage_of(
@@ -151,9 +181,15 @@ class Budget:
             start, end = span_of(period, self._clock().date())
             words = {"period": period, "setting": f"{period.upper()}_BUDGET_USD"}
             words["client"] = payer.client if payer else ""
-            spent = self.ledger.books.spent(start, end, payer.client_id if payer else None)
+            booked, held = (
+                books.spent(start, end, payer.client_id if payer else None)
+                for books in (self.ledger.books, self.ledger.held())
+            )
+            spent = round(booked - held, 9)
             resets = datetime.combine(end, time())
             cap_usages.append(
-                CapUsage(name.format(**words), period, cap, spent, resets, fix.format(**words))
+                CapUsage(
+                    name.format(**words), period, cap, spent, held, resets, fix.format(**words)
+                )
             )
         return cap_usages

@@ -1,16 +1,17 @@
 """What is known about each model: its features, limits and prices."""
 
 from collections.abc import Callable, Mapping
-from datetime import date
+from datetime import date, datetime
 from fnmatch import fnmatchcase
 from typing import get_args
 
-from pydantic import BaseModel, ConfigDict, NonNegativeFloat, PositiveInt
+from pydantic import BaseModel, ConfigDict, NonNegativeFloat, PositiveInt, PrivateAttr
 
 from geminibridge.core.conversation import Effort, Feature
 from geminibridge.core.events import Usage
 
 _EFFORTS: tuple[Effort, ...] = get_args(Effort)
+PriceList = Callable[[Usage, datetime], float | None]
 CHAT_FEATURES: frozenset[Feature] = frozenset(get_args(Feature)) - {
     "embedding",
     "pictures",
@@ -71,16 +72,18 @@ class ModelFacts(StrictModel):
     media_in_results: bool = True
     prices: tuple[Price, ...] = ()
     search_price: NonNegativeFloat = 0  # USD for each query
+    cache_price: NonNegativeFloat = 0  # USD to keep a million tokens for an hour
     retired: bool = False
+    _published: PriceList | None = PrivateAttr(None)  # applies unless `prices` are stated
 
     @property
     def is_priced(self) -> bool:
         """Says whether any request today has a price, whatever its size."""
-        return self.cost(Usage(), date.today()) is not None  # noqa: DTZ011
+        return self.cost(Usage()) is not None
 
     @property
     def is_free(self) -> bool:
-        return self.is_priced and all(price.is_free for price in self.prices)
+        return self.cost(Usage(1, 1, pictures=1)) == 0 and all(each.is_free for each in self.prices)
 
     def thinking_for(self, effort: Effort) -> str | int | None:
         """Returns the model's nearest setting to an effort; between two, the higher."""
@@ -105,11 +108,23 @@ class ModelFacts(StrictModel):
             return max(min(asked, self.context_tokens - 2 * input_tokens()), self.output_tokens)
         return min(asked, self.output_tokens)
 
-    def cost(self, usage: Usage, day: date) -> float | None:
-        for price in reversed(self.prices):
-            if day >= price.since and usage.input > price.above_tokens:
-                return price.cost(usage) + usage.searches * self.search_price
-        return None
+    def cost(self, usage: Usage, moment: datetime | None = None) -> float | None:
+        moment = moment or datetime.now().astimezone()
+        tokens = None
+        if "prices" in self.model_fields_set:
+            valid = (
+                e for e in self.prices if moment.date() >= e.since and usage.input > e.above_tokens
+            )
+            tokens = price.cost(usage) if (price := next(reversed([*valid]), None)) else None
+        elif self._published:
+            tokens = self._published(usage, moment)
+        pieces = usage.searches * self.search_price + usage.token_hours * self.cache_price / 1e6
+        return None if tokens is None else tokens + pieces
+
+    def published_at(self, prices: PriceList) -> "ModelFacts":
+        priced = self.model_copy()
+        priced._published = prices
+        return priced
 
     def updated(self, changes: "ModelFacts") -> "ModelFacts":
         stated = changes.model_fields_set & ModelFacts.model_fields.keys()
@@ -167,5 +182,7 @@ class Catalog:
     def _entry_for(self, name: str) -> str | None:
         if name in self._facts:
             return name
-        matching = (each for each in self._facts if fnmatchcase(name.lower(), each.lower()))
+        # A family of models says nothing of a provider whose name begins the same way.
+        entries = (each for each in self._facts if "/" not in name or "/" in each or each[0] == "*")
+        matching = (each for each in entries if fnmatchcase(name.lower(), each.lower()))
         return max(matching, key=lambda each: ("*" not in each, len(each)), default=None)

@@ -28,7 +28,7 @@ class Channel(Generic[Item]):
     def __init__(self, choices: int, max_silence: float | None = None) -> None:
         self.failure: BridgeError | None = None
         self._unfinished = set(range(choices))
-        self._max_silence = max_silence
+        self.max_silence = max_silence
         self._items: deque[tuple[int, Item]] = deque()
         self._changed = asyncio.Event()
 
@@ -49,7 +49,7 @@ class Channel(Generic[Item]):
     async def opened(self) -> None:
         """Waits for the first item, so that an early failure can be a real HTTP error."""
         if not (self._items or self.failure):
-            await self._wait(self._max_silence and self._max_silence + _OPENING_SLACK)
+            await self._wait(self.max_silence and self.max_silence + _OPENING_SLACK)
         if self.failure and not self._items:
             raise self.failure
 
@@ -62,7 +62,7 @@ class Channel(Generic[Item]):
             elif self.failure:
                 raise self.failure
             elif not await self._wait(
-                self._max_silence and min(self._max_silence, KEEP_ALIVE_SECONDS)
+                self.max_silence and min(self.max_silence, KEEP_ALIVE_SECONDS)
             ):
                 yield min(self._unfinished, default=0), KeepAlive()
 

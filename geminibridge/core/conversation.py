@@ -246,6 +246,12 @@ class Conversation:
             isinstance(part, ToolCall | ToolResult) for part in self.parts()
         )
 
+    @property
+    def is_sized(self) -> bool:
+        """Says whether its tokens can be estimated: only text and attached pictures can."""
+        media = (part for part in self.parts() if isinstance(part, Media))
+        return all(each.feature == "vision" and not each.url for each in media)
+
     def needs(self) -> set[Feature]:
         """Returns the features without which the answer would mean something else."""
         media = [part for part in self.parts() if isinstance(part, Media)]

@@ -1,63 +1,62 @@
-"""The core's entrance: turns a request into generations, each in a task of its own."""
+"""The one way to an upstream: runs each job as a generation, in a task of its own."""
 
 import asyncio
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import filterfalse
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import structlog
 
-from geminibridge.core import history, web
-from geminibridge.core.affinity import KeyAffinity, KnownKeys
+from geminibridge.core.affinity import KnownKeys
 from geminibridge.core.budget import Budget
 from geminibridge.core.channel import Channel
-from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json
 from geminibridge.core.errors import (
     BridgeError,
+    BudgetExceeded,
     Denied,
+    InvalidRequest,
     ModelNotFound,
     ShuttingDown,
-    TimedOut,
 )
-from geminibridge.core.events import Embeddings, Event
-from geminibridge.core.generation import Deadlines, Generation
-from geminibridge.core.jobs import ChatJob, EmbeddingJob, Job, RelayJob
-from geminibridge.core.keys import Key, redact
-from geminibridge.core.native import NativeReply, NativeRequest
+from geminibridge.core.events import KeepAlive
+from geminibridge.core.generation import Generation, Plan
+from geminibridge.core.jobs import Job, Limits, Stored, Terms
 from geminibridge.core.own_code import OWN_CODE
 from geminibridge.core.provider import NotReady
 from geminibridge.core.queue import SlotQueue
-from geminibridge.core.records import Attempt, Caller, Record
-from geminibridge.core.relaying import with_usable_fallbacks
-from geminibridge.core.routing import Route, Router, Target
-from geminibridge.core.waiting import QuotaLines
+from geminibridge.core.records import Caller, Record
+from geminibridge.core.routing import Router
+from geminibridge.core.tasks import now
+from geminibridge.core.trace import note_change
+from geminibridge.core.waiting import Lines
 
 log = structlog.get_logger()
 
-Item = TypeVar("Item")
-
-
-@dataclass(frozen=True)
-class Limits:
-    history: history.HistoryLimits
-    silence: float
-    total: float
-    may_search: bool = True
-    wait: float = 0  # for an upstream, by callers that are not a person watching
-    silence_setting: str = ""  # the name that users know `silence` by
+Result = TypeVar("Result")
+_PAUSE_IN_AN_UPLOAD = 1  # seconds that a shutdown waits for the next piece
 
 
 @dataclass(eq=False)
-class Submission(Generic[Item]):
-    """One request's generations. Whoever submits it reads `channel`, and must call `cancel`."""
+class Submission:
+    """One request's generations. Whoever submits it reads `channel`, and must call `leave`."""
 
-    channel: Channel[Item]
+    channel: Channel[Any]
+    is_billed: bool
+    outlives_caller: bool
     dropped_messages: int = 0
     records: list[Record] = field(default_factory=list)
-    tasks: list[asyncio.Task[Item]] = field(default_factory=list)
+    tasks: list[asyncio.Task[Any]] = field(default_factory=list)
+
+    async def result(self) -> Any:
+        """Returns the one item of a job that has no stream."""
+        return [item async for _, item in self.channel if not isinstance(item, KeepAlive)][-1]
+
+    def leave(self) -> None:
+        if not self.outlives_caller:
+            self.cancel()
 
     def cancel(self) -> None:
         """Ends the generations. It is synchronous, and safe to repeat."""
@@ -72,28 +71,23 @@ class Submission(Generic[Item]):
 class Engine:
     """Starts and ends generations.
 
-    Each of `observers` is given every generation's record, before the caller hears the end.
+    Each of `observers` is given every billed generation's record, before the caller hears the end.
     """
 
     def __init__(
-        self,
-        router: Router,
-        queue: SlotQueue,
-        limits: Limits,
-        budget: Budget,
+        self, router: Router, queue: SlotQueue, limits: Limits, budget: Budget, stored: Stored
     ) -> None:
         self.router = router
         self.queue = queue
-        self.budget = budget
-        self.observers: list[Callable[[Record], None]] = []
-        # Returns the key that made the files or caches which a request names, or refuses it.
-        self.required_key: Callable[[Caller, Conversation], Key | None] = lambda *_: None
-        self.stored_tokens: Callable[[Conversation], int] = lambda _: 0  # what those add to it
         self.limits = limits
-        self._running: dict[asyncio.Task[Any], Submission[Any]] = {}
-        self._lines: QuotaLines = {}
+        self.budget = budget
+        self.stored = stored
+        self.observers: list[Callable[[Record], None]] = []
+        self._running: dict[asyncio.Task[Any], Submission] = {}
+        self._lines: Lines = {}
         self._known_keys = KnownKeys()
         self._closing = False
+        self._expects_more_until = 0.0
 
     def start(self) -> None:
         for upstream in self.router.chat_upstreams():
@@ -118,96 +112,52 @@ class Engine:
             "may still answer: see FALLBACK_MODELS.",
         )
 
-    def generate(
-        self, choices: Sequence[Conversation], caller: Caller, *, streamed: bool
-    ) -> Submission[Event]:
-        prepared = [history.prepare(choice, self._history_limits(caller)) for choice in choices]
-        first, dropped = prepared[0]
-        if first.media_task:
-            route = self.router.resolve_for_task(first.model, first.media_task.feature)
-        else:
-            route = self.router.resolve_chat(first.model, caller.model)
-        asked = [web.with_search_by_name(each) if route.searches else each for each, _ in prepared]
-        asked = [web.as_allowed(each, is_on=self.limits.may_search) for each in asked]
-        route = route.able_to(asked[0].needs())
-        self._admit(caller, route)
-        deadlines = self._deadlines(first, route, caller)
-        channel = self._channel(len(choices), deadlines)
-        jobs = [
-            ChatJob(
-                conversation,
-                partial(channel.put, index),
-                self._affinity(caller, choices[index]),
-                self.stored_tokens(conversation),
-                streamed=streamed,
+    def submit(self, jobs: Sequence[Job[Any]], caller: Caller) -> Submission:
+        """Starts a generation for each choice of one request."""
+        route, channel = jobs[0].route(self.router, caller), Channel[Any](len(jobs))
+        generations = []
+        for choice, job in enumerate(jobs):
+            deliver = partial(channel.put, choice)
+            terms = Terms(caller, route, self.limits, self.stored, self._known_keys, deliver)
+            generations.append(
+                Generation(plan := _plan(job, terms), terms, self.budget, self._lines)
             )
-            for index, conversation in enumerate(asked)
-        ]
-        return self._start(Submission(channel, dropped), jobs, route, deadlines, caller)
-
-    def relay(
-        self, request: NativeRequest, route: Route, caller: Caller, *, streamed: bool
-    ) -> Submission[Event | NativeReply]:
-        """Starts a request whose first target speaks its API. Other fallbacks get a translation."""
-        limits = None if request.is_embedding else self._history_limits(caller)
-        outline, dropped = history.windowed(request.outline, limits)
-        outline = web.with_search_by_name(outline) if route.searches else outline
-        web.as_allowed(outline, is_on=self.limits.may_search, is_relayed=True)
-        request = replace(request, skipped_turns=dropped, adds_search=route.searches)
-        route, translation = with_usable_fallbacks(request, route, limits)
-        if request.unpriced:
-            self.budget.refuse_unpriced(caller, request.unpriced)
-        self._admit(caller, route)
-        deadlines = self._deadlines(outline, route, caller)
-        if request.is_embedding:
-            deadlines = replace(deadlines, wait=self.limits.wait)
-        channel = self._channel(1, deadlines)
-        job = RelayJob(
-            request,
-            {each.upstream.name for each in route.targets if each.relays(request.api)},
-            translation or outline,
-            partial(channel.put, 0),
-            self._affinity(caller, request.outline),
-            self.stored_tokens(outline),
-            streamed=streamed,
+        first = generations[0].job
+        if self._closing and not first.is_continuation:
+            raise ShuttingDown
+        if first.unpriced:
+            self.budget.refuse_unpriced(caller, first.unpriced)
+        if first.is_billed and len(plan) == 1:  # or else a free fallback may yet answer
+            self.budget.check(caller, route.first)
+        # An answer that may be silent for long gets keep-alives.
+        channel.max_silence = None if first.deadlines.silence else self.limits.silence
+        submission = Submission(
+            channel, first.is_billed, first.outlives_caller, first.dropped_messages
         )
-        return self._start(Submission(channel, dropped), [job], route, deadlines, caller)
+        slots = self.queue.slots(first.slot, caller.client_id, len(jobs), first.deadlines.total)
+        for choice, (generation, slot) in enumerate(zip(generations, slots, strict=True)):
+            task = asyncio.create_task(generation.run(slot))
+            # A callback, not a `finally`: it also runs for a task cancelled before its first step.
+            task.add_done_callback(partial(self._settle, generation, choice))
+            self._running[task] = submission
+            submission.tasks.append(task)
+            submission.records.append(generation.record)
+        return submission
 
-    async def ask_for_free(self, request: NativeRequest, target: Target, caller: Caller) -> Json:
-        """Relays a request that is not billed and has one reply. It takes no slot."""
-        ring, replies = target.upstream.provider.ring, list[NativeReply]()
-        only = self.required_key(caller, request.outline)
-        key = None if only else next(filterfalse(ring.is_refused, ring.keys()), None)
-        key = key or ring.choose(target.model, only=only)
-        attempt = Attempt(target.upstream.name, target.model, target.facts, key)
+    async def ask(self, job: Job[Result], caller: Caller) -> Result:
+        """Submits a job that has no stream, and returns its result."""
+        submission = self.submit([job], caller)
         try:
-            async with asyncio.timeout(self.limits.silence):
-                await target.upstream.provider.relay(request, attempt, replies.append)
-        except TimeoutError:
-            raise TimedOut("The upstream did not answer in time. Try again.") from None
-        except BridgeError as error:
-            redact(error, key)
-            raise
-        return replies[0].document
+            result: Result = await submission.result()
+            return result
+        finally:
+            submission.leave()
 
-    def embed(self, request: EmbeddingRequest, caller: Caller) -> Submission[Embeddings]:
-        route = self.router.resolve(request.model).able_to({"embedding"})
-        request = replace(request, dimensions=request.dimensions or route.dimensions)
-        # Vectors from another model would not be comparable, so only the same model stands in.
-        same = tuple(target for target in route.targets if target.model == route.first.model)
-        route = replace(route, targets=same)
-        self._admit(caller, route)
-        deadlines = Deadlines(None, self.limits.total, self.limits.wait)
-        return self._start(
-            Submission(Channel(1)), [EmbeddingJob(request)], route, deadlines, caller
-        )
-
-    async def drain(self, seconds: float) -> None:
-        """Admits nothing new, lets generations finish, then ends the rest with an error."""
+    async def drain(self) -> None:
+        """Admits nothing new, and returns when all that was begun has ended."""
         self._closing = True
-        if self._running:
-            await asyncio.wait(self._running, timeout=seconds)
-        self.abort()
+        while self._running or now() < self._expects_more_until:
+            await (asyncio.wait(self._running) if self._running else asyncio.sleep(0.05))
 
     def end_revoked(self) -> None:
         """Ends the waiting and running requests whose token no longer works."""
@@ -225,69 +175,35 @@ class Engine:
     async def close(self) -> None:
         await asyncio.gather(*(provider.close() for provider in self.router.providers().values()))
 
-    def _history_limits(self, caller: Caller) -> history.HistoryLimits | None:
-        return None if caller.whole_history else self.limits.history
-
-    def _deadlines(self, asked: Conversation, route: Route, caller: Caller) -> Deadlines:
-        limits = self.limits
-        # A picture or a transcript shows nothing until it is done.
-        is_slow = asked.media_task is not None or "pictures" in route.first.features
-        is_unattended = caller.whole_history or asked.is_agent
-        silence = None if is_unattended or is_slow or asked.may_be_slow else limits.silence
-        wait = limits.wait if is_unattended else 0
-        return Deadlines(silence, limits.total, wait, limits.silence_setting)
-
-    def _channel(self, choices: int, deadlines: Deadlines) -> Channel[Any]:
-        """Makes a channel, with keep-alives if the answer may be silent for long."""
-        return Channel(choices, None if deadlines.silence else self.limits.silence)
-
-    def _affinity(self, caller: Caller, asked: Conversation) -> KeyAffinity:
-        required = self.required_key(caller, asked)
-        return KeyAffinity(self._known_keys, caller.client_id, asked, required)
-
-    def _admit(self, caller: Caller, route: Route) -> None:
-        if self._closing:
-            raise ShuttingDown
-        if len(route.targets) == 1:  # or else a free fallback may yet answer
-            self.budget.check(caller, route.first)
-
-    def _start(
-        self,
-        submission: Submission[Item],
-        jobs: Sequence[Job[Item]],
-        route: Route,
-        deadlines: Deadlines,
-        caller: Caller,
-    ) -> Submission[Item]:
-        """Starts a generation for each job, in a task of its own."""
-        if jobs[0].is_bulk:
-            slots = [self.queue.bulk_slot(caller.client_id, deadlines.total)]
-        else:
-            slots = self.queue.slots_for_choices(caller.client_id, len(jobs), deadlines.total)
-        for choice, (job, slot) in enumerate(zip(jobs, slots, strict=True)):
-            generation = Generation(job, route, deadlines, self.budget, self._lines, caller)
-            task = asyncio.create_task(generation.run(slot))
-            # A callback, not a `finally`: it also runs for a task cancelled before its first step.
-            task.add_done_callback(partial(self._settle, generation, choice))
-            self._running[task] = submission
-            submission.tasks.append(task)
-            submission.records.append(generation.record)
-        return submission
-
-    def _settle(self, generation: Generation[Item], choice: int, task: asyncio.Task[Item]) -> None:
-        submission = self._running.pop(task)
+    def _settle(self, generation: Generation, choice: int, task: asyncio.Task[Any]) -> None:
+        submission, job = self._running.pop(task), generation.job
         if task.cancelled():
             failure = submission.channel.failure
             generation.close(failure.code if failure else "cancelled")
         elif error := task.exception():
             failure = self._for_the_caller(error, generation.record.caller)
             generation.close(failure.code)
-            submission.fail(failure)
+            is_paid_for = any(
+                each.charge for each in submission.records if each.outcome != failure.code
+            )
+            if (
+                isinstance(failure, BudgetExceeded)
+                and is_paid_for
+                and (empty := job.empty_result())
+            ):
+                note_change(f"Some choices are empty, because {failure.cause}.")
+                submission.channel.finish(choice, empty)
+            else:
+                submission.fail(failure)
         else:
             generation.close("ok")
             submission.channel.finish(choice, task.result())
-        for observe in self.observers:
-            observe(generation.record)
+        if job.outlives_caller:
+            self._expects_more_until = now() + _PAUSE_IN_AN_UPLOAD
+        if job.is_billed:
+            self.budget.ledger.count_request(generation.record)
+            for observe in self.observers:
+                observe(generation.record)
 
     def _for_the_caller(self, error: BaseException, caller: Caller) -> BridgeError:
         if isinstance(error, ModelNotFound):
@@ -296,3 +212,13 @@ class Engine:
             return error
         log.error("bug", id=caller.request_id, exc_info=error)
         return OWN_CODE.unexpected_error()
+
+
+def _plan(job: Job[Any], terms: Terms) -> Plan:
+    """Readies a job for each target. The first must be able to take it; a fallback need not."""
+    first, *fallbacks = terms.route.targets
+    plan = [(first, job.for_target(first, terms))]
+    for target in fallbacks:
+        with suppress(InvalidRequest):
+            plan.append((target, job.for_target(target, terms)))
+    return plan

@@ -2,15 +2,18 @@
 
 BridgeError
 ├── Denied                  MissingAuth, MalformedAuth, InvalidToken, HostNotAllowed, ...
-├── RateLimited, BudgetExceeded
+├── RateLimited, BudgetExceeded, BudgetHeld
 ├── InvalidRequest          MissingParameter, ModelNotFound, ContextTooLong, NotFound, ...
-├── UpstreamRateLimited     DailyQuotaSpent, UnexplainedRateLimit
+├── UpstreamRateLimited     DailyQuotaSpent, NoQuota, UnexplainedRateLimit
 ├── ModelError              SetupError, KeyRefused, Unreachable, CutOff, WorkerLost, ...
 ├── Unavailable             NoUsableKey, ShuttingDown, TooManyConnections
 └── TimedOut                QueueTimedOut
 """
 
-from typing import ClassVar
+from typing import ClassVar, Literal
+
+# Another key may do better, since this one is no good for this request, this model, or anything.
+KeyFailure = Literal["request", "model", "anything"] | None
 
 
 class BridgeError(Exception):
@@ -28,6 +31,8 @@ class BridgeError(Exception):
     message = "The bridge hit a bug. Its log has the details under this request's id."
     cause = ""
     retryable = False
+    is_from_the_upstream = True  # False if the bridge only remembers that failure
+    key_fails: KeyFailure = None
 
     def __init__(
         self,
@@ -88,6 +93,12 @@ class BudgetExceeded(BridgeError):
     code, status = "budget_exceeded", 429
 
 
+class BudgetHeld(BridgeError):
+    """Requests that are still running hold what is left of a cap."""
+
+    code, status, retryable = "budget_held", 429, True
+
+
 class InvalidRequest(BridgeError):
     code, status = "invalid_request", 400
 
@@ -129,7 +140,7 @@ class UnsupportedEncoding(InvalidRequest):
 
 
 class WebSocketRefused(Denied):
-    code, status = "websocket_not_supported", 403
+    code, status = "websocket_not_supported", 426
     message = "WebSockets are not supported, so neither is a Live API. Use HTTP, with stream: true."
 
 
@@ -147,10 +158,17 @@ class RequestTooLarge(InvalidRequest):
 
 class UpstreamRateLimited(BridgeError):
     code, status = "upstream_rate_limit", 429
+    key_fails: KeyFailure = "model"
+    is_free_tier = False
+    tokens_a_minute: int | None = None  # the quota that was passed, if it is on input
 
 
 class DailyQuotaSpent(UpstreamRateLimited):
     cause = "the daily quota is spent"
+
+
+class NoQuota(UpstreamRateLimited):
+    cause = "the model is not on this key"
 
 
 class UnexplainedRateLimit(UpstreamRateLimited):
@@ -160,7 +178,7 @@ class UnexplainedRateLimit(UpstreamRateLimited):
 class SearchRefused(UnexplainedRateLimit):
     """The key is still good for requests that do not search."""
 
-    cause = "the key may not search"
+    cause, key_fails = "the key may not search", "request"
 
 
 class ModelError(BridgeError):
@@ -177,16 +195,16 @@ class SetupError(ModelError):
 
 
 class KeyRefused(ModelError):
-    cause = "the upstream refused the key"
+    cause, key_fails = "the upstream refused the key", "anything"
 
 
-class ModelForbidden(KeyRefused):
-    """The key may not use this model, though it may be good for others."""
+class Forbidden(ModelError):
+    """The key may not use the model, or something else that this request names."""
 
-    cause = "the key may not use this model"
+    cause, key_fails = "the key may not use what the request names", "request"
 
 
-class UnknownFile(ModelForbidden):
+class UnknownFile(Forbidden):
     """A file or a cache is someone else's, or does not exist. The key is as good as before."""
 
     code, status = "unknown_file", 403

@@ -22,22 +22,16 @@ class Usage:
     pictures: int = 0
     picture_tokens: int = 0  # part of `output`
     audio_tokens: int = 0  # part of `output`
+    # Part of `input`: "audio", "image" or "video", its tokens, and how many of those were cached.
+    media_input: tuple[tuple[str, int, int], ...] = ()
+    token_hours: float = 0  # of keeping a cache
 
     @property
     def total(self) -> int:
         return self.input + self.output
 
     def __add__(self, other: "Usage") -> "Usage":
-        return Usage(
-            self.input + other.input,
-            self.output + other.output,
-            self.cached + other.cached,
-            self.reasoning + other.reasoning,
-            self.searches + other.searches,
-            self.pictures + other.pictures,
-            self.picture_tokens + other.picture_tokens,
-            self.audio_tokens + other.audio_tokens,
-        )
+        return Usage(*(getattr(self, name) + getattr(other, name) for name in self.__slots__))
 
 
 @dataclass(frozen=True, slots=True)

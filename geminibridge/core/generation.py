@@ -4,106 +4,96 @@ import asyncio
 import random
 import time
 from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any
 
 import structlog
 
 from geminibridge.core.budget import Budget
 from geminibridge.core.errors import (
     BridgeError,
+    BudgetHeld,
+    ContextTooLong,
+    DailyQuotaSpent,
     Denied,
     InvalidRequest,
     ModelError,
     ModelNotFound,
+    NoQuota,
     Overloaded,
     StaleConnection,
     TimedOut,
-    UnknownFile,
     UpstreamRateLimited,
     WorkerLost,
 )
 from geminibridge.core.events import Usage
 from geminibridge.core.history import WHOLE_HISTORY_FIX
-from geminibridge.core.jobs import Job
-from geminibridge.core.keys import Key
-from geminibridge.core.queue import HeldSlot, Slot
-from geminibridge.core.records import Attempt, Caller, Record, no_ledger, unwatched
-from geminibridge.core.routing import Route, Target
-from geminibridge.core.tasks import Deadline, now
+from geminibridge.core.jobs import Call, Job, Terms
+from geminibridge.core.keys import EVERY_MODEL, Key, KeyRing
+from geminibridge.core.queue import Slot, no_slot
+from geminibridge.core.records import Attempt, Record, no_ledger, unwatched
+from geminibridge.core.routing import Target
+from geminibridge.core.secrets import redacted
+from geminibridge.core.tasks import Deadline, now, uninterrupted
 from geminibridge.core.trace import note_change
-from geminibridge.core.waiting import Failure, QuotaLines, Waiter
+from geminibridge.core.waiting import Failure, Lines, Waiter
 
 log = structlog.get_logger()
 
-Result = TypeVar("Result", covariant=True)
+Plan = Sequence[tuple[Target, Job[Any]]]  # the first choice and its fallbacks, each with its job
 
 RETRY_DELAYS = (0.25, 0.75)
 _MAX_IMMEDIATE_RETRIES = 6
-
-
-@dataclass(frozen=True)
-class Deadlines:
-    """A generation's time limits, in seconds.
-
-    `silence` starts again with each output, and with each fallback.
-    """
-
-    silence: float | None
-    total: float
-    wait: float  # for an upstream's quota or overload to pass
-    silence_setting: str = ""  # for the message
+_COUNT_SECONDS = 30
+_OTHER_MODEL = "Ask for another model, or turn on billing."
 
 
 @dataclass
 class _Trial:
     """What is left to try with one target."""
 
-    target: Target
     silent_since: float = field(default_factory=now)
     delays: list[float] = field(default_factory=lambda: list(RETRY_DELAYS))
     failed_keys: list[Key] = field(default_factory=list)
     immediate_retries: int = 0
     has_lost_worker: bool = False
+    is_own_fault: bool = False  # a key has failed, and is not cooling down for that
 
 
-class Generation(Generic[Result]):
+class Generation:
     """Runs a job until an attempt succeeds or nothing is left to try, and keeps the record.
 
     There are three loops, one inside the other: rounds of waiting, targets, and attempts.
     """
 
-    def __init__(
-        self,
-        job: Job[Result],
-        route: Route,
-        deadlines: Deadlines,
-        budget: Budget,
-        lines: QuotaLines,
-        caller: Caller,
-    ) -> None:
-        first = route.first
-        self.record = Record(caller, route.name, first.upstream.name, first.model, job.is_streamed)
-        self._job = job
+    def __init__(self, plan: Plan, terms: Terms, budget: Budget, lines: Lines) -> None:
+        (first, job), caller = plan[0], terms.caller
+        self.record = Record(
+            caller, terms.route.name, first.upstream.name, first.model, job.is_streamed
+        )
+        self._plan = plan
+        self._terms = terms
         self._budget = budget
-        self._route = route
-        self._deadlines = deadlines
-        self._waiter = Waiter(deadlines.wait, lines, self.record, job.only_key)
+        self._target, self.job = first, job  # those of the latest attempt
+        self._deadlines = job.deadlines
+        self._waiter = Waiter(job.deadlines.wait, lines, self.record, job.only_key)
         self._omitted: defaultdict[int, set[str]] = defaultdict(set)  # by id(target)
         self._has_resent = False
-        self._last_target = first
         self._arrived = now()
 
-    async def run(self, slot: Slot) -> Result:
-        async with slot as held:
+    async def run(self, slot: Slot) -> Any:
+        async with slot as self._slot:
             self.record.queue_wait = now() - self._arrived
+            total = self._deadlines.total
             try:
-                async with Deadline(now() + self._deadlines.total):
-                    return await self._try_and_wait(held)
+                async with Deadline(total and now() + total):
+                    return await self._try_and_wait()
             except (TimeoutError, BridgeError) as failure:
                 error = failure if isinstance(failure, BridgeError) else self._timed_out()
-                if isinstance(error, Denied) or (result := self._job.unfinished_result()) is None:
+                if isinstance(error, Denied) or (result := self.job.unfinished_result()) is None:
                     raise error from None
                 note_change(f"A long answer was ended early, because {error.cause}.")
                 return result
@@ -116,94 +106,128 @@ class Generation(Generic[Result]):
         for attempt in self.record.attempts:
             if attempt.outcome == "cancelled":  # it was running, and ended with the generation
                 attempt.outcome = outcome
-        self._budget.ledger.count_request(self.record)
 
-    async def _try_and_wait(self, slot: HeldSlot) -> Result:
+    async def _try_and_wait(self) -> Any:
         while True:
             failures: list[Failure] = []
             if (result := await self._try_each_target(failures)) is not None:
                 return result
-            if _is_callers_fault(failures[0][1]) or not await self._waiter.wait_out(failures, slot):
-                raise _summary(failures, self._route.first)
+            is_final = _is_callers_fault(failures[0][1])
+            if is_final or not await self._waiter.wait_out(failures, self._slot):
+                raise _summary(failures, self._plan[0][0])
 
-    async def _try_each_target(self, failures: list[Failure]) -> Result | None:
+    async def _try_each_target(self, failures: list[Failure]) -> Any:
         """Returns the first answer, or else None, with each target's failure in `failures`."""
-        targets, is_busy = self._route.targets, False
-        if self._job.is_begun:
-            targets, is_busy = (self._last_target,), True
-        if len(targets) > 1:  # a model that is out for the day comes last
-            is_busy = _is_out(targets[0])
-            targets = tuple(sorted(targets, key=_is_out))
-        for target in targets:
+        plan, is_busy = self._plan, False
+        if self.job.is_begun:
+            plan, is_busy = [(self._target, self.job)], True
+        if len(plan) > 1:  # a model that is out for the day comes last
+            is_busy = _is_out(plan[0][0])
+            plan = sorted(plan, key=lambda step: _is_out(step[0]))
+        for target, job in plan:
             if target.only_if_busy and not is_busy:
                 continue
-            if target is not self._route.first:
+            if target is not self._plan[0][0]:
                 note_change(f"The first choice failed, so the fallback {target.model} was asked.")
+            self._target, self.job = target, job
+            self.record.provider, self.record.model = target.upstream.name, target.model
             try:
-                return await self._try_target(target)
+                return await self._try_target()
             except BridgeError as error:
-                if self._job.is_committed or isinstance(error, Denied):
+                if job.is_committed or isinstance(error, Denied):
                     raise
                 failures.append((target, error))
                 is_busy |= isinstance(error, UpstreamRateLimited | Overloaded)
-                if _is_callers_fault(failures[0][1]) or self._job.is_begun:
+                if _is_callers_fault(failures[0][1]) or job.is_begun:
                     break
         return None
 
-    async def _try_target(self, target: Target) -> Result:
-        ring, trial, waiter = target.upstream.provider.ring, _Trial(target), self._waiter
-        self._last_target = target
-        self.record.provider, self.record.model = target.upstream.name, target.model
+    async def _try_target(self) -> Any:
+        target, job, waiter, trial = self._target, self.job, self._waiter, _Trial()
+        # A model's quota is for generations. Other calls neither wait for it nor take a turn.
+        ring, quota = target.upstream.provider.ring, target.model if job.slot else EVERY_MODEL
         while True:
             waiter.refuse_if_behind(target)
+            first = None if job.slot else next(iter(ring.usable(quota, trial.failed_keys)), None)
             key = ring.choose(
-                target.model,
+                quota,
                 trial.failed_keys,
-                self._job.preferred_key,
+                job.preferred_key or first,
                 can_wait=waiter.can_wait,
-                only=self._job.only_key,
+                only=job.only_key,
             )
             try:
                 result = await self._attempt(trial, key)
+            except BudgetHeld:
+                if not await self._wait_for_room():
+                    raise
+                trial.silent_since = now()
             except BridgeError as error:
                 waiter.on_failure()
-                another_key_may_help = ring.note_failure(key, target.model, error)
-                if self._job.is_committed:
-                    raise
-                if error.retry_at_once and trial.immediate_retries < _MAX_IMMEDIATE_RETRIES:
-                    trial.immediate_retries += 1
-                elif isinstance(error, StaleConnection) and not self._has_resent:
-                    self._has_resent = True
-                elif another_key_may_help and not self._job.only_key:
-                    trial.failed_keys.append(key)
-                    if isinstance(error, UnknownFile) and set(ring.keys()) <= {*trial.failed_keys}:
-                        raise  # no key is at fault
-                elif self._is_worth_a_retry(error, trial):
-                    trial.has_lost_worker |= isinstance(error, WorkerLost)
-                    await asyncio.sleep(trial.delays.pop(0) * random.uniform(0.8, 1.2))
-                else:
+                if job.slot:
+                    ring.note_failure(key, quota, error)
+                if not await self._try_again(error, trial, key, ring, quota):
                     raise
             else:
-                ring.note_success(key, target.model)
-                waiter.make_way()
+                if job.slot:
+                    ring.note_success(key, quota)
+                    waiter.on_answer(target)
                 if result is not None:
                     return result
                 waiter.on_progress()
-                trial = _Trial(target)
+                trial = _Trial()
+
+    async def _try_again(
+        self, error: BridgeError, trial: _Trial, key: Key, ring: KeyRing, quota: str
+    ) -> bool:
+        """Decides on another attempt at the same target, and makes the pause before it."""
+        job = self.job
+        if job.is_committed:
+            return False
+        if error.retry_at_once and trial.immediate_retries < _MAX_IMMEDIATE_RETRIES:
+            trial.immediate_retries += 1
+        elif isinstance(error, StaleConnection) and not self._has_resent:
+            self._has_resent = True
+        elif error.key_fails and not job.only_key and len(ring.keys()) > 1:
+            trial.failed_keys.append(key)
+            trial.is_own_fault |= error.key_fails == "request" or not job.slot
+            # If it is the keys' fault and none is left, `choose` says which comes back first.
+            return not trial.is_own_fault or bool(ring.usable(quota, trial.failed_keys))
+        elif self._is_worth_a_retry(error, trial):
+            trial.has_lost_worker |= isinstance(error, WorkerLost)
+            await asyncio.sleep(trial.delays.pop(0) * random.uniform(0.8, 1.2))
+        else:
+            return False
+        return True
 
     def _is_worth_a_retry(self, error: BridgeError, trial: _Trial) -> bool:
         if isinstance(error, WorkerLost) and trial.has_lost_worker:
             return False  # this request may be what kills them
-        if isinstance(error, Overloaded) and self._waiter.has_backed_off:
-            return False  # the longer pauses have taken over
+        if isinstance(error, Overloaded) and self._waiter.can_wait:
+            return False  # it pauses together with the others
+        if error.may_be_billed and self.job.outlives_caller:
+            return False  # it may have made the thing already
         return isinstance(error, ModelError) and error.retryable and bool(trial.delays)
 
-    async def _attempt(self, trial: _Trial, key: Key) -> Result | None:
-        target, silence = trial.target, self._deadlines.silence
+    async def _wait_for_room(self) -> bool:
+        """Waits, without a slot, while attempts that are running hold the rest of a cap."""
+        self.record.attempts.pop()  # it was never booked
+        if now() - self._arrived > (self._deadlines.silence or self._deadlines.total or 0):
+            return False
+        self.record.waiting_for = "running requests hold the rest of a cap"
+        try:
+            async with self._slot.given_up():
+                await self._budget.next_settlement()
+        finally:
+            self.record.waiting_for = None
+        return True
+
+    async def _attempt(self, trial: _Trial, key: Key) -> Any:
+        target, job, silence = self._target, self.job, self._deadlines.silence
         omitted = self._omitted[id(target)]
         attempt = Attempt(target.upstream.name, target.model, target.facts, key, omitted)
-        attempt.client_id, attempt.may_search = self.record.caller.client_id, self._job.may_search
-        attempt.book = partial(self._book, target, attempt)
+        attempt.client_id, attempt.may_search = self.record.caller.client_id, job.may_search
+        attempt.book = partial(self._book, attempt) if job.is_billed else no_ledger
         self.record.attempts.append(attempt)
         deadline = Deadline(silence and trial.silent_since + silence)
 
@@ -216,43 +240,90 @@ class Generation(Generic[Result]):
             show_life()
             if self.record.first_output is None:
                 self.record.first_output = trial.silent_since - self._arrived
-            self._waiter.make_way()
+            self._waiter.on_answer(target)
 
         attempt.show_life = show_life
         try:
             async with deadline:
-                result = await self._job.run(target.upstream.provider, attempt, on_output)
+                result = await job.run(target.upstream.provider, attempt, on_output)
             attempt.outcome = "ok"
             return result
         except TimeoutError:
             raise self._failed(attempt, self._silent(target, attempt)) from None
         except BridgeError as error:
             self._failed(attempt, error)
-            raise
+            raise await self._overflow(attempt, error) or error from None
         finally:
-            self._settle(attempt)
+            await self._settle(attempt)
 
-    async def _book(self, target: Target, attempt: Attempt) -> None:
+    async def _book(self, attempt: Attempt) -> None:
         caller = self.record.caller
         self.record.caller = caller.renew() if caller.renew else caller
         attempt.start(time.time())
-        attempt.estimate(self._job.estimate_input(), self._job.usual_output)
-        await self._budget.book(self.record.caller, target, attempt)
+        attempt.estimate(self.job.estimate_input(), self.job.usual_output)
+        await self._budget.book(self.record.caller, self._target, attempt)
         self._waiter.on_send()
 
-    def _settle(self, attempt: Attempt) -> None:
+    async def _settle(self, attempt: Attempt) -> None:
         if attempt.outcome == "running":
             attempt.outcome = "cancelled"
-        # Or the record would keep the conversation alive.
-        attempt.book, attempt.show_life = no_ledger, unwatched
-        attempt.price(self._job.estimate_input)
-        self._budget.settle(self.record.caller, attempt)
+        is_uncounted = not (attempt.is_refused or (attempt.usage and attempt.usage.input))
+        try:
+            if attempt.is_sent and is_uncounted and not self.job.is_sized:
+                await uninterrupted(self._settle_by_count(attempt))  # also after a hang-up
+        finally:
+            # Or the record would keep the conversation alive.
+            attempt.book, attempt.show_life, attempt.sent_body = no_ledger, unwatched, None
+            if self.job.is_billed:
+                attempt.price(self.job.estimate_input)
+                self._budget.settle(self.record.caller, attempt)
+
+    async def _settle_by_count(self, attempt: Attempt) -> None:
+        if counted := await self._count(attempt):
+            attempt.usage = counted + (attempt.usage or Usage())
+
+    async def _count(self, attempt: Attempt) -> Usage | None:
+        """Has the upstream count an attempt's input, which is free, if it can."""
+        if (body := attempt.sent_body) is None:
+            return None
+        call = Call(
+            self._target,
+            lambda provider, counting: provider.count_input(body, counting),
+            only_key=attempt.key,
+            seconds=_COUNT_SECONDS,
+        )
+        plan = [(self._target, call.for_target(self._target, self._terms))]
+        with suppress(BridgeError):
+            counted: Usage = await Generation(plan, self._terms, self._budget, {}).run(no_slot())
+            return counted
+        return None
+
+    async def _overflow(self, attempt: Attempt, error: BridgeError) -> ContextTooLong | None:
+        """Recognises a prompt that is larger than a minute's quota, for which no wait helps."""
+        limit = error.tokens_a_minute if isinstance(error, UpstreamRateLimited) else None
+        if not limit or (self.job.is_sized and self.job.estimate_input() < limit / 4):
+            return None
+        counted = await self._count(attempt)
+        if (tokens := counted.input if counted else self.job.estimate_input()) <= limit:
+            return None
+        overflow = ContextTooLong(
+            f"The input token count ({tokens}) exceeds the maximum number of tokens allowed "
+            f"({limit}). That is this key's quota for a minute, so the request exceeds the context "
+            "window that the key can use. Shorten the conversation.",
+            cause="the prompt is larger than a minute's quota",
+        )
+        overflow.tokens_and_limit, overflow.key_fails = (tokens, limit), "request"
+        overflow.retry_at_once = self.job.shrink()
+        return overflow
 
     def _failed(self, attempt: Attempt, error: BridgeError) -> BridgeError:
         attempt.outcome, attempt.cause = error.code, error.cause
-        if attempt.usage is None and not error.may_be_billed:
-            attempt.usage = Usage()
-        log.info(
+        has_worked = attempt.usage is not None or attempt.likely_output > 0
+        attempt.is_refused = not (error.may_be_billed or has_worked)
+        # Upstreams quote the key that they refuse.
+        error.message = redacted(error.message, [attempt.key.secret])
+        error.upstream_body = redacted(error.upstream_body, [attempt.key.secret])
+        (log.info if self.job.is_billed and not isinstance(error, BudgetHeld) else log.debug)(
             "attempt_failed",
             id=self.record.caller.request_id,
             provider=attempt.provider,
@@ -274,9 +345,9 @@ class Generation(Generic[Result]):
         )
 
     def _timed_out(self) -> TimedOut:
-        seconds = self._deadlines.total
+        seconds = self._deadlines.total or 0
         if not (self.record.waited or any(each.is_sent for each in self.record.attempts)):
-            return _never_sent(self._route.first, seconds, "REQUEST_TIMEOUT")
+            return _never_sent(self._plan[0][0], seconds, "REQUEST_TIMEOUT")
         return TimedOut(
             f"The answer took more than {seconds:g} seconds. Ask for less, or raise "
             "REQUEST_TIMEOUT.",
@@ -308,6 +379,17 @@ def _summary(failures: list[Failure], first: Target) -> BridgeError:
     errors = [error for _, error in failures]
     passing = [e for e in errors if e.retryable] + [e for e in errors if e.retry_after is not None]
     chosen = (passing or errors)[0]
+    for target, error in failures:
+        if isinstance(error, NoQuota):
+            error.message = f"{target.model} is not on this key. {_OTHER_MODEL} {error.message}"
+        elif isinstance(error, DailyQuotaSpent):
+            reset = time.strftime(
+                "%Y-%m-%d %H:%M", time.localtime(time.time() + (error.retry_after or 0) + 1)
+            )
+            error.message = (
+                f"The daily quota for {target.model} is spent, and resets at {reset}, local time. "
+                f"{_OTHER_MODEL} {error.message}"
+            )
     if len(failures) > 1:
         chosen.message = " ".join(
             f"{'The model' if target is first else 'Its fallback'} {target.model} failed: "

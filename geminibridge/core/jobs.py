@@ -1,44 +1,71 @@
-"""What a generation asks for. A job makes one attempt; `Generation` decides whether another."""
+"""What the engine is asked for. A job makes one attempt; `Generation` decides whether another."""
 
 from abc import ABC, abstractmethod
 from array import array
-from collections.abc import Callable, Container, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Generic, TypeVar
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Literal, Protocol, TypeVar
 
-from geminibridge.core.affinity import KeyAffinity
-from geminibridge.core.answer_size import AnswerSize
-from geminibridge.core.catalog import ModelFacts
+from geminibridge.core.affinity import KnownKeys
 from geminibridge.core.conversation import (
     Conversation,
     EmbeddingRequest,
-    Media,
     estimated_embedding_tokens,
-    estimated_tokens,
 )
-from geminibridge.core.events import (
-    Embeddings,
-    Finish,
-    FinishReason,
-    Output,
-    ThoughtDelta,
-    Usage,
-    is_blank,
-)
+from geminibridge.core.errors import InvalidRequest
+from geminibridge.core.events import Embeddings, Usage
+from geminibridge.core.history import HistoryLimits
 from geminibridge.core.keys import Key
-from geminibridge.core.native import NativeReply, NativeRequest
-from geminibridge.core.output import Complete, OutputFilter, TokenCap
-from geminibridge.core.provider import Emit, EmitNative, Provider
-from geminibridge.core.records import Attempt
+from geminibridge.core.provider import Provider
+from geminibridge.core.records import Attempt, Caller
+from geminibridge.core.routing import Route, Router, Target
 from geminibridge.core.tasks import Pacer
-from geminibridge.core.trace import current_capture, note_change
 
 Result = TypeVar("Result", covariant=True)
 
-SMALL_CAP = 1024
-THINKING_ROOM = 4096
-_USUAL_OUTPUT = 1000
+
+@dataclass(frozen=True)
+class Limits:
+    """The owner's limits. Times are in seconds."""
+
+    history: HistoryLimits
+    silence: float
+    total: float
+    may_search: bool = True
+    wait: float = 0  # for an upstream, by callers that are not a person watching
+    silence_setting: str = ""  # the name that users know `silence` by
+
+
+@dataclass(frozen=True)
+class Deadlines:
+    """One job's time limits. `silence` starts again with each output, and with each fallback."""
+
+    silence: float | None
+    total: float | None
+    wait: float = 0  # for an upstream's quota or overload to pass
+    silence_setting: str = ""  # for the message
+
+
+class Stored(Protocol):
+    """Knows the files and caches that an upstream holds for callers."""
+
+    def required_key(self, caller: Caller, asked: Conversation) -> Key | None:
+        """Returns the key that made what a request names, or refuses the request."""
+
+    def stored_tokens(self, asked: Conversation) -> int:
+        """Estimates what those add to its input."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What the engine gives a job to work with."""
+
+    caller: Caller
+    route: Route
+    limits: Limits
+    stored: Stored
+    known_keys: KnownKeys
+    deliver: Callable[[Any], None]  # sends an event to the caller
 
 
 class Job(ABC, Generic[Result]):
@@ -48,11 +75,25 @@ class Job(ABC, Generic[Result]):
     `is_begun`, an attempt has left the answer unfinished, so only the same target can go on.
     """
 
+    is_billed = True
+    slot: Literal["any", "bulk"] | None = "any"  # bulk work gets only a share of the slots
+    outlives_caller = False  # what it makes must be recorded, even if the caller has left
+    is_continuation = False  # of work that began earlier, so it may start during a shutdown
     is_committed = is_begun = is_streamed = may_search = False
-    is_bulk = False  # it gets only the share of slots that embeddings have
+    is_sized = True  # `estimate_input` can be trusted
     usual_output = 0  # tokens to book an attempt at
+    dropped_messages = 0  # by the history window
+    unpriced = ""  # names something in it that is billed, and has no known price
     preferred_key: Key | None = None
     only_key: Key | None = None  # the one that made something which the request names
+    deadlines: Deadlines
+
+    @abstractmethod
+    def route(self, router: Router, caller: Caller) -> Route: ...
+
+    @abstractmethod
+    def for_target(self, target: Target, terms: Terms) -> "Job[Any]":
+        """Returns the job, ready to run there, or raises InvalidRequest if it cannot."""
 
     @abstractmethod
     async def run(
@@ -67,194 +108,104 @@ class Job(ABC, Generic[Result]):
         """Returns what earlier attempts have paid for, if that is of use after a failure."""
         return None
 
-    @abstractmethod
-    def estimate_input(self) -> int:
-        """Estimates the current attempt's input in tokens, while its counts are unknown."""
-
-
-class ChatJob(Job[Finish]):
-    """Asks for an answer.
-
-    A stream's content is delivered as it comes; a whole answer's, once the attempt succeeds.
-    """
-
-    def __init__(
-        self,
-        conversation: Conversation,
-        deliver: Emit,
-        affinity: KeyAffinity,
-        stored_tokens: int,
-        *,
-        streamed: bool,
-    ) -> None:
-        self._affinity = affinity
-        self.preferred_key, self.only_key = affinity.preferred, affinity.required
-        self._conversation = conversation
-        if capture := current_capture():
-            capture.conversation = capture.conversation or conversation
-        self.may_search = "search" in conversation.web
-        self.usual_output = min(conversation.sampling.max_tokens or _USUAL_OUTPUT, _USUAL_OUTPUT)
-        self._deliver = deliver
-        self.is_streamed = streamed
-        self._stored_tokens = stored_tokens  # of the files and caches that it names
-        self._output: OutputFilter
-        self._size: AnswerSize
-        self._held: list[Output] = []
-        self._continuation: object = None
-        self._earlier = Usage()  # of the attempts that a long answer has taken so far
-
-    async def run(
-        self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
-    ) -> Finish | None:
-        asked, visible_cap = fit_to_model(self._conversation, attempt.facts)
-        capture = current_capture()
-        if self.is_begun:
-            asked = asked.with_options(self._continuation)
-        else:
-            cap = TokenCap(visible_cap, lambda: attempt.usage) if visible_cap else None
-            self._held.clear()
-            self._output, self._size = OutputFilter(asked, self._held.append, cap), AnswerSize()
-
-        def emit(content: Output) -> None:
-            self._size.add(content)
-            if not is_blank(content):
-                on_output()
-                attempt.likely_output += _tokens_in(content)
-                if capture:
-                    capture.add_output(attempt, content)
-                self.is_committed |= self.is_begun and not isinstance(content, ThoughtDelta)
-                self._output.add(content)
-                if self.is_streamed:
-                    self._deliver_held()
-
-        try:
-            reason = await provider.generate(asked, attempt, emit)
-        except Complete as early:
-            reason, attempt.was_cut = early.reason, True
-            at = "a stop sequence" if reason == "stop" else "the caller's output cap"
-            note_change(f"The bridge ended the answer at {at}.")
-        if attempt.continuation is None:
-            finish = self._finish(reason, attempt.usage or Usage())
-            self._affinity.remember(attempt.key)
-            return finish
-        self._continuation, attempt.continuation = attempt.continuation, None
-        self._earlier += attempt.usage or Usage()
-        self.is_begun, self.is_committed, self.only_key = True, False, attempt.key
+    def empty_result(self) -> Result | None:
+        """Returns what stands for this choice among others, if it is never asked for."""
         return None
 
-    def unfinished_result(self) -> Finish | None:
-        return self._finish("length", Usage()) if self.is_begun else None
-
-    def _finish(self, reason: FinishReason, usage: Usage) -> Finish:
-        reason = self._output.close(reason)
-        self._deliver_held()
-        return Finish(reason, self._earlier + usage, self._output.stop_sequence)
+    def shrink(self) -> bool:
+        """Makes the next attempt's input smaller, and says whether it could."""
+        return False
 
     def estimate_input(self) -> int:
-        return estimated_tokens(self._conversation) + self._stored_tokens + self._earlier.output
-
-    def _deliver_held(self) -> None:
-        for content in self._held:
-            # Thoughts are not the answer: another attempt's may follow them.
-            self.is_committed |= not isinstance(content, ThoughtDelta)
-            self._deliver(content)
-        self._held.clear()
+        """Estimates the current attempt's input in tokens, while its counts are unknown."""
+        return 0
 
 
-def _tokens_in(content: Output) -> int:
-    if isinstance(content, Media):
-        return content.estimated_tokens if content.feature == "audio" else 0
-    return round(len(getattr(content, "text", "")) / 4)
-
-
-def fit_to_model(asked: Conversation, facts: ModelFacts) -> tuple[Conversation, int | None]:
-    """Returns what to send to this model, and the cap that the bridge must apply itself.
-
-    Upstreams count thinking against the cap, so a title's or a completion's would go to that alone.
-    """
-    sampling, visible_cap = asked.sampling, None
-    if asked.effort not in (None, "none") and not facts.thinking:
-        note_change("The effort was left out, because the model has no setting for it.")
-    cap = sampling.max_tokens
-    is_small = cap is not None and cap < SMALL_CAP and not sampling.cap_includes_reasoning
-    if cap and is_small and facts.thinking and asked.effort in (None, "none"):
-        if asked.effort is None:
-            note_change("The least thinking was asked for, because the output cap is small.")
-        asked = replace(asked, effort="none")
-        if facts.thinking_for("none") not in (0, "none"):
-            visible_cap, cap = cap, cap + THINKING_ROOM
-    if (cap := facts.output_cap(cap, partial(estimated_tokens, asked))) != sampling.max_tokens:
-        why = "to leave room for thinking" if visible_cap else "which is the model's limit"
-        note_change(f"The output cap of {sampling.max_tokens or 'none'} was sent as {cap}, {why}.")
-        asked = replace(asked, sampling=replace(sampling, max_tokens=cap))
-    return asked, visible_cap
-
-
-class RelayJob(ChatJob):
-    """Relays a request to the `native` providers. Any other is asked for its translation."""
-
-    def __init__(
-        self,
-        request: NativeRequest,
-        native: Container[str],
-        translation: Conversation,
-        deliver: Callable[[Output | NativeReply], None],
-        affinity: KeyAffinity,
-        stored_tokens: int,
-        *,
-        streamed: bool,
-    ) -> None:
-        super().__init__(translation, deliver, affinity, stored_tokens, streamed=streamed)
-        self._request = request
-        self._native = native
-        self.is_bulk = request.is_embedding
-        self.usual_output *= 0 if request.is_embedding else request.answers
-        self._deliver_native: EmitNative = deliver
-
-    async def run(
-        self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
-    ) -> Finish | None:
-        if attempt.provider not in self._native:
-            return await super().run(provider, attempt, on_output)
-        # A whole answer shows nothing until it is done, and is billed though its caller leaves.
-        attempt.likely_output = 0 if self.is_streamed else self.usual_output
-        size = AnswerSize()
-
-        def emit(reply: NativeReply) -> None:
-            size.add(reply)
-            if not self.is_committed:
-                self.is_committed, attempt.likely_output = True, 0
-            if reply.likely_tokens:
-                on_output()
-                attempt.likely_output += reply.likely_tokens
-            self._deliver_native(reply)
-
-        await provider.relay(self._request, attempt, emit)
-        self._affinity.remember(attempt.key)
-        return Finish("stop", attempt.usage or Usage())
+def require_same_model(target: Target, route: Route) -> None:
+    """Refuses a fallback for embeddings, unless its vectors would be comparable."""
+    route.require(target, {"embedding"})
+    if target.model != route.first.model:
+        raise InvalidRequest("Another model's vectors would not be comparable.")
 
 
 class EmbeddingJob(Job[Embeddings]):
     """Embeds one batch in each attempt, so that a failure costs only that batch."""
 
-    is_bulk = True
+    slot = "bulk"
 
     def __init__(self, request: EmbeddingRequest) -> None:
         self._request = request
         self._batch = request.texts
+        self._batch_size = len(request.texts)
         self._vectors: list[Sequence[float]] = []
         self._usage = Usage()
+
+    def route(self, router: Router, caller: Caller) -> Route:
+        return router.resolve(self._request.model)
+
+    def for_target(self, target: Target, terms: Terms) -> "EmbeddingJob":
+        require_same_model(target, terms.route)
+        size = self._request.dimensions or terms.route.dimensions
+        self._request = replace(self._request, dimensions=size)
+        self.deadlines = Deadlines(None, terms.limits.total, terms.limits.wait)
+        return self
 
     async def run(
         self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
     ) -> Embeddings | None:
         texts = self._request.texts
-        self._batch = texts[len(self._vectors) :][: provider.max_embedding_batch]
+        self._batch = texts[len(self._vectors) :][: self._batch_size][
+            : provider.max_embedding_batch
+        ]
         vectors = await provider.embed(replace(self._request, texts=self._batch), attempt)
         # Arrays take a quarter of the memory, and the garbage collector need not walk them.
         self._vectors += [array("d", vector) async for vector in Pacer().over(vectors)]
         self._usage += attempt.usage or Usage()
         return Embeddings(self._vectors, self._usage) if len(self._vectors) == len(texts) else None
 
+    def shrink(self) -> bool:
+        self._batch_size = len(self._batch) // 2 or 1
+        return len(self._batch) > 1
+
     def estimate_input(self) -> int:
         return estimated_embedding_tokens(self._batch)
+
+
+@dataclass(eq=False)
+class Call(Job[Result]):
+    """One call to one target that is no generation: a count, a list, a file or a cache.
+
+    It takes no slot, and unless it says so it is not billed.
+    """
+
+    target: Target
+    send: Callable[[Provider, Attempt], Awaitable[Result]]
+    only_key: Key | None = None
+    preferred_key: Key | None = None
+    is_billed: bool = False
+    likely_input: int = 0
+    # It makes something, so it is not sent again once it may have arrived.
+    outlives_caller: bool = False
+    is_continuation: bool = False  # it shows life as it goes, and can take any time in all
+    seconds: float | None = None  # in place of the owner's timeout
+    slot = None
+
+    def route(self, router: Router, caller: Caller) -> Route:
+        return Route(self.target.model, (self.target,))
+
+    def for_target(self, target: Target, terms: Terms) -> "Call[Result]":
+        seconds = self.seconds or terms.limits.total
+        if self.is_continuation:
+            self.deadlines = Deadlines(seconds, None, silence_setting="REQUEST_TIMEOUT")
+        else:
+            self.deadlines = Deadlines(None, seconds)
+        return self
+
+    async def run(
+        self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
+    ) -> Result:
+        self.is_committed = self.is_continuation  # its body can be read only once
+        return await self.send(provider, attempt)
+
+    def estimate_input(self) -> int:
+        return self.likely_input

@@ -2,21 +2,16 @@
 
 import copy
 import math
-import re
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from geminibridge.core.errors import (
     BridgeError,
     InvalidRequest,
-    KeyRefused,
-    ModelForbidden,
     NoUsableKey,
-    SearchRefused,
     SetupError,
     UnexplainedRateLimit,
-    UnknownFile,
     UpstreamRateLimited,
 )
 from geminibridge.core.tasks import now
@@ -77,7 +72,7 @@ class KeyRing:
             cooldown = self.cooldown(keys[0], model)
             if not (can_wait and cooldown and is_passing_quota(cooldown.error)):
                 return keys[0]  # the upstream's own word is the best
-        usable = [key for key in keys if key not in failed and not self.cooldown(key, model)]
+        usable = [key for key in self.usable(model, failed) if key in keys]
         if not usable:
             raise _none_usable([self.cooldown(key, model) for key in keys])
         if preferred in usable:
@@ -106,22 +101,21 @@ class KeyRing:
         if (cooldown := self.cooldown(key, model)) and not is_passing_quota(cooldown.error):
             del self._cooldowns[key, model]
 
-    def note_failure(self, key: Key, model: str, error: BridgeError) -> bool:
-        """Records a failure, blanks the key in it, and says whether another key might help."""
-        redact(error, key)
-        if not isinstance(error, KeyRefused | UpstreamRateLimited):
-            return False
-        if isinstance(error, KeyRefused) and not isinstance(error, ModelForbidden):
+    def note_failure(self, key: Key, model: str, error: BridgeError) -> None:
+        """Leaves a key out for a while, unless the failure may be this one request's."""
+        if error.key_fails == "anything":
             error.message += f" Correct {key.label}." if key.label else ""
             model = EVERY_MODEL
             self._refused.add(key)
-        if not isinstance(error, SearchRefused | UnknownFile):
+        if error.key_fails in ("model", "anything"):
             seconds = REFUSAL_COOLDOWN if error.retry_after is None else error.retry_after
             self._cooldowns = self.cooldowns()
             # A copy has no traceback, which would keep the conversation alive.
             cooldown = Cooldown(copy.copy(error), now() + seconds, time.time() + seconds)
             self._cooldowns[key, model] = cooldown
-        return len(self.keys()) > 1
+
+    def usable(self, model: str, failed: Collection[Key] = ()) -> list[Key]:
+        return [key for key in self.keys() if key not in failed and not self.cooldown(key, model)]
 
     def is_refused(self, key: Key) -> bool:
         return key in self._refused
@@ -169,20 +163,5 @@ def _none_usable(cooldowns: list[Cooldown | None]) -> BridgeError:
         retry_after=wait,
     )
     summary.upstream_body = error.upstream_body if is_over_quota else ""
+    summary.is_from_the_upstream = False
     return summary
-
-
-def redact(error: BridgeError, key: Key) -> None:
-    error.message = redacted(error.message, [key.secret])
-    error.upstream_body = redacted(error.upstream_body, [key.secret])
-
-
-def redacted(text: str, secrets: Iterable[str]) -> str:
-    """Blanks secrets in a message.
-
-    Upstreams quote the key that they refuse, and a proxy's address can hold a password.
-    """
-    for secret in secrets:
-        if len(secret) >= 8:
-            text = text.replace(secret, "[redacted]")
-    return re.sub(r"://[^/\s@]+@", "://[redacted]@", text)

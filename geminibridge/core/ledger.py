@@ -3,7 +3,7 @@
 1. Every send to an upstream is an attempt. It is booked at an estimate before it leaves, and
    settled when it ends.
 2. Before each attempt, the caller's token and caps are read afresh.
-3. What has been spent is never forgotten, and what was never sent is never charged.
+3. What has been spent is never forgotten, and what was refused or never sent is never charged.
 4. What has been paid for is not thrown away.
 """
 
@@ -78,20 +78,30 @@ class Ledger:
         self.observers: list[Callable[[Caller, Attempt], None]] = []
         self.warning: str | None = None  # why the books may be incomplete, or may not last
         self.is_known = True  # False while earlier spending cannot be read
-        self._estimates: dict[str, Totals] = {}  # of the attempts that are running
+        # The attempts that are running, with what each is booked at.
+        self._running: dict[str, tuple[Caller, Attempt, Totals]] = {}
 
     def book(self, caller: Caller, attempt: Attempt) -> None:
         """Enters an attempt that is about to be sent, at its estimate."""
-        estimate = self._estimates[attempt.id] = _totals_of(attempt)
+        self._running[attempt.id] = (caller, attempt, estimate := _totals_of(attempt))
         self._enter(caller, attempt, estimate)
 
-    def settle(self, caller: Caller, attempt: Attempt) -> None:
-        """Replaces a booking by what the attempt came to, which is nothing if it never left."""
-        if (estimate := self._estimates.pop(attempt.id, None)) is None:
-            return
+    def settle(self, caller: Caller, attempt: Attempt) -> bool:
+        """Replaces a booking by what the attempt came to, and says whether there was one."""
+        if attempt.id not in self._running:
+            return False
+        *_, estimate = self._running.pop(attempt.id)
         self._enter(caller, attempt, _totals_of(attempt).plus(estimate, -1))
         for observe in self.observers:
             observe(caller, attempt)
+        return True
+
+    def held(self) -> Books:
+        """Returns the part of the books that running attempts hold, and may yet give back."""
+        held = Books()
+        for caller, attempt, estimate in self._running.values():
+            held.add(entry_for(caller, attempt, estimate))
+        return held
 
     def count_request(self, record: Record) -> None:
         """Counts a generation that has ended, for the model that was asked last."""

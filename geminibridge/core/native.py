@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterable, Callable, Mapping
 from dataclasses import dataclass, field
 
-from geminibridge.core.conversation import Conversation, Json
+from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,12 +16,13 @@ class NativeRequest:
     # Enough to judge its size and its kind, with one message for each turn. It is never sent.
     outline: Conversation
     # Returns the request for any other provider, or raises InvalidRequest.
-    translate: Callable[[], Conversation] | None = None
+    translate: Callable[[], Conversation | EmbeddingRequest] | None = None
     unpriced: str = ""  # names something in it that is billed, and has no known price
     answers: int = 1  # how many it asks for
     is_embedding: bool = False
     skipped_turns: int = 0  # the oldest ones, which the history window leaves out
     adds_search: bool = False  # the model's name asks for it
+    dimensions: int | None = None  # of embeddings, where the model's name implies a size
 
 
 @dataclass(frozen=True, slots=True)

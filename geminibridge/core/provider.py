@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Feature, Json
 from geminibridge.core.errors import InvalidRequest, SetupError
-from geminibridge.core.events import FinishReason, Output
+from geminibridge.core.events import FinishReason, Output, Usage
 from geminibridge.core.keys import Key, KeyRing
 from geminibridge.core.native import NativeReply, NativeRequest, StorageReply, StorageRequest
 from geminibridge.core.records import Attempt
@@ -48,15 +49,19 @@ class Provider(ABC):
         """Passes on a request in this provider's own API, and keeps `attempt.usage` current."""
         raise InvalidRequest("This provider cannot relay such a request.", param="model")
 
+    async def count_input(self, sent: Json, attempt: Attempt) -> Usage:
+        """Has the upstream count, at no cost, the input of an earlier attempt's `sent_body`."""
+        raise InvalidRequest("This provider cannot count tokens.")
+
     def storage_keys(self) -> list[Key]:
         """Returns the keys, one or more, under which the upstream can hold files. Or it raises."""
         raise InvalidRequest("This provider holds no files or caches.")
 
-    async def ask_storage(self, request: StorageRequest, key: Key) -> StorageReply:
-        """Passes on a request about files or caches, with one of `storage_keys`."""
+    async def ask_storage(self, request: StorageRequest, attempt: Attempt) -> StorageReply:
+        """Passes on a request about files or caches."""
         raise InvalidRequest("This provider holds no files or caches.")
 
-    async def list_models(self) -> dict[str, ModelFacts]:
+    async def list_models(self, attempt: Attempt) -> dict[str, ModelFacts]:
         """Returns the models that the upstream lists, with the facts that it states."""
         return {}
 
@@ -98,6 +103,7 @@ class Upstream:
     has_credentials: Callable[[], bool] = lambda: True  # answers without building
     native_api: str = ""  # the one whose requests it can relay
     locked_features: Callable[[], frozenset[Feature]] = frozenset  # they need other credentials
+    cost: Callable[[str, Usage, datetime], float | None] = lambda *_: None  # as it publishes them
     built: Provider | None = None
 
     @property

@@ -3,12 +3,13 @@
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 
 from geminibridge.core.errors import QueueTimedOut
 from geminibridge.core.tasks import now
 
 ClientId = str | None
+_RETURNING = ""  # stands for those who gave up their slot, and so come before any client
 
 
 class FairSemaphore:
@@ -23,13 +24,13 @@ class FairSemaphore:
     def waiting(self) -> int:
         return sum(map(len, self._waiters.values()))
 
-    async def acquire(self, client: ClientId = None, *, goes_first: bool = False) -> None:
+    async def acquire(self, client: ClientId = None) -> None:
         if self.held < self.size:
             self.held += 1
             return
         waiter = asyncio.get_running_loop().create_future()
         line = self._waiters.setdefault(client, deque())
-        line.insert(0 if goes_first else len(line), waiter)
+        line.append(waiter)
         try:
             await asyncio.shield(waiter)
         except BaseException:
@@ -46,7 +47,7 @@ class FairSemaphore:
         if not self._waiters:
             self.held -= 1
             return
-        client = next(iter(self._waiters))
+        client = _RETURNING if _RETURNING in self._waiters else next(iter(self._waiters))
         line = self._waiters.pop(client)
         line.popleft().set_result(None)
         if line:
@@ -54,33 +55,54 @@ class FairSemaphore:
 
 
 class HeldSlot:
-    """A slot that a generation has been given."""
+    """A generation's place: a slot, after any share of the slots that it must stay within."""
 
-    def __init__(self, slots: FairSemaphore, client: ClientId, resting: set["HeldSlot"]) -> None:
-        self._slots = slots
+    def __init__(self, client: ClientId, resting: set["HeldSlot"]) -> None:
         self._client = client
         self._resting = resting
-        self._is_held = True
+        self._wanted: list[FairSemaphore] = []
+        self._held: list[FairSemaphore] = []
+
+    @property
+    def is_free(self) -> bool:
+        """Says whether the place, once given up, could be taken back at once."""
+        return all(each.held < each.size for each in self._wanted)
+
+    async def take(self, semaphore: FairSemaphore, timeout: float | None) -> None:
+        try:
+            async with asyncio.timeout(timeout if semaphore.held == semaphore.size else None):
+                await semaphore.acquire(self._client)
+        except TimeoutError:
+            raise QueueTimedOut(
+                f"No slot came free within {timeout:g} seconds. "
+                "Raise QUEUE_TIMEOUT or MAX_CONCURRENT_REQUESTS."
+            ) from None
+        self._wanted.append(semaphore)
+        self._held.append(semaphore)
 
     @asynccontextmanager
     async def given_up(self) -> AsyncIterator[None]:
-        """Lets others use the slot meanwhile. The generation counts as queued until it is back."""
+        """Lets others use the place meanwhile. The generation counts as queued until it is back."""
         self.release()
         self._resting.add(self)
         try:
             yield
         finally:
             self._resting.remove(self)
-        await self._slots.acquire(self._client, goes_first=True)
-        self._is_held = True
+        for semaphore in self._wanted:
+            await semaphore.acquire(_RETURNING)
+            self._held.append(semaphore)
 
     def release(self) -> None:
-        if self._is_held:
-            self._is_held = False
-            self._slots.release()
+        while self._held:
+            self._held.pop().release()
 
 
 Slot = AbstractAsyncContextManager[HeldSlot]  # entering it joins the line
+
+
+def no_slot() -> Slot:
+    return nullcontext(HeldSlot(None, set()))
 
 
 class SlotQueue:
@@ -109,57 +131,38 @@ class SlotQueue:
             "max_concurrent": self._slots.size,
         }
 
-    def slots_for_choices(self, client: ClientId, count: int, later_timeout: float) -> list[Slot]:
-        """Returns a slot for each choice of one request.
+    def slots(
+        self, kind: str | None, client: ClientId, count: int, later: float | None
+    ) -> list[Slot]:
+        """Returns a slot for each choice of one request, or with no `kind` an empty place.
 
-        Choices leave a slot for other callers, and join the line only as their siblings end. Only
-        the first has the queue's timeout: after it, giving up would waste paid answers.
+        Bulk work gets at most half of the slots. Choices leave one for other callers, and join the
+        line only as their siblings end. Only the first has the queue's timeout, and the others have
+        `later`: giving up then would waste paid answers.
         """
-        if count == 1:
-            return [self.slot(client)]
-        share = FairSemaphore(max(self._slots.size - 1, 1))
-        return [self._within(share, client, later_timeout if at else None) for at in range(count)]
-
-    def bulk_slot(self, client: ClientId, timeout: float) -> Slot:
-        """Returns a slot for an embedding job.
-
-        Bulk work gets at most half of the slots, and waits outside the line for those.
-        """
-        return self._within(self._bulk_share, client, timeout)
-
-    @asynccontextmanager
-    async def _within(
-        self, share: FairSemaphore, client: ClientId, timeout: float | None
-    ) -> AsyncIterator[HeldSlot]:
-        await _acquire(share, client, timeout)
-        try:
-            async with self.slot(client, timeout) as held:
-                yield held
-        finally:
-            share.release()
+        if kind is None:
+            return [no_slot() for _ in range(count)]
+        if kind == "bulk":
+            return [self.slot(client, later, self._bulk_share)]
+        share = FairSemaphore(max(self._slots.size - 1, 1)) if count > 1 else None
+        return [self.slot(client, later if at else None, share) for at in range(count)]
 
     @asynccontextmanager
     async def slot(
-        self, client: ClientId = None, timeout: float | None = None
+        self,
+        client: ClientId = None,
+        timeout: float | None = None,
+        share: FairSemaphore | None = None,
     ) -> AsyncIterator[HeldSlot]:
-        arrived = now()
-        await _acquire(self._slots, client, timeout or self._timeout)
-        self._admitted += 1
-        self._total_wait += now() - arrived
-        held = HeldSlot(self._slots, client, self._resting)
+        held, is_admitted = HeldSlot(client, self._resting), False
         try:
+            if share:
+                await held.take(share, timeout)
+            arrived = now()
+            await held.take(self._slots, timeout or self._timeout)
+            self._admitted, is_admitted = self._admitted + 1, True
+            self._total_wait += now() - arrived
             yield held
         finally:
-            self._processed += 1
+            self._processed += is_admitted
             held.release()
-
-
-async def _acquire(semaphore: FairSemaphore, client: ClientId, timeout: float | None) -> None:
-    try:
-        async with asyncio.timeout(timeout if semaphore.held == semaphore.size else None):
-            await semaphore.acquire(client)
-    except TimeoutError:
-        raise QueueTimedOut(
-            f"No slot came free within {timeout:g} seconds. "
-            "Raise QUEUE_TIMEOUT or MAX_CONCURRENT_REQUESTS."
-        ) from None

@@ -3,9 +3,10 @@
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field, replace
-from datetime import date
+from datetime import date, datetime
 
 from geminibridge.core.catalog import ModelFacts
+from geminibridge.core.conversation import Json
 from geminibridge.core.events import Usage, new_id
 from geminibridge.core.keys import Key
 
@@ -83,7 +84,11 @@ class Attempt:
 
     price_factor: float = 1  # of the service tier that answered
     # For an estimate, where the counts are missing or late:
-    likely_output: int = 0
+    likely_output: int = 0  # that has been seen
+    hidden_output: int = 0  # that a whole answer is likely to have, before any of it shows
+    likely_token_hours: float = 0
+    sent_body: Json | None = field(default=None, repr=False)  # while it could be counted
+    is_refused: bool = False  # the upstream did no work
     may_search: bool = False
     was_cut: bool = False  # by the bridge, at a stop sequence or a cap
     charge: float = 0  # what it counts for against a cap
@@ -98,6 +103,7 @@ class Attempt:
             known,
             input=known.input or likely_input,
             output=max(known.output, likely_output),
+            token_hours=known.token_hours or self.likely_token_hours,
             pictures=known.pictures or int(went_well and "pictures" in self.facts.features),
             searches=known.searches or int(went_well and self.may_search),
         )
@@ -108,18 +114,18 @@ class Attempt:
 
         Hanging up before the counts come must not be a way around a cap.
         """
-        if not self.is_sent:
-            self.usage = Usage()
+        if self.is_refused or not self.is_sent:
+            self.usage, self.cost, self.charge = Usage(), None, 0
+            return
         known = self.usage or Usage()
         self.cost = self._cost_of(known) if known != Usage() else None
         self.charge = self.cost or 0
-        is_uncounted = self.usage is None or (known != Usage() and not known.total)
-        is_cut = self.was_cut or (known.total and self.outcome != "ok")
-        if is_uncounted or is_cut or known.output < self.likely_output // 2:
-            self.estimate(known.input or estimate_input(), self.likely_output)
+        is_cut = self.was_cut or self.outcome != "ok"
+        if is_cut or not known.total or known.output < self.likely_output // 2:
+            self.estimate(known.input or estimate_input(), self.likely_output + self.hidden_output)
 
     def _cost_of(self, usage: Usage) -> float | None:
-        cost = self.facts.cost(usage, self.day)
+        cost = self.facts.cost(usage, datetime.fromtimestamp(self.time).astimezone())
         return cost and cost * self.price_factor
 
 

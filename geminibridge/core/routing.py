@@ -2,18 +2,20 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import get_args
 
 from geminibridge.core import web
-from geminibridge.core.catalog import Catalog, ModelFacts, Price
+from geminibridge.core.catalog import Catalog, ModelFacts
 from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import InvalidRequest, ModelNotFound
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.trace import note_change
 
+MAX_NAME = 200
 MODEL_NAME = re.compile(r"(?=.{1,200}\Z)\w[\w.:@+-]*(/\w[\w.:@+-]*)*", re.ASCII)
 # Its provider's features say what it can do.
 _UNKNOWN_MODEL = ModelFacts(context_tokens=32_768, features=frozenset(get_args(Feature)))
@@ -48,6 +50,11 @@ class Target:
     def is_for_chat(self) -> bool:
         return "completion" in self.features and "pictures" not in self.features
 
+    @classmethod
+    def of(cls, upstream: Upstream) -> "Target":
+        """Returns the target for a call that is about no model."""
+        return cls(upstream, "", ModelFacts())
+
     def relays(self, api: str) -> bool:
         return self.upstream.native_api == api
 
@@ -65,17 +72,16 @@ class Route:
     def first(self) -> Target:
         return self.targets[0]
 
-    def able_to(self, needs: set[Feature]) -> "Route":
-        """Refuses what the first choice cannot do, and drops fallbacks that cannot."""
-        if missing := sorted(needs - self.first.features):
+    def require(self, target: Target, needs: set[Feature]) -> None:
+        """Raises unless the target can do all that a request needs."""
+        if missing := sorted(needs - target.features):
             names = ", ".join(_FEATURE_NAMES.get(feature, feature) for feature in missing)
             raise InvalidRequest(
-                f"The model {self.name} (provider {self.first.upstream.name}) does not support "
+                f"The model {self.name} (provider {target.upstream.name}) does not support "
                 f"{names}. Leave that out, or pick another model.",
                 cause=f"the model does not support {names}",
                 param="model",
             )
-        return replace(self, targets=tuple(t for t in self.targets if needs <= t.features))
 
 
 @dataclass(frozen=True)
@@ -121,7 +127,6 @@ class Router:
     """Turns a model name into a route.
 
     A bare model id goes to the first of `defaults` that can do that model's kind of work.
-    `prices` gives the published prices of an upstream's model, which apply unless some are stated.
     """
 
     def __init__(
@@ -132,9 +137,7 @@ class Router:
         defaults: Sequence[str],
         naming: Naming,
         default_model: str,
-        prices: Callable[[str, str], tuple[Price, ...]],
     ) -> None:
-        self._prices = prices
         self._default_model = default_model
         self._reported: dict[str, Mapping[str, ModelFacts]] = {}  # by providers of other models
         self.upstreams = upstreams
@@ -255,13 +258,13 @@ class Router:
             known = reported.get(model) or reported.get(f"{model}:latest") or _UNKNOWN_MODEL
             return self._priced(upstream, model, self.catalog.facts(name, model, unknown=known))
         if self._names.is_model_id(model):
-            return self._priced(upstream, model, self.catalog.facts(name, model))
+            return self._priced(
+                upstream, model, self.catalog.facts(name, unknown=self.catalog.facts(model))
+            )
         return None
 
     def _priced(self, upstream: Upstream, model: str, facts: ModelFacts) -> Target:
-        if "prices" not in facts.model_fields_set:
-            facts = facts.model_copy(update={"prices": self._prices(upstream.name, model)})
-        return Target(upstream, model, facts)
+        return Target(upstream, model, facts.published_at(partial(upstream.cost, model)))
 
     def _list(self) -> None:
         names = dict.fromkeys([*self.catalog.listed(), *self._aliases])

@@ -10,9 +10,10 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from geminibridge.core.capture import Capture
+from geminibridge.core.secrets import may_be_secret
 
 _MAX_CHANGES, _MAX_NAMES = 30, 12
-_NAME = re.compile(r"(?!.*[A-Za-z0-9]{25})[A-Za-z][\w.=-]{0,39}", re.ASCII)  # and not like a key
+_NAME = re.compile(r"[A-Za-z][\w.=-]{0,39}", re.ASCII)
 _current: ContextVar["Trace | None"] = ContextVar("trace", default=None)
 
 
@@ -34,7 +35,9 @@ def note_change(sentence: str) -> None:
 
 def note_names(what: str, names: Iterable[str]) -> None:
     """Records a change to fields or tools, if there are any. Only what looks like a name shows."""
-    shown = sorted({name if _NAME.fullmatch(name) else "(another)" for name in names})
+    shown = sorted(
+        {n if _NAME.fullmatch(n) and not may_be_secret(n) else "(another)" for n in names}
+    )
     if shown:
         note_change(
             f"{what}: {', '.join(shown[:_MAX_NAMES])}{' and more' * (len(shown) > _MAX_NAMES)}."

@@ -23,15 +23,10 @@ from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
 from geminibridge.providers.google.sign_in import GoogleToken
 from geminibridge.providers.shared.credentials import key_ring
-from geminibridge.providers.shared.failures import (
-    count_of,
-    expecting_shape,
-    finish_reason,
-    from_refusal,
-    text_of,
-)
+from geminibridge.providers.shared.failures import count_of, expecting_shape, finish_reason, text_of
 from geminibridge.providers.shared.http import HttpProvider
 from geminibridge.providers.shared.optional_fields import OptionalFields, note_refused, note_unsent
+from geminibridge.providers.shared.refusals import from_refusal
 from geminibridge.providers.shared.tool_calls import (
     PLACEHOLDER_SIGNATURE,
     PLAIN_NAME,

@@ -14,6 +14,7 @@ from geminibridge.config.settings import Settings
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError, MethodNotAllowed, NotFound
 from geminibridge.core.own_code import OWN_CODE
+from geminibridge.core.secrets import path_without_secrets
 from geminibridge.dialects.shared.conversation_store import ConversationStore
 from geminibridge.dialects.shared.endpoints import Context, Dialect, Endpoint
 from geminibridge.server.admin.recent_requests import RecentRequests
@@ -25,7 +26,7 @@ from geminibridge.server.http.middleware import Middleware, request_state
 from geminibridge.server.http.paths import PathCorrector
 from geminibridge.server.http.request import BridgeRequest, all_headers, header
 from geminibridge.server.inspector.keeping import Inspector
-from geminibridge.server.summary import RequestSummary, path_without_secrets, program_in
+from geminibridge.server.summary import RequestSummary, program_in
 
 log = structlog.get_logger()
 
@@ -97,7 +98,8 @@ class App(Quart):
         summary.route, summary.dialect = request.endpoint or "unknown", dialect.name
         summary.is_routine = access not in ("full", "bulk")
         if endpoint is None:
-            path = path_without_secrets(request.path, self._settings.bearer_token)
+            chosen = [each.get_secret_value() for each in [self._settings.bearer_token] if each]
+            path = path_without_secrets(request.path, chosen)[:120]
             summary.unknown_path = f"{request.method[:10]} {path}"
         self._recent.begin(summary)
 
@@ -178,7 +180,7 @@ class App(Quart):
 
     def _end(self, summary: RequestSummary) -> None:
         if summary.submission:
-            summary.submission.cancel()
+            summary.submission.leave()
         summary.close()
         self._recent.end(summary)
         self._inspector.end(summary)

@@ -75,12 +75,14 @@ async def serve(
     is_asked_to_stop: Callable[[], bool],
 ) -> None:
     """Serves until it is asked to stop, and then drains the requests and stops the workers."""
-    stop_asked = asyncio.Event()
+    stop_asked, asked_again = asyncio.Event(), asyncio.Event()
 
     def on_signal() -> None:
-        if stop_asked.is_set():
-            engine.abort()
-        stop_asked.set()
+        (asked_again if stop_asked.is_set() else stop_asked).set()
+
+    async def finish() -> None:
+        await engine.drain()
+        await app.middleware.wait_for_responses(None)
 
     _on_stop_signal(on_signal)
     cap = connection_cap(engine.queue.figures()["max_concurrent"])
@@ -93,7 +95,9 @@ async def serve(
     try:
         await stop_asked.wait()
         log.info("stopping", **engine.queue.figures())
-        await engine.drain(drain_seconds)
+        endings = [asyncio.create_task(finish()), asyncio.create_task(asked_again.wait())]
+        await asyncio.wait(endings, timeout=drain_seconds, return_when=asyncio.FIRST_COMPLETED)
+        engine.abort()
         await app.middleware.wait_for_responses(_FLUSH_SECONDS)
     finally:
         releasing.cancel()

@@ -3,10 +3,8 @@
 import re
 import time
 from dataclasses import dataclass, field
-from typing import Any
 
 import structlog
-from pydantic import SecretStr
 
 from geminibridge.config.client_tokens import Client
 from geminibridge.core.engine import Submission
@@ -14,6 +12,7 @@ from geminibridge.core.errors import BridgeError
 from geminibridge.core.events import Usage, new_id
 from geminibridge.core.records import Record, milliseconds
 from geminibridge.core.routing import MODEL_NAME
+from geminibridge.core.secrets import may_be_secret
 from geminibridge.core.trace import Trace
 from geminibridge.dialects.shared.endpoints import Context
 
@@ -21,8 +20,6 @@ log = structlog.get_logger()
 
 CLIENT_LEFT = 499
 _PROGRAM = re.compile(r"[A-Za-z][\w.-]{0,23}(?=[/ ]|\Z)", re.ASCII)
-_PATH_WORD = re.compile(r"(?:[A-Za-z][A-Za-z_.]{0,21}|v\d[a-z]{0,5}\d?)?")
-_MAX_PATH = 120
 
 
 @dataclass
@@ -55,12 +52,12 @@ class RequestSummary:
         return "cancelled" if self.status == CLIENT_LEFT else "ok"
 
     @property
-    def submission(self) -> Submission[Any] | None:
+    def submission(self) -> Submission | None:
         return self.context.submission if self.context else None
 
     @property
     def records(self) -> list[Record]:
-        return self.submission.records if self.submission else []
+        return self.submission.records if self.submission and self.submission.is_billed else []
 
     @property
     def dropped_messages(self) -> int:
@@ -117,23 +114,11 @@ def program_in(user_agent: str | None) -> str:
     return found[0] if found else "unknown"
 
 
-def path_without_secrets(path: str, token: SecretStr | None) -> str:
-    """Returns a path with "…" for each part that is not a plain word.
-
-    Generated secrets are longer than any word, but the owner may have chosen a short `token`.
-    """
-    if token:
-        path = path.replace(token.get_secret_value(), "…")
-    parts = re.split("([/:])", path)
-    parts[::2] = [part if _PATH_WORD.fullmatch(part) else "…" for part in parts[::2]]
-    return "".join(parts)[:_MAX_PATH]
-
-
 def _if_only_a_name(asked: str | None) -> str | None:
     """Returns the model asked for, if it is safe to log.
 
     People paste prompts and keys into the wrong field.
     """
-    if asked and MODEL_NAME.fullmatch(asked) and not re.search(r"\w{20}|^AIza|^sk-|^gb-", asked):
+    if asked and MODEL_NAME.fullmatch(asked) and not may_be_secret(asked):
         return asked[:60]
     return None

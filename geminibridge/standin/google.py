@@ -17,6 +17,7 @@ _TARGET = re.compile(
     r"(?P<verb>streamGenerateContent\?alt=sse|generateContent|countTokens"
     r"|batchEmbedContents|embedContent)"
 )
+FILE_TOKENS = 480_000
 _STATUS_NAMES = {
     400: "INVALID_ARGUMENT",
     401: "UNAUTHENTICATED",
@@ -122,7 +123,17 @@ def _count(model: str, body: Json, *, vertex: bool) -> Reply:
     )
     if body.keys() - {"model", "contents", *known}:
         return refusal(400, "Invalid JSON payload received. Unknown name.")
-    return json_reply({"totalTokens": len(json.dumps(request["contents"])) // 4})
+    tokens, details = input_tokens(request)
+    return json_reply({"totalTokens": tokens, "promptTokensDetails": details})
+
+
+def input_tokens(request: Json) -> tuple[int, list[Json]]:
+    """Counts a request's input. Every file is long, and nothing in the request says so."""
+    parts = [part for each in request["contents"] for part in each.get("parts", [])]
+    files = sum("fileData" in part for part in parts)
+    counts = {"TEXT": len(json.dumps(request["contents"])) // 4, "VIDEO": files * FILE_TOKENS}
+    details = [{"modality": name, "tokenCount": count} for name, count in counts.items() if count]
+    return sum(counts.values()), details
 
 
 def vector_for(text: str, dimensions: int | None = None) -> list[float]:

@@ -4,14 +4,12 @@ from dataclasses import replace
 from functools import partial
 
 from geminibridge.config.live_settings import LiveSettings
-from geminibridge.config.ownership import OwnershipFile
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
 from geminibridge.dialects.anthropic import routes as anthropic
 from geminibridge.dialects.gemini import routes as gemini
-from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.dialects.ollama import routes as ollama
 from geminibridge.dialects.openai import files as openai_files
 from geminibridge.dialects.openai import routes as openai
@@ -25,6 +23,7 @@ from geminibridge.server.app import App
 from geminibridge.server.guards.auth import AuthGuard
 from geminibridge.server.inspector.keeping import Inspector
 from geminibridge.usage.report import latest_requests
+from geminibridge.wiring.engine import build_storage
 
 DIALECTS = [openai.DIALECT, ollama.DIALECT, anthropic.DIALECT, gemini.DIALECT]
 
@@ -61,12 +60,8 @@ def build_app(
 
 
 def storage_dialects(setup: Setup, engine: Engine) -> list[Dialect]:
-    """Returns the routes for files and caches, and has the engine ask whose each one is."""
-    direct = next(each for each in engine.router.defaults if "embedding" in each.features)
-    owners = OwnershipFile(setup.state.ownership_file)
-    storage = Storage(direct, owners, setup.settings.request_timeout)
-    engine.required_key, engine.stored_tokens = storage.required_key, storage.stored_tokens
-    endpoints = gemini.storage_endpoints(storage, setup.settings)
+    """Returns the routes for files and caches."""
+    endpoints = gemini.storage_endpoints(build_storage(setup, engine.router), setup.settings)
     return [
         replace(openai.DIALECT, prefix="/v1/files", endpoints=openai_files.ENDPOINTS),
         replace(gemini.DIALECT, prefix="/upload", endpoints=endpoints),

@@ -11,9 +11,9 @@ class DemoLedger(StoredLedger):
         attempt.provider, attempt.charge = "demo", 0
         super().book(caller, attempt)
 
-    def settle(self, caller: Caller, attempt: Attempt) -> None:
+    def settle(self, caller: Caller, attempt: Attempt) -> bool:
         attempt.cost = attempt.charge = 0
-        super().settle(caller, attempt)
+        return super().settle(caller, attempt)
 
     def count_request(self, record: Record) -> None:
         record.provider = "demo"

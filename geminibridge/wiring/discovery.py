@@ -11,9 +11,12 @@ from pydantic import BaseModel, ValidationError
 
 from geminibridge.config.files import write_private
 from geminibridge.core.catalog import ModelFacts
+from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError
+from geminibridge.core.jobs import Call
 from geminibridge.core.provider import Upstream
-from geminibridge.core.routing import Router
+from geminibridge.core.records import Caller
+from geminibridge.core.routing import Router, Target
 
 log = structlog.get_logger()
 
@@ -29,6 +32,15 @@ class _Listing(BaseModel):
 class _Cache(BaseModel):
     version: Literal[1]
     providers: dict[str, _Listing]
+
+
+async def list_models(engine: Engine, upstream: Upstream) -> dict[str, ModelFacts]:
+    call = Call(
+        Target.of(upstream),
+        lambda provider, attempt: provider.list_models(attempt),
+        seconds=_FETCH_SECONDS,
+    )
+    return await engine.ask(call, Caller("", "bridge", "bridge"))
 
 
 class Discovery:
@@ -48,27 +60,26 @@ class Discovery:
             if name in intervals:
                 router.learn(name, listing.models)
 
-    async def run(self) -> None:
-        await asyncio.gather(*(self._follow(self._router.upstreams[n]) for n in self._intervals))
+    async def run(self, engine: Engine) -> None:
+        upstreams = (self._router.upstreams[name] for name in self._intervals)
+        await asyncio.gather(*(self._follow(engine, each) for each in upstreams))
 
-    async def _follow(self, upstream: Upstream) -> None:
+    async def _follow(self, engine: Engine, upstream: Upstream) -> None:
         interval, pause = self._intervals[upstream.name], _CHECK_SECONDS
         while True:
             listing = self._cache.providers.get(upstream.name)
             is_fresh = listing is not None and 0 <= time.time() - listing.fetched < interval
-            if is_fresh or not upstream.has_credentials() or await self._refresh(upstream):
+            if is_fresh or not upstream.has_credentials() or await self._refresh(engine, upstream):
                 pause = _CHECK_SECONDS
             else:
                 pause = min(pause * 8, int(interval))
             await asyncio.sleep(pause)
 
-    async def _refresh(self, upstream: Upstream) -> bool:
+    async def _refresh(self, engine: Engine, upstream: Upstream) -> bool:
         try:
-            async with asyncio.timeout(_FETCH_SECONDS):
-                models = await upstream.provider.list_models()
-        except (BridgeError, TimeoutError) as error:
-            cause = error.cause if isinstance(error, BridgeError) else "no answer in time"
-            log.debug("model_list_not_fetched", provider=upstream.name, cause=cause)
+            models = await list_models(engine, upstream)
+        except BridgeError as error:
+            log.debug("model_list_not_fetched", provider=upstream.name, cause=error.cause)
             return False
         earlier = self._cache.providers.get(upstream.name)
         self._cache.providers[upstream.name] = _Listing(fetched=time.time(), models=models)

@@ -1,25 +1,31 @@
 """From the user's settings to an engine with its providers and aliases."""
 
+from collections.abc import Callable
+from datetime import datetime
 from functools import partial
 
 from geminibridge.config import routes_file as specs
+from geminibridge.config.ownership import OwnershipFile
 from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.settings import Settings
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import Snapshot
 from geminibridge.core.budget import Budget
-from geminibridge.core.engine import Engine, Limits
+from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
+from geminibridge.core.events import Usage
 from geminibridge.core.history import HistoryLimits
+from geminibridge.core.jobs import Limits
 from geminibridge.core.ledger import Ledger
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Caps
 from geminibridge.core.routing import Router
+from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.providers.google.access import direct_route, has_credentials, locked_features
 from geminibridge.providers.google.catalog import gemini_catalog, with_plain_ids
 from geminibridge.providers.google.options import GEMINI_API
-from geminibridge.providers.prices.published import GOOGLE, PublishedPrices
+from geminibridge.providers.prices import GOOGLE, published_cost
 from geminibridge.wiring.discovery import Discovery
 from geminibridge.wiring.naming import build_naming, check_fallbacks, mistake_in_aliases
 
@@ -29,12 +35,19 @@ _A_DAY = 24 * 3600.0
 
 def build_engine(setup: Setup, ledger: Ledger | None = None, *, demo: bool = False) -> Engine:
     settings = setup.settings
+    router = _router(setup, RoutesFile() if demo else _declared(setup))
     return Engine(
-        _router(setup, RoutesFile() if demo else _declared(setup)),
+        router,
         SlotQueue(settings.max_concurrent_requests, settings.queue_timeout),
         _limits(settings),
         Budget(_caps(settings), ledger or Ledger()),
+        build_storage(setup, router),
     )
+
+
+def build_storage(setup: Setup, router: Router) -> Storage:
+    direct = next(each for each in router.defaults if "embedding" in each.features)
+    return Storage(direct, OwnershipFile(setup.state.ownership_file))
 
 
 def apply_settings(engine: Engine, routes: RoutesFile, snapshot: Snapshot) -> None:
@@ -136,13 +149,13 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
                 partial(has_credentials, spec, setup),
                 GEMINI_API if isinstance(spec, _RELAYING) else "",
                 partial(locked_features, spec, setup),
+                _price_list(spec),
             )
             for name, spec in declared.items()
         },
         defaults=[settings.backend, direct],
         naming=naming,
         default_model="gemini",
-        prices=PublishedPrices(_billing_addresses(declared)).of,
     )
     if mistake := mistake_in_aliases(routes, naming.aliases, router):
         raise SetupError(f"{setup.routes_path}: {mistake}.")
@@ -150,10 +163,8 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
     return router
 
 
-def _billing_addresses(declared: dict[str, specs.ProviderSpec]) -> dict[str, str]:
-    """Returns, for each provider, the address that says whose published prices apply."""
-    return {name: GOOGLE for name, spec in declared.items() if spec.serves_gemini} | {
-        name: spec.base_url
-        for name, spec in declared.items()
-        if isinstance(spec, specs.OpenAICompatibleSpec | specs.AnthropicSpec)
-    }
+def _price_list(spec: specs.ProviderSpec) -> Callable[[str, Usage, datetime], float | None]:
+    """Chooses by its address whose published prices apply to a provider."""
+    address = GOOGLE if spec.serves_gemini else getattr(spec, "base_url", None)
+    is_priced = address and not isinstance(spec, specs.OllamaSpec)
+    return partial(published_cost, str(address)) if is_priced else lambda *_: None

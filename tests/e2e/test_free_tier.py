@@ -45,7 +45,7 @@ def test_a_tool_loop_finishes_and_only_lasting_limits_fail(direct_bridge, upstre
         assert (steps, ask().output_text) == (list(range(STEPS)), "Done.")
         assert set(tier.refusals) == {"search", "minute", "503"}
 
-        with pytest.raises(openai.RateLimitError, match="PRO_MODEL"):
+        with pytest.raises(openai.RateLimitError, match="not on this key"):
             ask("gpt-4o")
         with pytest.raises(openai.RateLimitError, match="daily") as spent:
             ask()

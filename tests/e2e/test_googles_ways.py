@@ -175,7 +175,7 @@ NO_FREE_TIER["error"]["message"] = "Quota exceeded, limit: 0, model: pro\nPlease
 @pytest.mark.parametrize(
     ("reply", "status", "words"),
     [
-        (json_reply(NO_FREE_TIER, 429), 429, "PRO_MODEL"),
+        (json_reply(NO_FREE_TIER, 429), 429, "not on this key"),
         (refusal(429, "Your project has exceeded its spending cap."), 429, "billing settings"),
         (refusal(400, "Monthly spend cap reached."), 429, "billing settings"),
         (refusal(429, "Denied.", {"reason": "PUP_LIMITED_DISABLED"}), 500, "disabled this account"),

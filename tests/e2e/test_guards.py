@@ -127,7 +127,7 @@ def test_a_websocket_handshake_is_refused(bridge):
             b"Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
         )
         refusal = b"".join(iter(lambda: connection.recv(4096), b""))
-    assert refusal.startswith(b"HTTP/1.1 403")
+    assert refusal.startswith(b"HTTP/1.1 426")
     assert b"WebSockets are not supported" in refusal
 
 

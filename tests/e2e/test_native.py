@@ -160,9 +160,9 @@ def test_the_sdk_survives_keep_alives_and_plain_chat_times_out(direct_bridge, up
     upstream.reply(says(pause(0.7), "Late"), says(Hold()))
     config = types.GenerateContentConfig(**TOOLS)
     with google_sdk(bridge) as client:
-        stream = client.models.generate_content_stream(model="gemini", contents="Hi", config=config)
-        texts = [each.text for each in stream]
-    assert (texts[0], "Late" in texts) == (None, True)
+        chat = client.chats.create(model="gemini", config=config)
+        assert "Late" in [each.text for each in chat.send_message_stream("Hi")]
+        assert [turn.role for turn in chat.get_history(curated=True)][:2] == ["user", "model"]
     silent = bridge.http.post(f"{STREAM}?alt=sse", json=HI)
     assert silent.json()["error"]["status"] == "DEADLINE_EXCEEDED"
 

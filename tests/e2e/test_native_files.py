@@ -4,6 +4,9 @@ import base64
 import hashlib
 import io
 import json
+import time
+from dataclasses import replace
+from datetime import UTC, datetime
 from urllib.parse import urlsplit
 
 import pytest
@@ -13,7 +16,9 @@ from google.genai import errors
 from geminibridge.config.client_tokens import ClientTokens
 from geminibridge.config.files import is_exposed
 from geminibridge.config.ownership import Ownership, OwnershipFile
+from geminibridge.core.events import Usage
 from geminibridge.dialects.gemini.uploads import MOST_FOR_A_CLIENT
+from geminibridge.providers.prices import GOOGLE, published_cost
 from tests.e2e.test_native import google_sdk
 from tests.support.bridge import CHAT, FLASH, TOKEN, URL_KEY, chat_body, error_of, eventually, head
 from tests.support.upstream import Hold, says
@@ -216,10 +221,10 @@ def test_the_owners_limits_hold(direct_bridge, upstream):
         assert upload(client, b"x" * 10)
         with pytest.raises(errors.ClientError, match="MAX_UPLOAD_BYTES"):
             upload(client, b"x" * 11)
-        with pytest.raises(errors.ClientError, match="cannot price"):
-            client.caches.create(model="gemini", config={"contents": "Hi"})
-        with pytest.raises(errors.ClientError, match="cannot price"):
-            client.caches.update(name="cachedContents/x", config={"ttl": "9s"})
+        with pytest.raises(errors.ClientError, match=r"more than .* has left"):
+            client.caches.create(
+                model="gemini", config={"contents": "Hi " * 9999, "ttl": "9000000s"}
+            )
     undeclared = bridge.anonymous("POST", address_for(bridge), FINISH, content=iter([b"x" * 6] * 2))
     assert (undeclared.status_code, undeclared.headers["x-goog-upload-status"]) == (413, "final")
     stalled = head(f"POST {urlsplit(address_for(bridge)).path}", "Content-Length: 9", token=None)
@@ -260,7 +265,106 @@ def test_hanging_up_is_charged_for_the_file_that_the_request_named(bridge, upstr
         eventually(lambda: any(each.target == WHOLE for each in upstream.received))
     bridge.wait_until_idle()
     recent = bridge.http.get("/ui/api/status").json()["recent"]
-    assert recent[0]["charged_usd"] > 0.02  # 100,000 tokens; the request alone is under a cent
+    assert recent[0]["charged_usd"] > 0.3  # by Google's count; the request alone is under a cent
     hidden = {"inlineData": {"data": "YQ=="}, "functionResponse": {"parts": parts}}
     refused = bridge.http.post(WHOLE, json={"contents": [{"parts": [hidden]}]})
     assert "more than one kind of data" in refused.text
+
+
+def test_deleting_while_listing_leaves_nothing_and_lists_once(bridge, upstream):
+    held = upstream.storage.held.setdefault(bridge.environment["GEMINI_API_KEY"], {})
+    held |= {f"files/old{at}": {"name": f"files/old{at}"} for at in range(250)}
+    with sdk_for(bridge) as client:
+        for file in client.files.list():
+            client.files.delete(name=file.name)
+    assert not held
+    assert sum(each.method == "GET" for each in upstream.received) == 3
+
+
+def test_what_a_caller_made_is_its_own_though_it_hung_up(bridge, upstream, monkeypatch):
+    token, other = new_client(bridge, "files-eve"), new_client(bridge, "files-fay")
+    hold, answer = Hold(), type(upstream.storage).__call__
+
+    def slowly(storage, received):
+        reply = answer(storage, received)
+        is_making = "upload_id" in received.target or received.target.endswith("Contents")
+        return replace(reply, steps=[hold, *reply.steps]) if is_making else reply
+
+    address = urlsplit(address_for(bridge, token)).path
+    monkeypatch.setattr(type(upstream.storage), "__call__", slowly)
+    cache = json.dumps({"model": "gemini", "contents": [{"parts": [{"text": "Hi"}]}]}).encode()
+    finishing = [f"{name}: {value}" for name, value in FINISH.items()]
+    for path, headers, body in (
+        (address, finishing, b"hello"),
+        ("/v1beta/cachedContents", [], cache),
+    ):
+        before = len(upstream.received)
+        with bridge.connect() as connection:
+            length = f"Content-Length: {len(body)}"
+            connection.sendall(head(f"POST {path}", length, *headers, token=token) + body)
+            eventually(lambda before=before: len(upstream.received) > before)
+    hold.release()
+    (names,) = map(list, upstream.storage.held.values())
+    owners = OwnershipFile(bridge.state / "ownership.json")
+    eventually(lambda: {*map(str.lower, names)} <= owners.all().keys())
+    for secret, status in ((other, 403), (token, 200)):
+        deleted = [
+            bridge.anonymous("DELETE", f"/v1beta/{n}", {"x-goog-api-key": secret}) for n in names
+        ]
+        assert [each.status_code for each in deleted] == [status] * 2
+
+
+def test_nothing_is_left_at_google_that_could_not_be_recorded(direct_bridge, upstream):
+    bridge = direct_bridge()
+    (bridge.state / "ownership.lock").mkdir()  # no write can begin, as on a full disk
+    with sdk_for(bridge) as client:
+        with pytest.raises(errors.ServerError, match="Cannot write"):
+            upload(client)
+        with pytest.raises(errors.ServerError, match="Cannot write"):
+            client.caches.create(model="gemini", config={"contents": "Hi"})
+    assert not any(upstream.storage.held.values())
+
+
+def test_a_client_cannot_claim_a_file_that_was_made_elsewhere(bridge, upstream):
+    upstream.storage.held[bridge.environment["GEMINI_API_KEY"]] = {"files/a": {"name": "files/a"}}
+    with sdk_for(bridge, new_client(bridge, "files-gil")) as client:
+        with pytest.raises(errors.ClientError, match="already exists"):
+            upload(client, name="a")
+        assert not list(client.files.list())
+
+
+def test_a_cache_is_booked_for_its_making_and_its_keeping(bridge, upstream):
+    with sdk_for(bridge, new_client(bridge, "files-hal", daily_usd=9)) as client:
+        cache = client.caches.create(
+            model="gemini", config={"contents": "a" * 400_000, "ttl": "7200s"}
+        )
+        client.caches.update(name=cache.name, config={"ttl": "18000s"})
+    extended, made = bridge.http.get("/ui/api/status").json()["recent"][:2]
+    millions = cache.usage_metadata.total_token_count / 1e6
+    making = published_cost(GOOGLE, FLASH, Usage(10**6), datetime.now(UTC))
+    assert made["charged_usd"] == pytest.approx(millions * (making + 2), rel=0.01)
+    assert extended["charged_usd"] == pytest.approx(millions * 3, rel=0.01)
+
+
+def test_the_inspector_hides_an_open_uploads_address(direct_bridge):
+    bridge = direct_bridge()
+    bridge.http.post("/ui/api/inspector", json={"on": True})
+    address = address_for(bridge)
+    asked = bridge.anonymous("POST", address, {"x-goog-upload-command": "query"})
+    path = f"/ui/api/inspector/{asked.headers['x-request-id']}"
+    shown = eventually(lambda: (got := bridge.http.get(path)).is_success and got.text)
+    assert ("/sessions/" in shown, address[-48:] in shown) == (True, False)
+
+
+def test_stopping_lets_an_upload_finish(direct_bridge):
+    bridge = direct_bridge()
+
+    def slowly():
+        yield b"first"
+        bridge.process.terminate()
+        eventually(lambda: bridge.logs("stopping"))
+        time.sleep(1.5)
+        yield b"last"
+
+    done = bridge.anonymous("POST", address_for(bridge), FINISH, content=slowly())
+    assert done.json()["file"]["sizeBytes"] == "9"

@@ -14,7 +14,7 @@ from datetime import UTC, datetime, timedelta
 import httpx
 import psutil
 
-from geminibridge.standin.google import refusal
+from geminibridge.standin.google import FILE_TOKENS, refusal
 from geminibridge.standin.loopback import NO_REPLY, Cut, Reply
 from tests.load.measuring import Verdicts
 from tests.support.bridge import CHAT, FLASH, Bridge, chat_body, eventually
@@ -25,6 +25,9 @@ SLOTS = 5
 ROUTES = ("cli", "direct")
 GEMINI_ACTIONS = ("generateContent", "streamGenerateContent?alt=sse", "streamGenerateContent")
 FATES = {"answer": 8, "hang-up": 4, "reset": 2, "always reset": 0.5, "cut": 1, "overloaded": 1}
+FATES |= {"refused": 1, "video": 1}
+LEAVING = ("hang-up", "video")
+VIDEO = "https://www.youtube.com/watch?v=a"
 CAPS = (150, 210)  # in cents: on the first day, and from just before midnight
 PROMPT, TOKENS = "word " * 800, 1000  # for each cent that a send costs
 LARGE = 3  # cents a send at midnight, so that the requests then in flight would spend the cap
@@ -34,6 +37,9 @@ type = "gemini-api"
 
 [models."{FLASH}-*"]
 prices = [{{ input = 10, output = 0 }}]
+
+[models."{FLASH}-video-*"]
+prices = [{{ input = {10 * TOKENS / FILE_TOKENS}, output = 0 }}]
 """
 
 
@@ -50,6 +56,8 @@ class Job:
     sent: Counter = field(default_factory=Counter)  # by day, as is `booked`
     booked: Counter = field(default_factory=Counter)
     unsettled: int = 0
+    billed: float = 0  # in cents, as is `charged`
+    charged: float = 0
 
     @property
     def cents(self):
@@ -86,7 +94,7 @@ class Billing:
         self._kill_during("bridge kill", ROUTES, self._kill_bridge)
         self._start(CAPS[0])
         while self.cents[self._day] < 2 * CAPS[0] and len(self.jobs) < 4 * CAPS[0]:
-            if all(job.is_refused for job in self._round(self._mixed()) if job.fate != "hang-up"):
+            if all(job.is_refused for job in self._round(self._mixed()) if job.fate not in LEAVING):
                 break
         self._bridge.stop()
         midnight = int(time.time() + 2 * self._slowest_start + 3)
@@ -103,7 +111,12 @@ class Billing:
         is_first = job.sent.total() == 1
         if job.fate == "overloaded" and is_first:
             return refusal(503, "Overloaded.")
+        if job.fate == "refused":
+            return refusal(400, "Request contains an invalid argument.")
         self.cents[self._day] += job.cents
+        job.billed += job.cents
+        if job.fate == "video":  # its caller leaves before any count
+            return Reply([pause(5)])
         if job.fate == "always reset" or (job.fate == "reset" and is_first):
             return NO_REPLY
         if job.fate == "cut" and is_first:
@@ -123,7 +136,8 @@ class Billing:
     def _plan(self, fates, routes=ROUTES):
         jobs = []
         for fate in fates:
-            model, route = f"{FLASH}-{len(self.jobs)}", routes[len(self.jobs) % len(routes)]
+            kind = "video-" * (fate == "video")
+            model, route = f"{FLASH}-{kind}{len(self.jobs)}", routes[len(self.jobs) % len(routes)]
             self.jobs[model] = Job(model, route, fate, self._dice.choice([0.005, 0.05, 0.2, 0.6]))
             jobs.append(self.jobs[model])
         return jobs
@@ -148,9 +162,12 @@ class Billing:
         if job.fate != "many" and self._dice.random() < 0.5:
             path = f"/v1beta/models/{body['model']}:{self._dice.choice(GEMINI_ACTIONS)}"
             body = {"contents": [{"role": "user", "parts": [{"text": PROMPT * job.cents}]}]}
-        if job.fate == "hang-up":
+        if job.fate == "video":
+            path = f"/v1beta/models/{job.route}/{job.model}:{self._dice.choice(GEMINI_ACTIONS)}"
+            body = {"contents": [{"role": "user", "parts": [{"fileData": {"fileUri": VIDEO}}]}]}
+        if job.fate in LEAVING:
             with self._bridge.begin(body, path):
-                time.sleep(job.leaves_after)
+                time.sleep(0.6 if job.fate == "video" else job.leaves_after)
             return
         try:
             job.is_refused = "DAILY_BUDGET_USD" in self._bridge.http.post(path, json=body).text
@@ -195,13 +212,9 @@ def _zone(seconds_ahead):
 
 def read_ledger(path, jobs):
     with closing(sqlite3.connect(path)) as database:
-        query = "SELECT model, day, status FROM attempts"
-        if database.execute("PRAGMA user_version").fetchone()[0] < 3:
-            query = (
-                "SELECT attempts.model, day, attempts.status "
-                "FROM attempts JOIN generations ON generation = generations.id"
-            )
-        for model, day, status in database.execute(query):
+        query = "SELECT model, day, status, charged_usd FROM attempts"
+        for model, day, status, charged in database.execute(query):
+            jobs[model].charged += 100 * charged
             jobs[model].booked[day] += 1
             jobs[model].unsettled += status == "running"
 
@@ -224,6 +237,13 @@ def judge(billing):
         table.add(f"At most {SLOTS} bookings unsent at {kill}", unsent, met=unsent <= SLOTS)
     unsettled = sum(job.unsettled for job in jobs if job.kill != "bridge kill")
     table.add("A living bridge settles each booking", f"{unsettled} were not", met=not unsettled)
+    alive = [job for job in jobs if not job.kill]
+    for side, sign in (("below", -1), ("above", 1)):
+        wrong = [
+            job for job in alive if sign * (job.charged - job.billed) > 0.02 * job.billed + 1e-6
+        ]
+        print(*wrong, sep="\n", end="", file=sys.stderr)
+        table.add(f"No request is charged 2% {side} its bill", f"{len(wrong)} were", met=not wrong)
     many = [job for job in jobs if job.fate == "many"]
     before_midnight = LARGE * sum(job.sent[billing.days[0]] for job in many)  # under the raised cap
     for day, cap, cents, each in (

@@ -19,7 +19,7 @@ _PRELOADED = [
     "geminibridge.commands.cli",
     "geminibridge.commands.serve",
     "geminibridge.providers.google.direct",
-    "tests.support.preloaded_prices",
+    "genai_prices.data",
 ]
 
 

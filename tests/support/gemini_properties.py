@@ -6,9 +6,9 @@ from functools import partial
 
 from geminibridge.config.settings import Settings
 from geminibridge.core import history, jsontext
+from geminibridge.core.chat_jobs import fit_to_model
 from geminibridge.core.conversation import estimated_tokens
 from geminibridge.core.errors import InvalidRequest
-from geminibridge.core.jobs import fit_to_model
 from geminibridge.core.keys import Key
 from geminibridge.core.native import NativeRequest
 from geminibridge.core.records import Attempt

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from geminibridge.config.routes_file import AcpSpec
 from geminibridge.core import history, jsontext
+from geminibridge.core.chat_jobs import fit_to_model
 from geminibridge.core.conversation import Message
 from geminibridge.core.errors import BridgeError, InvalidRequest
-from geminibridge.core.jobs import fit_to_model
 from geminibridge.core.keys import Key
 from geminibridge.core.records import Attempt
 from geminibridge.dialects.anthropic.request import MessagesRequest

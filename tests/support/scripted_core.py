@@ -3,13 +3,17 @@
 import asyncio
 from collections import defaultdict, deque
 from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 
 from geminibridge.core.budget import Budget
 from geminibridge.core.catalog import CHAT_FEATURES, ModelFacts
+from geminibridge.core.chat_jobs import ChatJob
 from geminibridge.core.conversation import Conversation, Message, Text
-from geminibridge.core.engine import Engine, Limits
+from geminibridge.core.engine import Engine
 from geminibridge.core.events import Finish, TextDelta, Usage
 from geminibridge.core.history import HistoryLimits
+from geminibridge.core.jobs import EmbeddingJob, Limits
 from geminibridge.core.keys import Key, KeyRing
 from geminibridge.core.ledger import Ledger
 from geminibridge.core.provider import Provider, Upstream
@@ -18,11 +22,11 @@ from geminibridge.core.records import Attempt, Caller, Caps, Record
 from geminibridge.core.routing import Alias, Naming, Router
 from geminibridge.providers.google.catalog import gemini_catalog
 from geminibridge.providers.google.names import GeminiNames
-from geminibridge.providers.prices.published import GOOGLE, PublishedPrices
+from geminibridge.providers.prices import GOOGLE, published_cost
 
 FLASH, LITE, PRO = "gemini-3.8-flash", "gemini-3.5-flash-lite", "gemini-3.1-pro-preview"
 CALLER = Caller("req_1", "openai", "test")
-PRICES = PublishedPrices({"main": GOOGLE})
+NOTHING_STORED = SimpleNamespace(required_key=lambda *_: None, stored_tokens=lambda _: 0)
 FOREVER = 10**6
 
 
@@ -86,7 +90,13 @@ class Core:
         self.provider, self.records = ScriptedProvider(keys), []
         self.ledger = ledger or Ledger()
         upstreams = {
-            "main": Upstream("main", CHAT_FEATURES | {"embedding"}, True, lambda: self.provider),
+            "main": Upstream(
+                "main",
+                CHAT_FEATURES | {"embedding"},
+                True,
+                lambda: self.provider,
+                cost=partial(published_cost, GOOGLE),
+            ),
             "plain": Upstream("plain", frozenset({"completion"}), False, lambda: self.provider),
         }
         declared = {name: Alias(tuple(targets)) for name, targets in aliases.items()}
@@ -96,7 +106,6 @@ class Core:
             defaults=["main"],
             naming=Naming(declared, GeminiNames(PRO, FLASH), fallbacks),
             default_model=FLASH,
-            prices=PRICES.of,
         )
         limits = Limits(
             HistoryLimits(20, 100, 100_000),
@@ -106,13 +115,21 @@ class Core:
             silence_setting="GEMINI_CLI_TIMEOUT",
         )
         self.engine = Engine(
-            router, SlotQueue(slots, 30), limits, Budget(caps or Caps(), self.ledger)
+            router,
+            SlotQueue(slots, 30),
+            limits,
+            Budget(caps or Caps(), self.ledger),
+            NOTHING_STORED,
         )
         self.engine.observers.append(self.records.append)
         self.script = self.provider.script
 
     def submit(self, conversation=None, *, n=1, streamed=False, caller=CALLER):
-        return self.engine.generate([conversation or ask()] * n, caller, streamed=streamed)
+        jobs = [ChatJob(conversation or ask(), streamed=streamed) for _ in range(n)]
+        return self.engine.submit(jobs, caller)
+
+    def embed(self, request, caller=CALLER):
+        return self.engine.submit([EmbeddingJob(request)], caller)
 
     async def events(self, conversation=None, **options):
         return [event async for _, event in self.submit(conversation, **options).channel]

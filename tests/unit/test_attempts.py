@@ -10,10 +10,10 @@ from geminibridge.core.errors import (
     BridgeError,
     CutOff,
     EmptyAnswer,
+    Forbidden,
     InvalidRequest,
     KeyRefused,
     ModelError,
-    ModelForbidden,
     ModelNotFound,
     NoUsableKey,
     SetupError,
@@ -161,7 +161,7 @@ async def test_embeddings_fall_back_only_to_the_same_model():
     first, other = "gemini-embedding-2", "gemini-embedding-001"
     core = Core(vectors=[first, other, f"main/{first}"])
     core.script(first, [quota()])
-    submission = core.engine.embed(EmbeddingRequest("vectors", ("a",)), CALLER)
+    submission = core.embed(EmbeddingRequest("vectors", ("a",)), CALLER)
     ((_, embeddings),) = [item async for item in submission.channel]
     assert ([*map(list, embeddings.vectors)], embeddings.usage) == ([[1]], Usage(7, 3))
     assert core.provider.asked == [f"{first}/A"] * 2
@@ -188,7 +188,7 @@ async def test_keys_take_turns_and_a_quota_is_for_one_model_and_a_while():
 
 async def test_a_403_for_one_model_leaves_the_others_working():
     core = Core(keys="AB")
-    core.script(PRO, [ModelForbidden("Not for you.")], [ModelForbidden("Not for you.")])
+    core.script(PRO, [Forbidden("Not for you.")], [Forbidden("Not for you.")])
     assert "Not for you." in (await failure_of(core, ask(PRO))).message
     assert await keys_used(core, 2) in ("AB", "BA")
     assert core.engine.readiness() is None

@@ -7,6 +7,7 @@ import pytest
 
 from geminibridge.core import infill
 from geminibridge.core.catalog import ModelFacts
+from geminibridge.core.chat_jobs import fit_to_model
 from geminibridge.core.conversation import EmbeddingRequest, Sampling
 from geminibridge.core.errors import (
     CutOff,
@@ -16,7 +17,6 @@ from geminibridge.core.errors import (
     TimedOut,
 )
 from geminibridge.core.events import Finish, TextDelta, Usage
-from geminibridge.core.jobs import fit_to_model
 from geminibridge.core.tasks import uninterrupted
 from geminibridge.core.trace import Trace
 from geminibridge.providers.shared.optional_fields import note_unsent
@@ -45,9 +45,7 @@ async def test_embeddings_have_the_total_deadline():
     core = Core()
     core.provider.always = [FOREVER]
     with pytest.raises(TimedOut, match="REQUEST_TIMEOUT"):
-        await core.engine.embed(
-            EmbeddingRequest("gemini-embedding-2", ("a",)), CALLER
-        ).channel.opened()
+        await core.embed(EmbeddingRequest("gemini-embedding-2", ("a",)), CALLER).result()
 
 
 async def test_a_retryable_failure_is_told_before_a_lasting_one():

@@ -1,6 +1,7 @@
 """Deadlines, choices, the queue's share and shutting down, on a clock that load cannot move."""
 
 import asyncio
+from contextlib import suppress
 
 import pytest
 
@@ -118,7 +119,9 @@ async def test_draining_lets_answers_finish_and_then_ends_the_rest(virtual_time)
     core.script(FLASH, [5, "In time"], [FOREVER])
     answers = asyncio.gather(core.text(), core.text(), return_exceptions=True)
     await asyncio.sleep(0)
-    await core.engine.drain(10)
+    with suppress(TimeoutError):
+        await asyncio.wait_for(core.engine.drain(), 10)
+    core.engine.abort()
     in_time, late = await answers
     assert (in_time, type(late), virtual_time()) == ("In time", ShuttingDown, 10)
     assert core.engine.readiness().reason == "shutting_down"
@@ -142,7 +145,7 @@ async def test_a_cap_is_lowered_to_the_models_own():
 async def test_a_flood_of_embeddings_leaves_slots_for_chat_and_all_of_it_is_served():
     core, model = Core(), "gemini-embedding-2"
     core.script(model, *[[1]] * 400)
-    flood = [core.engine.embed(EmbeddingRequest(model, ("a",)), CALLER) for _ in range(400)]
+    flood = [core.embed(EmbeddingRequest(model, ("a",)), CALLER) for _ in range(400)]
     await asyncio.sleep(0.5)
     assert await core.text() == "Hello"
     assert core.records[0].queue_wait == 0

@@ -8,9 +8,15 @@ from datetime import date, datetime
 import pytest
 
 from geminibridge.core.budget import Budget
-from geminibridge.core.conversation import EmbeddingRequest
-from geminibridge.core.errors import BudgetExceeded, InvalidToken, ModelError, StaleConnection
-from geminibridge.core.events import Usage
+from geminibridge.core.conversation import EmbeddingRequest, Message, Text
+from geminibridge.core.errors import (
+    BudgetExceeded,
+    BudgetHeld,
+    InvalidToken,
+    ModelError,
+    StaleConnection,
+)
+from geminibridge.core.events import Finish, Usage
 from geminibridge.core.ledger import dollars
 from geminibridge.core.records import Caps
 from tests.support.scripted_core import CALLER, FOREVER, LITE, Core, ask, enter, finished
@@ -32,8 +38,10 @@ async def test_each_attempt_counts_on_the_day_that_it_starts(virtual_time, monke
     core = Core(slots=2)
     core.engine.budget = Budget(Caps(1), core.ledger, lambda: datetime.fromtimestamp(time.time()))  # noqa: DTZ006
     core.provider.always = THREE_QUARTERS
-    with pytest.raises(BudgetExceeded):
-        await core.events(ask(LITE), n=32)
+    reasons = [
+        each.reason for each in await core.events(ask(LITE), n=32) if isinstance(each, Finish)
+    ]
+    assert reasons == ["stop"] * 3 + ["length"] * 29, "the choices that were paid for are kept"
     assert by_day(core) == {"2026-06-01": 0.75, "2026-06-02": 1.5}
 
 
@@ -94,7 +102,7 @@ async def test_only_the_batch_that_failed_is_sent_again():
     core, model = Core(), "gemini-embedding-2"
     core.provider.max_embedding_batch = 100
     core.script(model, *[[Usage(1)]] * 20, [ModelError("Overloaded.", retryable=True)], [Usage(1)])
-    submission = core.engine.embed(EmbeddingRequest(model, ("a",) * 2048), CALLER)
+    submission = core.embed(EmbeddingRequest(model, ("a",) * 2048), CALLER)
     ((_, embeddings),) = [item async for item in submission.channel]
     assert (len(embeddings.vectors), embeddings.usage) == (2048, Usage(21))
     assert [len(each.texts) for each in core.provider.conversations] == [100] * 20 + [48, 48]
@@ -103,3 +111,23 @@ async def test_only_the_batch_that_failed_is_sent_again():
 async def test_money_has_one_format():
     amounts = (0, 1e-9, 0.5, 0.00384, 1.25, 1234.5)
     assert [*map(dollars, amounts)] == ["$0.00", "$0.00", "$0.50", "$0.0038", "$1.25", "$1,234.50"]
+
+
+async def test_room_that_is_only_held_is_waited_for(virtual_time):
+    core = Core(caps=Caps(0.01))
+    core.script(LITE, [10, "Hi", Usage(7, 3)])
+    large = replace(ask(LITE), messages=(Message("user", (Text("a" * 99_000),)),) * 9)
+    first = core.submit(large)
+    await asyncio.sleep(1)
+    assert core.engine.budget.refusal() is None
+    assert await core.text(ask(LITE)) == "Hello"
+    assert (round(virtual_time()), first.records[0].outcome) == (10, "ok")
+
+
+async def test_a_person_is_told_that_it_is_held_and_not_spent():
+    core = Core(caps=Caps(0.001))
+    core.script(LITE, [FOREVER])
+    core.submit(ask(LITE, may_be_slow=True))
+    with pytest.raises(BudgetHeld, match="still running"):
+        await core.text(ask(LITE))
+    core.engine.abort()

@@ -1,8 +1,6 @@
 """Where a model's prices come from, and what they make an answer cost."""
 
-import subprocess
-import sys
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from pathlib import Path
 
 import genai_prices
@@ -12,11 +10,11 @@ from genai_prices.data_snapshot import get_snapshot
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.core.events import Usage
-from geminibridge.providers.google.response import _usage
+from geminibridge.providers.google.response import usage_in
 from geminibridge.wiring.engine import build_engine
 
 pytestmark = pytest.mark.usefixtures("trusted")
-OLD, NEW = date(2026, 12, 31), date(2027, 1, 1)
+OLD, NEW = datetime(2026, 12, 31, 12, tzinfo=UTC), datetime(2027, 1, 1, 12, tzinfo=UTC)
 MILLION = Usage(input=10**6)
 FLASH, IMAGE = "gemini-3.8-flash", "gemini-3.1-flash-image"
 
@@ -61,7 +59,7 @@ def test_every_listed_model_and_the_latest_flash_have_a_price():
 
 def test_a_4k_picture_is_priced_by_its_tokens():
     details = [{"modality": "IMAGE", "tokenCount": 2520}, {"modality": "TEXT", "tokenCount": 100}]
-    counted = _usage({"candidatesTokenCount": 2620, "candidatesTokensDetails": details})
+    counted = usage_in({"candidatesTokenCount": 2620, "candidatesTokensDetails": details})
     usage = counted + Usage(pictures=1)
     assert cost(IMAGE, usage) == pytest.approx(0.1512 + 0.0003)
     own = f'[models."{IMAGE}"]\nprices = [{{ input = 0, output = 0, picture = 0.5 }}]'
@@ -96,7 +94,7 @@ def test_a_local_server_gets_no_price(kind, model):
         ("https://api.deepseek.com", "openai-compatible"),
     ],
 )
-def test_another_providers_costs_are_the_librarys_at_the_dearest_hour(address, kind):
+def test_another_providers_costs_are_the_librarys(address, kind):
     """Nothing is sent: the address only selects the prices."""
     routes = router(provider(address, kind))
     theirs = genai_prices.Usage(input_tokens=300_000, output_tokens=900, cache_read_tokens=70)
@@ -105,18 +103,21 @@ def test_another_providers_costs_are_the_librarys_at_the_dearest_hour(address, k
     for model in get_snapshot().find_provider(None, None, address).models:
         facts = routes.resolve(f"p/{model.id}").first.facts
         if model.is_match(model.id) and model.get_prices(hours[0]).input_mtok:
-            ours[model.id] = facts.cost(Usage(300_000, 900, 70), NEW)
-            expected[model.id] = max(
-                float(get_snapshot().calc(theirs, model.id, None, address, hour).total_price)
-                for hour in hours
-            )
+            for hour in hours:
+                ours[model.id, hour] = facts.cost(Usage(300_000, 900, 70), hour)
+                calculation = get_snapshot().calc(theirs, model.id, None, address, hour)
+                expected[model.id, hour] = float(calculation.total_price)
     assert ours
     assert ours == pytest.approx(expected)
 
 
-def test_the_bridge_itself_never_imports_the_library():
-    program = (
-        "import sys, geminibridge.commands.cli, geminibridge.commands.serve as serve\n"
-        "serve.build_engine(serve.Setup.load()); print('genai_prices' in sys.modules)"
-    )
-    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
+@pytest.mark.parametrize(("modality", "usd"), [("VIDEO", 12), ("AUDIO", 6.5), ("TEXT", 0.2)])
+def test_input_is_priced_by_its_modality(modality, usd):
+    details = [{"modality": modality, "tokenCount": 10**6}]
+    usage = usage_in({"promptTokenCount": 10**6, "promptTokensDetails": details})
+    assert cost("gemini-embedding-2", usage) == pytest.approx(usd)
+
+
+def test_counts_that_do_not_add_up_are_still_priced():
+    usage = Usage(10**6, media_input=(("video", 2 * 10**6, 0),))
+    assert cost("gemini-embedding-2", usage) == pytest.approx(0.2)

@@ -1,9 +1,8 @@
 """An unknown path is shown to the owner without anything that could be a secret."""
 
 import pytest
-from pydantic import SecretStr
 
-from geminibridge.server.summary import path_without_secrets
+from geminibridge.core.secrets import path_without_secrets
 
 
 @pytest.mark.parametrize(
@@ -17,4 +16,4 @@ from geminibridge.server.summary import path_without_secrets
     ],
 )
 def test_only_plain_words_are_shown(path, shown):
-    assert path_without_secrets(path, SecretStr("short")) == shown
+    assert path_without_secrets(path, ["short"]) == shown

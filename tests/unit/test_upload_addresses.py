@@ -8,19 +8,19 @@ from quart import Quart
 
 from geminibridge.core.errors import NotFound
 from geminibridge.core.native import StorageReply
-from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.dialects.gemini.uploads import IDLE_SECONDS, Uploads
 from geminibridge.dialects.shared.endpoints import Context
 
 CALLER = SimpleNamespace(client_id=None, renew=None)
 
 
-class _AlwaysActive(Storage):
-    def key_for_new(self, caller):
-        return "key"
+ACTIVE = StorageReply({"x-goog-upload-url": "there", "x-goog-upload-status": "active"}, {})
+STORAGE = SimpleNamespace(latest_key=lambda _: None, record=lambda *_: None, target=None)
 
-    async def send(self, request, key):
-        return StorageReply({"x-goog-upload-url": "there", "x-goog-upload-status": "active"}, {})
+
+class _AlwaysActive(Context):
+    async def ask(self, job):
+        return ACTIVE if job.is_continuation else ("key", ACTIVE)
 
 
 def context(**headers):
@@ -28,12 +28,12 @@ def context(**headers):
         return b""
 
     named = {f"x-goog-upload-{name}": value for name, value in headers.items()}
-    return Context(None, CALLER, no_body, None, {"host": "127.0.0.1", **named})
+    return _AlwaysActive(None, CALLER, no_body, None, {"host": "127.0.0.1", **named})
 
 
 @pytest.fixture
 async def upload(virtual_time):
-    uploads = Uploads(_AlwaysActive(None, SimpleNamespace(all=dict), 60), limit=99)
+    uploads = Uploads(STORAGE, limit=99)
     async with Quart(__name__).test_request_context("/"):
         started = await uploads.start(context(protocol="resumable", command="start"))
     return uploads, started.headers["x-goog-upload-url"].rpartition("/")[2]

@@ -78,7 +78,47 @@ async def test_an_overload_is_met_with_growing_pauses(virtual_time):
     core.provider.always = [Overloaded("Busy.", retry_after=5)]
     assert isinstance(await failure_of(core, agent()), Overloaded)
     assert 75 < virtual_time() < 92
-    assert 10 <= len(core.provider.asked) <= 18
+    assert len(core.provider.asked) == 5
+
+
+async def test_requests_share_an_overloads_pause():
+    core = Core(wait=90)
+    core.provider.always = [0.1, Overloaded("Busy.", retry_after=5)]
+    answers = [asyncio.ensure_future(core.text(agent())) for _ in range(4)]
+    await asyncio.sleep(20)
+    assert len(core.provider.asked) == 4 + 2
+    core.provider.always = ["Hello"]
+    assert await asyncio.gather(*answers) == ["Hello"] * 4
+
+
+async def test_an_embedding_that_waits_gives_up_its_share(virtual_time):
+    core = Core(wait=90, slots=2)
+    core.script("gemini-embedding-2", [quota(60)])
+    waiting = core.embed(EmbeddingRequest("gemini-embedding-2", ("a",)))
+    await asyncio.sleep(1)
+    await core.embed(EmbeddingRequest("gemini-embedding-001", ("a",))).result()
+    assert virtual_time() < 2
+    assert await waiting.result()
+
+
+async def test_waiting_for_a_slot_does_not_use_up_the_allowance_of_those_behind():
+    core = Core(wait=30, slots=1)
+    core.script(FLASH, [quota(20)])
+    core.script(LITE, [100, "Slow"])
+    answers = [asyncio.ensure_future(core.text(agent(text=str(at)))) for at in range(3)]
+    await asyncio.sleep(1)
+    assert await core.text(agent(LITE)) == "Slow"
+    assert await asyncio.gather(*answers) == ["Hello"] * 3
+    assert [each.messages[0].text for each in core.provider.conversations][2:] == [*"012"]
+
+
+async def test_a_batch_that_is_larger_than_a_minutes_quota_is_halved():
+    core, model, refusal = Core(wait=90), "gemini-embedding-2", quota(60)
+    refusal.tokens_a_minute = 150
+    core.script(model, [refusal])
+    embedded = await core.embed(EmbeddingRequest(model, ("a" * 400,) * 2)).result()
+    assert [len(each.texts) for each in core.provider.conversations] == [2, 1, 1]
+    assert len(embedded.vectors) == 2
 
 
 async def test_callers_queue_behind_a_quota_in_order_and_do_not_rush():
@@ -111,8 +151,8 @@ async def test_embeddings_go_on_batch_by_batch(virtual_time):
     core.script(
         model, [], *([step] if step else [] for _ in range(4) for step in (quota(60), None))
     )
-    submission = core.engine.embed(EmbeddingRequest(model, ("a",) * 500), CALLER)
-    ((_, embeddings),) = [item async for item in submission.channel]
+    submission = core.embed(EmbeddingRequest(model, ("a",) * 500), CALLER)
+    embeddings = await submission.result()
     assert (len(embeddings.vectors), round(virtual_time())) == (500, 240)
 
 

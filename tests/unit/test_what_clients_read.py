@@ -13,7 +13,7 @@ from geminibridge.dialects.anthropic.request import MessagesRequest
 from geminibridge.dialects.ollama.embeddings import EmbedRequest
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter
-from geminibridge.providers.shared.failures import from_refusal
+from geminibridge.providers.shared.refusals import from_refusal
 from tests.unit.test_newer_fields import read
 
 WITH_COUNTS = "prompt is too long: 1200 tokens > 1000 maximum. "

@@ -1,5 +1,6 @@
 """embedContent and batchEmbedContents."""
 
+from functools import partial
 from typing import Annotated
 
 from pydantic import Field
@@ -7,8 +8,9 @@ from quart import Response
 
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Message
 from geminibridge.core.errors import InvalidRequest
-from geminibridge.core.native import NativeReply, NativeRequest
-from geminibridge.dialects.gemini.models import route_for
+from geminibridge.core.events import Embeddings, KeepAlive
+from geminibridge.core.native import NativeRequest
+from geminibridge.dialects.gemini.models import model_in
 from geminibridge.dialects.gemini.request import Content, Fields, Repeated
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context
@@ -38,23 +40,23 @@ async def batch(context: Context, name: str) -> Response:
 
 
 async def _embed(context: Context, name: str, *, is_batch: bool) -> Response:
-    route = route_for(context, name).able_to({"embedding"})
+    model = model_in(context, name)
     body, asked = await context.read(
         lambda body: (body, _Batch.read(body).requests if is_batch else [_One.read(body)])
     )
-    if not route.first.relays(GEMINI_API):
-        vectors = (await context.embed(_translated(asked, name.removeprefix("models/")))).vectors
-        found = ({"values": list(vector)} for vector in vectors)
+    parts = tuple(part.outline() for each in asked for part in each.content.parts)
+    outline = Conversation(model, (Message("user", parts),))
+    action = "batchEmbedContents" if is_batch else "embedContent"
+    translate = partial(_translated, asked, model)
+    request = NativeRequest(GEMINI_API, action, body, outline, translate, is_embedding=True)
+    events = await context.relay(request, streamed=False)
+    answer, *_ = [event async for _, event in events if not isinstance(event, KeepAlive)]
+    if isinstance(answer, Embeddings):
+        found = ({"values": list(vector)} for vector in answer.vectors)
         if is_batch:
             return await long_json_response("embeddings", found)
         return json_response({"embedding": next(found)})
-    parts = tuple(part.outline() for each in asked for part in each.content.parts)
-    outline = Conversation(name, (Message("user", parts),), may_be_slow=True)
-    action = "batchEmbedContents" if is_batch else "embedContent"
-    request = NativeRequest(GEMINI_API, action, body, outline, is_embedding=True)
-    events = await context.relay(request, route, streamed=False)
-    replies = [event async for _, event in events if isinstance(event, NativeReply)]
-    reply = replies[0].document
+    reply = answer.document
     if isinstance(reply.get("embeddings"), list):
         return await long_json_response("embeddings", reply.pop("embeddings"), **reply)
     return json_response(reply)

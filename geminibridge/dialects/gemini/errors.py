@@ -7,7 +7,7 @@ from quart import Response
 
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
-from geminibridge.core.errors import BridgeError, BudgetExceeded, KeyRefused, ModelForbidden
+from geminibridge.core.errors import BridgeError, BudgetExceeded, KeyRefused
 from geminibridge.dialects.shared.replies import json_response
 
 _TYPES = "type.googleapis.com/google.rpc."
@@ -60,7 +60,7 @@ def _the_bridges_own(error: BridgeError) -> Json:
 
 def _googles_own(error: BridgeError) -> Json | None:
     """Returns Google's refusal, unless it is of the bridge's key, which is not the caller's."""
-    if isinstance(error, KeyRefused) and not isinstance(error, ModelForbidden):
+    if isinstance(error, KeyRefused):
         return None
     with suppress(ValueError):
         match jsontext.parse(error.upstream_body):

@@ -12,14 +12,17 @@ from geminibridge.core.channel import Channel
 from geminibridge.core.conversation import Json, estimated_tokens
 from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.events import Finish, KeepAlive
+from geminibridge.core.jobs import Call
 from geminibridge.core.native import NativeReply, NativeRequest
+from geminibridge.core.provider import Provider
+from geminibridge.core.records import Attempt
 from geminibridge.dialects.gemini import translated_answers, translation
 from geminibridge.dialects.gemini.errors import error_body
-from geminibridge.dialects.gemini.models import route_for
+from geminibridge.dialects.gemini.models import model_in, route_for
 from geminibridge.dialects.gemini.request import Content, Fields, GenerateRequest, Repeated
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.replies import data_event, event_stream, json_response
-from geminibridge.providers.google.options import GEMINI_API, STREAM, WHOLE
+from geminibridge.providers.google.options import COUNT, GEMINI_API, STREAM, WHOLE
 
 _PAUSE_BETWEEN_FORMS = 0.05
 
@@ -51,7 +54,7 @@ class _Answer:
 
 
 async def _begin(context: Context, name: str, *, streamed: bool) -> _Answer:
-    route = route_for(context, name)
+    model = model_in(context, name)
 
     def understand(body: Json) -> tuple[NativeRequest, bool]:
         asked = GenerateRequest.read(body)
@@ -59,20 +62,15 @@ async def _begin(context: Context, name: str, *, streamed: bool) -> _Answer:
             GEMINI_API,
             STREAM if streamed else WHOLE,
             body,
-            asked.outline(name, streamed=streamed),
-            partial(translation.translated, asked, name.removeprefix("models/")),
+            asked.outline(model, streamed=streamed),
+            partial(translation.translated, asked, model),
             asked.unpriced,
             asked.answers,
         )
         return request, translation.wants_thoughts(asked)
 
     request, with_thoughts = await context.read(understand)
-    events: Channel[Any]
-    if route.first.relays(GEMINI_API):
-        events = await context.relay(request, route, streamed=streamed)
-    else:
-        assert request.translate
-        events = await context.generate([request.translate()], streamed=streamed)
+    events = await context.relay(request, streamed=streamed)
     return _Answer(context, events, with_thoughts=with_thoughts)
 
 
@@ -94,8 +92,8 @@ async def stream(context: Context, name: str) -> Response:
 async def _as_events(answer: _Answer) -> AsyncIterator[bytes]:
     try:
         async for chunk in answer:
-            # A comment would break Google's Python SDK and its CLI.
-            yield data_event({} if isinstance(chunk, KeepAlive) else chunk)
+            # Google's SDKs fail on a comment, and an empty chunk makes a chat forget the turn.
+            yield b"\n" if isinstance(chunk, KeepAlive) else data_event(chunk)
     except BridgeError as error:
         # Vercel sees only the first form. The Gemini CLI sees only the second, if it comes alone.
         yield data_event(error_body(error))
@@ -131,9 +129,17 @@ async def count_tokens(context: Context, name: str) -> Response:
         asked = outer.generate_content_request or GenerateRequest.read(body)
         if outer.generate_content_request and outer.contents:
             raise InvalidRequest("Send contents or generateContentRequest, and not both.")
-        return NativeRequest(GEMINI_API, "countTokens", body, asked.outline(name, streamed=False))
+        return NativeRequest(GEMINI_API, COUNT, body, asked.outline(name, streamed=False))
 
     request = await context.read(understand)
-    if target.relays(GEMINI_API):
-        return json_response(await context.engine.ask_for_free(request, target, context.caller))
-    return json_response({"totalTokens": estimated_tokens(request.outline)})
+    if not target.relays(GEMINI_API):
+        return json_response({"totalTokens": estimated_tokens(request.outline)})
+
+    async def count(provider: Provider, attempt: Attempt) -> Json:
+        replies: list[NativeReply] = []
+        await provider.relay(request, attempt, replies.append)
+        return replies[0].document
+
+    key = context.engine.stored.required_key(context.caller, request.outline)
+    call = Call(target, count, key, seconds=context.engine.limits.silence)
+    return json_response(await context.ask(call))

@@ -4,15 +4,23 @@ from quart import Response
 
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import InvalidRequest
-from geminibridge.core.routing import Route
+from geminibridge.core.routing import MAX_NAME, Route
 from geminibridge.dialects.openai import models as openai
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.replies import json_response
 
 
+def model_in(context: Context, name: str) -> str:
+    """Returns the model that a path or a body names, once it is known to lead somewhere."""
+    context.model_asked = name[:MAX_NAME]
+    if len(name) > MAX_NAME:
+        raise InvalidRequest(f"A model's name has at most {MAX_NAME} characters.", param="model")
+    context.route_for(model := name.removeprefix("models/"))
+    return model
+
+
 def route_for(context: Context, name: str) -> Route:
-    context.model_asked = name[:200]
-    return context.route_for(name.removeprefix("models/"))
+    return context.route_for(model_in(context, name))
 
 
 async def list_models(context: Context) -> Response:

@@ -133,6 +133,10 @@ class _Tool(Fields):
     function_declarations: Repeated[Function] = []
 
 
+class _Choices(Fields):
+    candidate_count: Annotated[int, Field(ge=0, le=wire.MAX_CHOICES, strict=False)] = 1
+
+
 class GenerateRequest(Fields):
     contents: Annotated[Repeated[Content], Field(min_length=1)]
     system_instruction: Content | None = None
@@ -153,8 +157,7 @@ class GenerateRequest(Fields):
     @property
     def answers(self) -> int:
         """Returns how many candidates the request asks for."""
-        count = in_camel_case(self.generation_config).get("candidateCount")
-        return count if isinstance(count, int) and 1 < count <= wire.MAX_CHOICES else 1
+        return _Choices.read(self.generation_config).candidate_count or 1
 
     @property
     def unpriced(self) -> str:

@@ -1,31 +1,27 @@
 """The files and caches that Google holds: who may name each one, and which key reaches it."""
 
-import asyncio
 import posixpath
 import re
 import sys
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from datetime import datetime
-from itertools import filterfalse
-from typing import Literal
+from typing import Any, Literal
 from urllib.parse import unquote
 
 from geminibridge.config.ownership import Ownership, OwnershipFile, fingerprint
 from geminibridge.core.conversation import Conversation, Json, Media
 from geminibridge.core.errors import (
-    BridgeError,
     InvalidRequest,
-    KeyRefused,
     ModelError,
-    ModelForbidden,
-    TimedOut,
     UnknownFile,
 )
-from geminibridge.core.keys import EVERY_MODEL, Key, redact
+from geminibridge.core.jobs import Call
+from geminibridge.core.keys import Key
 from geminibridge.core.native import StorageReply, StorageRequest
 from geminibridge.core.provider import Upstream
 from geminibridge.core.records import Caller
+from geminibridge.core.routing import Target
 from geminibridge.providers.google.options import GoogleOptions
 
 Collection = Literal["files", "cachedContents"]
@@ -58,12 +54,12 @@ def unknown(name: str) -> UnknownFile:
 
 
 class Storage:
-    """Reaches Google's files and caches through one provider, and keeps clients apart."""
+    """Keeps clients' files and caches apart, at the one provider that can reach them."""
 
-    def __init__(self, upstream: Upstream, owners: OwnershipFile, timeout: float) -> None:
+    def __init__(self, upstream: Upstream, owners: OwnershipFile) -> None:
         self._upstream = upstream
         self._owners = owners
-        self.timeout = timeout
+        self.target = Target.of(upstream)
 
     def required_key(self, caller: Caller, asked: Conversation) -> Key | None:
         """Returns the key that made a request's files and caches, if the bridge made any."""
@@ -86,22 +82,22 @@ class Storage:
         owners = self._owners.all() if named else {}
         return {name: owners[name] for name in sorted(named & owners.keys())}
 
-    def key_for_new(self, caller: Caller) -> Key:
+    def latest_key(self, caller: Caller) -> Key:
         """Returns the key of the caller's latest file, so that one request can name them all."""
-        keys = self._working_keys()
+        keys = self._upstream.provider.storage_keys()
         return next(iter(self._keys_used_by(caller, keys)), keys[0])
 
-    def keys_for(self, caller: Caller, name: str) -> list[Key]:
-        """Returns the keys to try for a name. One made without the bridge is the owner's."""
-        keys = self._working_keys()
+    def key_for(self, caller: Caller, name: str) -> Key | None:
+        """Returns the key that made a name. One made without the bridge is the owner's."""
+        self._upstream.provider.storage_keys()
         if ownership := self._owners.all().get(name.lower()):
-            return [self._key_of(caller, name, ownership)]
+            return self._key_of(caller, name, ownership)
         if caller.client_id:
             raise unknown(name)
-        return keys
+        return None
 
     def keys_to_list(self, caller: Caller) -> list[Key]:
-        keys = self._working_keys()
+        keys = self._upstream.provider.storage_keys()
         return self._keys_used_by(caller, keys) if caller.client_id else keys
 
     def visible(self, caller: Caller, listed: list[Json]) -> list[Json]:
@@ -109,8 +105,8 @@ class Storage:
         owners = {name: each.client_id for name, each in self._owners.all().items()}
         return [e for e in listed if owners.get(str(e.get("name")).lower()) == caller.client_id]
 
-    def is_known(self, name: str) -> bool:
-        return name.lower() in self._owners.all()
+    def ownership(self, name: str) -> Ownership | None:
+        return self._owners.all().get(name.lower())
 
     def refuse_if_taken(self, caller: Caller, name: str) -> None:
         """Raises if another client has the name. Google allows that across two projects."""
@@ -123,49 +119,16 @@ class Storage:
         if not isinstance(made, dict) or not isinstance(name := made.get("name"), str):
             raise ModelError("Google did not name what it made. Check the provider's address.")
         self.refuse_if_taken(caller, name)
-        expires = float(sys.maxsize)  # unless Google says when
-        with suppress(ValueError):
-            stated = made.get("expirationTime") or made.get("expireTime")
-            expires = datetime.fromisoformat(str(stated)).timestamp()
         ownership = Ownership(
             client_id=caller.client_id,
             key_fingerprint=fingerprint(key),
-            expires=expires,
-            tokens=_tokens_in(made),
+            expires=expiry_of(made),
+            tokens=tokens_in(made),
         )
         self._owners.record(name.lower(), ownership)
 
     def forget(self, name: str) -> None:
         self._owners.forget(name.lower())
-
-    async def ask(self, request: StorageRequest, key: Key) -> StorageReply:
-        async with self.deadline():
-            return await self.send(request, key)
-
-    @asynccontextmanager
-    async def deadline(self) -> AsyncIterator[asyncio.Timeout]:
-        try:
-            async with asyncio.timeout(self.timeout) as deadline:
-                yield deadline
-        except TimeoutError:
-            raise TimedOut("Google did not answer in time. Try again.") from None
-
-    async def send(self, request: StorageRequest, key: Key) -> StorageReply:
-        """Makes one request, with no deadline of its own."""
-        provider = self._upstream.provider
-        try:
-            return await provider.ask_storage(request, key)
-        except BridgeError as error:
-            redact(error, key)
-            is_bad_key = isinstance(error, KeyRefused) and not isinstance(error, ModelForbidden)
-            if is_bad_key and not request.is_upload:  # which carries no key
-                provider.ring.note_failure(key, EVERY_MODEL, error)
-            raise
-
-    def _working_keys(self) -> list[Key]:
-        provider = self._upstream.provider
-        keys = provider.storage_keys()
-        return list(filterfalse(provider.ring.is_refused, keys)) or keys
 
     def _keys_used_by(self, caller: Caller, keys: list[Key]) -> list[Key]:
         """Returns those of `keys` that made the caller's files and caches, the latest first."""
@@ -187,7 +150,19 @@ class Storage:
         )
 
 
-def _tokens_in(made: Json) -> int:
+def call(target: Target, request: StorageRequest, **options: Any) -> Call[StorageReply]:
+    """Makes the job that passes a request on."""
+    return Call(target, lambda provider, attempt: provider.ask_storage(request, attempt), **options)
+
+
+def expiry_of(made: Json) -> float:
+    with suppress(ValueError):
+        stated = made.get("expirationTime") or made.get("expireTime")
+        return datetime.fromisoformat(str(stated)).timestamp()
+    return float(sys.maxsize)
+
+
+def tokens_in(made: Json) -> int:
     """Returns Google's count of a cache, or an estimate from a file's kind and size."""
     with suppress(ValueError, TypeError, KeyError):
         return int(made["usageMetadata"]["totalTokenCount"])

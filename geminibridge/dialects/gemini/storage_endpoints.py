@@ -1,25 +1,47 @@
 """Gets, lists and deletes files and caches, and makes and extends caches."""
 
 import re
+import secrets
+import time
+from contextlib import suppress
+from dataclasses import replace
 from urllib.parse import urlencode
 
+from cachetools import TTLCache
 from quart import Response
 
 from geminibridge.core import jsontext, web
-from geminibridge.core.conversation import Json
-from geminibridge.core.errors import InvalidRequest, ModelError, ModelNotFound, UnknownFile
+from geminibridge.core.conversation import Json, estimated_tokens
+from geminibridge.core.errors import (
+    BridgeError,
+    InvalidRequest,
+    KeyRefused,
+    ModelError,
+    ModelNotFound,
+)
+from geminibridge.core.events import Usage
+from geminibridge.core.jobs import Call
 from geminibridge.core.keys import Key
 from geminibridge.core.native import StorageRequest
-from geminibridge.core.tasks import uninterrupted
+from geminibridge.core.provider import Provider
+from geminibridge.core.records import Attempt
+from geminibridge.core.routing import Target
 from geminibridge.dialects.gemini.models import query_number, route_for
-from geminibridge.dialects.gemini.request import Content, GenerateRequest, Repeated
-from geminibridge.dialects.gemini.storage import Collection, Storage, unknown
+from geminibridge.dialects.gemini.request import Content, Fields, GenerateRequest, Repeated
+from geminibridge.dialects.gemini.storage import (
+    Collection,
+    Storage,
+    call,
+    expiry_of,
+    tokens_in,
+    unknown,
+)
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.replies import json_response
 
 _ID = re.compile(r"[\w-]{1,128}", re.ASCII)
 _PAGE_SIZE, _MAX_PAGES = 100, 200
-_UNPRICED = "the storage of a cache"
+_HOUR = 3600  # also how long Google keeps a cache, unless it is told
 
 
 class StorageEndpoints:
@@ -28,6 +50,8 @@ class StorageEndpoints:
     def __init__(self, storage: Storage, collection: Collection) -> None:
         self._storage = storage
         self._collection = collection
+        # By client and token. Later pages come from here, so a deletion shifts nothing.
+        self._listings: TTLCache[tuple[str | None, str], list[Json]] = TTLCache(64, _HOUR)
 
     async def get(self, context: Context, name: str) -> Response:
         _, document = await self._ask_about(context, "GET", name)
@@ -43,46 +67,73 @@ class StorageEndpoints:
 
         Google's pages cannot be passed on: they mix all clients' entries, and cover only one key.
         """
-        start = query_number(context, "pageToken")
-        end = start + (query_number(context, "pageSize") or _PAGE_SIZE)
-        found: dict[str, Json] = {}  # by name, since two keys may be of one project
-        for key in self._storage.keys_to_list(context.caller):
-            found |= {each["name"]: each for each in await self._held_by(key)}
-        visible = self._storage.visible(context.caller, list(found.values()))
-        page: Json = {self._collection: visible[start:end]} if visible[start:end] else {}
-        if end < len(visible):
-            page["nextPageToken"] = str(end)
+        client, size = context.caller.client_id, query_number(context, "pageSize") or _PAGE_SIZE
+        token, _, offset = (context.query.get("pageToken") or "").partition("-")
+        if not token:
+            token, offset, listing = secrets.token_hex(8), "0", await self._visible(context)
+        elif (client, token) in self._listings and re.fullmatch(r"[0-9]{1,9}", offset):
+            listing = self._listings[client, token]
+        else:
+            raise InvalidRequest("This pageToken has expired. List again.", param="pageToken")
+        entries, end = listing[int(offset) :][:size], int(offset) + size
+        page: Json = {self._collection: entries} if entries else {}
+        if end < len(listing):
+            self._listings[client, token], page["nextPageToken"] = listing, f"{token}-{end}"
         return json_response(page)
 
-    async def _held_by(self, key: Key) -> list[Json]:
+    async def _visible(self, context: Context) -> list[Json]:
+        found: dict[str, Json] = {}  # by name, since two keys may be of one project
+        keys, refusals = self._storage.keys_to_list(context.caller), []
+        for key in keys:
+            try:
+                found |= {each["name"]: each for each in await self._held_by(context, key)}
+            except KeyRefused as error:  # nobody can reach what a revoked key made
+                refusals.append(error)
+        if refusals and len(refusals) == len(keys):
+            raise refusals[0]
+        return self._storage.visible(context.caller, list(found.values()))
+
+    async def _held_by(self, context: Context, key: Key) -> list[Json]:
         held: list[Json] = []
         query: Json = {"pageSize": _PAGE_SIZE}
         for _ in range(_MAX_PAGES):
             request = StorageRequest("GET", f"/v1beta/{self._collection}?{urlencode(query)}")
-            page = (await self._storage.ask(request, key)).document
+            page = (await context.ask(call(self._storage.target, request, only_key=key))).document
             held += page.get(self._collection) or []
             if not page.get("nextPageToken"):
                 return held
             query["pageToken"] = page["nextPageToken"]
         raise ModelError("Google's list is too long for the bridge. Ask for each one by name.")
 
-    async def _ask_about(
-        self, context: Context, method: str, name: str, query: str = "", body: bytes | None = None
-    ) -> tuple[Key, Json]:
-        """Returns Google's answer about one name, and the key that reached it."""
+    async def _ask_about(self, context: Context, method: str, name: str) -> tuple[Key, Json]:
+        """Returns the key that reached one name, and Google's answer about it."""
         full_name = f"{self._collection}/{name}"
         if name.endswith(":download"):
             raise InvalidRequest("Downloads are not served by the bridge. Call Google.")
         if not _ID.fullmatch(name):
             raise unknown(full_name)
-        request = StorageRequest(method, f"/v1beta/{full_name}{query}", body=body)
-        *others, last = self._storage.keys_for(context.caller, full_name)
-        for key in others:
+
+        async def send(provider: Provider, attempt: Attempt) -> tuple[Key, Json]:
             try:
-                return key, (await self._storage.ask(request, key)).document
-            except (UnknownFile, ModelNotFound):
-                continue
-        return last, (await self._storage.ask(request, last)).document
+                request = StorageRequest(method, f"/v1beta/{full_name}")
+                return attempt.key, (await provider.ask_storage(request, attempt)).document
+            except ModelNotFound as error:
+                error.key_fails = "request"  # another key's project may have it
+                raise
+
+        key = self._storage.key_for(context.caller, full_name)
+        return await context.ask(Call(self._storage.target, send, key))
+
+
+class _Lifetime(Fields):
+    ttl: str = ""
+    expire_time: str = ""
+
+    def expiry(self) -> float:
+        if self.expire_time:
+            return expiry_of({"expireTime": self.expire_time})
+        stated = re.fullmatch(r"(\d{1,12}(\.\d+)?)s", self.ttl)
+        return time.time() + (float(stated[1]) if stated else _HOUR)
 
 
 class _CacheRequest(GenerateRequest):
@@ -99,9 +150,8 @@ class CacheEndpoints(StorageEndpoints):
 
     async def create(self, context: Context) -> Response:
         storage, caller = self._storage, context.caller
-        usual_key = storage.key_for_new(caller)
+        usual_key = storage.latest_key(caller)
         body, asked = await context.read(lambda body: (body, _CacheRequest.read(body)))
-        context.engine.budget.refuse_unpriced(caller, _UNPRICED)
         route = route_for(context, asked.model)
         if route.searches or route.first.upstream not in context.engine.router.defaults:
             raise InvalidRequest(
@@ -110,27 +160,63 @@ class CacheEndpoints(StorageEndpoints):
             )
         outline = asked.outline(asked.model, streamed=False)
         web.as_allowed(outline, is_on=self._may_search, is_relayed=True)
-        key = storage.required_key(caller, outline) or usual_key
         encoded = jsontext.encode_utf8(body | {"model": f"models/{route.first.model}"})
+        likely_tokens = estimated_tokens(outline) + storage.stored_tokens(outline)
+        expiry = _Lifetime.read(body).expiry()
 
-        async def make() -> Json:
+        async def make(provider: Provider, attempt: Attempt) -> Json:
+            attempt.likely_token_hours = likely_tokens * _hours(time.time(), expiry)
             request = StorageRequest("POST", "/v1beta/cachedContents", body=encoded)
-            made = (await storage.ask(request, key)).document
-            storage.record(caller, key, made)
+            made = (await provider.ask_storage(request, attempt)).document
+            tokens = tokens_in(made) or likely_tokens
+            attempt.usage = Usage(tokens, token_hours=tokens * _hours(time.time(), expiry))
+            try:
+                storage.record(caller, attempt.key, made)
+            except BridgeError:  # with no record, it would be anyone's
+                undoing = StorageRequest("DELETE", f"/v1beta/{made.get('name')}")
+                with suppress(BridgeError):
+                    await context.engine.ask(
+                        call(storage.target, undoing, only_key=attempt.key, is_continuation=True),
+                        caller,
+                    )
+                raise
             return made
 
-        return json_response(await uninterrupted(make()))  # it exists even if the caller leaves
+        job = Call(
+            self._priced_as(route.first),
+            make,
+            storage.required_key(caller, outline),
+            usual_key,
+            is_billed=True,
+            likely_input=likely_tokens,
+            outlives_caller=True,
+        )
+        return json_response(await context.ask(job))
 
     async def update(self, context: Context, name: str) -> Response:
-        body = jsontext.encode_utf8(await context.read(lambda body: body))
-        context.engine.budget.refuse_unpriced(context.caller, _UNPRICED)
+        body, lifetime = await context.read(lambda body: (body, _Lifetime.read(body)))
         mask = context.query.get("updateMask") or context.query.get("update_mask")
         query = f"?{urlencode({'updateMask': mask})}" if mask else ""
+        key, before = await self._ask_about(context, "GET", name)
+        tokens, paid_until = tokens_in(before), expiry_of(before)
 
-        async def extend() -> Json:
-            key, changed = await self._ask_about(context, "PATCH", name, query, body)
-            if self._storage.is_known(f"cachedContents/{name}"):
+        async def extend(provider: Provider, attempt: Attempt) -> Json:
+            attempt.likely_token_hours = tokens * _hours(paid_until, lifetime.expiry())
+            address, encoded = f"/v1beta/cachedContents/{name}{query}", jsontext.encode_utf8(body)
+            request = StorageRequest("PATCH", address, body=encoded)
+            changed = (await provider.ask_storage(request, attempt)).document
+            attempt.usage = Usage(token_hours=attempt.likely_token_hours)
+            if self._storage.ownership(f"cachedContents/{name}"):
                 self._storage.record(context.caller, key, changed)
             return changed
 
-        return json_response(await uninterrupted(extend()))
+        model = context.engine.router.target(str(before.get("model"))) or self._storage.target
+        job = Call(self._priced_as(model), extend, key, is_billed=True, outlives_caller=True)
+        return json_response(await context.ask(job))
+
+    def _priced_as(self, model: Target) -> Target:
+        return replace(model, upstream=self._storage.target.upstream)
+
+
+def _hours(start: float, end: float) -> float:
+    return max(end - start, 0) / _HOUR

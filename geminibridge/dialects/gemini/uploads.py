@@ -1,33 +1,43 @@
 """Resumable uploads. The bytes pass through in pieces, and are never held whole."""
 
-import asyncio
 import hashlib
+import re
 import secrets
 from collections.abc import AsyncIterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
 
 from quart import Response, request
 
+from geminibridge.core import jsontext
 from geminibridge.core.errors import (
     BridgeError,
     Denied,
     InvalidRequest,
     ModelError,
+    ModelNotFound,
     NotFound,
     RateLimited,
     RequestTooLarge,
+    SetupError,
+    UnknownFile,
 )
+from geminibridge.core.jobs import Call
 from geminibridge.core.keys import Key
 from geminibridge.core.native import StorageReply, StorageRequest
-from geminibridge.core.records import Caller
+from geminibridge.core.provider import Provider
+from geminibridge.core.records import Attempt, Caller
 from geminibridge.core.tasks import now
 from geminibridge.dialects.gemini.request import Fields
-from geminibridge.dialects.gemini.storage import Storage, names_in
+from geminibridge.dialects.gemini.storage import Storage, call
 from geminibridge.dialects.shared.endpoints import Context, parse_body
 from geminibridge.dialects.shared.replies import json_response
 
 IDLE_SECONDS = 600
 MOST_FOR_A_CLIENT = 64
+_NAME = re.compile(r"files/[a-z0-9-]{1,40}")
+_LONGEST_LIFE = timedelta(days=3)  # Google keeps a file for two
 _PREFIX = "x-goog-upload-"
 _STATUS = f"{_PREFIX}status"
 _TO_START = ("protocol", "command", "header-content-length", "header-content-type", "file-name")
@@ -65,26 +75,52 @@ class Uploads:
         self._open: dict[bytes, _Upload] = {}  # by digest, so a look-up's time tells nothing
 
     async def start(self, context: Context) -> Response:
-        caller, headers = context.caller, context.headers
-        key = self._storage.key_for_new(caller)
+        storage, caller, headers = self._storage, context.caller, context.headers
+        usual_key = storage.latest_key(caller)
         if [headers.get(_PREFIX + name) for name in _TO_START[:2]] != ["resumable", "start"]:
             raise InvalidRequest(
                 "Only resumable uploads are served. Send X-Goog-Upload-Protocol: resumable and "
                 "X-Goog-Upload-Command: start."
             )
         self._check_size(_number(headers, f"{_PREFIX}header-content-length"))
-        body = await context.read_body()
-        for name in names_in(_Start.read(parse_body(body or b"{}")).file.name, "files"):
-            self._storage.refuse_if_taken(caller, name)
-        reply = await self._storage.ask(
-            StorageRequest("POST", "/upload/v1beta/files", _only(headers, _TO_START), body), key
+        self._check_number(caller)
+        body = parse_body(await context.read_body() or b"{}")
+        name = await self._free_name(context, _Start.read(body).file.name)
+        body["file"] = {**(body.get("file") or {}), "name": name}
+        sent = StorageRequest(
+            "POST", "/upload/v1beta/files", _only(headers, _TO_START), jsontext.encode_utf8(body)
         )
+
+        async def begin(provider: Provider, attempt: Attempt) -> tuple[Key, StorageReply]:
+            return attempt.key, await provider.ask_storage(sent, attempt)
+
+        job = Call(storage.target, begin, preferred_key=usual_key, outlives_caller=True)
+        key, reply = await context.ask(job)
         if not (googles_address := reply.headers.get(f"{_PREFIX}url")):
             raise ModelError("Google gave no address to upload to. Check the provider's address.")
-        secret = self._add(_Upload(caller, key, googles_address))
+        # Before any byte is sent, so that the file has an owner however the upload ends.
+        latest = datetime.now(UTC) + _LONGEST_LIFE
+        storage.record(caller, key, {"name": name, "expirationTime": latest.isoformat()})
+        secret = secrets.token_hex(24)
+        self._open[_digest(secret)] = _Upload(caller, key, googles_address)
         # Google's SDKs keep this path, and put in the host of their base URL.
         address = f"{request.scheme}://{headers['host']}/upload/v1beta/sessions/{secret}"
         return Response(b"", 200, _only(reply.headers, _TO_RETURN) | {f"{_PREFIX}url": address})
+
+    async def _free_name(self, context: Context, chosen: str) -> str:
+        """Returns the caller's name for a file, unless it is someone else's, or else a new one."""
+        if not chosen:
+            return f"files/{secrets.token_hex(8)}"
+        if not _NAME.fullmatch(name := f"files/{chosen.removeprefix('files/')}"):
+            raise InvalidRequest("A file's name is up to 40 lower-case letters, digits or dashes.")
+        self._storage.refuse_if_taken(context.caller, name)
+        if context.caller.client_id and not self._storage.ownership(name):
+            with suppress(UnknownFile, ModelNotFound):  # or else it was made without the bridge
+                await context.ask(
+                    call(self._storage.target, StorageRequest("GET", f"/v1beta/{name}"))
+                )
+                raise InvalidRequest("A file of that name already exists. Choose another name.")
+        return name
 
     def is_open(self, secret: str) -> bool:
         self._drop_idle()
@@ -95,6 +131,7 @@ class Uploads:
             if not self.is_open(secret):
                 raise NotFound("This upload has ended. Start it again.")
             upload = self._open[_digest(secret)]
+            context.caller = upload.caller  # the address stands in for its token
             reply = await self._pass_on(context, upload)
             upload.last_used = now()
         except BridgeError as error:
@@ -105,8 +142,6 @@ class Uploads:
             raise
         if reply.headers.get(_STATUS) != "active":
             self._open.pop(_digest(secret), None)
-        if "file" in reply.document:
-            self._storage.record(upload.caller, upload.key, reply.document["file"])
         response = json_response(reply.document) if reply.document else Response(b"")
         response.headers.extend(_only(reply.headers, _TO_RETURN))
         return response
@@ -121,40 +156,45 @@ class Uploads:
             headers["content-length"] = str(length)
         failures: list[BridgeError] = []
 
-        async def pieces(deadline: asyncio.Timeout) -> AsyncIterator[bytes]:
+        async def pieces(attempt: Attempt) -> AsyncIterator[bytes]:
             size = offset
             try:
                 async for piece in context.stream_body():
                     self._check_size(size := size + len(piece))
                     upload.check_token()
                     upload.last_used = now()
-                    deadline.reschedule(now() + self._storage.timeout)
+                    attempt.show_life()
                     yield piece
             except BridgeError as error:
                 failures.append(error)
                 raise
 
+        async def send(provider: Provider, attempt: Attempt) -> StorageReply:
+            address, body = upload.googles_address, pieces(attempt)
+            sent = StorageRequest("POST", address, headers, body, is_upload=True)
+            reply = await provider.ask_storage(sent, attempt)
+            if "file" in reply.document:
+                with suppress(SetupError):  # the record from its start stands
+                    self._storage.record(upload.caller, upload.key, reply.document["file"])
+            return reply
+
+        job = Call(
+            self._storage.target, send, upload.key, outlives_caller=True, is_continuation=True
+        )
         try:
-            async with self._storage.deadline() as deadline:
-                sent = StorageRequest(
-                    "POST", upload.googles_address, headers, pieces(deadline), is_upload=True
-                )
-                return await self._storage.send(sent, upload.key)
+            return await context.ask(job)
         except BridgeError as error:
             # The provider takes any failure of the body for a broken connection.
             raise (failures[0] if failures else error) from None
 
-    def _add(self, upload: _Upload) -> str:
+    def _check_number(self, caller: Caller) -> None:
         self._drop_idle()
-        own = [e for e in self._open.values() if e.caller.client_id == upload.caller.client_id]
+        own = [each for each in self._open.values() if each.caller.client_id == caller.client_id]
         if len(own) >= MOST_FOR_A_CLIENT:
             raise RateLimited(
                 f"{MOST_FOR_A_CLIENT} uploads are unfinished. Finish or cancel one first.",
                 retry_after=min(each.last_used for each in own) + IDLE_SECONDS - now(),
             )
-        secret = secrets.token_hex(24)
-        self._open[_digest(secret)] = upload
-        return secret
 
     def _drop_idle(self) -> None:
         cutoff = now() - IDLE_SECONDS

@@ -87,6 +87,8 @@ async def _draw(context: Context, request: _Generation) -> Response:
     answers, usage = await whole_answers(context, [request.with_google_options(asked)] * request.n)
     data: list[Json] = []
     for answer in answers:
+        if not answer.media and answer.reason == "length" and any(each.media for each in answers):
+            continue  # a cap was reached, and the pictures before it are paid for
         if not answer.media and answer.reason == "content_filter":
             raise blocked_by_filters()
         if not answer.media:
@@ -101,7 +103,11 @@ async def _draw(context: Context, request: _Generation) -> Response:
             if answer.text:
                 data[-1]["revised_prompt"] = answer.text
     body: Json = {"created": int(time.time()), "data": data}
-    if (kind := answers[0].media[0].mime_type.removeprefix("image/")) in ("png", "jpeg", "webp"):
+    if (
+        kind := next(each.media[0] for each in answers if each.media).mime_type.removeprefix(
+            "image/"
+        )
+    ) in ("png", "jpeg", "webp"):
         body["output_format"] = kind
     body["usage"] = {
         "input_tokens": usage.input,

@@ -8,11 +8,13 @@ from quart import Response
 
 from geminibridge.core import jsontext
 from geminibridge.core.channel import Channel
+from geminibridge.core.chat_jobs import ChatJob, RelayJob
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json
 from geminibridge.core.engine import Engine, Submission
 from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.events import Embeddings, Event, Finish, FinishReason, KeepAlive, Usage
-from geminibridge.core.native import NativeReply, NativeRequest
+from geminibridge.core.jobs import EmbeddingJob, Job
+from geminibridge.core.native import NativeRequest
 from geminibridge.core.records import Caller
 from geminibridge.core.routing import Route
 from geminibridge.core.tasks import in_thread_if_large
@@ -55,7 +57,7 @@ class Context:
     stream_body: Callable[[], AsyncIterator[bytes]] = _no_body  # in place of `read_body`
     reply_headers: dict[str, str] = field(default_factory=dict)  # a refusal gets them too
     model_asked: str | None = None
-    submission: Submission[Any] | None = None  # the server cancels it when the caller leaves
+    submission: Submission | None = None  # the server cancels it when the caller leaves
 
     async def read(self, understand: Callable[[Json], T], *, or_form: bool = False) -> T:
         """Parses the body, and returns what `understand` makes of it."""
@@ -87,11 +89,8 @@ class Context:
 
     async def generate(self, choices: Sequence[Conversation], *, streamed: bool) -> Events:
         """Starts the answers, and waits for the first output. An earlier failure is raised."""
-        if folder := self.headers.get("x-working-directory"):
-            choices = [replace(each, working_directory=folder) for each in choices]
-        self.submission = self.engine.generate(choices, self.caller, streamed=streamed)
-        await self.submission.channel.opened()
-        return self.submission.channel
+        jobs = [ChatJob(self._in_folder(each), streamed=streamed) for each in choices]
+        return await self._opened(jobs)
 
     def no_answer(self, asked: Conversation, reason: FinishReason) -> Answer:
         """Ends a request that only warms a cache. It costs nothing, as no upstream is called."""
@@ -103,19 +102,28 @@ class Context:
 
         return events()
 
-    async def relay(
-        self, request: NativeRequest, route: Route, *, streamed: bool
-    ) -> Channel[Event | NativeReply]:
+    async def relay(self, request: NativeRequest, *, streamed: bool) -> Channel[Any]:
         """Passes on a request in the upstream's own API, and waits as `generate` does."""
-        self.submission = self.engine.relay(request, route, self.caller, streamed=streamed)
+        request = replace(request, outline=self._in_folder(request.outline))
+        return await self._opened([RelayJob(request, streamed=streamed)])
+
+    async def embed(self, asked: EmbeddingRequest) -> Embeddings:
+        return await self.ask(EmbeddingJob(asked))
+
+    async def ask(self, job: Job[T]) -> T:
+        """Runs a job that has no stream, and returns its result."""
+        self.submission = self.engine.submit([job], self.caller)
+        result: T = await self.submission.result()
+        return result
+
+    async def _opened(self, jobs: Sequence[Job[Any]]) -> Channel[Any]:
+        self.submission = self.engine.submit(jobs, self.caller)
         await self.submission.channel.opened()
         return self.submission.channel
 
-    async def embed(self, asked: EmbeddingRequest) -> Embeddings:
-        self.submission = self.engine.embed(asked, self.caller)
-        (embeddings,) = [item async for _, item in self.submission.channel]
-        assert isinstance(embeddings, Embeddings)
-        return embeddings
+    def _in_folder(self, asked: Conversation) -> Conversation:
+        folder = self.headers.get("x-working-directory")
+        return replace(asked, working_directory=folder) if folder else asked
 
 
 Access = Literal[

@@ -14,13 +14,8 @@ from geminibridge.providers.acp.connection import AgentError
 from geminibridge.providers.acp.pool import Launcher
 from geminibridge.providers.acp.worker import Worker
 from geminibridge.providers.shared import network
-from geminibridge.providers.shared.failures import (
-    count_of,
-    expecting_shape,
-    finish_reason,
-    reason_in,
-    text_of,
-)
+from geminibridge.providers.shared.failures import count_of, expecting_shape, finish_reason, text_of
+from geminibridge.providers.shared.refusals import reason_in
 
 AUTH_REQUIRED = -32000
 _REASONS: dict[str, FinishReason] = {

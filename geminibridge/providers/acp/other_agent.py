@@ -17,10 +17,8 @@ from geminibridge.core.errors import (
 from geminibridge.providers.acp.agent import AgentLauncher
 from geminibridge.providers.acp.connection import AgentError
 from geminibridge.providers.acp.worker import Worker
-from geminibridge.providers.shared.failures import (
-    expecting_shape,
-    reason_in,
-)
+from geminibridge.providers.shared.failures import expecting_shape
+from geminibridge.providers.shared.refusals import reason_in
 
 
 class OtherAgent(AgentLauncher):

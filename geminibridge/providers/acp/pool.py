@@ -13,13 +13,13 @@ import structlog
 from geminibridge.config.settings import Settings
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import BridgeError, ModelError, SetupError
-from geminibridge.core.keys import redacted
 from geminibridge.core.provider import NotReady, Provider
+from geminibridge.core.secrets import redacted
 from geminibridge.providers.acp import processes
 from geminibridge.providers.acp.connection import AgentError
 from geminibridge.providers.acp.starter import Starter
 from geminibridge.providers.acp.worker import Worker
-from geminibridge.providers.shared.failures import reason_in
+from geminibridge.providers.shared.refusals import reason_in
 
 log = structlog.get_logger()
 MEMORY_LIMIT = 600 * 1024 * 1024

@@ -10,9 +10,10 @@ from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.errors import InvalidRequest, ModelError
 from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta
-from geminibridge.core.keys import Key, KeyRing, redacted
+from geminibridge.core.keys import Key, KeyRing
 from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
+from geminibridge.core.secrets import redacted
 from geminibridge.core.trace import current_capture
 from geminibridge.providers.acp.connection import PERMISSION_DENIED, AgentError
 from geminibridge.providers.acp.other_agent import OtherAgent

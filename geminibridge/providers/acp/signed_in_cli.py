@@ -22,8 +22,8 @@ from geminibridge.providers.google.cli.home import CliHome, literal, model_overr
 from geminibridge.providers.google.cli.install import cli_command
 from geminibridge.providers.google.generation_config import GenerationConfig
 from geminibridge.providers.shared import network
-from geminibridge.providers.shared.failures import from_refusal, reason_in
 from geminibridge.providers.shared.optional_fields import OptionalFields
+from geminibridge.providers.shared.refusals import from_refusal, reason_in
 
 GOOGLE_LOGIN = "oauth-personal"
 _READING_TOOLS = ["read_file", "read_many_files", "list_directory", "glob", "grep_search"]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote
 
 from geminibridge.config.routes_file import GeminiApiSpec, VertexSpec
 from geminibridge.config.setup import Setup
@@ -14,9 +14,9 @@ from geminibridge.core.conversation import (
     Json,
     estimated_embedding_tokens,
 )
-from geminibridge.core.errors import BridgeError, InvalidRequest, SetupError
+from geminibridge.core.errors import InvalidRequest, SetupError
 from geminibridge.core.events import FinishReason, Usage
-from geminibridge.core.keys import Key, redact
+from geminibridge.core.keys import Key
 from geminibridge.core.native import NativeRequest, StorageReply, StorageRequest
 from geminibridge.core.provider import Emit, EmitNative
 from geminibridge.core.records import Attempt
@@ -46,8 +46,8 @@ class GoogleProvider(HttpProvider):
     ) -> FinishReason:
         return await self._gemini.generate(conversation, attempt, emit)
 
-    async def list_models(self) -> dict[str, ModelFacts]:
-        key, token = self.ring.keys()[0], ""
+    async def list_models(self, attempt: Attempt) -> dict[str, ModelFacts]:
+        key, token = attempt.key, ""
         models: dict[str, ModelFacts] = {}
         url = self._access.base_url(with_key=bool(key.secret)) + self._access.listing_path
         for _ in range(_MAX_PAGES):
@@ -64,6 +64,9 @@ class GoogleProvider(HttpProvider):
     async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
         await self._gemini.relay(request, attempt, emit)
 
+    async def count_input(self, sent: Json, attempt: Attempt) -> Usage:
+        return await self._gemini.count_input(sent, attempt)
+
     def storage_keys(self) -> list[Key]:
         if self._access.vertex:
             raise InvalidRequest(
@@ -75,19 +78,14 @@ class GoogleProvider(HttpProvider):
             raise SetupError(self.ring.advice_if_none, cause="there are no credentials")
         return keys
 
-    async def ask_storage(self, request: StorageRequest, key: Key) -> StorageReply:
+    async def ask_storage(self, request: StorageRequest, attempt: Attempt) -> StorageReply:
         url, headers = request.address, dict(request.headers)
         if not request.is_upload:
             url = self._access.base_url(with_key=True) + url
-            headers["x-goog-api-key"] = key.secret
+            headers["x-goog-api-key"] = attempt.key.secret
         documents: list[Json] = []
-        try:
-            async with self.send(request.method, url, headers, request.body) as reply:
-                await read_documents(reply, self.who, documents.append)
-        except BridgeError as error:
-            if request.is_upload:  # a broken connection's message quotes the address
-                redact(error, Key("", urlsplit(url).query))
-            raise
+        async with self.send(request.method, url, headers, request.body, attempt) as reply:
+            await read_documents(reply, self.who, documents.append)
         return StorageReply(reply.headers, documents[0] if documents else {})
 
     async def _send(

@@ -6,16 +6,16 @@ from dataclasses import replace
 from geminibridge.config.settings import Settings
 from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.errors import WorkerLost
-from geminibridge.core.events import FinishReason
+from geminibridge.core.events import FinishReason, Usage
 from geminibridge.core.native import NativeRequest
 from geminibridge.core.provider import Emit, EmitNative
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
 from geminibridge.providers.google.attachments import refusable_types, with_files_mended
-from geminibridge.providers.google.options import STREAM, GoogleOptions
-from geminibridge.providers.google.relay import RelayedReply, relayed_body
+from geminibridge.providers.google.options import COUNT, STREAM, GoogleOptions
+from geminibridge.providers.google.relay import RelayedReply, count_body, relayed_body
 from geminibridge.providers.google.request import GeminiRequest
-from geminibridge.providers.google.response import Continuation, GeminiResponse
+from geminibridge.providers.google.response import Continuation, GeminiResponse, usage_in
 from geminibridge.providers.google.search_quota import SearchQuota
 from geminibridge.providers.shared.failures import expecting_shape
 from geminibridge.providers.shared.optional_fields import OptionalFields
@@ -79,6 +79,13 @@ class Gemini:
         await self._send(attempt, request.action, body, {}, reply)
         reply.finish()
 
+    async def count_input(self, sent: Json, attempt: Attempt) -> Usage:
+        replies: list[Json] = []
+        body = count_body(sent, attempt.model, vertex=self._vertex)
+        await self._transport(attempt, COUNT, body, {}, replies.append)
+        with expecting_shape("Google"):
+            return usage_in(replies[0] | {"promptTokenCount": replies[0]["totalTokens"]})
+
     async def _send(
         self,
         attempt: Attempt,
@@ -87,6 +94,7 @@ class Gemini:
         headers: dict[str, str],
         reader: GeminiResponse | RelayedReply,
     ) -> None:
+        attempt.sent_body = body
         try:
             await self._transport(attempt, verb, body, headers, reader.read)
         except WorkerLost:

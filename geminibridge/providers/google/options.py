@@ -7,7 +7,7 @@ from typing import Literal
 from geminibridge.core.conversation import Json
 
 GEMINI_API = "gemini"  # as a NativeRequest names it
-STREAM, WHOLE = "streamGenerateContent?alt=sse", "generateContent"  # two of its actions
+STREAM, WHOLE, COUNT = "streamGenerateContent?alt=sse", "generateContent", "countTokens"
 Tier = Literal["flex", "priority"]
 Threshold = Literal[
     "OFF", "BLOCK_NONE", "BLOCK_ONLY_HIGH", "BLOCK_MEDIUM_AND_ABOVE", "BLOCK_LOW_AND_ABOVE"

@@ -9,7 +9,7 @@ from geminibridge.core.provider import EmitNative
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import current_capture, note_change, note_names
 from geminibridge.providers.google.grounding import Grounding
-from geminibridge.providers.google.options import STREAM, WHOLE, in_camel_case
+from geminibridge.providers.google.options import COUNT, STREAM, WHOLE, in_camel_case
 from geminibridge.providers.google.request import usual_safety
 from geminibridge.providers.google.response import count_pieces, read_envelope
 
@@ -22,9 +22,11 @@ def relayed_body(request: NativeRequest, model: str, settings: Settings, *, vert
     """Returns the caller's body with the model's name, the window and the owner's settings."""
     body = _naming(request.body, None if vertex else model)
     inner = in_camel_case(body).get("generateContentRequest")
-    if vertex and request.action == "countTokens" and isinstance(inner, dict):
+    if vertex and request.action == COUNT and isinstance(inner, dict):
         # To count, Vertex takes the bare fields, and only those that have tokens.
         return {name: each for name, each in in_camel_case(inner).items() if name in _COUNTED}
+    if request.is_embedding and request.dimensions:
+        return _with_size(body, request.dimensions, vertex=vertex)
     if request.action not in (STREAM, WHOLE):
         return body
     if request.skipped_turns:
@@ -42,6 +44,36 @@ def relayed_body(request: NativeRequest, model: str, settings: Settings, *, vert
     if request.adds_search and "search" not in request.outline.web:
         _add_search(body, beside_functions=bool(request.outline.tools))
     return body
+
+
+def count_body(sent: Json, model: str, *, vertex: bool) -> Json:
+    """Returns the request that counts the input of a generation's body, or of an embedding's."""
+    fields = in_camel_case(sent)
+    if "contents" not in fields:
+        fields = {
+            "contents": [
+                each["content"]
+                for each in _take_list(fields, "requests") or [fields]
+                if isinstance(each, dict)
+            ]
+        }
+    if vertex:
+        return {name: each for name, each in fields.items() if name in _COUNTED}
+    kept = {name: each for name, each in fields.items() if name in (*_COUNTED, "cachedContent")}
+    return {"generateContentRequest": {"model": f"models/{model}", **kept}}
+
+
+def _with_size(body: Json, size: int, *, vertex: bool) -> Json:
+    """Gives each embedding that states no size the one that its model's name implies."""
+    if "requests" in body:
+        requests = [e for e in _take_list(body, "requests") if isinstance(e, dict)]
+        return body | {"requests": [_with_size(e, size, vertex=vertex) for e in requests]}
+    fields = in_camel_case(body)
+    config = in_camel_case(fields.get("embedContentConfig") or {})
+    if fields.get("outputDimensionality") or config.get("outputDimensionality"):
+        return body
+    sized = {"outputDimensionality": size}
+    return fields | ({"embedContentConfig": config | sized} if vertex else sized)
 
 
 def _naming(body: Json, model: str | None) -> Json:
@@ -81,17 +113,28 @@ class RelayedReply:
         self._emit = emit
         self._grounding = Grounding()
         self._pictures = 0
-        self.has_ended = False
+        self._is_whole = False
+        self._has_finished: dict[int, bool] = {}  # by candidate
+
+    @property
+    def has_ended(self) -> bool:
+        finished = self._has_finished.values()
+        return self._is_whole or (all(finished) and len(finished) >= self._request.answers)
 
     def read(self, chunk: Json) -> None:
         read_envelope(chunk, self._attempt)
-        if self._attempt.usage is None and chunk.keys() & {"embedding", "embeddings"}:
+        if (
+            self._attempt.usage is None
+            and self._request.is_embedding
+            and self._request.outline.is_sized
+        ):
             self._attempt.usage = Usage(input=estimated_tokens(self._request.outline))
         is_blocked = (chunk.get("promptFeedback") or {}).get("blockReason")
-        self.has_ended |= self._request.action != STREAM or bool(is_blocked)
+        self._is_whole |= self._request.action != STREAM or bool(is_blocked)
         tokens = 0
         for candidate in chunk.get("candidates") or []:
-            self.has_ended |= bool(candidate.get("finishReason"))
+            index, reason = candidate.get("index", 0), candidate.get("finishReason")
+            self._has_finished[index] = bool(reason or self._has_finished.get(index))
             self._grounding.read(candidate)
             tokens += sum(map(self._read_part, (candidate.get("content") or {}).get("parts") or []))
         count_pieces(self._attempt, len(self._grounding.queries), self._pictures)

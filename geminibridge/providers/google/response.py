@@ -20,12 +20,8 @@ from geminibridge.core.records import Attempt
 from geminibridge.providers.google import media_tasks
 from geminibridge.providers.google.grounding import Grounding
 from geminibridge.providers.google.request import GeminiRequest
-from geminibridge.providers.shared.failures import (
-    count_of,
-    finish_reason,
-    from_refusal,
-    text_of,
-)
+from geminibridge.providers.shared.failures import count_of, finish_reason, text_of
+from geminibridge.providers.shared.refusals import from_refusal
 
 _FILTERED = (
     "SAFETY",
@@ -61,7 +57,7 @@ def read_envelope(chunk: Json, attempt: Attempt) -> None:
     if error := chunk.get("error"):
         raise from_refusal("Google", int(error.get("code", 500)), json.dumps(chunk))
     counts = chunk.get("usageMetadata") or {}
-    if (usage := _usage(counts)).total:
+    if (usage := usage_in(counts)).total:
         attempt.usage = usage
     if tier := text_of(counts.get("serviceTier") or counts.get("trafficType")):
         attempt.price_factor = _PRICE_FACTORS.get(tier.lower().rpartition("_")[2], 1)
@@ -189,14 +185,14 @@ class GeminiResponse:
         return media
 
 
-def _output_tokens(counts: Json, modality: str) -> int:
-    details = counts.get("candidatesTokensDetails") or []
+def _tokens(counts: Json, whose: str, modality: str) -> int:
+    details = counts.get(f"{whose}TokensDetails") or counts.get(f"{whose}TokenDetails") or []
     return sum(
         count_of(each.get("tokenCount")) for each in details if each.get("modality") == modality
     )
 
 
-def _usage(counts: Json) -> Usage:
+def usage_in(counts: Json) -> Usage:
     thoughts = count_of(counts.get("thoughtsTokenCount"))
     return Usage(
         input=count_of(counts.get("promptTokenCount"))
@@ -204,6 +200,11 @@ def _usage(counts: Json) -> Usage:
         output=count_of(counts.get("candidatesTokenCount")) + thoughts,
         cached=count_of(counts.get("cachedContentTokenCount")),
         reasoning=thoughts,
-        picture_tokens=_output_tokens(counts, "IMAGE"),
-        audio_tokens=_output_tokens(counts, "AUDIO"),
+        picture_tokens=_tokens(counts, "candidates", "IMAGE"),
+        audio_tokens=_tokens(counts, "candidates", "AUDIO"),
+        media_input=tuple(
+            (kind.lower(), tokens, _tokens(counts, "cache", kind))
+            for kind in ("AUDIO", "IMAGE", "VIDEO")
+            if (tokens := _tokens(counts, "prompt", kind))
+        ),
     )

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import structlog
 from cachetools import TTLCache
 
-from geminibridge.core.errors import NoCapacity, SearchRefused, UnexplainedRateLimit
+from geminibridge.core.errors import SearchRefused, UnexplainedRateLimit
 from geminibridge.core.keys import Key
 
 log = structlog.get_logger()
@@ -27,13 +27,13 @@ class SearchQuota:
         """Turns an unexplained 429 to a search into a retry without it, or an explanation."""
         try:
             yield
-        except (UnexplainedRateLimit, NoCapacity) as error:
+        except UnexplainedRateLimit as error:
             if not searches:
                 self._refused.pop(key, None)  # so search was not the cause
                 raise
             refusal = SearchRefused(
-                f"{error.message} This request asked for Google Search, which a free key does not "
-                "have. Leave search out, or turn on billing.",
+                f"{error.message} This request asked for Google Search. If this is a free key, "
+                "which has none, leave search out or turn on billing.",
                 retry_after=error.retry_after,
             )
             if can_do_without:

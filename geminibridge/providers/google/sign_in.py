@@ -7,11 +7,11 @@ from functools import partial
 from typing import Any
 
 from geminibridge.config.setup import Setup
-from geminibridge.core.errors import KeyRefused, ModelError, ModelForbidden, Unreachable
-from geminibridge.core.keys import redacted
-from geminibridge.providers.shared.failures import reason_in
+from geminibridge.core.errors import KeyRefused, ModelError, Unreachable
+from geminibridge.core.secrets import redacted
 from geminibridge.providers.shared.http import trust
 from geminibridge.providers.shared.network import proxy_for
+from geminibridge.providers.shared.refusals import reason_in
 
 _SCOPES = ["https://www.googleapis.com/auth/cloud-platform"]
 
@@ -37,7 +37,7 @@ class GoogleToken:
             yield headers
         except KeyRefused as error:
             error.message = redacted(error.message, [token])
-            if not (is_new or isinstance(error, ModelForbidden)):
+            if not is_new:
                 error.retry_at_once, self._refused = True, token
             raise
 

@@ -23,14 +23,9 @@ from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
 from geminibridge.core.routing import MODEL_NAME
 from geminibridge.providers.ollama.options import OllamaOptions
-from geminibridge.providers.shared.failures import (
-    count_of,
-    expecting_shape,
-    finish_reason,
-    reason_in,
-    text_of,
-)
+from geminibridge.providers.shared.failures import count_of, expecting_shape, finish_reason, text_of
 from geminibridge.providers.shared.http import HttpProvider
+from geminibridge.providers.shared.refusals import reason_in
 
 _REASONS: dict[str, FinishReason] = {"stop": "stop", "length": "length"}
 
@@ -52,7 +47,7 @@ class OllamaProvider(HttpProvider):
             if line.get("done"):
                 reasons.append(text_of(line.get("done_reason")) or "stop")
                 counts = (line.get("prompt_eval_count"), line.get("eval_count"))
-                attempt.usage = Usage(*map(count_of, counts))
+                attempt.usage = Usage(count_of(counts[0]), count_of(counts[1]))
             said = line.get("message") or line
             emit(ThoughtDelta(text_of(said.get("thinking"))))
             emit(TextDelta(text_of(said.get("content") or said.get("response"))))
@@ -72,7 +67,7 @@ class OllamaProvider(HttpProvider):
             vectors = zip(request.texts, reply["embeddings"], strict=True)
             return [[float(value) for value in vector] for _, vector in vectors]
 
-    async def list_models(self) -> dict[str, ModelFacts]:
+    async def list_models(self, attempt: Attempt) -> dict[str, ModelFacts]:
         with expecting_shape("Ollama"):
             listed = (await self.document(f"{self._url}/tags", {}))["models"] or []
             digests = {e["name"]: e["digest"] for e in listed if MODEL_NAME.fullmatch(e["name"])}

@@ -18,9 +18,10 @@ from geminibridge.config.sources import Snapshot
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import CutOff, SetupError, Unreachable
-from geminibridge.core.keys import KeyRing, redacted
+from geminibridge.core.keys import KeyRing
 from geminibridge.core.provider import Provider
 from geminibridge.core.records import Attempt
+from geminibridge.core.secrets import redacted
 from geminibridge.core.tasks import uninterrupted
 from geminibridge.providers.shared import network
 from geminibridge.providers.shared.replies import HttpReply, capturing, read_documents
@@ -144,7 +145,7 @@ class HttpProvider(Provider):
             self._pool = None
         refusal = getattr(error, "certificate_error", None)
         cause = getattr(refusal, "verify_message", None) or str(refusal or error)
-        cause = redacted(cause, ()) or type(error).__name__
+        cause = redacted(cause) or type(error).__name__
         return network.unreachable(
             self.who, url, cause, is_certificate=refusal is not None, is_stale=is_stale
         )

@@ -10,9 +10,8 @@ from geminibridge.core.errors import AnswerTooLarge, CutOff, ModelError
 from geminibridge.core.records import Attempt
 from geminibridge.core.tasks import Pacer, in_thread_if_large
 from geminibridge.core.trace import current_capture
-from geminibridge.providers.shared.failures import expecting_shape, from_refusal
-
-_MAX_MESSAGE = 64 * 1024 * 1024
+from geminibridge.providers.shared.failures import expecting_shape
+from geminibridge.providers.shared.refusals import from_refusal
 
 
 @dataclass(frozen=True)
@@ -101,8 +100,8 @@ class EventStream:
 
     def feed(self, received: bytes) -> list[bytes]:
         self._unfinished += received
-        if len(self._unfinished) > _MAX_MESSAGE:
-            raise CutOff
+        if len(self._unfinished) > answer_size.MAX_BYTES:
+            raise AnswerTooLarge
         if b"\n" not in received:
             return []
         *lines, self._unfinished = self._unfinished.split(b"\n")
@@ -135,6 +134,6 @@ async def whole_body(reply: HttpReply) -> bytes:
     body = bytearray()
     while piece := await reply.read():
         body += piece
-        if len(body) > _MAX_MESSAGE:
+        if len(body) > answer_size.MAX_BYTES:
             raise AnswerTooLarge
     return bytes(body)

@@ -83,7 +83,7 @@ class Middleware:
             ended.set_result(None)
             self._on_end(state.summary)
 
-    async def wait_for_responses(self, seconds: float) -> None:
+    async def wait_for_responses(self, seconds: float | None) -> None:
         if self._open:
             await asyncio.wait(self._open, timeout=seconds)
 

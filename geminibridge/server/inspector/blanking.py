@@ -10,11 +10,8 @@ import filetype
 
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
-from geminibridge.core.keys import redacted
+from geminibridge.core.secrets import BLANK, is_secret_field, redacted
 
-BLANK = "[redacted]"
-_LIKE_A_KEY = re.compile(r"gb-[0-9a-f]{48}|AIza[\w-]{30,}|\bsk-[\w-]{20,}")
-_SECRET_FIELD = re.compile(r"(?i)authorization|cookie|password|secret|api.?key|(^|[_-])token$")
 _DATA_URL = re.compile(r"data:([\w.+/-]{1,100})(?:;[\w=-]{1,50}){0,3};base64,([\w+/-]*=*)")
 # Possessive, since a line end fits two of its parts and backtracking would be quadratic.
 _BASE64 = re.compile(r"[\w+/\r\n-]++=*+\s*+", re.ASCII)
@@ -37,7 +34,7 @@ class Blanker:
 
     def text(self, text: str) -> str:
         text = _DATA_URL.sub(lambda found: media_label(found[1], decoded_size(found[2])), text)
-        return _LIKE_A_KEY.sub(BLANK, redacted(text, self._secrets))
+        return redacted(text, self._secrets)
 
     def document(self, value: Any, name: str = "", holder: Json | None = None) -> Any:
         """Returns a copy of some JSON. `value` stands under `name` in the object `holder`."""
@@ -59,7 +56,7 @@ class Blanker:
     def _field(self, name: str, holder: Json) -> Any:
         value = holder[name]
         is_schema = isinstance(value, dict) and "type" in value  # it only describes the field
-        if _SECRET_FIELD.search(name) and not is_schema:
+        if is_secret_field(name) and not is_schema:
             return BLANK
         return self.document(value, name, holder)
 

@@ -16,7 +16,7 @@ import structlog
 from geminibridge.config.files import private_folder
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
-from geminibridge.core.keys import redacted
+from geminibridge.core.secrets import redacted
 from geminibridge.providers.acp import processes
 from geminibridge.providers.shared.network import child_variables
 
@@ -88,7 +88,7 @@ async def install(folder: Path, network: Mapping[str, str], version: str = VERSI
             [npm, "install", "--prefix", str(draft), *options, f"{PACKAGE}@{version}"], network
         )
         if status != 0 or not (draft / _ENTRY).is_file():
-            said = redacted(" ".join(output.split())[:300], ())
+            said = redacted(" ".join(output.split())[:300])
             raise SetupError(
                 f"npm could not install {PACKAGE}@{version}: {said} Check the network, or install "
                 "it yourself and set GEMINI_CLI_PATH."

@@ -8,7 +8,7 @@ from geminibridge.config.setup import Setup
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.errors import KeyRefused, ModelError
-from geminibridge.core.events import FinishReason
+from geminibridge.core.events import FinishReason, Usage
 from geminibridge.core.keys import Key, KeyRing
 from geminibridge.core.native import NativeRequest
 from geminibridge.core.provider import Emit, EmitNative
@@ -22,7 +22,7 @@ from geminibridge.providers.google.cli.install import cli_command
 from geminibridge.providers.google.cli.selftest import self_test
 from geminibridge.providers.google.exchange import Gemini
 from geminibridge.providers.shared import network
-from geminibridge.providers.shared.failures import reason_in
+from geminibridge.providers.shared.refusals import reason_in
 from geminibridge.providers.shared.replies import read_documents
 
 _KEY_PREFIX = "GEMINIBRIDGE_KEY_"
@@ -84,6 +84,9 @@ class CliProvider(PooledProvider):
 
     async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
         await self._gemini.relay(request, attempt, emit)
+
+    async def count_input(self, sent: Json, attempt: Attempt) -> Usage:
+        return await self._gemini.count_input(sent, attempt)
 
     async def _send(
         self,

@@ -1,0 +1,243 @@
+"""The jobs that ask for an answer: translated for the provider, or relayed as it came."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from geminibridge.core import history, web
+from geminibridge.core.affinity import KeyAffinity
+from geminibridge.core.answer_size import AnswerSize
+from geminibridge.core.catalog import ModelFacts
+from geminibridge.core.conversation import Conversation, Media, estimated_tokens
+from geminibridge.core.errors import InvalidRequest
+from geminibridge.core.events import Finish, FinishReason, Output, ThoughtDelta, Usage, is_blank
+from geminibridge.core.jobs import Deadlines, EmbeddingJob, Job, Terms, require_same_model
+from geminibridge.core.native import NativeReply, NativeRequest
+from geminibridge.core.output import Complete, OutputFilter, TokenCap
+from geminibridge.core.provider import Provider
+from geminibridge.core.records import Attempt, Caller
+from geminibridge.core.routing import Route, Router, Target
+from geminibridge.core.trace import current_capture, note_change
+
+SMALL_CAP = 1024
+THINKING_ROOM = 4096
+_USUAL_OUTPUT = 1000
+
+
+class _AnswerJob(Job[Finish]):
+    """What both ways share: the caller's limits, and the key that the conversation began on."""
+
+    def __init__(self, asked: Conversation, *, streamed: bool) -> None:
+        self._asked = asked
+        self.is_streamed = streamed
+        self._terms: Terms | None = None
+
+    def route(self, router: Router, caller: Caller) -> Route:
+        if task := self._asked.media_task:
+            return router.resolve_for_task(self._asked.model, task.feature)
+        return router.resolve_chat(self._asked.model, caller.model)
+
+    def _prepare(self, terms: Terms, *, is_relayed: bool, has_limits: bool = True) -> None:
+        caller, route, limits, whole = terms.caller, terms.route, terms.limits, self._asked
+        shorten = history.windowed if is_relayed else history.prepare
+        is_limited = has_limits and not caller.whole_history
+        asked, self.dropped_messages = shorten(whole, limits.history if is_limited else None)
+        asked = web.with_search_by_name(asked) if route.searches else asked
+        asked = web.as_allowed(asked, is_on=limits.may_search, is_relayed=is_relayed)
+
+        self.only_key = terms.stored.required_key(caller, whole)
+        self._affinity = KeyAffinity(terms.known_keys, caller.client_id, whole)
+        self.preferred_key = self._affinity.preferred
+        self._stored_tokens = terms.stored.stored_tokens(asked)
+        self.is_sized = asked.is_sized and not self._stored_tokens
+        self.may_search = "search" in asked.web
+        self.usual_output = min(asked.sampling.max_tokens or _USUAL_OUTPUT, _USUAL_OUTPUT)
+        # A picture or a transcript shows nothing until it is done.
+        is_slow = asked.may_be_slow or asked.media_task or "pictures" in route.first.features
+        is_unattended = not is_limited or asked.is_agent
+        self.deadlines = Deadlines(
+            None if is_unattended or is_slow else limits.silence,
+            limits.total,
+            limits.wait if is_unattended else 0,
+            limits.silence_setting,
+        )
+        if capture := current_capture():
+            capture.conversation = capture.conversation or asked
+        self._asked, self._terms, self._deliver = asked, terms, terms.deliver
+
+    def estimate_input(self) -> int:
+        return estimated_tokens(self._asked) + self._stored_tokens
+
+
+class ChatJob(_AnswerJob):
+    """Asks for an answer.
+
+    A stream's content is delivered as it comes; a whole answer's, once the attempt succeeds.
+    """
+
+    def __init__(self, asked: Conversation, *, streamed: bool) -> None:
+        super().__init__(asked, streamed=streamed)
+        self._output: OutputFilter
+        self._size: AnswerSize
+        self._held: list[Output] = []
+        self._continuation: object = None
+        self._earlier = Usage()  # of the attempts that a long answer has taken so far
+
+    def for_target(self, target: Target, terms: Terms) -> "ChatJob":
+        if not self._terms:
+            self._prepare(terms, is_relayed=False)
+        terms.route.require(target, self._asked.needs())
+        return self
+
+    async def run(
+        self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
+    ) -> Finish | None:
+        asked, visible_cap = fit_to_model(self._asked, attempt.facts)
+        capture = current_capture()
+        if self.is_begun:
+            asked = asked.with_options(self._continuation)
+        else:
+            cap = TokenCap(visible_cap, lambda: attempt.usage) if visible_cap else None
+            self._held.clear()
+            self._output, self._size = OutputFilter(asked, self._held.append, cap), AnswerSize()
+
+        def emit(content: Output) -> None:
+            self._size.add(content)
+            if not is_blank(content):
+                on_output()
+                attempt.likely_output += _tokens_in(content)
+                if capture:
+                    capture.add_output(attempt, content)
+                self.is_committed |= self.is_begun and not isinstance(content, ThoughtDelta)
+                self._output.add(content)
+                if self.is_streamed:
+                    self._deliver_held()
+
+        try:
+            reason = await provider.generate(asked, attempt, emit)
+        except Complete as early:
+            reason, attempt.was_cut = early.reason, True
+            at = "a stop sequence" if reason == "stop" else "the caller's output cap"
+            note_change(f"The bridge ended the answer at {at}.")
+        if attempt.continuation is None:
+            finish = self._finish(reason, attempt.usage or Usage())
+            self._affinity.remember(attempt.key)
+            return finish
+        self._continuation, attempt.continuation = attempt.continuation, None
+        self._earlier += attempt.usage or Usage()
+        self.is_begun, self.is_committed, self.only_key = True, False, attempt.key
+        return None
+
+    def unfinished_result(self) -> Finish | None:
+        return self._finish("length", Usage()) if self.is_begun else None
+
+    def empty_result(self) -> Finish:
+        return Finish("length", Usage())
+
+    def _finish(self, reason: FinishReason, usage: Usage) -> Finish:
+        reason = self._output.close(reason)
+        self._deliver_held()
+        return Finish(reason, self._earlier + usage, self._output.stop_sequence)
+
+    def estimate_input(self) -> int:
+        return super().estimate_input() + self._earlier.output
+
+    def _deliver_held(self) -> None:
+        for content in self._held:
+            # Thoughts are not the answer: another attempt's may follow them.
+            self.is_committed |= not isinstance(content, ThoughtDelta)
+            self._deliver(content)
+        self._held.clear()
+
+
+def _tokens_in(content: Output) -> int:
+    if isinstance(content, Media):
+        return content.estimated_tokens if content.feature == "audio" else 0
+    return round(len(getattr(content, "text", "")) / 4)
+
+
+def fit_to_model(asked: Conversation, facts: ModelFacts) -> tuple[Conversation, int | None]:
+    """Returns what to send to this model, and the cap that the bridge must apply itself.
+
+    Upstreams count thinking against the cap, so a title's or a completion's would go to that alone.
+    """
+    sampling, visible_cap = asked.sampling, None
+    if asked.effort not in (None, "none") and not facts.thinking:
+        note_change("The effort was left out, because the model has no setting for it.")
+    cap = sampling.max_tokens
+    is_small = cap is not None and cap < SMALL_CAP and not sampling.cap_includes_reasoning
+    if cap and is_small and facts.thinking and asked.effort in (None, "none"):
+        if asked.effort is None:
+            note_change("The least thinking was asked for, because the output cap is small.")
+        asked = replace(asked, effort="none")
+        if facts.thinking_for("none") not in (0, "none"):
+            visible_cap, cap = cap, cap + THINKING_ROOM
+    if (cap := facts.output_cap(cap, partial(estimated_tokens, asked))) != sampling.max_tokens:
+        why = "to leave room for thinking" if visible_cap else "which is the model's limit"
+        note_change(f"The output cap of {sampling.max_tokens or 'none'} was sent as {cap}, {why}.")
+        asked = replace(asked, sampling=replace(sampling, max_tokens=cap))
+    return asked, visible_cap
+
+
+class RelayJob(_AnswerJob):
+    """Relays a request to a target that speaks its API. Any other is asked for its translation."""
+
+    def __init__(self, request: NativeRequest, *, streamed: bool) -> None:
+        super().__init__(request.outline, streamed=streamed)
+        self._request = request
+        self._translated: Job[Any] | None = None
+        self.slot = "bulk" if request.is_embedding else "any"
+        self.unpriced = request.unpriced
+
+    def for_target(self, target: Target, terms: Terms) -> Job[Any]:
+        request, route = self._request, terms.route
+        if not target.relays(request.api):
+            return self._translation().for_target(target, terms)
+        if request.is_embedding:
+            require_same_model(target, route)
+        elif target is not route.first:
+            route.require(target, self._asked.needs())
+        else:  # the upstream judges what the body asks for, but never sees this header
+            route.require(target, self._asked.needs() & {"working_directory"})
+        if not self._terms:
+            self._prepare(terms, is_relayed=True, has_limits=not request.is_embedding)
+            self.usual_output *= 0 if request.is_embedding else request.answers
+            self._request = replace(
+                request,
+                skipped_turns=self.dropped_messages,
+                adds_search=route.searches,
+                dimensions=route.dimensions,
+            )
+        return self
+
+    def _translation(self) -> Job[Any]:
+        if not self._request.translate:
+            raise InvalidRequest("This model's provider cannot take this request.", param="model")
+        if not self._translated:
+            asked = self._request.translate()
+            if isinstance(asked, Conversation):
+                asked = replace(asked, working_directory=self._asked.working_directory)
+                self._translated = ChatJob(asked, streamed=self.is_streamed)
+            else:
+                self._translated = EmbeddingJob(asked)
+        return self._translated
+
+    async def run(
+        self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
+    ) -> Finish | None:
+        # A whole answer shows nothing until it is done, and is billed though its caller leaves.
+        attempt.hidden_output = 0 if self.is_streamed else self.usual_output
+        size = AnswerSize()
+
+        def emit(reply: NativeReply) -> None:
+            size.add(reply)
+            self.is_committed, attempt.hidden_output = True, 0
+            if reply.likely_tokens:
+                on_output()
+                attempt.likely_output += reply.likely_tokens
+            self._deliver(reply)
+
+        await provider.relay(self._request, attempt, emit)
+        self._affinity.remember(attempt.key)
+        return Finish("stop", attempt.usage or Usage())

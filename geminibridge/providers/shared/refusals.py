@@ -1,0 +1,264 @@
+"""Decides what an upstream's refusal means, from its status and its typed details.
+
+A message can quote the caller, so its words count only where nothing else tells: in a 429 or a
+5xx, which quote nobody, or else at its very start, where the upstream's own sentence stands.
+"""
+
+import re
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import (
+    BridgeError,
+    ContextTooLong,
+    DailyQuotaSpent,
+    Forbidden,
+    InvalidRequest,
+    KeyRefused,
+    ModelError,
+    ModelNotFound,
+    NoCapacity,
+    NoQuota,
+    Overloaded,
+    UnexplainedRateLimit,
+    UnknownFile,
+    UpstreamRateLimited,
+)
+
+# Typed reasons: Google's ErrorInfo, and other vendors' error codes.
+_DISABLED = re.compile(r"PUP_LIMITED_DISABLED|TOS_VIOLATION|CONSUMER_SUSPENDED")
+_ABOUT_THE_KEY = re.compile(r"\b(API_KEY_|CONSUMER_|ACCESS_TOKEN_)|\b(SERVICE|BILLING)_DISABLED")
+# The start of a message.
+_BAD_KEY = re.compile(
+    r"API key (not valid|expired)|Your API key |Your project has been |Method doesn't allow unregistered"
+    r"|Permission denied: Consumer|[\w ]{1,60} API has not been used in project"
+)
+_UNKNOWN_FILE = re.compile(r"You do not have permission to access the File|CachedContent not found")
+_NO_CREDIT = re.compile(
+    r"[A-Za-z ]{0,50}(spend(ing)? cap|credit balance|specified API usage limits)", re.IGNORECASE
+)
+_REGION = re.compile(
+    r"[A-Za-z ]{0,50}(location is not supported|available in your (country|region))"
+)
+# Outside what a message quotes.
+_QUOTED = re.compile(r"""(?<!\w)(["'`]).*?\1|\[.*?\]""")
+_TOO_LONG = re.compile(
+    r"exceeds the maximum number of tokens|context (length|size|window)|prompt is too long"
+    r"|only supports up to \d+",
+    re.IGNORECASE,
+)
+_TOKENS_AND_LIMIT = re.compile(
+    r"(\d{1,12})(?:\) exceeds the maximum| tokens >| but model only supports)\D+(\d{1,12})"
+)
+# Anywhere in a 429 or a 5xx.
+_NO_MONEY = re.compile(r"spend(ing)?.?(cap|limit)|credits are depleted|credit balance", re.I)
+_SPENDING_RATE = re.compile(r"spend-based rate limit|spending rate", re.IGNORECASE)
+_DAILY = re.compile(r"PerDay|daily quota|per day", re.IGNORECASE)
+_FREE_TIER = re.compile(r"free.?tier", re.IGNORECASE)
+_NO_QUOTA = re.compile(r"limit:\s*0(?!\d|\.\d)")  # protobuf leaves a zero out of the details
+_NO_CAPACITY = re.compile(r"resource (has been )?exhausted|high demand|overloaded", re.IGNORECASE)
+_DELAY = re.compile(r"retry (?:after|in) ((?:[\d.]+ ?(?:ms|h|m|s))+)", re.IGNORECASE)
+
+_SECONDS_IN = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
+_DEFAULT_WAIT, _OVERLOAD_WAIT, _SPENDING_RATE_WAIT = 60, 5, 30
+_UNTIL_SOMEONE_ACTS, _DAY = 3600, 24 * 3600
+_SHORTEST_DAILY_DELAY = 300  # a shorter one is the rest of the minute, and means nothing
+
+
+@dataclass
+class _Refusal:
+    who: str
+    status: int
+    message: str
+    codes: str = ""  # its typed status, codes and reasons, with spaces between
+    quotas: list[Json] = field(default_factory=list)
+    delay: float | None = None
+    details: str = ""
+
+
+def from_refusal(who: str, status: int, text: str, retry_after: float | None = None) -> BridgeError:
+    """Turns an upstream's refusal into the bridge's own error.
+
+    `text` is the reply's body, or only its message where the CLI passes on no more.
+    """
+    refusal = _read(who, status, text)
+    refusal.delay = retry_after if refusal.delay is None else refusal.delay
+    error = _classified(refusal)
+    error.upstream_body = text
+    return error
+
+
+def from_finish_reason(who: str, name: str) -> BridgeError | None:
+    """Returns the failure that a finish reason stands for, if it is about the account."""
+    return _disabled(who, f"It ended with {name}.") if _DISABLED.search(name) else None
+
+
+def reason_in(text: str) -> str:
+    """Returns the message in an error body, as a sentence."""
+    return _opened(text)[0]
+
+
+def _opened(text: str) -> tuple[str, Json]:
+    """Returns a body's message, and the object that held it. One body may be nested in another."""
+    found: object = text
+    holder: Json = {}
+    for _ in range(8):
+        if isinstance(found, str):
+            try:
+                text, found = found, jsontext.parse(found)
+            except ValueError:
+                text = str(found)
+                break
+        elif isinstance(found, list) and found:
+            found = found[0]
+        elif isinstance(found, dict):
+            holder, found = found, found.get("error") or found.get("message") or found.get("detail")
+    reason = " ".join(text.split())
+    reason = reason if len(reason) <= 1000 else reason[:1000].rpartition(" ")[0]
+    return reason if not reason or reason.endswith((".", "!", "?")) else f"{reason}.", holder
+
+
+def _read(who: str, status: int, text: str) -> _Refusal:
+    message, error = _opened(text)
+    refusal = _Refusal(who, status, message or f"status {status}.")
+    codes = [error.get(name) for name in ("status", "code", "type")]
+    if status == 429 and (stated := _DELAY.search(text)):
+        refusal.delay = _seconds(stated[1])
+    with suppress(TypeError, AttributeError):  # details of an odd shape tell nothing
+        for detail in error.get("details") or ():
+            codes.append(detail.get("reason"))
+            refusal.quotas += [dict(each) for each in detail.get("violations", ())]
+            if limit := detail.get("metadata", {}).get("quota_limit"):
+                refusal.quotas.append({"quotaId": limit})
+            if delay := detail.get("retryDelay"):  # it is rounded down, and the message is not
+                refusal.delay = max(_seconds(delay), refusal.delay or 0)
+            refusal.details += str(detail.get("detail", ""))
+    refusal.codes = " ".join(each for each in codes if isinstance(each, str))
+    return refusal
+
+
+def _seconds(duration: str) -> float:
+    parts = re.findall(r"(\d+(?:\.\d+)?) ?(ms|h|m|s)", duration.lower())
+    return min(sum(float(count) * _SECONDS_IN[unit] for count, unit in parts), _DAY + 3600)
+
+
+def _classified(refusal: _Refusal) -> BridgeError:
+    who, status, message, codes = refusal.who, refusal.status, refusal.message, refusal.codes
+    cause = f"the upstream answered {status}"
+    if _DISABLED.search(codes):
+        return _disabled(who, message)
+    is_bad_key = status in (400, 403) and _BAD_KEY.match(message)
+    if status == 401 or is_bad_key or _ABOUT_THE_KEY.search(codes):
+        return KeyRefused(f"{who} refused the bridge's credentials: {message}")
+    if status == 402 or "insufficient_quota" in codes or _NO_CREDIT.match(message):
+        return _no_money(message)
+    if status == 429 or (status in (499, 503) and _says_no_allowance(message)):
+        return _rate_limit(refusal)
+    is_about_the_account = "FAILED_PRECONDITION" in codes
+    if _REGION.match(message) or (is_about_the_account and _REGION.search(refusal.details)):
+        return ModelError(
+            f"{who} does not serve this region: {message} Use Vertex AI, with "
+            "GOOGLE_GENAI_USE_VERTEXAI=true, or turn off a VPN or proxy that is elsewhere.",
+            cause="the region is not supported",
+        )
+    if status == 403:
+        kind = UnknownFile if _UNKNOWN_FILE.match(message) else Forbidden
+        return kind(f"{who} refused the request: {message}")
+    if status in (503, 529) or (status == 500 and _NO_CAPACITY.search(message)):
+        failed = f"{who} failed: {message} Try again."
+        return Overloaded(failed, cause=cause, retry_after=_OVERLOAD_WAIT)
+    if status == 404:
+        return ModelNotFound(f"{who} does not serve this model: {message}", param="model")
+    if status in (400, 413, 422) and not is_about_the_account:
+        if "context_length_exceeded" in codes or _TOO_LONG.search(_QUOTED.sub("", message)):
+            return _too_long(who, message, cause)
+        return InvalidRequest(f"{who} refused the request: {message}", cause=cause)
+    if status >= 500 or status in (408, 409, 499):
+        return ModelError(f"{who} failed: {message} Try again.", cause=cause, retryable=True)
+    return ModelError(
+        f"{who} refused: {message} Check the account and the provider's address.", cause=cause
+    )
+
+
+def _says_no_allowance(message: str) -> bool:
+    return bool(_NO_MONEY.search(message) or _NO_QUOTA.search(message))
+
+
+def _disabled(who: str, message: str) -> KeyRefused:
+    return KeyRefused(
+        f"{who} has disabled this account or project: {message} Look for its notice in your "
+        "email or its console, or use another project's key.",
+        cause="the account is disabled",
+    )
+
+
+def _no_money(message: str) -> UpstreamRateLimited:
+    return UpstreamRateLimited(
+        f"{message} Raise the spending cap, or add credit, in the account's billing settings.",
+        cause="the account's spending cap is reached",
+        retry_after=_UNTIL_SOMEONE_ACTS,
+    )
+
+
+def _too_long(who: str, message: str, cause: str) -> ContextTooLong:
+    # Clients that read no error code shorten their history when they find these words.
+    error = ContextTooLong(
+        f"{who} refused the request, as it exceeds the context window: {message}", cause=cause
+    )
+    if stated := _TOKENS_AND_LIMIT.search(message):
+        error.tokens_and_limit = int(stated[1]), int(stated[2])
+    return error
+
+
+def _rate_limit(refusal: _Refusal) -> BridgeError:
+    """Tells apart the things that a 429 can mean."""
+    message, delay = refusal.message, refusal.delay
+    named = (
+        " ".join(f"{e.get('quotaId')} {e.get('quotaMetric')}" for e in refusal.quotas) or message
+    )
+    quoted = f"{refusal.who} said: " + re.sub(r" Please retry in \S+", "", message)
+    error: UpstreamRateLimited
+    if _SPENDING_RATE.search(message):
+        return UpstreamRateLimited(
+            message, retryable=True, retry_after=delay or _SPENDING_RATE_WAIT
+        )
+    if _NO_QUOTA.search(message):
+        error = NoQuota(quoted, retry_after=_UNTIL_SOMEONE_ACTS)
+    elif _DAILY.search(named):
+        is_believed = delay is not None and delay > _SHORTEST_DAILY_DELAY
+        error = DailyQuotaSpent(
+            quoted, retry_after=delay if is_believed else _to_pacific_midnight()
+        )
+    elif not refusal.quotas and _NO_MONEY.search(message):
+        return _no_money(message)
+    elif delay is not None or refusal.quotas or "RATE_LIMIT_EXCEEDED" in refusal.codes:
+        wait = _DEFAULT_WAIT if delay is None else delay
+        error = UpstreamRateLimited(message, retryable=True, retry_after=wait)
+        error.tokens_a_minute = min(_token_limits(refusal.quotas), default=None)
+    elif _NO_CAPACITY.search(message):
+        busy = f"{refusal.who} has no capacity just now: {message}"
+        return NoCapacity(busy, retry_after=_OVERLOAD_WAIT)
+    else:
+        return UnexplainedRateLimit(message, retryable=True, retry_after=_DEFAULT_WAIT)
+    error.is_free_tier = bool(_FREE_TIER.search(named))
+    return error
+
+
+def _token_limits(quotas: list[Json]) -> list[int]:
+    return [
+        int(value)
+        for each in quotas
+        if "InputTokens" in str(each.get("quotaId"))
+        or "input_token" in str(each.get("quotaMetric"))
+        if re.fullmatch(r"[1-9]\d{0,11}", value := str(each.get("quotaValue")))
+    ]
+
+
+def _to_pacific_midnight() -> float:
+    tomorrow = datetime.now(ZoneInfo("America/Los_Angeles")) + timedelta(days=1)
+    return tomorrow.replace(hour=0, minute=0, second=0, microsecond=0).timestamp() - time.time()

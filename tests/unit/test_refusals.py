@@ -1,0 +1,66 @@
+"""What a refusal means is read from its status and details, and never from what it quotes."""
+
+import json
+
+import pytest
+
+from geminibridge.core import errors
+from geminibridge.providers.shared.refusals import from_refusal
+
+QUOTED = (
+    *("spending_limits", "spend cap", "API key not valid", "API_KEY_INVALID", "context length"),
+    *("CONSUMER_SUSPENDED", "FAILED_PRECONDITION", "location is not supported", "limit: 0"),
+)
+MINUTE = {"reason": "RATE_LIMIT_EXCEEDED", "metadata": {"quota_limit": "RequestsPerMinute"}}
+
+
+def refused(status, message, *details):
+    error = {"code": status, "message": message, "details": details}
+    return from_refusal("Google", status, json.dumps({"error": error}))
+
+
+def daily(delay):
+    violations = [{"quotaId": "GenerateRequestsPerDayPerProjectPerModel-FreeTier"}]
+    return refused(429, "Over.", {"violations": violations}, {"retryDelay": f"{delay}s"})
+
+
+@pytest.mark.parametrize("quoted", QUOTED)
+@pytest.mark.parametrize(
+    ("status", "form", "kind"),
+    [
+        (
+            400,
+            'Invalid JSON payload received. Unknown name "{}" at tools[0].',
+            errors.InvalidRequest,
+        ),
+        (
+            400,
+            "* GenerateContentRequest.tools[0].properties[{}].items: missing.",
+            errors.InvalidRequest,
+        ),
+        (403, "The caller has no access to 'https://example.com/{}'.", errors.Forbidden),
+    ],
+)
+def test_the_callers_own_words_decide_nothing(status, form, kind, quoted):
+    assert type(refused(status, form.format(quoted))) is kind
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        refused(429, "You exceeded your spend-based rate limit. Your spending rate is too high."),
+        refused(429, "Quota exceeded for quota metric.", MINUTE),
+    ],
+)
+def test_limits_that_pass_are_worth_a_wait(error):
+    assert (type(error), error.retryable) == (errors.UpstreamRateLimited, True)
+    assert error.retry_after <= 60
+
+
+def test_a_daily_quotas_delay_is_believed_unless_it_is_the_rest_of_a_minute():
+    assert (daily(7777).retry_after, daily(7777).is_free_tier) == (7777, True)
+    assert daily(37).retry_after == pytest.approx(daily(12).retry_after, abs=1)
+
+
+def test_high_demand_is_an_overload_under_any_status():
+    assert isinstance(refused(500, "This model is experiencing high demand."), errors.Overloaded)
