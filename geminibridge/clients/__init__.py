@@ -9,6 +9,7 @@ from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from geminibridge.config.client_tokens import Client
 from geminibridge.core.catalog import ModelFacts
@@ -46,8 +47,12 @@ class Blanks:
 
     def by_name(self) -> dict[str, Any]:
         output = min(self.output_tokens, self.context_tokens // 2)  # tools set it aside
+        address = urlsplit(self.url)
         return {
             "<URL>": self.url,
+            "<SCHEME>": address.scheme,
+            "<HOST>": address.hostname,
+            "<PORT>": address.port,
             "<TOKEN>": self.secret,
             "<MODEL>": self.model,
             "<QUICK_MODEL>": quick_model(vertex=self.vertex),
@@ -90,7 +95,6 @@ class Integration:
     settings: str = "<EXPORTS>\n"
     variables: dict[str, str] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
-    whole_history: bool = False  # it is known to break under the window or the message limits
     is_agent: bool = False  # it needs a model that calls its tools
     hides_model: bool = False  # its settings have a neutral name, so --model pins its client
     program: str = ""  # empty if it cannot be launched

@@ -9,6 +9,7 @@ import typer
 from typer.core import TyperCommand
 
 from geminibridge import __version__
+from geminibridge.commands.client import WholeHistory
 from geminibridge.commands.client import commands as client_commands
 from geminibridge.commands.config import commands as config_commands
 from geminibridge.config.setup import Setup
@@ -102,9 +103,7 @@ def token(
 def connect(
     client: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None,
     model: Annotated[str | None, typer.Option(help="The model to name in the settings.")] = None,
-    whole_history: Annotated[
-        bool, typer.Option("--whole-history", help="Never shorten this client's chats.")
-    ] = False,
+    whole_history: WholeHistory = None,
     port: Port = None,
 ) -> None:
     """Print the settings to paste into a client."""
@@ -130,9 +129,7 @@ def launch(
     context: typer.Context,
     tool: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None,
     model: Annotated[str | None, typer.Option(help="The model for the tool to use.")] = None,
-    whole_history: Annotated[
-        bool, typer.Option("--whole-history", help="Never shorten this launch's chats.")
-    ] = False,
+    whole_history: WholeHistory = None,
     max_usd: Annotated[
         str | None, typer.Option(help="The most that this run may spend.", metavar="N")
     ] = None,

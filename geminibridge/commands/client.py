@@ -17,7 +17,9 @@ Name = Annotated[str, typer.Argument(help="The client's name, as logs and usage 
 Daily = Annotated[str | None, typer.Option(help="Its cap for a day, or none.", metavar="N")]
 Monthly = Annotated[str | None, typer.Option(help="Its cap for a month, or none.", metavar="N")]
 Model = Annotated[str | None, typer.Option(help="Send all its chat to this model, or none.")]
-_WHOLE_HISTORY = "Send its chats whole: no history window, message limits or silence limit."
+WholeHistory = Annotated[
+    bool | None, typer.Option(help="Send its chats whole, or give it the window and the limits.")
+]
 
 
 def commands(load: Callable[[], Setup]) -> typer.Typer:
@@ -28,16 +30,14 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
         name: Name,
         daily_usd: Daily = None,
         monthly_usd: Monthly = None,
-        whole_history: Annotated[
-            bool, typer.Option("--whole-history", help=_WHOLE_HISTORY)
-        ] = False,
+        whole_history: WholeHistory = None,
         model: Model = None,
         monitor: Annotated[
             bool, typer.Option("--monitor", help="Let it read /metrics, and do nothing else.")
         ] = False,
     ) -> None:
         """Print a new client's secret. It cannot be shown again."""
-        if monitor and (whole_history or {daily_usd, monthly_usd, model} != {None}):
+        if monitor and {daily_usd, monthly_usd, whole_history, model} != {None}:
             raise SetupError("A monitor only reads /metrics, so --monitor takes no other option.")
         setup = load()
         settings = _caps(daily_usd=daily_usd, monthly_usd=monthly_usd) | _pinned(setup, model)
@@ -49,7 +49,7 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
         name: Name,
         daily_usd: Daily = None,
         monthly_usd: Monthly = None,
-        whole_history: Annotated[bool | None, typer.Option(help=_WHOLE_HISTORY)] = None,
+        whole_history: WholeHistory = None,
         model: Model = None,
     ) -> None:
         """Change a client's caps, its history or its model."""
@@ -135,9 +135,8 @@ def _print_clients(setup: Setup) -> None:
         if client and client.is_monitor:
             lines.append([f"{client.name} (monitor)", "", "", "", ""])
             continue
-        lines.append(
-            [row["name"], ("whole" if client.whole_history else "window") if client else ""]
-        )
+        is_whole = client and setup.settings.history_limits.is_whole(client.whole_history)
+        lines.append([row["name"], ("whole" if is_whole else "window") if client else ""])
         for spent, setting in periods.items():
             cap = getattr(client, setting, None)
             lines[-1].append(dollars(row[spent]) + ("" if cap is None else f" of {dollars(cap)}"))

@@ -9,7 +9,9 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 
 
-def run(setup: Setup, name: str | None, model: str | None, *, whole_history: bool = False) -> None:
+def run(
+    setup: Setup, name: str | None, model: str | None, *, whole_history: bool | None = None
+) -> None:
     known = clients.load()
     if name is None:
         print("Run `geminibridge connect CLIENT` with one of these:\n")
@@ -24,9 +26,9 @@ def run(setup: Setup, name: str | None, model: str | None, *, whole_history: boo
         tool_facts.check_pin(setup, model)
     tokens = setup.state.clients
     name = clients.client_name(client.name, tokens.all())
-    secret = tokens.add(name, or_another_secret=True, whole_history=client.whole_history)
-    if whole_history:
-        tokens.change(name, whole_history=True)
+    secret = tokens.add(name, or_another_secret=True)
+    if whole_history is not None:
+        tokens.change(name, whole_history=whole_history)
     if model and client.hides_model:
         tokens.change(name, model=model)
     blanks = tool_facts.blanks_for(setup, setup.bridge_url, secret, model)
@@ -54,7 +56,9 @@ def run(setup: Setup, name: str | None, model: str | None, *, whole_history: boo
 
 def _about_history(setup: Setup, name: str) -> str:
     window = setup.settings.max_history_messages
-    if not window or setup.state.clients.named(name).whole_history:
+    if not window or setup.settings.history_limits.is_whole(
+        setup.state.clients.named(name).whole_history
+    ):
         return f"This is a new token for the client {name}, whose whole history is sent."
     return (
         f"This is a new token for the client {name}. Its chats without tools send their last "

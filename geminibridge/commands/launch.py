@@ -43,7 +43,7 @@ def run(
     model: str | None,
     max_usd: str | None,
     *,
-    whole_history: bool,
+    whole_history: bool | None,
 ) -> int:
     """Runs a tool, or with no name the command in `arguments`, and returns Popen's exit status."""
     tool = _tool_named(name) if name else None
@@ -58,7 +58,9 @@ def run(
     answering = pinned or model or setup.settings.flash_model
     if tool and (problem := tool_facts.route_problem(setup, tool, answering)):
         raise SetupError(problem)
-    with _secret(setup, client, tool, own | {"frees_history": whole_history}) as secret:
+    # An agent manages its own context, so whatever its client's setting is, it is never cut.
+    own["whole_history"] = True if tool and whole_history is None else whole_history
+    with _secret(setup, client, own) as secret:
         bridge = launch_bridge.find_or_start(here, secret, model)
         blanks = tool_facts.blanks_for(setup, bridge.url, secret, model)
         if warning := tool_facts.unknown_model_warning(setup, blanks.model):
@@ -136,16 +138,13 @@ def _any_program(name: str) -> str:
 
 
 @contextmanager
-def _secret(
-    setup: Setup, client: str, tool: clients.Integration | None, own: Json
-) -> Iterator[str]:
+def _secret(setup: Setup, client: str, own: Json) -> Iterator[str]:
     """Makes a secret that lasts for this process, and ends it and its files after the block."""
     tokens = setup.state.clients
     secret = tokens.add(
         client,
         or_another_secret=True,
         of_secret=own | {"lasts_for": ProcessIdentity.own()},
-        whole_history=bool(tool and tool.whole_history),
     )
     try:
         launch_bridge.clear_ended(setup.state)

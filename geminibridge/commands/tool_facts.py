@@ -38,8 +38,7 @@ def doubtful_models(setup: Setup) -> dict[str, str]:
     named = {name: (model,) for name, model in settings if name.endswith("_model")}
     for name, models in (named | {"fallback_models": settings.fallback_models}).items():
         for target in filter(None, map(router.target, models)):
-            is_known = target.model in router.catalog or target.facts.is_priced
-            if target.upstream.serves_catalog and not is_known:
+            if target.upstream.serves_catalog and not router.knows(target):
                 near = difflib.get_close_matches(target.model, router.catalog.listed(), n=1)
                 advice = f"Did you mean {near[0]}?" if near else "Check its spelling."
                 doubts[name.upper()] = (

@@ -35,7 +35,7 @@ class ClientSecret(BaseModel):
     hash: str = Field(repr=False)
     made: float | None = None  # None if version 1 of the file held it
     lasts_for: ProcessIdentity | None = None  # the launch that it ends with
-    frees_history: bool = False  # as the client's `whole_history`, for this secret alone
+    whole_history: bool | None = None  # outranks the client's
     # A launch's own caps: for the run, and those that its shell or folder sets on all spending.
     max_usd: Dollars | None = None
     daily_budget_usd: Dollars | None = None
@@ -58,7 +58,7 @@ class Client(BaseModel):
     secrets: list[ClientSecret] = Field(default_factory=list, repr=False)
     daily_usd: Dollars | None = None
     monthly_usd: Dollars | None = None
-    whole_history: bool = False
+    whole_history: bool | None = None  # None: whole, unless the owner has set the window
     model: str | None = None
     is_monitor: bool = Field(default=False, frozen=True)  # it reads /metrics, and nothing else
     # The secret by which `holder_of` found the client. It is not stored.
@@ -73,12 +73,13 @@ class Client(BaseModel):
 
 
 class _File(BaseModel):
-    version: Literal[2]
+    version: Literal[2, 3]  # in 2, `whole_history` was never null
     clients: list[Client]
     retired_hashes: list[str] = []  # these open nothing; they are kept to be recognized
 
 
 class _ClientInVersion1(BaseModel, extra="allow"):
+    whole_history: bool = False
     secret_hashes: list[str] = []
 
 
@@ -135,7 +136,9 @@ class ClientTokens:
         for client, stored in found:
             if stored.is_live():
                 self._note_use(stored)
-                is_whole = client.whole_history or stored.frees_history
+                is_whole = (
+                    client.whole_history if stored.whole_history is None else stored.whole_history
+                )
                 return client.model_copy(update={"presented": stored, "whole_history": is_whole})
         return None
 
@@ -237,6 +240,7 @@ class ClientTokens:
                     client.secrets = client.live_secrets()
                 gone = sorted(before - _hashes(content.clients))
                 content.retired_hashes = [*content.retired_hashes, *gone, *retiring][-_MAX_RETIRED:]
+                content.version = 3
                 write_private(self._path, content.model_dump_json(indent=2) + "\n")
                 for digest in gone:
                     (self._uses / _id_of(digest)).unlink(missing_ok=True)

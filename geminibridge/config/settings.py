@@ -18,6 +18,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from geminibridge.config.client_tokens import Dollars
 from geminibridge.config.files import typed_path
+from geminibridge.core.history import HistoryLimits
 from geminibridge.providers.google.names import GEMINI_ID
 from geminibridge.providers.google.options import Threshold
 
@@ -208,6 +209,13 @@ class Settings(UpstreamSettings):
     log_dir: UserPath | None = None
     log_retention_days: Annotated[Whole, Field(gt=0, le=36_500)] = 7
     geminibridge_home: UserPath | None = None
+
+    @property
+    def history_limits(self) -> HistoryLimits:
+        window, chosen = self.max_history_messages, self.model_fields_set
+        # Whoever turns the window off wants long chats, so the default limit on messages goes too.
+        most = self.max_messages if window or "max_messages" in chosen else None
+        return HistoryLimits(window, most, self.max_message_chars, "max_history_messages" in chosen)
 
     @property
     def is_on_vertex(self) -> bool:

@@ -41,8 +41,9 @@ class _AnswerJob(Job[Finish]):
     def _prepare(self, terms: Terms, *, is_relayed: bool, has_limits: bool = True) -> None:
         caller, route, limits, whole = terms.caller, terms.route, terms.limits, self._asked
         shorten = history.windowed if is_relayed else history.prepare
-        is_limited = has_limits and not caller.whole_history
-        asked, self.dropped_messages = shorten(whole, limits.history if is_limited else None)
+        own = limits.history.of(caller) if has_limits else None
+        asked, self.dropped_messages = shorten(whole, own)
+        asked = replace(asked, effort=route.effort or asked.effort)
         asked = web.with_search_by_name(asked) if route.searches else asked
         asked = web.as_allowed(asked, is_on=limits.may_search, is_relayed=is_relayed)
 
@@ -55,12 +56,13 @@ class _AnswerJob(Job[Finish]):
         self.usual_output = min(asked.sampling.max_tokens or _USUAL_OUTPUT, _USUAL_OUTPUT)
         # A picture or a transcript shows nothing until it is done.
         is_slow = asked.may_be_slow or asked.media_task or "pictures" in route.first.features
-        is_unattended = not is_limited or asked.is_agent
+        is_unattended = (not own or asked.is_agent) and not asked.infill  # that is for a typist
         self.deadlines = Deadlines(
             None if is_unattended or is_slow else limits.silence,
             limits.total,
             limits.wait if is_unattended else 0,
             limits.silence_setting,
+            own.fix if own else "",
         )
         if capture := current_capture():
             capture.conversation = capture.conversation or asked
@@ -100,7 +102,11 @@ class ChatJob(_AnswerJob):
         else:
             cap = TokenCap(visible_cap, lambda: attempt.usage) if visible_cap else None
             self._held.clear()
-            self._output, self._size = OutputFilter(asked, self._held.append, cap), AnswerSize()
+            gap = None if provider.fills_gaps else asked.infill
+            self._output = OutputFilter(asked, self._held.append, cap, gap)
+            self._size = AnswerSize()
+            if gap:  # a stop such as a line end could match in a fence that is yet to be removed
+                asked = replace(asked, sampling=replace(asked.sampling, stop=()))
 
         def emit(content: Output) -> None:
             self._size.add(content)
@@ -208,6 +214,7 @@ class RelayJob(_AnswerJob):
                 skipped_turns=self.dropped_messages,
                 adds_search=route.searches,
                 dimensions=route.dimensions,
+                effort=route.effort,
             )
         return self
 

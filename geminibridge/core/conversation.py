@@ -201,6 +201,16 @@ MediaTask = Picture | Speech | Transcript
 
 
 @dataclass(frozen=True, slots=True)
+class Gap:
+    """A place in a document, for an inline completion to fill."""
+
+    prefix: str
+    suffix: str
+    context: str = ""  # other files
+    marked: str = ""  # the caller's own prompt, if it marked the gap for a model that knows how
+
+
+@dataclass(frozen=True, slots=True)
 class Conversation:
     """All that a caller asks of one generation. Providers get it after `history.prepare`."""
 
@@ -211,7 +221,7 @@ class Conversation:
     tool_choice: ToolChoice = field(default_factory=ToolChoice)
     json_output: JsonOutput | None = None
     effort: Effort | None = None
-    infill: tuple[str, str] | None = None  # fill-in-the-middle: the text before it, and after it
+    infill: Gap | None = None  # it is an inline completion
     working_directory: str | None = None
     web: frozenset[Web] = frozenset()  # what the upstream may do by itself
     lists_sources: bool = False  # after the answer, as text
@@ -263,7 +273,7 @@ class Conversation:
             "search": self.web and not self.tools,
             "tools": self.is_agent,
             "json": self.json_output,
-            "insert": self.infill,
+            "insert": self.infill and not self.infill.marked,
             "links": any(part.url for part in media),
             "working_directory": self.working_directory,
         }

@@ -30,7 +30,6 @@ from geminibridge.core.errors import (
     WorkerLost,
 )
 from geminibridge.core.events import Usage
-from geminibridge.core.history import WHOLE_HISTORY_FIX
 from geminibridge.core.jobs import Call, Job, Terms
 from geminibridge.core.keys import EVERY_MODEL, Key, KeyRing
 from geminibridge.core.queue import Slot, no_slot
@@ -340,7 +339,7 @@ class Generation:
             return _never_sent(target, seconds, setting)
         return TimedOut(
             f"The model was silent for {seconds:g} seconds. Try again, or raise {setting}. "
-            f"{WHOLE_HISTORY_FIX}",
+            f"{self._deadlines.other_fix}".strip(),
             cause=f"{setting} passed",
         )
 

@@ -13,12 +13,14 @@ from geminibridge.core.conversation import (
     ToolResult,
 )
 from geminibridge.core.errors import InvalidRequest
+from geminibridge.core.records import Caller
 from geminibridge.core.trace import note_change
 
 MISSING_RESULT = "(No result is attached. The next message may hold it.)"
-WHOLE_HISTORY_FIX = (
-    "Or lift that limit for this tool alone: `geminibridge client set NAME --whole-history`, "
-    "after `geminibridge connect` has given it a token."
+# Without it, a model guesses at what it can no longer see, and the person is never told.
+WINDOW_NOTICE = (
+    "The earlier messages of this conversation were left out, so if you are asked about something "
+    "that you cannot see here, say so and do not guess."
 )
 _NO_TEXT = Text("")
 
@@ -30,6 +32,22 @@ class HistoryLimits:
     window: int
     max_messages: int | None
     max_message_chars: int
+    is_chosen: bool = False  # the owner has set the window, so it is the default for tools too
+    fix: str = ""  # how one caller can have the limits lifted
+
+    def of(self, caller: Caller) -> "HistoryLimits | None":
+        """Returns the limits that apply to a caller, if any do. They follow its token."""
+        if caller.client_id and self.is_whole(caller.whole_history):
+            return None
+        if caller.client_id:
+            command = f"`geminibridge client set {caller.client} --whole-history`"
+            return replace(self, fix=f"Or lift it for this tool alone: {command}.")
+        command = f"`geminibridge client add {caller.client.lower()} --whole-history`"
+        return replace(self, fix=f"Or give this tool a token that has no such limit: {command}.")
+
+    def is_whole(self, setting: bool | None) -> bool:
+        """Says whether a client with that setting sends its whole history."""
+        return not (self.is_chosen and self.window) if setting is None else setting
 
 
 def prepare(conversation: Conversation, limits: HistoryLimits | None) -> tuple[Conversation, int]:
@@ -62,7 +80,7 @@ def _check_size(messages: Sequence[Message], limits: HistoryLimits) -> None:
         name = listed[0].partition("[")[0]
         raise InvalidRequest(
             f"{name} has {len(listed)} entries; the most is {limits.max_messages}. "
-            f"Send fewer, or raise MAX_MESSAGES. {WHOLE_HISTORY_FIX}",
+            f"Send fewer, or raise MAX_MESSAGES. {limits.fix}",
             cause="over MAX_MESSAGES",
             param=name,
         )
@@ -72,7 +90,7 @@ def _check_size(messages: Sequence[Message], limits: HistoryLimits) -> None:
             raise InvalidRequest(
                 f"{message.source} has {typed} characters; the most is "
                 f"{limits.max_message_chars}. Shorten it, or raise MAX_MESSAGE_CHARS. "
-                f"{WHOLE_HISTORY_FIX}",
+                f"{limits.fix}",
                 cause="over MAX_MESSAGE_CHARS",
                 param=message.source,
             )
@@ -113,7 +131,10 @@ def _window(messages: list[Message], size: int) -> tuple[list[Message], int]:
         note_change(
             f"The history window left out {_counted(len(dropped), 'message')}{attachments}."
         )
-    return [message for index, message in enumerate(messages) if index not in dropped], len(dropped)
+    kept = [message for index, message in enumerate(messages) if index not in dropped]
+    if dropped:
+        kept.insert(turns[-size] - len(dropped), Message("system", (Text(WINDOW_NOTICE),)))
+    return kept, len(dropped)
 
 
 def _counted(count: int, noun: str) -> str:

@@ -1,54 +1,113 @@
-"""Fill-in-the-middle on a chat model: how to ask, and how to keep only the missing text."""
+"""Inline completion on a chat model: where the gap is, how to ask, and what of the answer fits."""
 
 import re
 import secrets
 from dataclasses import replace
 
-from geminibridge.core.conversation import Conversation, Message, Text
+from geminibridge.core.conversation import Conversation, Gap, Message, Text
 
-_OPENING_FENCE = re.compile(r"\s*```[\w+#.-]*[ \t]*\r?\n")
-_MAY_BECOME_OPENING = re.compile(r"\s*(`{0,2}|```[\w+#.-]*[ \t]*\r?)")
-_CLOSING_FENCE = re.compile(r"(\r?\n)?```\s*\Z")
-_MAY_BECOME_CLOSING = re.compile(r"(\r?\n|\r)?(`{0,2}|```\s*)\Z")
+# A family of markers is one frame around the words for the three parts, as in <|fim_prefix|>.
+# With no word such as "fim" in the frame it must be in capitals, or <pre> would be one.
+_MARKER = re.compile(
+    r"(?P<open><[|｜\[]?[a-z]{3,8}[_▁-]|<\|)(?P<part>prefix|suffix|middle|begin|hole|end)[|｜\]]?>"  # noqa: RUF001
+    r"|(?P<capitals>[<\[])(?P<word>PREFIX|SUFFIX|MIDDLE|PRE|SUF|MID)[>\]]"
+)
+_PARTS = {"pre": "prefix", "beg": "prefix", "suf": "suffix", "hol": "suffix"}
+_OWN_MARKER = r"<FILL_HERE\w*>"
+_END_OF_TEXT = re.compile(r"<\|(endoftext|file_sep\w*|fim_pad|im_end)\|>| ?<EOT>")
+_FENCED = re.compile(r"```(?:[\w+#.-]*[ \t]*\r?\n|(?=.*```))(.*?)(?:(?:\r?\n)?```|\Z)", re.DOTALL)
+_CLOSERS = {")": "(", "]": "[", "}": "{"}
+_NO_ACCIDENT = 8  # letters and digits; a shorter repeat may be what belongs there
 
 
-def ask(base: Conversation, prefix: str, suffix: str) -> Conversation:
+def gap_in(prompt: str, suffix: str | None) -> Gap | None:
+    """Finds the gap, from a `suffix` field or from markers in the prompt. An empty one counts."""
+    families: dict[str, dict[str, re.Match[str]]] = {}
+    for marker in () if suffix else _MARKER.finditer(prompt):
+        part = _PARTS.get((marker["part"] or marker["word"])[:3].lower(), "middle")
+        family = families.setdefault(marker["open"] or marker["capitals"], {})
+        if part == "middle" or part not in family:  # the document itself may mention markers
+            family[part] = marker
+    for family in families.values():
+        before, after = family.get("prefix"), family.get("suffix")
+        if before and after and ("middle" in family or after.start() < before.start()):
+            return _split(prompt, family)
+    return None if suffix is None else Gap(prompt, suffix)
+
+
+def _split(prompt: str, markers: dict[str, re.Match[str]]) -> Gap:
+    in_order = sorted(markers.items(), key=lambda each: each[1].start())
+    ends = [marker.start() for _, marker in in_order[1:]] + [len(prompt)]
+    texts = {part: prompt[at.end() : end] for (part, at), end in zip(in_order, ends, strict=True)}
+    if markers["prefix"][0] == "<PRE>":  # this family sets its markers off with a space
+        texts["prefix"] = texts["prefix"].removeprefix(" ").removesuffix(" ")
+        texts["suffix"] = texts["suffix"].removesuffix(" ")
+    # The model is to go on from the last marker, so what follows that is before the gap too.
+    prefix = texts["prefix"] + texts.get("middle", "")
+    return Gap(prefix, texts["suffix"], prompt[: in_order[0][1].start()], marked=prompt)
+
+
+def ask(base: Conversation, gap: Gap) -> Conversation:
     marker = "<FILL_HERE>"
-    while marker in prefix or marker in suffix:
+    while marker in gap.prefix or marker in gap.suffix:
         marker = f"<FILL_HERE_{secrets.token_hex(4)}>"
     instruction = (
         f"The user sends a document with one gap, marked {marker}. Reply with exactly the text "
         "that belongs in the gap, whitespace included. Do not repeat the text around it. "
         "Add no code fence and no explanation."
     )
+    context = Message("user", (Text(f"Other files, only as context:\n{gap.context}"),))
     messages = (
         *(message for message in base.messages if message.role == "system"),
         Message("system", (Text(instruction),)),
         *(message for message in base.messages if message.role != "system"),
-        Message("user", (Text(prefix + marker + suffix),)),
+        *([context] if gap.context.strip() else []),
+        Message("user", (Text(gap.prefix + marker + gap.suffix),)),
     )
-    return replace(base, messages=messages, effort="none", infill=(prefix, suffix))
+    return replace(base, messages=messages, effort="none", infill=gap)
 
 
-class FenceRemover:
-    """Removes a code fence, chunk by chunk. Models add one even when told not to."""
+def fitted(answer: str, gap: Gap) -> str:
+    """Returns what can be inserted as it is. Models add the rest even when told not to."""
+    document = gap.prefix + gap.suffix
+    has_own_fences = "```" in document  # then one in the middle of the answer may belong there
+    if fenced := _FENCED.match(answer.lstrip()) if has_own_fences else _FENCED.search(answer):
+        answer = fenced[1]
+    for pattern in (_OWN_MARKER, _MARKER):
+        answer = re.sub(pattern, lambda found: found[0] * (found[0] in document), answer)
+    if (end := _END_OF_TEXT.search(answer)) and end[0] not in document:
+        answer = answer[: end.start()]
+    return _without_suffix(_without_prefix(answer, gap.prefix), gap.suffix)
 
-    def __init__(self) -> None:
-        self._held = ""
-        self._fenced: bool | None = None
 
-    def feed(self, chunk: str) -> str:
-        self._held += chunk
-        if self._fenced is None:
-            if _MAY_BECOME_OPENING.fullmatch(self._held):
-                return ""
-            opening = _OPENING_FENCE.match(self._held)
-            self._fenced = opening is not None
-            self._held = self._held[opening.end() if opening else 0 :]
-        tail = _MAY_BECOME_CLOSING.search(self._held) if self._fenced else None
-        cut = tail.start() if tail else len(self._held)
-        ready, self._held = self._held[:cut], self._held[cut:]
-        return ready
+def _without_prefix(answer: str, prefix: str) -> str:
+    """Removes a repeat of the last lines before the gap, or of the line that it is in."""
+    line = prefix.rpartition("\n")[2]
+    for start in re.finditer(r"^", prefix[-2 * len(answer) - 200 :], re.MULTILINE):
+        before = start.string[start.start() :]
+        is_own_line = before == line and len(line.strip()) > 2
+        is_repeated = answer.lstrip().startswith(before.lstrip())
+        if is_repeated and (is_own_line or _letters(before) >= _NO_ACCIDENT):
+            return answer.lstrip().removeprefix(before.lstrip())
+    return answer.removeprefix(line) if line.isspace() else answer
 
-    def flush(self) -> str:
-        return _CLOSING_FENCE.sub("", self._held) if self._fenced else self._held
+
+def _without_suffix(answer: str, suffix: str) -> str:
+    """Removes a repeat of the first lines after the gap, or of the rest of its line."""
+    body, head = answer.rstrip(), suffix[: len(answer) + 200]
+    for end in reversed([*re.finditer(r"(?<=\S)[ \t\r]*$", head, re.MULTILINE)]):
+        after = head[: end.start()]
+        if body.endswith(after.lstrip()):
+            rest = body.removesuffix(after if body.endswith(after) else after.lstrip())
+            # In `f(1)` before a `)`, the last bracket is the answer's own.
+            is_needed = any(
+                closer in after and rest.count(opener) > rest.count(closer)
+                for closer, opener in _CLOSERS.items()
+            ) or any(quote in after and rest.count(quote) % 2 for quote in "\"'`")
+            if _letters(after) >= _NO_ACCIDENT or not is_needed:
+                return rest.rstrip() if after[0].isspace() else rest
+    return answer
+
+
+def _letters(text: str) -> int:
+    return sum(map(str.isalnum, text))

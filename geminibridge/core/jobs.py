@@ -43,7 +43,9 @@ class Deadlines:
     silence: float | None
     total: float | None
     wait: float = 0  # for an upstream's quota or overload to pass
-    silence_setting: str = ""  # for the message
+    # For the message:
+    silence_setting: str = ""
+    other_fix: str = ""
 
 
 class Stored(Protocol):

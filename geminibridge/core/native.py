@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterable, Callable, Mapping
 from dataclasses import dataclass, field
 
-from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json
+from geminibridge.core.conversation import Conversation, Effort, EmbeddingRequest, Json
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +23,7 @@ class NativeRequest:
     skipped_turns: int = 0  # the oldest ones, which the history window leaves out
     adds_search: bool = False  # the model's name asks for it
     dimensions: int | None = None  # of embeddings, where the model's name implies a size
+    effort: Effort | None = None  # that the model's name asks for
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,8 +4,8 @@ from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from typing import assert_never
 
-from geminibridge.core import web
-from geminibridge.core.conversation import Conversation, Media, ToolCall, Transcript
+from geminibridge.core import infill, web
+from geminibridge.core.conversation import Conversation, Gap, Media, ToolCall, Transcript
 from geminibridge.core.errors import EmptyAnswer
 from geminibridge.core.events import (
     FinishReason,
@@ -16,7 +16,6 @@ from geminibridge.core.events import (
     TimedWords,
     Usage,
 )
-from geminibridge.core.infill import FenceRemover
 from geminibridge.core.trace import note_change
 
 
@@ -89,15 +88,23 @@ class Complete(Exception):
 
 
 class OutputFilter:
-    """Applies stop sequences, fence removal and the limit of one call to an attempt's output."""
+    """Applies stop sequences and the limit of one call to an attempt's output.
+
+    An inline completion is held to its end, since only then can it be fitted to its gap.
+    """
 
     def __init__(
-        self, conversation: Conversation, emit: Callable[[Output], None], cap: TokenCap | None
+        self,
+        conversation: Conversation,
+        emit: Callable[[Output], None],
+        cap: TokenCap | None,
+        gap: Gap | None = None,
     ) -> None:
         self._cap = cap
         self._conversation = conversation
         self._emit = emit
-        self._fences = FenceRemover() if conversation.infill else None
+        self._gap = gap
+        self._completion: list[str] = []
         self._stops = StopCutter(conversation.sampling.stop)
         self._has_answer = self._has_call = False
 
@@ -110,7 +117,10 @@ class OutputFilter:
             case TextDelta(text):
                 self._has_answer = True
                 text = self._cap.feed(text) if self._cap else text
-                self._say(self._stops.feed(self._fences.feed(text) if self._fences else text))
+                if self._gap:
+                    self._completion.append(text)
+                else:
+                    self._say(self._stops.feed(text))
                 if self._stops.stopped:
                     raise Complete("stop")
                 if self._cap and self._cap.reached:
@@ -138,8 +148,8 @@ class OutputFilter:
                 assert_never(content)
 
     def close(self, reason: FinishReason) -> FinishReason:
-        if self._fences:
-            self._say(self._stops.feed(self._fences.flush()))
+        if self._gap:
+            self._say(self._stops.feed(infill.fitted("".join(self._completion), self._gap)))
         self._say(self._stops.flush())
         if reason in ("length", "content_filter") and not self._stops.stopped:
             return reason

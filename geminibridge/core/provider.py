@@ -34,6 +34,7 @@ class Provider(ABC):
 
     ring: KeyRing
     max_embedding_batch: int | None = None  # texts in one call
+    fills_gaps = False  # its models do inline completion themselves, and need no instruction
 
     @abstractmethod
     async def generate(

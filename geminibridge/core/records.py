@@ -37,7 +37,7 @@ class Caller:
     client: str
     client_id: str | None = None  # None for the owner's own token and the URL key
     caps: Caps = Caps()
-    whole_history: bool = False  # its plain chat is treated as an agent's request is
+    whole_history: bool | None = None  # None leaves it to `HistoryLimits.is_whole`
     model: str | None = None  # that all its chat goes to
     # Checks the caller's token again. It returns the caller as it now stands, or raises Denied.
     renew: Callable[[], "Caller"] | None = field(default=None, repr=False, compare=False)

@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,15 +10,21 @@ from typing import get_args
 
 from geminibridge.core import web
 from geminibridge.core.catalog import Catalog, ModelFacts
-from geminibridge.core.conversation import Feature
+from geminibridge.core.conversation import Effort, Feature
 from geminibridge.core.errors import InvalidRequest, ModelNotFound
 from geminibridge.core.provider import Provider, Upstream
-from geminibridge.core.trace import note_change
+from geminibridge.core.trace import note_change, note_names
 
 MAX_NAME = 200
 MODEL_NAME = re.compile(r"(?=.{1,200}\Z)\w[\w.:@+-]*(/\w[\w.:@+-]*)*", re.ASCII)
 # Its provider's features say what it can do.
 _UNKNOWN_MODEL = ModelFacts(context_tokens=32_768, features=frozenset(get_args(Feature)))
+# What other gateways have taught people to put around a name, and its meaning where that is plain.
+_SEPARATOR = re.compile(r"(?<=[a-z])\.(?=[a-z])|[^\w.+-]+", re.ASCII)
+_MOST_PIECES = 12
+_EFFORTS: dict[str, Effort] = {each: each for each in get_args(Effort)} | {"nothinking": "none"}
+_SEARCHES = {"search", "online"}
+_SUFFIXES = {*_EFFORTS, "search", "thinking"} - {"max"}
 _FEATURE_NAMES: dict[Feature, str] = {
     "completion": "chat",
     "vision": "images",
@@ -67,6 +73,7 @@ class Route:
     targets: tuple[Target, ...]  # the first choice, then its fallbacks
     dimensions: int | None = None  # of embeddings, where the name implies a size
     searches: bool = False  # the name asks for web search
+    effort: Effort | None = None  # or for so much thinking
 
     @property
     def first(self) -> Target:
@@ -110,6 +117,10 @@ class NameRules(ABC):
         """Returns the model for another vendor's name, and the embedding size that it implies."""
 
     @abstractmethod
+    def may_be_local(self, name: str) -> bool:
+        """Says whether a name may mean a model that its user runs, and so must not be guessed."""
+
+    @abstractmethod
     def substitutes_for_task(self, name: str, feature: Feature) -> tuple[str, ...]:
         """Returns the models for a media task, if the name is empty or another vendor's."""
 
@@ -138,7 +149,7 @@ class Router:
         naming: Naming,
         default_model: str,
     ) -> None:
-        self._default_model = default_model
+        self.default_model = default_model
         self._reported: dict[str, Mapping[str, ModelFacts]] = {}  # by providers of other models
         self.upstreams = upstreams
         self.defaults = [upstreams[name] for name in defaults]
@@ -188,31 +199,56 @@ class Router:
         return sorted(named.values(), key=lambda upstream: upstream is not self.defaults[0])
 
     def default_route(self) -> Route:
-        return self.resolve(self._default_model)
+        return self.resolve(self.default_model)
 
     def providers(self) -> dict[str, Provider]:
         return {name: each.built for name, each in self.upstreams.items() if each.built}
 
     def resolve(self, spelled: str) -> Route:
-        spelled = spelled.strip()
-        name = spelled.removesuffix(":latest")
-        is_name = MODEL_NAME.fullmatch(name)
-        listed = (
-            self._listed.get(spelled)
-            or self._listed.get(name)
-            or self._listed.get(f"{name}:latest")
-        )
-        if is_name and not listed and name.endswith(web.SUFFIX):
-            return replace(self.resolve(name.removesuffix(web.SUFFIX)), name=name, searches=True)
-        if is_name and (route := listed or self._route(name)):
+        """Returns the route of the known model in a name, whatever decorates it."""
+        name = spelled.strip()
+        if route := self._exact(name):
             return route
-        if is_name and self._catch_all:
+        for start, end, leftover in readings(name) if len(name) <= MAX_NAME else ():
+            if route := self._inside(name[start:end], name):
+                return _decorated(route, leftover)
+        if self._catch_all:
             return self._listed[self._catch_all]
-        if is_name and (meant := self._names.substitute(name)):
-            model, dimensions = meant
-            return Route(name, self.resolve(model).targets, dimensions)
-        shown = f"'{name}'" if is_name else "with that name"
+        shown = f"'{name}'" if MODEL_NAME.fullmatch(name) else "with that name"
         raise self.not_found(f"There is no model {shown}.")
+
+    def _exact(self, spelled: str) -> Route | None:
+        name = spelled.removesuffix(":latest")
+        if not MODEL_NAME.fullmatch(name):
+            return None
+        listed = filter(None, map(self._listed.get, (spelled, name, f"{name}:latest")))
+        if route := next(listed, None):
+            return route
+        if name.endswith(web.SUFFIX):
+            return replace(self.resolve(name.removesuffix(web.SUFFIX)), name=name, searches=True)
+        route = self._route(name) or self._substitute(name)
+        base, _, word = name.rpartition("-")
+        # An id may end in anything, so a last word counts only where it follows a known model.
+        has_suffix = route and word in _SUFFIXES and route.first.upstream.serves_catalog
+        known = self._exact(base) if has_suffix else None
+        return _decorated(known, [word]) if known and self.knows(known.first) else route
+
+    def _substitute(self, name: str) -> Route | None:
+        meant = None if self._catch_all else self._names.substitute(name)
+        if not meant or self._names.may_be_local(name):
+            return None
+        return Route(name, self.resolve(meant[0]).targets, meant[1])
+
+    def _inside(self, part: str, name: str) -> Route | None:
+        as_an_id = part.lower().replace(" ", "-")  # people copy the name that a page shows
+        route = self._listed.get(as_an_id) or self._exact(part)
+        if not (route and route.first.upstream.serves_catalog):
+            return route
+        return route if self.knows(route.first) and not self._names.may_be_local(name) else None
+
+    def knows(self, target: Target) -> bool:
+        """Says whether a list has the model, and it does not merely look like an id."""
+        return target.model in self.catalog or target.facts.is_priced
 
     def resolve_chat(self, spelled: str, pinned: str | None) -> Route:
         """Resolves a name for a client whose chat may be pinned to one model."""
@@ -224,7 +260,9 @@ class Router:
         if not asked.first.is_for_chat:
             return asked
         note_change(f"This client's chat is pinned to {route.name}.")
-        return replace(route, searches=route.searches or asked.searches)
+        return replace(
+            route, searches=route.searches or asked.searches, effort=route.effort or asked.effort
+        )
 
     def resolve_for_task(self, spelled: str, feature: Feature) -> Route:
         """Resolves a name for a picture, speech or a transcript, where the name may be left out."""
@@ -294,3 +332,24 @@ class Router:
             if first.is_for_chat and first.upstream.serves_catalog
             if (target.upstream.name, target.model) not in taken
         ]
+
+
+def readings(name: str) -> Iterator[tuple[int, int, list[str]]]:
+    """Yields where a model could stand in a name, the longest first, and what is left over."""
+    edges = [0, *(at for found in _SEPARATOR.finditer(name) for at in found.span()), len(name)]
+    pieces = [span for span in zip(edges[::2], edges[1::2], strict=True) if span[0] < span[1]]
+    for count in range(min(len(pieces), _MOST_PIECES), 0, -1):
+        for first in range(len(pieces[:_MOST_PIECES]) - count + 1):
+            start, end = pieces[first][0], pieces[first + count - 1][1]
+            # Before a slash or a version number, a known word is only a part of the model's name.
+            if not re.match(r"/| +\d", name[end:]):
+                rest = pieces[:first] + pieces[first + count :]
+                yield start, end, [name[at:to].lower() for at, to in rest]
+
+
+def _decorated(route: Route, leftover: list[str]) -> Route:
+    effort = next((_EFFORTS[word] for word in leftover if word in _EFFORTS), route.effort)
+    unused = [word for word in leftover if word not in {*_EFFORTS, *_SEARCHES}]
+    note_names("Left out of the model's name", unused)
+    note_names("Taken from the model's name", {*leftover} - {*unused})
+    return replace(route, effort=effort, searches=route.searches or bool(_SEARCHES & {*leftover}))

@@ -13,7 +13,7 @@ from geminibridge.core.capture import Capture
 from geminibridge.core.secrets import may_be_secret
 
 _MAX_CHANGES, _MAX_NAMES = 30, 12
-_NAME = re.compile(r"[A-Za-z][\w.=-]{0,39}", re.ASCII)
+_NAME = re.compile(r"[A-Za-z0-9][\w.=-]{0,39}", re.ASCII)
 _current: ContextVar["Trace | None"] = ContextVar("trace", default=None)
 
 

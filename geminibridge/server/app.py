@@ -96,7 +96,7 @@ class App(Quart):
         access, summary = endpoint.access if endpoint else "light", state.summary
         summary.client = program_in(header("X-Bridge-Program") or header("User-Agent"))
         summary.route, summary.dialect = request.endpoint or "unknown", dialect.name
-        summary.is_routine = access not in ("full", "bulk")
+        summary.is_routine = access not in ("full", "bulk", "typing")
         if endpoint is None:
             chosen = [each.get_secret_value() for each in [self._settings.bearer_token] if each]
             path = path_without_secrets(request.path, chosen)[:120]
@@ -128,6 +128,7 @@ class App(Quart):
             request.args,
             partial(state.body.stream, settings.client_timeout),
             summary.headers,
+            partial(self._auth.spend, "full", summary.headers, summary.token_holder),
         )
         self._inspector.begin(summary, request.path, all_headers())
         return summary.context

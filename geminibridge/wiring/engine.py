@@ -14,7 +14,6 @@ from geminibridge.core.budget import Budget
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
 from geminibridge.core.events import Usage
-from geminibridge.core.history import HistoryLimits
 from geminibridge.core.jobs import Limits
 from geminibridge.core.ledger import Ledger
 from geminibridge.core.provider import Provider, Upstream
@@ -60,21 +59,12 @@ def apply_settings(engine: Engine, routes: RoutesFile, snapshot: Snapshot) -> No
 
 def _limits(settings: Settings) -> Limits:
     return Limits(
-        _history_limits(settings),
+        settings.history_limits,
         settings.gemini_cli_timeout,
         settings.request_timeout,
         settings.web_search,
         settings.upstream_wait,
         "GEMINI_CLI_TIMEOUT",
-    )
-
-
-def _history_limits(settings: Settings) -> HistoryLimits:
-    window = settings.max_history_messages
-    # Whoever turns the window off wants long chats, so the default limit on messages goes with it.
-    is_limited = window or "max_messages" in settings.model_fields_set
-    return HistoryLimits(
-        window, settings.max_messages if is_limited else None, settings.max_message_chars
     )
 
 

@@ -3,6 +3,7 @@
 import openai
 import pytest
 
+from geminibridge.core.history import WINDOW_NOTICE
 from geminibridge.standin.google import refusal
 from geminibridge.standin.habits import THOUGHT
 from geminibridge.standin.loopback import Cut, Reply, sse
@@ -163,7 +164,7 @@ def test_the_window_keeps_system_messages_and_the_last_twenty(bridge, upstream):
     assert bridge.log_of(response)["dropped_messages"] == 5
     sent = [content["parts"][0]["text"] for content in upstream.body["contents"]]
     assert sent == [str(n) for n in range(5, 25)]
-    assert upstream.body["systemInstruction"] == turn("user", "Rules")
+    assert upstream.body["systemInstruction"] == turn("user", "Rules", WINDOW_NOTICE)
     assert "x-geminibridge-dropped-messages" not in bridge.chat().headers
 
 

@@ -52,7 +52,7 @@ def test_a_clients_token_opens_the_model_routes_alone_until_it_is_revoked(direct
         assert bridge.anonymous("GET", f"/k/{secret}{path}").status_code == 401
     assert not bridge.files_holding(secret)
     stored = bridge.state / "clients.json"
-    assert (stored.stat().st_mode & 0o777, json.loads(stored.read_text())["version"]) == (0o600, 2)
+    assert (stored.stat().st_mode & 0o777, json.loads(stored.read_text())["version"]) == (0o600, 3)
 
     made = bridge.http.post("/v1/responses", json={"model": FLASH, "input": "Hi"}, headers=editor)
     path = f"/v1/responses/{made.json()['id']}"
@@ -71,7 +71,7 @@ def test_a_clients_token_opens_the_model_routes_alone_until_it_is_revoked(direct
 
 def test_whole_history_lifts_the_window_the_limits_and_the_silence(direct_bridge, upstream):
     bridge = direct_bridge(GEMINI_CLI_TIMEOUT=0.3)
-    client = added(bridge, "editor")
+    client = added(bridge, "editor", "--no-whole-history")
     turns = [user("Hi"), {"role": "assistant", "content": "Hello"}] * 20 + [user("Bye")]
     upstream.always = says("Done")
     chat_as(client, bridge, messages=turns)
@@ -89,7 +89,7 @@ def test_whole_history_lifts_the_window_the_limits_and_the_silence(direct_bridge
 
 def test_connect_again_cuts_nothing_off(direct_bridge):
     bridge = direct_bridge()
-    runs = [bridge.command("connect", "opencode") for _ in range(2)]
+    runs = [bridge.command("connect", "opencode", "--no-whole-history") for _ in range(2)]
     assert "last 20 messages" in runs[0].stderr
     for run in runs:
         secret = json.loads(run.stdout)["provider"]["geminibridge"]["options"]["apiKey"]

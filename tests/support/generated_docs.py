@@ -13,8 +13,8 @@ _OPENING = """\
 `geminibridge connect CLIENT` prints these settings, with a new
 [client token](api.md#authentication) as `<TOKEN>`. A running bridge honours it at
 once, and tokens that were printed earlier keep working.
-`--model NAME` names another model, with its own context size, and `--whole-history` keeps that
-client's chats from being shortened. `connect` warns if it does not know the model, or if the
+`--model NAME` names another model, with its own context size, and `--no-whole-history` gives that
+client the history window. `connect` warns if it does not know the model, or if the
 model's route cannot serve the tool.
 A tool that [`geminibridge launch`](#launching-a-tool) starts needs none of these settings.
 

@@ -45,6 +45,7 @@ async def test_a_full_memory_holds_no_more_than_its_capacity(monkeypatch, fields
     async def respond():
         return await responses.create(Context(core.engine, CALLER, body, memory))
 
+    await core.text()  # loads the prices, which is slow while memory is traced
     tracemalloc.start()
     try:
         replies = [await respond() for _ in range(40)]

@@ -8,7 +8,7 @@ import pytest
 from geminibridge.core import infill
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.chat_jobs import fit_to_model
-from geminibridge.core.conversation import EmbeddingRequest, Sampling
+from geminibridge.core.conversation import EmbeddingRequest, Gap, Sampling
 from geminibridge.core.errors import (
     CutOff,
     InvalidRequest,
@@ -69,7 +69,7 @@ async def test_a_retryable_failure_is_told_before_a_lasting_one():
 async def test_only_a_gaps_fence_is_removed_and_held_text_is_never_lost(is_gap, pieces, text):
     core, asked = Core(), ask(sampling=Sampling(stop=("SIX",)))
     core.script(FLASH, pieces)
-    assert await core.text(infill.ask(asked, "x", "y") if is_gap else asked) == text
+    assert await core.text(infill.ask(asked, Gap("x", "y")) if is_gap else asked) == text
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,9 @@ from geminibridge.core.errors import SetupError
 pytestmark = pytest.mark.usefixtures("trusted")
 
 
-@pytest.mark.parametrize(("tool", "is_told"), [("zed", True), ("cline", False), ("cursor", False)])
+@pytest.mark.parametrize(
+    ("tool", "is_told"), [("jetbrains", True), ("cline", False), ("cursor", False)]
+)
 def test_connect_says_when_a_tools_settings_have_no_place_for_the_model(tool, is_told):
     arguments = ["connect", tool, "--model", "gpt-4"]
     output = CliRunner().invoke(app, arguments, catch_exceptions=False).output

@@ -4,8 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from geminibridge.core.conversation import Gap
 from geminibridge.core.errors import InvalidRequest
-from geminibridge.core.infill import FenceRemover
+from geminibridge.core.infill import fitted
 from geminibridge.core.output import StopCutter
 from geminibridge.dialects.openai.chat_request import ChatRequest
 from geminibridge.providers.shared.replies import EventStream
@@ -72,8 +73,8 @@ def test_a_stop_sequence_cuts_wherever_the_chunks_break(pieces, stop):
 
 @given(st.text("a `\n", max_size=9).filter(lambda code: "```" not in code))
 def test_only_the_fence_is_removed(code):
-    assert fed(FenceRemover(), f"```py\n{code}\n```\n") == code
-    assert fed(FenceRemover(), code) == code
+    assert fitted(f"```py\n{code}\n```\n", Gap("", "")) == code
+    assert fitted(code, Gap("", "")) == code
 
 
 @given(st.integers(1, 30))

@@ -147,6 +147,7 @@ def test_a_late_system_message_outlives_the_window_and_stays_in_its_place():
     prepared, dropped = history.prepare(request.conversation(), history.HistoryLimits(2, 9, 9))
     assert [(each.role, each.text) for each in prepared.messages] == [
         ("system", "Late."),
+        ("system", history.WINDOW_NOTICE),
         ("user", "2"),
         ("user", "<system>\nLate.\n</system>"),
         ("user", "3"),

@@ -9,7 +9,7 @@ from typing import assert_never
 from quart import Response
 
 from geminibridge.core.conversation import Conversation, Json, Media, Message, Text, ToolCall
-from geminibridge.core.errors import BridgeError, InvalidRequest
+from geminibridge.core.errors import BridgeError, InvalidRequest, MissingParameter
 from geminibridge.core.events import (
     Event,
     Finish,
@@ -40,11 +40,17 @@ async def chat(context: Context) -> Response:
 
 async def generate(context: Context) -> Response:
     request = await context.read(GenerateRequest.read)
+    if request.gap:
+        request.model = request.model or context.engine.router.default_model
+    else:
+        context.count_as_chat()
+        if not request.model:
+            raise MissingParameter("Missing required parameter: model.", param="model")
     conversation = request.conversation(_earlier(context, request.context))
 
     def remember(answer: str) -> Json:
         """Stores the conversation, and returns its key as `context`, in place of tokens."""
-        if conversation is None or request.raw or request.suffix:
+        if conversation is None or request.raw or request.gap:
             return {}
         key = [secrets.randbits(31) for _ in range(4)]
         entry = StoredConversation((*conversation.messages, Message("assistant", (Text(answer),))))

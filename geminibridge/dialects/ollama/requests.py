@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import AfterValidator, Field, PlainValidator, TypeAdapter
@@ -10,6 +11,7 @@ from geminibridge.core import infill
 from geminibridge.core.conversation import (
     Conversation,
     Effort,
+    Gap,
     Json,
     JsonOutput,
     Message,
@@ -118,19 +120,26 @@ class ChatRequest(Request):
 
 
 class GenerateRequest(Request):
+    model: wire.NameOrEmpty = ""  # an inline completion needs none
     prompt: str = ""
-    suffix: str = ""
+    suffix: str | None = None
     system: str = ""
     images: list[Annotated[Base64Image, AfterValidator(text_or_media)]] = []
     raw: bool = False
     context: list[wire.Integer] = []
 
+    @cached_property
+    def gap(self) -> Gap | None:
+        # The `ollama` command writes out every field, so its empty suffix means nothing.
+        is_idle = self.suffix == "" and (self.native.get("template") == "" or not self.prompt)
+        return infill.gap_in(self.prompt, None if is_idle else self.suffix)
+
     def conversation(self, earlier: Sequence[Message] = ()) -> Conversation | None:
         has_system = self.system and not self.raw
         system = [Message("system", (Text(self.system),), "system")] if has_system else []
-        if self.suffix:
+        if self.gap:
             images = [Message("user", tuple(self.images))] if self.images else []
-            return infill.ask(self._conversation_of(*system, *images), self.prompt, self.suffix)
+            return infill.ask(self._conversation_of(*system, *images), self.gap)
         if not (self.prompt or self.images):
             return None
         kept = [each for each in earlier if not (system and each.role == "system")]

@@ -15,7 +15,7 @@ DIALECT = Dialect(
         Endpoint("POST", "/api/show", discovery.show, "light"),
         Endpoint("POST", "/api/pull", discovery.pull, "light"),
         Endpoint("POST", "/api/chat", generation.chat),
-        Endpoint("POST", "/api/generate", generation.generate),
+        Endpoint("POST", "/api/generate", generation.generate, "typing"),
         Endpoint("POST", "/api/embed", embeddings.embed, "bulk"),
         Endpoint("POST", "/api/embeddings", embeddings.embed_one, "bulk"),
         Endpoint("POST", "/api/create", discovery.no_model_files, "light"),

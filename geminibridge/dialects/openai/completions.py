@@ -1,5 +1,6 @@
 """POST /v1/completions."""
 
+from dataclasses import replace
 from typing import Annotated, assert_never
 
 from pydantic import Field
@@ -27,6 +28,7 @@ from geminibridge.dialects.shared.suggestions import suggestions_field
 
 
 class CompletionRequest(ChoicesRequest):
+    model: wire.NameOrEmpty = ""
     prompt: Annotated[wire.OneOrMany[str], Field(min_length=1)]
     suffix: str | None = None
     echo: bool = False
@@ -42,21 +44,21 @@ class CompletionRequest(ChoicesRequest):
             )
         return [prompt for prompt in self.prompt for _ in range(self.n)]
 
-    def conversations(self) -> list[Conversation]:
-        if self.suffix is not None:  # at the end of a file it is empty, and still means infill
-            base = Conversation(self.model, (), self.sampling())
-            return [infill.ask(base, prompt, self.suffix) for prompt in self.prompts()]
-        if not all(self.prompt):
+    def conversation(self, prompt: str) -> Conversation:
+        base = Conversation(self.model, (), self.sampling())
+        if gap := infill.gap_in(prompt, self.suffix):
+            return self.with_google_options(infill.ask(base, gap))
+        if not prompt:
             raise InvalidRequest("prompt must not be empty.", param="prompt")
-        return [
-            Conversation(self.model, (Message("user", (Text(prompt),)),), self.sampling())
-            for prompt in self.prompts()
-        ]
+        return self.with_google_options(replace(base, messages=(Message("user", (Text(prompt),)),)))
 
 
 async def create(context: Context) -> Response:
     request = await context.read(CompletionRequest.read)
-    choices = [*map(request.with_google_options, request.conversations())]
+    request.model = request.model or context.engine.router.default_model
+    choices = [*map(request.conversation, request.prompts())]
+    if not all(each.infill for each in choices):
+        context.count_as_chat()
     events = await context.generate(choices, streamed=request.stream)
     openings = [{"text": prompt} if request.echo else {} for prompt in request.prompts()]
     envelope = Envelope("cmpl-", "text_completion", request, openings, _text)

@@ -56,6 +56,8 @@ class Context:
     query: Mapping[str, str] = field(default_factory=dict)
     stream_body: Callable[[], AsyncIterator[bytes]] = _no_body  # in place of `read_body`
     reply_headers: dict[str, str] = field(default_factory=dict)  # a refusal gets them too
+    # Spends the usual allowance too, for a request on a `typing` route that is no completion.
+    count_as_chat: Callable[[], None] = lambda: None
     model_asked: str | None = None
     submission: Submission | None = None  # the server cancels it when the caller leaves
 
@@ -130,6 +132,7 @@ Access = Literal[
     "open",  # no secret and no limit
     "full",  # the owner's token, a client's, or the URL key
     "bulk",  # the same, with an allowance of its own that fits an upload in many pieces
+    "typing",  # the same, with one that fits inline completion; see `Context.count_as_chat`
     "light",  # the same, with the larger allowance of discovery and monitoring
     "owner",  # the owner's token alone, with an allowance of its own
     "monitor",  # the same, or a monitor's token, which opens nothing else

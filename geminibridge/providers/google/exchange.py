@@ -7,6 +7,7 @@ from geminibridge.config.settings import Settings
 from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.errors import WorkerLost
 from geminibridge.core.events import FinishReason, Usage
+from geminibridge.core.history import WINDOW_NOTICE
 from geminibridge.core.native import NativeRequest
 from geminibridge.core.provider import Emit, EmitNative
 from geminibridge.core.records import Attempt
@@ -47,6 +48,8 @@ class Gemini:
             conversation, attempt, self._memory, self._optional_fields.omitted(attempt)
         )
         body = request.body(self._settings.gemini_safety_threshold)
+        if "cachedContent" in body and request.history.system == [WINDOW_NOTICE]:
+            del body["systemInstruction"]  # Google takes none beside a cache
         headers: dict[str, str] = {}
         if not (self._vertex or self._settings.gemini_store_requests):  # Vertex has no such field
             body["store"] = False
@@ -74,7 +77,7 @@ class Gemini:
             return response.finish(conversation.sampling.max_tokens or attempt.facts.context_tokens)
 
     async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
-        body = relayed_body(request, attempt.model, self._settings, vertex=self._vertex)
+        body = relayed_body(request, attempt, self._settings, vertex=self._vertex)
         reply = RelayedReply(request, attempt, emit)
         await self._send(attempt, request.action, body, {}, reply)
         reply.finish()

@@ -17,6 +17,11 @@ _NEUTRAL = "bridge"  # for a tool that keeps the names it knows for its own mode
 _SMALL = re.compile(r"-(mini|nano|luna|terra|haiku)\b|gpt-3")
 _NOT_CHAT = re.compile(r"tts|transcribe|audio|realtime|image")
 _MEDIA = re.compile(r"dall-e|tts-|whisper")
+# Open weights, a size such as 20b, a quantization, or a program that runs models.
+_LOCAL = re.compile(
+    r"gemma|(?<![a-z])oss\b|\d+b\b|\b(i?q\d|fp\d|gguf|mlx|awq|distill|local)|llama|lm.?studio|hf\.co",
+    re.IGNORECASE,
+)
 _EMBEDDING_SIZES = {
     "text-embedding-3-small": 1536,
     "text-embedding-ada-002": 1536,
@@ -51,6 +56,9 @@ class GeminiNames(NameRules):
         if _CHAT.match(name) and not _NOT_CHAT.search(name):
             return self.flash if _SMALL.search(name) else self.pro, None
         return None
+
+    def may_be_local(self, name: str) -> bool:
+        return bool(_LOCAL.search(name))
 
     def substitutes_for_task(self, name: str, feature: Feature) -> tuple[str, ...]:
         name = name.lower().removeprefix("openai/")

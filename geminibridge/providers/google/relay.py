@@ -4,6 +4,7 @@ from geminibridge.config.settings import Settings
 from geminibridge.core.conversation import Json, Media, ToolCall, estimated_tokens
 from geminibridge.core.errors import CutOff
 from geminibridge.core.events import Output, TextDelta, ThoughtDelta, Usage
+from geminibridge.core.history import WINDOW_NOTICE
 from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.provider import EmitNative
 from geminibridge.core.records import Attempt
@@ -18,9 +19,11 @@ _INNER_REQUESTS = ("requests", "generateContentRequest", "generate_content_reque
 _COUNTED = ("contents", "systemInstruction", "tools", "generationConfig")
 
 
-def relayed_body(request: NativeRequest, model: str, settings: Settings, *, vertex: bool) -> Json:
+def relayed_body(
+    request: NativeRequest, attempt: Attempt, settings: Settings, *, vertex: bool
+) -> Json:
     """Returns the caller's body with the model's name, the window and the owner's settings."""
-    body = _naming(request.body, None if vertex else model)
+    body = _naming(request.body, None if vertex else attempt.model)
     inner = in_camel_case(body).get("generateContentRequest")
     if vertex and request.action == COUNT and isinstance(inner, dict):
         # To count, Vertex takes the bare fields, and only those that have tokens.
@@ -31,6 +34,16 @@ def relayed_body(request: NativeRequest, model: str, settings: Settings, *, vert
         return body
     if request.skipped_turns:
         body["contents"] = body["contents"][request.skipped_turns :]
+        if "cachedContent" not in in_camel_case(body):  # Google takes no system text beside a cache
+            system = _take_object(body, "systemInstruction", "system_instruction")
+            parts = [*_take_list(system, "parts"), {"text": WINDOW_NOTICE}]
+            body["systemInstruction"] = system | {"parts": parts}
+    if request.effort and (thinking := attempt.facts.thinking_for(request.effort)) is not None:
+        config = _take_object(body, "generationConfig", "generation_config")
+        stated_thinking = _take_object(config, "thinkingConfig")
+        shown = {name: each for name, each in stated_thinking.items() if name == "includeThoughts"}
+        amount = {"thinkingLevel" if isinstance(thinking, str) else "thinkingBudget": thinking}
+        body["generationConfig"] = config | {"thinkingConfig": shown | amount}
     if vertex:  # it has no such field
         body.pop("store", None)
     elif not settings.gemini_store_requests:
@@ -95,13 +108,17 @@ def _take_list(body: Json, *spellings: str) -> list[object]:
     return [each for value in values for each in (value if isinstance(value, list) else [value])]
 
 
+def _take_object(body: Json, *spellings: str) -> Json:
+    found = (each for each in _take_list(body, *spellings) if isinstance(each, dict))
+    return in_camel_case(next(found, {}))
+
+
 def _add_search(body: Json, *, beside_functions: bool) -> None:
     note_change("The search tool was added, as the model's name asks.")
     body["tools"] = [*_take_list(body, "tools"), {"googleSearch": {}}]
     if beside_functions:
-        configs = _take_list(body, "toolConfig", "tool_config")
-        stated = next((each for each in configs if isinstance(each, dict)), {})
-        body["toolConfig"] = in_camel_case(stated) | {"includeServerSideToolInvocations": True}
+        stated = _take_object(body, "toolConfig", "tool_config")
+        body["toolConfig"] = stated | {"includeServerSideToolInvocations": True}
 
 
 class RelayedReply:

@@ -31,6 +31,8 @@ _REASONS: dict[str, FinishReason] = {"stop": "stop", "length": "length"}
 
 
 class OllamaProvider(HttpProvider):
+    fills_gaps = True
+
     def __init__(self, spec: OllamaSpec, setup: Setup) -> None:
         super().__init__("Ollama", setup, KeyRing(lambda: [Key("")]))
         self._url = f"{spec.base_url.removesuffix('/v1')}/api"
@@ -122,11 +124,12 @@ def _request(conversation: Conversation, attempt: Attempt) -> tuple[str, Json]:
     }
     if effort and attempt.facts.thinking:
         body["think"] = effort if effort in ("low", "medium", "high") else effort != "none"
-    if conversation.infill:
-        return "generate", body | dict(zip(("prompt", "suffix"), conversation.infill, strict=True))
-    if native.get("raw") or native.get("template"):
+    if (gap := conversation.infill) and not gap.marked:
+        return "generate", body | {"prompt": gap.prefix, "suffix": gap.suffix}
+    if gap or native.get("raw") or native.get("template"):
         kept = {name: native.get(name) for name in ("raw", "template", "system")}
-        return "generate", body | kept | {"prompt": conversation.messages[-1].text}
+        prompt = gap.marked if gap else conversation.messages[-1].text
+        return "generate", body | kept | {"prompt": prompt}
     choice = conversation.tool_choice
     body["tools"] = [
         {

@@ -35,16 +35,13 @@ _DISABLED = re.compile(r"PUP_LIMITED_DISABLED|TOS_VIOLATION|CONSUMER_SUSPENDED")
 _ABOUT_THE_KEY = re.compile(r"\b(API_KEY_|CONSUMER_|ACCESS_TOKEN_)|\b(SERVICE|BILLING)_DISABLED")
 # The start of a message.
 _BAD_KEY = re.compile(
-    r"API key (not valid|expired)|Your API key |Your project has been |Method doesn't allow unregistered"
-    r"|Permission denied: Consumer|[\w ]{1,60} API has not been used in project"
+    r"API key (not valid|expired)|Your API key |Your project has been "
+    r"|Method doesn't allow unregistered|Permission denied: Consumer"
+    r"|[\w ]{1,60} API has not been used in project"
 )
 _UNKNOWN_FILE = re.compile(r"You do not have permission to access the File|CachedContent not found")
-_NO_CREDIT = re.compile(
-    r"[A-Za-z ]{0,50}(spend(ing)? cap|credit balance|specified API usage limits)", re.IGNORECASE
-)
-_REGION = re.compile(
-    r"[A-Za-z ]{0,50}(location is not supported|available in your (country|region))"
-)
+_NO_CREDIT = re.compile(r"[A-Za-z ]{0,50}(spend(ing)? cap|credit balance|API usage limits)", re.I)
+_REGION = re.compile(r"[A-Za-z ]{0,50}(location is not supported|available in your country)")
 # Outside what a message quotes.
 _QUOTED = re.compile(r"""(?<!\w)(["'`]).*?\1|\[.*?\]""")
 _TOO_LONG = re.compile(

@@ -6,12 +6,13 @@ from dataclasses import asdict
 from datetime import date
 from typing import Any, Literal
 
-from quart import Response
+from quart import Response, request
 
 from geminibridge import clients as tools
 from geminibridge.config.client_tokens import Client, secret_id
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import InvalidRequest, SetupError
+from geminibridge.core.history import HistoryLimits
 from geminibridge.core.ledger import Ledger
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, Endpoint
@@ -25,7 +26,7 @@ class _Change(wire.Wire):
     remove: list[Literal["daily_usd", "monthly_usd"]] = []  # for `change`, since null is absent
     daily_usd: float | None = None
     monthly_usd: float | None = None
-    whole_history: bool = False
+    whole_history: bool | None = None
 
 
 class ClientAdmin:
@@ -43,11 +44,14 @@ class ClientAdmin:
     async def _list(self, context: Context) -> Response:
         """Lists the clients, and each tool's settings.
 
-        The page fills in the address and the secret, so that it can show that masked.
+        The page fills in the secret, so that it can show that masked.
         """
         setup, today = self._setup, date.today()  # noqa: DTZ011
         blanks = tools.Blanks(
-            "<URL>", "<TOKEN>", setup.settings.flash_model, vertex=setup.settings.is_on_vertex
+            request.host_url.rstrip("/"),
+            "<TOKEN>",
+            setup.settings.flash_model,
+            vertex=setup.settings.is_on_vertex,
         )
         blanks = blanks.with_facts_of(context.engine.router.resolve(blanks.model).first)
         templates = [
@@ -57,7 +61,7 @@ class ClientAdmin:
             known, problem = self._tokens.all(), None
         except SetupError as error:
             known, problem = [], error.message
-        settings = {each.id: _settings_of(each) for each in known}
+        settings = {each.id: _settings_of(each, setup.settings.history_limits) for each in known}
         rows = spending(self._ledger.books, {each.id: each.name for each in known}, today)
         listed = [
             row | settings.get(row["id"], {}) | {"is_live": row["id"] in settings} for row in rows
@@ -67,6 +71,7 @@ class ClientAdmin:
                 "tools": templates,
                 "clients": listed,
                 "problem": problem,
+                "is_whole_by_default": setup.settings.history_limits.is_whole(None),
                 "history_window": setup.settings.max_history_messages,
             }
         )
@@ -101,6 +106,9 @@ class ClientAdmin:
         return json_response({"secret": secret, "secret_id": secret and secret_id(secret)})
 
 
-def _settings_of(client: Client) -> dict[str, Any]:
+def _settings_of(client: Client, limits: HistoryLimits) -> dict[str, Any]:
     secret_ids = [each.id for each in client.live_secrets()]
-    return client.model_dump(exclude={"secrets"}) | {"secret_ids": secret_ids}
+    return client.model_dump(exclude={"secrets"}) | {
+        "secret_ids": secret_ids,
+        "whole_history": limits.is_whole(client.whole_history),
+    }

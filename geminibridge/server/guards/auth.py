@@ -29,7 +29,7 @@ from geminibridge.server.http.request import header
 _TICKET_SECONDS = 60
 # Each kind of request has a window of its own, of so many times the rate limit. So an open status
 # page costs the clients nothing, and a guesser locks nobody out.
-_WINDOW_SIZES = {"full": 1, "bulk": 50, "light": 10, "owner": 10, "failed": 1}
+_WINDOW_SIZES = {"full": 1, "bulk": 50, "typing": 10, "light": 10, "owner": 10, "failed": 1}
 _MONITOR_ONLY = "A monitor's token reads only /metrics. Use one from `geminibridge client add`."
 
 
@@ -114,10 +114,10 @@ class AuthGuard:
             if client := self.authenticate(access, presented):
                 on_client(client)
         except Denied:
-            self._spend("failed", response_headers)
+            self.spend("failed", response_headers)
             raise
         if access != "open":
-            self._spend(access if access in _WINDOW_SIZES else "owner", response_headers, client)
+            self.spend(access if access in _WINDOW_SIZES else "owner", response_headers, client)
 
     def authenticate(self, access: Access, presented: Credentials) -> Client | None:
         """Returns the client whose token it is, or None for the owner, or else raises."""
@@ -160,7 +160,7 @@ class AuthGuard:
         renewed = replace(caller, renew=renew)
         return renewed
 
-    def _spend(
+    def spend(
         self, bucket: str, response_headers: dict[str, str], client: Client | None = None
     ) -> None:
         settings = self._setup.settings

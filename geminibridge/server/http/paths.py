@@ -1,6 +1,6 @@
 """Finds the path that a client meant, before Quart routes it.
 
-A base URL may carry a secret, as /k/SECRET/, and may have too little or too much on its end.
+A base URL may carry a secret, as /k/SECRET/, and is often not quite the right one.
 """
 
 import re
@@ -13,15 +13,12 @@ from werkzeug.routing import Map, Rule
 from geminibridge.dialects.shared.endpoints import Endpoint
 
 _KEYED = re.compile(r"/k/(?P<key>[^/]*)(?P<rest>.*)", re.DOTALL)
-# What people leave on the end of a base URL.
-_SPARE = {"v1", "v1beta", "api", "openai", "anthropic", "ollama"}
-_SPARE |= {"chat", "completions", "messages", "responses", "generate", "models"}
-_MAX_SPARE = 6
-_MODEL_ROUTES = ("full", "bulk", "light")
+_MOST_SEGMENTS = 12  # in a route's own path, with a model's name
+_MODEL_ROUTES = ("full", "bulk", "typing", "light")
 
 
 class PathCorrector:
-    """Corrects paths that lead to the model routes. The owner's routes must be spelled exactly."""
+    """Matches a model route by the end of a path. Every other route must be spelled exactly."""
 
     def __init__(self, endpoints: Iterable[Endpoint]) -> None:
         rules = [Rule(each.path, methods=[each.method], endpoint=each) for each in endpoints]
@@ -49,9 +46,8 @@ class PathCorrector:
 
 def _candidates(path: str) -> Iterator[str]:
     """Yields the paths that the client may have meant, the likeliest first."""
-    for _ in range(_MAX_SPARE):
-        yield from (path, f"/v1{path}", f"/api{path}")
-        first, slash, rest = path[1:].partition("/")
-        if first not in _SPARE or not slash:
-            return
-        path = f"/{rest}"
+    yield path
+    segments = path.rsplit("/", _MOST_SEGMENTS)[1:]
+    for start in range(len(segments)):
+        end = "/" + "/".join(segments[start:])
+        yield from (end, f"/v1{end}", f"/api{end}")

@@ -6,6 +6,7 @@ import { read, send } from "./session.js";
 const CAPS = ["daily_usd", "monthly_usd"];
 const form = byId("client-form");
 let editing; // the client as it was when Edit was pressed
+let isWholeByDefault;
 let isSending = false;
 
 function spending(spent, cap = null) {
@@ -34,9 +35,11 @@ const COLUMNS = [
 ];
 
 export async function refreshClients() {
-  const { tools, clients, problem, history_window: kept } = await read("clients");
+  const { tools, clients, problem, history_window: kept, is_whole_by_default } = await read("clients");
   const sum = (name) => clients.reduce((total, client) => total + client[name], 0);
   const total = { name: "Total", spent_today: sum("spent_today"), spent_this_month: sum("spent_this_month") };
+  if (isWholeByDefault === undefined) form.elements.whole_history.checked = is_whole_by_default;
+  isWholeByDefault = is_whole_by_default;
   offerTools(tools);
   prose("clients-problem", problem ?? "");
   table("clients", COLUMNS, clients.length ? [...clients, total] : [], "No tool has a token of its own yet.");
@@ -52,7 +55,7 @@ export async function refreshClients() {
 function showForm(client) {
   editing = client;
   for (const field of ["name", ...CAPS]) form.elements[field].value = client?.[field] ?? "";
-  form.elements.whole_history.checked = client?.whole_history ?? false;
+  form.elements.whole_history.checked = client?.whole_history ?? isWholeByDefault;
   byId("client-form-title").textContent = client ? `Edit ${client.name}` : "Add a client";
   byId("client-submit").textContent = client ? "Save" : "Add";
   byId("client-name").hidden = Boolean(client);
@@ -105,6 +108,7 @@ function showToken(name, secret) {
 
 async function add(fields) {
   const name = form.elements.name.value.trim();
+  if (fields.whole_history === isWholeByDefault) delete fields.whole_history; // so that it follows the default
   showToken(name, (await send("clients/add", { name, ...fields })).secret);
   showForm();
   return `Added ${name}.`;

@@ -11,14 +11,14 @@ let isCopying = false;
 const chosen = () => tools[byId("tool").selectedIndex];
 
 function filled(text, secret) {
-  return text.replaceAll("<URL>", location.origin).replaceAll("<TOKEN>", () => secret);
+  return text.replaceAll("<TOKEN>", () => secret);
 }
 
 // A tool's fields share one secret, for as long as the bridge still knows it.
-async function secretFor({ name, whole_history }) {
+async function secretFor({ name }) {
   const { clients } = await read("clients");
   const isLive = clients.some((client) => client.secret_ids?.includes(secrets.get(name)?.secret_id));
-  if (!isLive) secrets.set(name, await send("clients/connect", { name, whole_history }));
+  if (!isLive) secrets.set(name, await send("clients/connect", { name }));
   return secrets.get(name).secret;
 }
 

@@ -1,0 +1,60 @@
+"""Where a completion's gap is, and what of a model's answer goes into it."""
+
+import pytest
+
+from geminibridge.core.conversation import Gap
+from geminibridge.core.infill import fitted, gap_in
+
+FAMILIES = [
+    "<|fim_prefix|>{p}<|fim_suffix|>{s}<|fim_middle|>",
+    "<fim_prefix>{p}<fim_suffix>{s}<fim_middle>",
+    "<fim_suffix>{s}<fim_prefix>{p}<fim_middle>",
+    "<PRE> {p} <SUF>{s} <MID>",
+    "<PRE> <SUF>{s} <MID>{p}",
+    "<｜fim▁begin｜>{p}<｜fim▁hole｜>{s}<｜fim▁end｜>",  # noqa: RUF001
+    "[SUFFIX]{s}[PREFIX]{p}",
+    "<|code_prefix|>{p}<|code_suffix|>{s}<|code_middle|>",
+    "<[fim-suffix]>{s}<[fim-prefix]>{p}<[fim-middle]>",
+]
+
+
+@pytest.mark.parametrize("suffix", ["\n  <pre>[MID]</pre> ", ""])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_any_family_of_markers_gives_the_gap(family, suffix):
+    suffix = suffix.replace("[MID]", "") if family[0] == "[" else suffix
+    gap = gap_in("other.py\n" + family.format(p="def f():\n    ", s=suffix), None)
+    assert (gap.context, gap.prefix, gap.suffix) == ("other.py\n", "def f():\n    ", suffix)
+
+
+@pytest.mark.parametrize(
+    "prompt", ["Hi", "<prefix>a</prefix><suffix>b</suffix><middle>", "Use [PREFIX] and [SUFFIX]."]
+)
+def test_other_text_has_none(prompt):
+    assert gap_in(prompt, None) is None
+
+
+@pytest.mark.parametrize(
+    ("prefix", "answer", "suffix", "inserted"),
+    [
+        ("x = ", "```python\n1\n```\n", "\n", "1"),
+        ("x = ", "Here it is:\n```\n1\n```\nDone.", "\n", "1"),
+        ("x = ", "```python\n1 +", "\n", "1 +"),
+        ("x = ", "<FILL_HERE>1<|fim_middle|><|endoftext|>junk", "", "1"),
+        ("def add(a, b):\n    return ", "    return a + b", "\n", "a + b"),
+        ("def add(a, b):\n    ", "    return a + b", "\n", "return a + b"),
+        (
+            "def add(a, b):\n    ret",
+            "def add(a, b):\n    return 1\n\nadd(1, 2)\nend()\n",
+            "\n\nadd(1, 2)\nend()\n",
+            "urn 1",
+        ),
+        ("print(", "a, b)", ")\n", "a, b"),
+        ("print(", "len(a)", ")\n", "len(a)"),
+        ("fn a() {\n", "  if b {\n    c\n  }", "\n}\n", "  if b {\n    c\n  }"),
+        ("fn a() {\n", "  c\n}", "\n}\n", "  c"),
+        ("  }\n}\n", "}\n", "", "}\n"),
+        ("# Title\n```\na\n```\n", "Run:\n```sh\nls\n```", "", "Run:\n```sh\nls\n```"),
+    ],
+)
+def test_the_answer_can_be_inserted_as_it_is(prefix, answer, suffix, inserted):
+    assert fitted(answer, Gap(prefix, suffix)) == inserted
