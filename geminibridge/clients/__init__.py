@@ -15,6 +15,7 @@ from geminibridge.config.client_tokens import Client
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.errors import SetupError
 from geminibridge.core.routing import Target
+from geminibridge.providers.google.names import FLASH_LITE
 
 _BLANK = re.compile(r"<[A-Z_]+>")
 _SDKS = ("openai", "anthropic", "google-genai", "ollama")
@@ -36,13 +37,18 @@ class Blanks:
     output_tokens: int = _USUAL.output_tokens
     vision: bool = True
     vertex: bool = False
+    light_model: str | None = None  # for side requests, such as titles
 
     def with_facts_of(self, target: Target) -> "Blanks":
+        is_plain = self.model in ("gemini", target.model)
+        light = FLASH_LITE if is_plain else f"{target.upstream.name}/{FLASH_LITE}"
         return replace(
             self,
             context_tokens=target.facts.context_tokens,
             output_tokens=target.facts.output_tokens,
             vision="vision" in target.features,
+            # Only at the same provider, so that a side request goes nowhere that the chat does not.
+            light_model=light if target.upstream.serves_catalog else None,
         )
 
     def by_name(self) -> dict[str, Any]:
@@ -55,6 +61,7 @@ class Blanks:
             "<PORT>": address.port,
             "<TOKEN>": self.secret,
             "<MODEL>": self.model,
+            "<LIGHT_MODEL>": self.light_model or self.model,
             "<QUICK_MODEL>": quick_model(vertex=self.vertex),
             "<CONTEXT_TOKENS>": self.context_tokens,
             "<INPUT_TOKENS>": self.context_tokens - output,
@@ -165,7 +172,7 @@ def _texts(templates: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str,
 
 def quick_model(*, vertex: bool) -> str:
     """For autocomplete: the model that thinks least, without the CLI in between."""
-    return f"{'vertex' if vertex else 'gemini-api'}/gemini-3.5-flash-lite"
+    return f"{'vertex' if vertex else 'gemini-api'}/{FLASH_LITE}"
 
 
 @cache

@@ -19,16 +19,18 @@ from geminibridge.config.files import is_exposed
 from geminibridge.config.logs import configure_logs
 from geminibridge.config.settings import BESIDE_OLLAMA
 from geminibridge.config.setup import Setup
+from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
-from geminibridge.core.errors import BridgeError, SetupError
+from geminibridge.core.errors import BridgeError, KeyRefused, SetupError
 from geminibridge.core.provider import Upstream
 from geminibridge.core.secrets import redacted
 from geminibridge.providers.acp.pool import PooledProvider
 from geminibridge.providers.google.cli import install
 from geminibridge.providers.google.cli.provider import CliProvider
+from geminibridge.server.admin.monitoring import readiness
 from geminibridge.server.lifecycle import bind
 from geminibridge.usage.stored_ledger import StoredLedger
-from geminibridge.wiring.discovery import list_models
+from geminibridge.wiring.discovery import list_models, look_at
 from geminibridge.wiring.engine import build_engine
 
 _PRIVATE = re.compile(
@@ -75,20 +77,33 @@ async def _findings(
     except SetupError as error:
         yield _fix("Settings", error)
         return
+    status: Json | None = None
+    try:
+        if bridge := setup.running_bridge:
+            status = ask(bridge, "GET", "/ui/api/status")
+    except SetupError as error:
+        yield _fix("Running bridge", error)
     for finding in (
         *_settings(setup),
         _token(setup),
         *_files(setup),
         *([_fix("Usage file", ledger.warning)] if ledger.warning else []),
-        *_running(setup, already_shown=ledger.warning),
+        *_running(setup, status, already_shown=ledger.warning),
         *_aliases(engine),
         *(_fix("Models", doubt) for doubt in doubtful_models(setup).values()),
     ):
         yield finding
     try:
         for upstream in engine.router.chat_upstreams():
-            async for finding in _provider(setup, upstream):
+            yield await _credentials(engine, upstream, status)
+            async for finding in _agent(setup, upstream):
                 yield finding
+        # With no bridge running, it is the answer that one would give.
+        condition = status or readiness(engine)
+        if condition["ready"] or condition["reason"] == "starting":
+            yield Finding("Ready", "yes")
+        else:
+            yield _fix("Ready", f"no ({condition['reason']}). {condition['message']}")
         if url := setup.settings.ollama_url:
             yield await _ollama(url, engine)
         if live and setup.snapshot.mistakes:  # one may be a cap, or a proxy
@@ -134,18 +149,13 @@ def _files(setup: Setup) -> Iterator[Finding]:
         yield Finding("File modes", f"{state.home} and the .env files are owner-only")
 
 
-def _running(setup: Setup, already_shown: str | None) -> Iterator[Finding]:
+def _running(setup: Setup, status: Json | None, already_shown: str | None) -> Iterator[Finding]:
     if not (bridge := setup.running_bridge):
         yield _port(setup)
-        return
-    yield Finding("Port", f"a bridge is running on {bridge.port}")
-    try:
-        status = ask(bridge, "GET", "/ui/api/status")
-    except SetupError as error:
-        yield _fix("Running bridge", error)
-        return
-    yield Finding("Running bridge", status["settings_files"])
-    yield from (_fix("Running bridge", e) for e in status["warnings"] if e != already_shown)
+    elif status:
+        yield Finding("Port", f"a bridge is running on {bridge.port}")
+        yield Finding("Running bridge", status["settings_files"])
+        yield from (_fix("Running bridge", e) for e in status["warnings"] if e != already_shown)
 
 
 def _port(setup: Setup) -> Finding:
@@ -177,12 +187,23 @@ def _aliases(engine: Engine) -> list[Finding]:
     ] or [Finding("Models", "no name points at a retired model")]
 
 
-async def _provider(setup: Setup, upstream: Upstream) -> AsyncIterator[Finding]:
+async def _credentials(engine: Engine, upstream: Upstream, status: Json | None) -> Finding:
+    topic, provider = f"Credentials ({upstream.name})", upstream.provider
+    if (problem := provider.readiness()) and problem.reason == "no_credentials":
+        return _fix(topic, problem.advice)
+    refused = {each["key"] for each in (status or {}).get("keys", ()) if each["state"] == "refused"}
+    keys = provider.ring.keys()
+    if labels := [key.label for key in keys if key.label in refused]:
+        return _fix(topic, f"the upstream refused {', '.join(labels)}. Correct it.")
+    failure = None if status else await look_at(engine, upstream)
+    # Vertex lists its models for no key at all, so only a typed reason shows a bad one.
+    if isinstance(failure, KeyRefused) and "API_KEY_INVALID" in failure.upstream_body:
+        return _fix(topic, failure.message)
+    return Finding(topic, "found")
+
+
+async def _agent(setup: Setup, upstream: Upstream) -> AsyncIterator[Finding]:
     provider = upstream.provider
-    problem = provider.readiness()
-    lacks_credentials = problem is not None and problem.reason == "no_credentials"
-    topic = f"Credentials ({upstream.name})"
-    yield _fix(topic, problem.advice) if problem and lacks_credentials else Finding(topic, "found")
     if not isinstance(provider, PooledProvider):
         return
     topic = f"Agent ({upstream.name})"

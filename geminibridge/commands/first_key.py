@@ -9,6 +9,10 @@ from geminibridge.config.env_file import store
 from geminibridge.config.setup import Setup
 
 SOURCE = "https://aistudio.google.com/apikey"
+FREE_KEY_TERMS = (
+    "With a free key, Google may use what you send to improve its products, and people may read "
+    "it. That includes your source code. A paid key's content is not used so."
+)
 
 
 def is_missing(setup: Setup) -> bool:
@@ -21,6 +25,7 @@ def offer_to_store(setup: Setup) -> None:
     if not (is_missing(setup) and sys.stdin and sys.stdin.isatty() and sys.stdout.isatty()):
         return
     print(f"There is no Gemini key yet. Get one at {SOURCE}")
+    print(FREE_KEY_TERMS)
     with suppress(EOFError):
         while key := getpass.getpass(
             "Paste it to store it (hidden), or press Enter to skip: "

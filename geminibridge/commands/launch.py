@@ -55,7 +55,7 @@ def run(
     known = setup.state.clients.all()
     client = clients.client_name(name, known, to_launch=True) if name else ANY_PROGRAM
     pinned = next((each.model for each in known if each.name == client), None)
-    answering = pinned or model or setup.settings.flash_model
+    answering = pinned or model or tool_facts.DEFAULT_MODEL
     if tool and (problem := tool_facts.route_problem(setup, tool, answering)):
         raise SetupError(problem)
     # An agent manages its own context, so whatever its client's setting is, it is never cut.
@@ -178,7 +178,15 @@ def closing_line(client: str, report: Json | None) -> str:
     line += f" ({totals.failed} failed)" if totals.failed else ""
     line += f", about {dollars(totals.charged_usd)}"
     line += f", and {totals.unpriced} with no known price" if totals.unpriced else ""
-    return f"{line}."
+    answers = ", ".join(f"{count} by {model}" for model, count in report["models"].items())
+    why = f" ({'; '.join(report['fallbacks'])})" if report["fallbacks"] else ""
+    sentences = [line]
+    if answers:
+        cached = totals.cached_tokens / (totals.input_tokens or 1)
+        sentences += [f"Answers: {answers}{why}", f"{cached:.0%} of the input was cached"]
+    if waited := round(report["waited"]):
+        sentences.append(f"It waited {waited} s for quota")
+    return ". ".join(sentences) + "."
 
 
 def _say(line: str) -> None:

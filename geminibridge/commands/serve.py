@@ -25,6 +25,7 @@ from geminibridge.server import lifecycle
 from geminibridge.usage.stored_ledger import StoredLedger
 from geminibridge.wiring.app import build_app
 from geminibridge.wiring.demo import DemoLedger
+from geminibridge.wiring.discovery import watch_upstreams
 from geminibridge.wiring.engine import apply_settings, build_discovery, build_engine
 
 log = structlog.get_logger()
@@ -71,6 +72,8 @@ async def _serve(
         if not demo:
             discovery = asyncio.create_task(build_discovery(setup, engine.router).run(engine))
             stack.callback(discovery.cancel)
+            watch = watch_upstreams(engine, when_idle=setup.settings.discover_models)
+            stack.callback(asyncio.create_task(watch).cancel)
         if for_launches:
             stack.callback(asyncio.create_task(stop_when_unneeded(setup.state)).cancel)
         _greet(setup, engine, demo=demo)

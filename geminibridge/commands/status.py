@@ -9,18 +9,30 @@ from datetime import timedelta
 from geminibridge.commands.inspect import about_the_inspector
 from geminibridge.commands.running import ask, require_bridge
 from geminibridge.commands.tables import printable
+from geminibridge.config.running_bridges import RunningBridge
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.ledger import dollars
 
 
 def show_status(setup: Setup, *, with_requests: bool) -> int:
-    bridge = require_bridge(setup)
+    """Shows the bridge on --port, or else every one, and returns 1 if any is not ready."""
+    first = require_bridge(setup)
+    others = [] if setup.flags.get("PORT") else setup.state.bridges.all()
+    status = _show(first, with_requests=with_requests)
+    for bridge in (each for each in others if each != first):
+        print()
+        status |= _show(bridge, with_requests=with_requests)
+    return status
+
+
+def _show(bridge: RunningBridge, *, with_requests: bool) -> int:
     status = ask(bridge, "GET", "/ui/api/status")
     queue = status["queue"]
     lines = {
         "Bridge": f"{status['version']} at {bridge.url}, "
-        f"up {timedelta(seconds=status['uptime_seconds'])}{' (demo)' if status['demo'] else ''}",
+        f"up {timedelta(seconds=status['uptime_seconds'])}{' (demo)' * bridge.demo}"
+        f"{' (for launches)' * bridge.for_launches}",
         "Ready": "yes" if status["ready"] else f"no. {status['message']}",
         "Queue": f"{queue['active_requests']} of {queue['max_concurrent']} slots busy, "
         f"{queue['queued_requests']} waiting, {queue['total_processed']} done, "
@@ -38,6 +50,10 @@ def show_status(setup: Setup, *, with_requests: bool) -> int:
     for key in status["keys"]:
         until = f" until {key['until']}" if key["until"] else ""
         print(f"{'Key':<8}{key['key']}, {key['model']}: {key['state']}{until}")
+    answered = (each for each in status["recent"] if each["status"] == "ok")
+    stood_in = Counter((e["fallback"], e["model"]) for e in answered if e.get("fallback"))
+    for (why, model), count in stood_in.items():
+        print(f"{'Answers':<8}{model} gave {count} of the latest, because {why}")
     waits = Counter(each["message"] for each in status["recent"] if each["status"] == "waiting")
     for message, count in waits.items():
         print(f"{'Queue':<8}{message} Requests: {count}")
@@ -59,6 +75,11 @@ def _lines_about(request: Json) -> Iterator[str]:
     when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(request["time"]))
     names = ("http_status", "status", "client", "alias", "route", "request_id")
     yield "  ".join([when, *(str(request[name]) for name in names if request.get(name))])
+    if request.get("input_tokens") is not None:
+        cost = dollars(request.get("charged_usd") or request["cost_usd"] or 0)
+        yield f"  {request['input_tokens']:,} tokens in, {request['output_tokens']:,} out, {cost}"
+    if request.get("is_blocked"):
+        yield "  The upstream's filters blocked it."
     if request.get("path"):
         yield f"  It asked for {request['path']}"
     if request.get("count", 1) > 1:

@@ -9,6 +9,8 @@ from geminibridge.core.errors import ModelNotFound, SetupError
 from geminibridge.core.routing import MODEL_NAME, Route, Router, Target
 from geminibridge.wiring.engine import build_discovery, build_engine
 
+DEFAULT_MODEL = "gemini"  # a name and not an id, so that on a free key another model may answer
+
 
 def check_spelling(model: str | None) -> None:
     if model and not MODEL_NAME.fullmatch(model):
@@ -50,7 +52,7 @@ def doubtful_models(setup: Setup) -> dict[str, str]:
 def blanks_for(setup: Setup, url: str, secret: str, model: str | None) -> Blanks:
     """Returns the blanks, with the facts of the model that will answer the secret's client."""
     client = setup.state.clients.holder_of(secret.encode())
-    model = (client.model if client else None) or model or setup.settings.flash_model
+    model = (client.model if client else None) or model or DEFAULT_MODEL
     blanks, target = (
         Blanks(url, secret, model, vertex=setup.settings.is_on_vertex),
         _target(setup, model),

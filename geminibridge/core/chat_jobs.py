@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from geminibridge.core import history, web
 from geminibridge.core.affinity import KeyAffinity
 from geminibridge.core.answer_size import AnswerSize
 from geminibridge.core.catalog import ModelFacts
-from geminibridge.core.conversation import Conversation, Media, estimated_tokens
+from geminibridge.core.conversation import Conversation, Feature, Media, estimated_tokens
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.events import Finish, FinishReason, Output, ThoughtDelta, Usage, is_blank
 from geminibridge.core.jobs import Deadlines, EmbeddingJob, Job, Terms, require_same_model
@@ -68,6 +68,10 @@ class _AnswerJob(Job[Finish]):
             capture.conversation = capture.conversation or asked
         self._asked, self._terms, self._deliver = asked, terms, terms.deliver
 
+    @cached_property
+    def _needs(self) -> set[Feature]:
+        return self._asked.needs()
+
     def estimate_input(self) -> int:
         return estimated_tokens(self._asked) + self._stored_tokens
 
@@ -89,7 +93,7 @@ class ChatJob(_AnswerJob):
     def for_target(self, target: Target, terms: Terms) -> "ChatJob":
         if not self._terms:
             self._prepare(terms, is_relayed=False)
-        terms.route.require(target, self._asked.needs())
+        terms.route.require(target, self._needs)
         return self
 
     async def run(
@@ -203,9 +207,9 @@ class RelayJob(_AnswerJob):
         if request.is_embedding:
             require_same_model(target, route)
         elif target is not route.first:
-            route.require(target, self._asked.needs())
+            route.require(target, self._needs)
         else:  # the upstream judges what the body asks for, but never sees this header
-            route.require(target, self._asked.needs() & {"working_directory"})
+            route.require(target, self._needs & {"working_directory"})
         if not self._terms:
             self._prepare(terms, is_relayed=True, has_limits=not request.is_embedding)
             self.usual_output *= 0 if request.is_embedding else request.answers
@@ -247,4 +251,4 @@ class RelayJob(_AnswerJob):
 
         await provider.relay(self._request, attempt, emit)
         self._affinity.remember(attempt.key)
-        return Finish("stop", attempt.usage or Usage())
+        return Finish("content_filter" if attempt.is_blocked else "stop", attempt.usage or Usage())

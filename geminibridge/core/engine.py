@@ -1,7 +1,6 @@
 """The one way to an upstream: runs each job as a generation, in a task of its own."""
 
 import asyncio
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -27,6 +26,7 @@ from geminibridge.core.jobs import Job, Limits, Stored, Terms
 from geminibridge.core.own_code import OWN_CODE
 from geminibridge.core.provider import NotReady
 from geminibridge.core.queue import SlotQueue
+from geminibridge.core.readiness import Readiness
 from geminibridge.core.records import Caller, Record
 from geminibridge.core.routing import Router
 from geminibridge.core.tasks import now
@@ -82,7 +82,8 @@ class Engine:
         self.limits = limits
         self.budget = budget
         self.stored = stored
-        self.observers: list[Callable[[Record], None]] = []
+        self.health = Readiness(router, budget)
+        self.observers: list[Callable[[Record], None]] = [self.health.note]
         self._running: dict[asyncio.Task[Any], Submission] = {}
         self._lines: Lines = {}
         self._known_keys = KnownKeys()
@@ -96,21 +97,7 @@ class Engine:
     def readiness(self) -> NotReady | None:
         if self._closing:
             return NotReady("shutting_down", "The bridge is shutting down.")
-        problems = [upstream.provider.readiness() for upstream in self.router.chat_upstreams()]
-        return problems[0] if all(problems) else self._spent_quota()
-
-    def _spent_quota(self) -> NotReady | None:
-        """Says so if the default model and its fallbacks are all out of quota for long."""
-        targets = self.router.default_route().targets
-        if not all(each.upstream.provider.ring.is_out(each.model) for each in targets):
-            return None
-        wait = min(each.upstream.provider.ring.seconds_until_usable(each.model) for each in targets)
-        return NotReady(
-            "quota_spent",
-            f"The quota for {targets[0].model} is spent until "
-            f"{time.strftime('%Y-%m-%d %H:%M', time.localtime(time.time() + wait))}. Other models "
-            "may still answer: see FALLBACK_MODELS.",
-        )
+        return self.health.problem()
 
     def submit(self, jobs: Sequence[Job[Any]], caller: Caller) -> Submission:
         """Starts a generation for each choice of one request."""
@@ -127,7 +114,8 @@ class Engine:
             raise ShuttingDown
         if first.unpriced:
             self.budget.refuse_unpriced(caller, first.unpriced)
-        if first.is_billed and len(plan) == 1:  # or else a free fallback may yet answer
+        if first.is_billed and not any(each.tried_after == "failure" for each, _ in plan[1:]):
+            # With such a fallback, a free model may yet answer.
             self.budget.check(caller, route.first)
         # An answer that may be silent for long gets keep-alives.
         channel.max_silence = None if first.deadlines.silence else self.limits.silence
@@ -197,6 +185,7 @@ class Engine:
                 submission.fail(failure)
         else:
             generation.close("ok")
+            generation.record.finish_reason = getattr(task.result(), "reason", None)
             submission.channel.finish(choice, task.result())
         if job.outlives_caller:
             self._expects_more_until = now() + _PAUSE_IN_AN_UPLOAD

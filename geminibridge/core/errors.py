@@ -159,16 +159,17 @@ class RequestTooLarge(InvalidRequest):
 class UpstreamRateLimited(BridgeError):
     code, status = "upstream_rate_limit", 429
     key_fails: KeyFailure = "model"
+    state = "over quota"  # of a model on that key
     is_free_tier = False
     tokens_a_minute: int | None = None  # the quota that was passed, if it is on input
 
 
 class DailyQuotaSpent(UpstreamRateLimited):
-    cause = "the daily quota is spent"
+    cause, state = "the daily quota is spent", "out for the day"
 
 
 class NoQuota(UpstreamRateLimited):
-    cause = "the model is not on this key"
+    cause, state = "the model is not on this key", "not on this key"
 
 
 class UnexplainedRateLimit(UpstreamRateLimited):

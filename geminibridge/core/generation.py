@@ -17,19 +17,18 @@ from geminibridge.core.errors import (
     BridgeError,
     BudgetHeld,
     ContextTooLong,
-    DailyQuotaSpent,
     Denied,
-    InvalidRequest,
+    EmptyAnswer,
     ModelError,
-    ModelNotFound,
-    NoQuota,
     Overloaded,
     StaleConnection,
     TimedOut,
+    Unreachable,
     UpstreamRateLimited,
     WorkerLost,
 )
 from geminibridge.core.events import Usage
+from geminibridge.core.fallbacks import Failure, is_callers_fault, is_worth_asking, summary, why_not
 from geminibridge.core.jobs import Call, Job, Terms
 from geminibridge.core.keys import EVERY_MODEL, Key, KeyRing
 from geminibridge.core.queue import Slot, no_slot
@@ -38,7 +37,7 @@ from geminibridge.core.routing import Target
 from geminibridge.core.secrets import redacted
 from geminibridge.core.tasks import Deadline, now, uninterrupted
 from geminibridge.core.trace import note_change
-from geminibridge.core.waiting import Failure, Lines, Waiter
+from geminibridge.core.waiting import Lines, Waiter
 
 log = structlog.get_logger()
 
@@ -47,7 +46,6 @@ Plan = Sequence[tuple[Target, Job[Any]]]  # the first choice and its fallbacks, 
 RETRY_DELAYS = (0.25, 0.75)
 _MAX_IMMEDIATE_RETRIES = 6
 _COUNT_SECONDS = 30
-_OTHER_MODEL = "Ask for another model, or turn on billing."
 
 
 @dataclass
@@ -111,23 +109,22 @@ class Generation:
             failures: list[Failure] = []
             if (result := await self._try_each_target(failures)) is not None:
                 return result
-            is_final = _is_callers_fault(failures[0][1])
+            is_final = is_callers_fault(failures[0][1])
             if is_final or not await self._waiter.wait_out(failures, self._slot):
-                raise _summary(failures, self._plan[0][0])
+                raise summary(failures, self._terms.route)
 
     async def _try_each_target(self, failures: list[Failure]) -> Any:
         """Returns the first answer, or else None, with each target's failure in `failures`."""
-        plan, is_busy = self._plan, False
-        if self.job.is_begun:
-            plan, is_busy = [(self._target, self.job)], True
-        if len(plan) > 1:  # a model that is out for the day comes last
-            is_busy = _is_out(plan[0][0])
-            plan = sorted(plan, key=lambda step: _is_out(step[0]))
-        for target, job in plan:
-            if target.only_if_busy and not is_busy:
+        first = self._plan[0][0]
+        # A model that is out for the day comes last.
+        plan = sorted(self._plan, key=lambda step: bool(step[0].spent_quotas))
+        for target, job in [(self._target, self.job)] if self.job.is_begun else plan:
+            if not (job.is_begun or is_worth_asking(target, first, failures)):
                 continue
-            if target is not self._plan[0][0]:
-                note_change(f"The first choice failed, so the fallback {target.model} was asked.")
+            if not job.is_begun:
+                self.record.passed_over = None if target is first else why_not(first, failures)
+            if why := self.record.passed_over:
+                note_change(f"{why}, so the fallback {target.model} was asked.")
             self._target, self.job = target, job
             self.record.provider, self.record.model = target.upstream.name, target.model
             try:
@@ -136,8 +133,7 @@ class Generation:
                 if job.is_committed or isinstance(error, Denied):
                     raise
                 failures.append((target, error))
-                is_busy |= isinstance(error, UpstreamRateLimited | Overloaded)
-                if _is_callers_fault(failures[0][1]) or job.is_begun:
+                if is_callers_fault(failures[0][1]) or job.is_begun:
                     break
         return None
 
@@ -319,6 +315,12 @@ class Generation:
         attempt.outcome, attempt.cause = error.code, error.cause
         has_worked = attempt.usage is not None or attempt.likely_output > 0
         attempt.is_refused = not (error.may_be_billed or has_worked)
+        is_silence = isinstance(error, TimedOut) and attempt.is_sent and not has_worked
+        is_broken = isinstance(error, ModelError) and error.retryable
+        is_own = isinstance(error, EmptyAnswer | WorkerLost)
+        attempt.is_outage = (
+            is_silence or isinstance(error, Unreachable) or (is_broken and not is_own)
+        )
         # Upstreams quote the key that they refuse.
         error.message = redacted(error.message, [attempt.key.secret])
         error.upstream_body = redacted(error.upstream_body, [attempt.key.secret])
@@ -362,37 +364,3 @@ def _never_sent(target: Target, seconds: float, setting: str) -> TimedOut:
         f"{setting}.",
         cause=f"{setting} passed before it was sent",
     )
-
-
-def _is_out(target: Target) -> bool:
-    provider = target.upstream.built
-    return provider is not None and provider.ring.is_out(target.model)
-
-
-def _is_callers_fault(error: BridgeError) -> bool:
-    return isinstance(error, InvalidRequest) and not isinstance(error, ModelNotFound)
-
-
-def _summary(failures: list[Failure], first: Target) -> BridgeError:
-    """Returns the first failure that waiting can mend, or else the first, naming every cause."""
-    errors = [error for _, error in failures]
-    passing = [e for e in errors if e.retryable] + [e for e in errors if e.retry_after is not None]
-    chosen = (passing or errors)[0]
-    for target, error in failures:
-        if isinstance(error, NoQuota):
-            error.message = f"{target.model} is not on this key. {_OTHER_MODEL} {error.message}"
-        elif isinstance(error, DailyQuotaSpent):
-            reset = time.strftime(
-                "%Y-%m-%d %H:%M", time.localtime(time.time() + (error.retry_after or 0) + 1)
-            )
-            error.message = (
-                f"The daily quota for {target.model} is spent, and resets at {reset}, local time. "
-                f"{_OTHER_MODEL} {error.message}"
-            )
-    if len(failures) > 1:
-        chosen.message = " ".join(
-            f"{'The model' if target is first else 'Its fallback'} {target.model} failed: "
-            f"{error.message}"
-            for target, error in failures
-        )
-    return chosen

@@ -134,14 +134,14 @@ class KeyRing:
         cooldowns = [self.cooldown(key, model) for key in ([only] if only else self.keys())]
         return min((each.seconds_left if each else 0 for each in cooldowns), default=0)
 
-    def is_out(self, model: str) -> bool:
-        """Says whether every key has a spent quota for the model that no short wait would mend."""
+    def spent_quotas(self, model: str) -> list[UpstreamRateLimited]:
+        """Returns the keys' refusals, if no key has quota for the model after any short wait."""
         if not self._cooldowns:
-            return False
-        errors = [getattr(self.cooldown(key, model), "error", None) for key in self.keys()]
-        return bool(errors) and all(
-            isinstance(error, UpstreamRateLimited) and not error.retryable for error in errors
-        )
+            return []
+        cooldowns = [self.cooldown(key, model) for key in self.keys()]
+        errors = [each.error for each in cooldowns if each and not each.error.retryable]
+        is_out = len(errors) == len(cooldowns)
+        return [each for each in errors if is_out and isinstance(each, UpstreamRateLimited)]
 
 
 def is_passing_quota(error: BridgeError) -> bool:

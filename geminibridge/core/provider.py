@@ -23,6 +23,7 @@ class NotReady:
 
     reason: str  # docs/monitoring.md lists them
     advice: str  # holds no secret and no path: /ready shows it without a token
+    until: str | None = None  # the local time at which it passes, if that is known
 
 
 class Provider(ABC):

@@ -60,6 +60,7 @@ class HeldSlot:
     def __init__(self, client: ClientId, resting: set["HeldSlot"]) -> None:
         self._client = client
         self._resting = resting
+        self.rested = 0.0  # seconds without it
         self._wanted: list[FairSemaphore] = []
         self._held: list[FairSemaphore] = []
 
@@ -85,13 +86,17 @@ class HeldSlot:
         """Lets others use the place meanwhile. The generation counts as queued until it is back."""
         self.release()
         self._resting.add(self)
+        began = now()
         try:
-            yield
+            try:
+                yield
+            finally:
+                self._resting.remove(self)
+            for semaphore in self._wanted:
+                await semaphore.acquire(_RETURNING)
+                self._held.append(semaphore)
         finally:
-            self._resting.remove(self)
-        for semaphore in self._wanted:
-            await semaphore.acquire(_RETURNING)
-            self._held.append(semaphore)
+            self.rested += now() - began
 
     def release(self) -> None:
         while self._held:
@@ -165,4 +170,5 @@ class SlotQueue:
             yield held
         finally:
             self._processed += is_admitted
+            self._total_wait += held.rested
             held.release()

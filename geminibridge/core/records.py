@@ -89,6 +89,8 @@ class Attempt:
     likely_token_hours: float = 0
     sent_body: Json | None = field(default=None, repr=False)  # while it could be counted
     is_refused: bool = False  # the upstream did no work
+    is_blocked: bool = False  # by the upstream's filters, in a relayed reply
+    is_outage: bool = False  # it failed as any request would have
     may_search: bool = False
     was_cut: bool = False  # by the bridge, at a stop sequence or a cap
     charge: float = 0  # what it counts for against a cap
@@ -147,6 +149,8 @@ class Record:
     duration: float | None = None
     waited: float = 0  # seconds, for an upstream's quota or overload to pass
     waiting_for: str | None = None  # why, while it does
+    passed_over: str | None = None  # why the first choice did not answer, if a fallback was asked
+    finish_reason: str | None = None
 
     @property
     def day(self) -> date:

@@ -6,12 +6,12 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import get_args
+from typing import Literal, get_args
 
 from geminibridge.core import web
 from geminibridge.core.catalog import Catalog, ModelFacts
 from geminibridge.core.conversation import Effort, Feature
-from geminibridge.core.errors import InvalidRequest, ModelNotFound
+from geminibridge.core.errors import InvalidRequest, ModelNotFound, UpstreamRateLimited
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.trace import note_change, note_names
 
@@ -46,7 +46,9 @@ class Target:
     upstream: Upstream
     model: str
     facts: ModelFacts
-    only_if_busy: bool = False  # it is tried only after a model that is over quota or overloaded
+    # When a fallback is tried: after any failure, after a quota or an overload, or only once a
+    # free key has nothing left of the first choice.
+    tried_after: Literal["failure", "busy", "free quota"] = "failure"
 
     @property
     def features(self) -> frozenset[Feature]:
@@ -61,6 +63,16 @@ class Target:
         """Returns the target for a call that is about no model."""
         return cls(upstream, "", ModelFacts())
 
+    @property
+    def spent_quotas(self) -> list[UpstreamRateLimited]:
+        provider = self.upstream.built
+        return provider.ring.spent_quotas(self.model) if provider else []
+
+    @property
+    def is_out_on_a_free_key(self) -> bool:
+        spent = self.spent_quotas
+        return bool(spent) and all(each.is_free_tier for each in spent)
+
     def relays(self, api: str) -> bool:
         return self.upstream.native_api == api
 
@@ -74,6 +86,7 @@ class Route:
     dimensions: int | None = None  # of embeddings, where the name implies a size
     searches: bool = False  # the name asks for web search
     effort: Effort | None = None  # or for so much thinking
+    free_models: Sequence[str] = ()  # that the owner could name as fallbacks
 
     @property
     def first(self) -> Target:
@@ -99,6 +112,7 @@ class Alias:
     facts: ModelFacts | None = None  # overrides, for the first target
     catch_all: bool = False
     searches: bool = False
+    steps_down: bool = False  # the bridge chose its model, so on a free key it may choose another
 
 
 class NameRules(ABC):
@@ -132,6 +146,7 @@ class Naming:
     aliases: dict[str, Alias]
     rules: NameRules
     fallbacks: Sequence[str] = ()  # for every chat model of the catalog
+    free_models: Sequence[str] = ()  # what a free key has, the best first
 
 
 class Router:
@@ -158,6 +173,7 @@ class Router:
 
     def rename(self, naming: Naming) -> None:
         self._aliases, self._names, self._fallbacks = naming.aliases, naming.rules, naming.fallbacks
+        self._free_models = naming.free_models
         catching = (name for name, alias in self._aliases.items() if alias.catch_all)
         self._catch_all = next(catching, None)
         self._list()
@@ -237,7 +253,8 @@ class Router:
         meant = None if self._catch_all else self._names.substitute(name)
         if not meant or self._names.may_be_local(name):
             return None
-        return Route(name, self.resolve(meant[0]).targets, meant[1])
+        route = self._route(name, self._aliases.get(meant[0]) or Alias(meant[:1], steps_down=True))
+        return route and replace(route, dimensions=meant[1])
 
     def _inside(self, part: str, name: str) -> Route | None:
         as_an_id = part.lower().replace(" ", "-")  # people copy the name that a page shows
@@ -315,23 +332,26 @@ class Router:
             each.model for route in self._listed.values() for each in route.targets
         }
 
-    def _route(self, name: str) -> Route | None:
-        alias = self._aliases.get(name) or Alias((name,))
+    def _route(self, name: str, alias: Alias | None = None) -> Route | None:
+        alias = alias or self._aliases.get(name) or Alias((name,))
         targets = [target for each in alias.targets if (target := self.target(each))]
         if not targets:
             return None
         if alias.facts is not None:
             targets[0] = replace(targets[0], facts=targets[0].facts.updated(alias.facts))
-        return Route(name, (*targets, *self._fallbacks_after(targets)), searches=alias.searches)
-
-    def _fallbacks_after(self, targets: list[Target]) -> list[Target]:
-        first, taken = targets[0], {(each.upstream.name, each.model) for each in targets}
-        return [
-            replace(target, only_if_busy=True)
-            for target in filter(None, map(self.target, self._fallbacks))
-            if first.is_for_chat and first.upstream.serves_catalog
-            if (target.upstream.name, target.model) not in taken
-        ]
+        if not (targets[0].is_for_chat and targets[0].upstream.serves_catalog):
+            return Route(name, tuple(targets), searches=alias.searches)
+        fallbacks: dict[Literal["busy", "free quota"], Sequence[str]] = {
+            "busy": self._fallbacks,
+            "free quota": self._free_models if alias.steps_down else (),
+        }
+        for when, names in fallbacks.items():
+            for target in filter(None, map(self.target, names)):
+                if not any(
+                    e.upstream is target.upstream and e.model == target.model for e in targets
+                ):
+                    targets.append(replace(target, tried_after=when))
+        return Route(name, tuple(targets), searches=alias.searches, free_models=self._free_models)
 
 
 def readings(name: str) -> Iterator[tuple[int, int, list[str]]]:

@@ -4,14 +4,14 @@ import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from geminibridge.core.errors import BridgeError, Overloaded, UpstreamRateLimited
+from geminibridge.core.errors import Overloaded, UpstreamRateLimited
+from geminibridge.core.fallbacks import Failure
 from geminibridge.core.keys import Key, is_passing_quota
 from geminibridge.core.queue import FairSemaphore, HeldSlot
 from geminibridge.core.records import Record
 from geminibridge.core.routing import Target
 from geminibridge.core.tasks import now
 
-Failure = tuple[Target, BridgeError]
 LineName = tuple[str, str, Key | None]  # the upstream, the model, and the key if only one will do
 
 # Shares of the allowance. There are few, since a refused send may count against a day's quota.

@@ -14,8 +14,9 @@ from geminibridge.dialects.ollama import routes as ollama
 from geminibridge.dialects.openai import files as openai_files
 from geminibridge.dialects.openai import routes as openai
 from geminibridge.dialects.shared.endpoints import Dialect
-from geminibridge.server.admin import launch_report, monitoring
+from geminibridge.server.admin import monitoring
 from geminibridge.server.admin.clients import ClientAdmin
+from geminibridge.server.admin.launch_report import LaunchReport
 from geminibridge.server.admin.metrics import Metrics
 from geminibridge.server.admin.recent_requests import KEPT, RecentRequests
 from geminibridge.server.admin.status_page import StatusPage
@@ -41,7 +42,8 @@ def build_app(
         StatusPage(setup, auth.tickets, recent, live, inspector, demo=demo),
         ClientAdmin(setup, engine.budget.ledger),
     )
-    engine.observers.append(metrics.note)
+    launches = LaunchReport()
+    engine.observers += [metrics.note, launches.note]
     engine.budget.ledger.observers.append(metrics.count_attempt)
     own = Dialect(
         "bridge",
@@ -51,7 +53,7 @@ def build_app(
             *page.endpoints(),
             *admin.endpoints(),
             *inspector.endpoints(),
-            launch_report.ENDPOINT,
+            *launches.endpoints(),
         ],
         openai.DIALECT.refuse,
     )

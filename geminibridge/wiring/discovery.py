@@ -43,6 +43,27 @@ async def list_models(engine: Engine, upstream: Upstream) -> dict[str, ModelFact
     return await engine.ask(call, Caller("", "bridge", "bridge"))
 
 
+async def look_at(engine: Engine, upstream: Upstream) -> BridgeError | None:
+    """Asks an upstream for its models, which is free, to learn whether it is there."""
+    # The Gemini CLI lists none, but the direct route has its address.
+    is_cli = upstream.native_api and "embedding" not in upstream.features
+    failure = None
+    try:
+        await list_models(engine, engine.router.defaults[-1] if is_cli else upstream)
+    except BridgeError as error:
+        failure = error
+    engine.health.note_look(upstream, failure)
+    return failure
+
+
+async def watch_upstreams(engine: Engine, *, when_idle: bool) -> None:
+    """Keeps the readiness true while no caller does."""
+    while True:
+        for upstream in engine.health.due_for_a_look(when_idle=when_idle):
+            await look_at(engine, upstream)
+        await asyncio.sleep(1)
+
+
 class Discovery:
     """Fetches the providers' model lists.
 

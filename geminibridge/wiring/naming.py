@@ -4,15 +4,15 @@ from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.settings import Settings
 from geminibridge.config.sources import Snapshot
 from geminibridge.core.routing import Alias, Naming, Router
-from geminibridge.providers.google.names import GeminiNames
+from geminibridge.providers.google.names import FREE_MODELS, GeminiNames
 
 _PRO_NAMES = ("gpt-4", "gpt-4-turbo", "gpt-4-turbo-preview", "gpt-4o")
 _FLASH_NAMES = ("gpt-3.5-turbo", "gpt-3.5-turbo-16k", "gpt-4o-mini", "gemini")
 
 
 def build_naming(settings: Settings, routes: RoutesFile) -> Naming:
-    aliases = {name: Alias((settings.pro_model,)) for name in _PRO_NAMES}
-    aliases |= {name: Alias((settings.flash_model,)) for name in _FLASH_NAMES}
+    aliases = {name: Alias((settings.pro_model,), steps_down=True) for name in _PRO_NAMES}
+    aliases |= {name: Alias((settings.flash_model,), steps_down=True) for name in _FLASH_NAMES}
     backend = routes.all_providers[settings.backend]
     if settings.web_search and "search" in backend.offered:
         aliases["gemini:search"] = Alias((settings.flash_model,), searches=True)
@@ -27,16 +27,18 @@ def build_naming(settings: Settings, routes: RoutesFile) -> Naming:
             "completion": (settings.flash_model,),  # for a translation
         },
     )
+    if [name.lower() for name in settings.fallback_models] == ["none"]:
+        return Naming(aliases, names)
     fallbacks = [
         aliases[name].targets[0] if name in aliases else name for name in settings.fallback_models
     ]
-    return Naming(aliases, names, fallbacks)
+    return Naming(aliases, names, fallbacks, FREE_MODELS)
 
 
 def check_fallbacks(snapshot: Snapshot, naming: Naming, router: Router) -> None:
     if not all(map(router.target, naming.fallbacks)):
         raise snapshot.mistake(
-            "FALLBACK_MODELS", "must list Gemini ids, aliases or provider/model names"
+            "FALLBACK_MODELS", "must list Gemini ids, aliases or provider/model names, or be none"
         )
 
 

@@ -43,11 +43,12 @@ def test_a_tool_loop_finishes_and_only_lasting_limits_fail(direct_bridge, upstre
             result = {"type": "function_call_output", "call_id": call.call_id, "output": "ok"}
             history += [*output, result]
         assert (steps, ask().output_text) == (list(range(STEPS)), "Done.")
+        answered_by = upstream.requests[-1].model
         assert set(tier.refusals) == {"search", "minute", "503"}
 
         with pytest.raises(openai.RateLimitError, match="not on this key"):
-            ask("gpt-4o")
+            ask("gemini-3.1-pro-preview")
         with pytest.raises(openai.RateLimitError, match="daily") as spent:
-            ask()
+            ask(answered_by)
     assert error_of(spent.value.response) == (429, "upstream_rate_limit")
     assert [tier.refusals[kind] for kind in ("search", "Pro", "day")] == [1, 1, 1]

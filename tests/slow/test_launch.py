@@ -106,7 +106,10 @@ def test_two_launches_share_one_bridge_and_each_is_told_its_own_cost(home, launc
     upstream.reply(*(says("Hi", **A_DOLLAR) for _ in range(3)))
     assert [first.chat().status_code, second.chat().status_code] == [200, 200]
     assert upstream.last.headers["x-goog-api-key"] == GEMINI_KEY
-    assert first.end(7) == (7, "launch: 1 request, about $1.00.\n")
+    assert first.end(7) == (
+        7,
+        f"launch: 1 request, about $1.00. Answers: 1 by {FLASH}. 0% of the input was cached.\n",
+    )
     assert [first.chat().status_code, second.chat().status_code] == [401, 200]
 
     os.killpg(second.process.pid, signal.SIGINT)  # as the terminal sends Ctrl-C
@@ -114,7 +117,7 @@ def test_two_launches_share_one_bridge_and_each_is_told_its_own_cost(home, launc
     assert home.command("client", "set", "launch", "--daily-usd", "2").returncode == 0
     assert second.chat().status_code == 429
     status, errors = second.end()
-    assert (status, errors.endswith("about $2.00.\n")) == (0, True), errors
+    assert (status, "about $2.00." in errors) == (0, True), errors
     eventually(lambda: not is_alive(bridge))
 
 
@@ -148,7 +151,7 @@ def test_it_uses_a_running_demo_and_ends_by_the_signal_that_ended_the_tool(home,
         assert not is_alive(running.tool)
         errors = running.process.stderr.read()
         assert "is a demo" in errors
-        assert errors.endswith("claude-code: 1 request, about $0.00.\n")
+        assert "claude-code: 1 request, about $0.00." in errors
         assert not [*stale.parent.iterdir()]
     assert home.http.get("/ready").is_success
 

@@ -6,6 +6,7 @@ from functools import partial
 
 from geminibridge.config.settings import Settings
 from geminibridge.core import history, jsontext
+from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.chat_jobs import fit_to_model
 from geminibridge.core.conversation import estimated_tokens
 from geminibridge.core.errors import InvalidRequest
@@ -71,11 +72,17 @@ def _relay(raw):
     request = NativeRequest(
         GEMINI_API, STREAM, body, outline, unpriced=asked.unpriced, skipped_turns=dropped
     )
-    jsontext.encode(relayed_body(replace(request, adds_search=True), _MODEL, _STRICT, vertex=True))
+    attempt = Attempt("cli", _MODEL, ModelFacts(), Key(""))
+    jsontext.encode(relayed_body(replace(request, adds_search=True), attempt, _STRICT, vertex=True))
     if dropped:
         del expected["contents"][:dropped]
-    sent = jsontext.encode(relayed_body(request, _MODEL, _PLAIN, vertex=False))
-    assert json.loads(sent) == expected | {"store": False}
+    sent = json.loads(jsontext.encode(relayed_body(request, attempt, _PLAIN, vertex=False)))
+    if dropped:
+        for spelling in ("systemInstruction", "system_instruction"):
+            expected.pop(spelling, None)
+        told = [sent.pop(name, None) for name in ("systemInstruction", "system_instruction")]
+        assert history.WINDOW_NOTICE[:30] in str(told)
+    assert sent == expected | {"store": False}
     assert expected["contents"] != []
 
 

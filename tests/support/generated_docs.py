@@ -2,6 +2,7 @@
 
 from geminibridge import clients
 from geminibridge.config.settings import Settings
+from geminibridge.providers.google.names import FLASH_LITE
 from tests.support.programs import ROOT
 
 PAGE = ROOT / "docs" / "clients.md"
@@ -38,7 +39,7 @@ otherwise. The program's name works as `TOOL` too. This has been run on Linux on
 
 def clients_page():
     known, defaults = clients.load().values(), Settings()
-    blanks = clients.Blanks(defaults.url, "<TOKEN>", defaults.flash_model)
+    blanks = clients.Blanks(defaults.url, "<TOKEN>", "gemini", light_model=FLASH_LITE)
     rows = [f"| `{client.name}` | {client.title} | {client.checked} |\n" for client in known]
     launches = [
         f"| `{each.name}` | `{each.program}` | `{each.install}` | {each.launch.note} |\n"

@@ -54,8 +54,11 @@ def test_a_refusal_names_its_cause_and_makes_no_secret(
 
 def test_the_closing_line_says_what_it_does_not_know():
     totals = {"requests": 3, "failed": 1, "unpriced": 2, "charged_usd": 0.5}
-    assert closing_line("codex", {"totals": totals}) == (
-        "codex: 3 requests (1 failed), about $0.50, and 2 with no known price."
+    cached = {"input_tokens": 400, "cached_tokens": 100}
+    story = {"models": {"a": 1, "b": 1}, "fallbacks": {"a is out for the day": 1}, "waited": 35.2}
+    assert closing_line("codex", {"totals": totals | cached, **story}) == (
+        "codex: 3 requests (1 failed), about $0.50, and 2 with no known price. Answers: 1 by a, "
+        "1 by b (a is out for the day). 25% of the input was cached. It waited 35 s for quota."
     )
     assert "geminibridge usage --by launch" in closing_line("codex", None)
 

@@ -12,7 +12,7 @@ from geminibridge.core.trace import current_capture, note_change, note_names
 from geminibridge.providers.google.grounding import Grounding
 from geminibridge.providers.google.options import COUNT, STREAM, WHOLE, in_camel_case
 from geminibridge.providers.google.request import usual_safety
-from geminibridge.providers.google.response import count_pieces, read_envelope
+from geminibridge.providers.google.response import FILTERED, count_pieces, read_envelope
 
 # The fields in which a body may name its model again.
 _INNER_REQUESTS = ("requests", "generateContentRequest", "generate_content_request")
@@ -147,10 +147,12 @@ class RelayedReply:
         ):
             self._attempt.usage = Usage(input=estimated_tokens(self._request.outline))
         is_blocked = (chunk.get("promptFeedback") or {}).get("blockReason")
+        self._attempt.is_blocked |= bool(is_blocked)
         self._is_whole |= self._request.action != STREAM or bool(is_blocked)
         tokens = 0
         for candidate in chunk.get("candidates") or []:
             index, reason = candidate.get("index", 0), candidate.get("finishReason")
+            self._attempt.is_blocked |= reason in FILTERED
             self._has_finished[index] = bool(reason or self._has_finished.get(index))
             self._grounding.read(candidate)
             tokens += sum(map(self._read_part, (candidate.get("content") or {}).get("parts") or []))

@@ -23,7 +23,7 @@ from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.shared.failures import count_of, finish_reason, text_of
 from geminibridge.providers.shared.refusals import from_refusal
 
-_FILTERED = (
+FILTERED = (
     "SAFETY",
     "RECITATION",
     "BLOCKLIST",
@@ -40,7 +40,7 @@ _REASONS: dict[str, FinishReason] = {
     "STOP": "stop",
     "MAX_TOKENS": "length",
     "CONTINUATION": "length",
-    **dict.fromkeys(_FILTERED, "content_filter"),
+    **dict.fromkeys(FILTERED, "content_filter"),
 }
 _UNDERSTOOD = {"text", "thought", "thoughtSignature", "partMetadata", "audioTranscription"}
 _PRICE_FACTORS = {"flex": 0.5, "priority": 1.8}

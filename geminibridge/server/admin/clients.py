@@ -50,7 +50,7 @@ class ClientAdmin:
         blanks = tools.Blanks(
             request.host_url.rstrip("/"),
             "<TOKEN>",
-            setup.settings.flash_model,
+            context.engine.router.default_model,
             vertex=setup.settings.is_on_vertex,
         )
         blanks = blanks.with_facts_of(context.engine.router.resolve(blanks.model).first)

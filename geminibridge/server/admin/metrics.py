@@ -57,7 +57,7 @@ class Metrics(Collector):
         )
         self._wait = Histogram(
             "geminibridge_queue_wait_seconds",
-            "Waits for a slot.",
+            "Waits for a slot, a quota or an overload.",
             buckets=_SECONDS,
             registry=registry,
         )
@@ -101,7 +101,7 @@ class Metrics(Collector):
         while self._ended:
             record = self._ended.pop()
             if record.queue_wait is not None:
-                self._wait.observe(record.queue_wait)
+                self._wait.observe(record.queue_wait + record.waited)
             if record.first_output is not None:
                 self._first_output.labels(self._label(record)).observe(record.first_output)
 
@@ -133,9 +133,16 @@ class Metrics(Collector):
             "Waiting out a quota or an overload.",
             self._engine.queue.resting,
         )
+        problem = self._engine.readiness()
         yield GaugeMetricFamily(
-            "geminibridge_ready", "1 while /ready answers 200.", self._engine.readiness() is None
+            "geminibridge_ready", "1 while /ready answers 200.", problem is None
         )
+        why = GaugeMetricFamily(
+            "geminibridge_not_ready", "1 for /ready's reason.", labels=["reason"]
+        )
+        if problem:
+            why.add_metric([problem.reason], 1)
+        yield why
         yield from self._budgets()
         restarts = CounterMetricFamily(
             "geminibridge_worker_restarts", "Workers that ended.", labels=["reason"]

@@ -2,6 +2,7 @@
 
 from quart import Response
 
+from geminibridge import __version__
 from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
 from geminibridge.dialects.shared.endpoints import Context, Endpoint
@@ -14,7 +15,9 @@ _CONTRACT_VERSION = "2.0.0"  # clients compare it, so it does not follow the rel
 
 def readiness(engine: Engine) -> Json:
     if problem := engine.readiness():
-        return {"ready": False, "reason": problem.reason, "message": problem.advice}
+        return {"ready": False, "reason": problem.reason, "message": problem.advice} | (
+            {"until": problem.until} if problem.until else {}
+        )
     return {"ready": True}
 
 
@@ -32,7 +35,13 @@ def endpoints(metrics: Metrics) -> list[Endpoint]:
 async def _health(context: Context) -> Response:
     figures = context.engine.queue.figures()
     return json_response(
-        {"status": "healthy", "service": SERVICE, "version": _CONTRACT_VERSION, "queue": figures}
+        {
+            "status": "healthy",
+            "service": SERVICE,
+            "version": _CONTRACT_VERSION,
+            "release": __version__,
+            "queue": figures,
+        }
     )
 
 

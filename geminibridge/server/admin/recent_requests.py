@@ -108,10 +108,13 @@ def _figures(records: list[Record]) -> Json:
     return {
         "provider": records[0].provider,
         "model": records[0].model,
+        "fallback": records[0].passed_over,
+        "is_blocked": any(each.finish_reason == "content_filter" for each in records),
         "first_output_ms": milliseconds(records[0].first_output),
         "input_tokens": usage and usage.input,
         "output_tokens": usage and usage.output,
         "cost_usd": known_cost(records),
-        "charged_usd": sum(record.charge for record in records),
+        # What a running attempt is booked at is only held, so it is not shown as a cost.
+        "charged_usd": sum(a.charge for r in records for a in r.attempts if a.outcome != "running"),
         "attempts": attempts,
     }

@@ -13,7 +13,8 @@ from geminibridge.config.live_settings import LiveSettings, in_force
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import Budget
 from geminibridge.core.conversation import Json
-from geminibridge.core.errors import BridgeError, DailyQuotaSpent, SetupError, UpstreamRateLimited
+from geminibridge.core.errors import NoQuota, SetupError, UpstreamRateLimited
+from geminibridge.core.fallbacks import local_time
 from geminibridge.core.keys import EVERY_MODEL, Key
 from geminibridge.core.own_code import OWN_CODE, RESTART_ADVICE
 from geminibridge.core.routing import Router
@@ -145,27 +146,25 @@ def _key_states(router: Router) -> list[Json]:
     states: dict[tuple[Key, str], Json] = {}  # a key that two providers share is shown once
     for provider in router.providers().values():
         with suppress(SetupError):  # the readiness says why
-            cooldowns = provider.ring.cooldowns()
-            for key in filter(lambda key: key.label, provider.ring.keys()):
+            ring = provider.ring
+            for key in filter(lambda key: key.label, ring.keys()):
                 states.setdefault((key, EVERY_MODEL), {"state": "ready", "until": None})
-                for model, cooldown in ((m, c) for (k, m), c in cooldowns.items() if k == key):
-                    until = time.localtime(time.time() + cooldown.seconds_left)
-                    states[key, model] = {
-                        "state": _state_after(cooldown.error),
-                        "until": time.strftime("%Y-%m-%d %H:%M:%S", until),
-                    }
+                if ring.is_refused(key):  # until it works, however long ago that was
+                    states[key, EVERY_MODEL] = {"state": "refused", "until": None}
+                for (cooled, model), cooldown in ring.cooldowns().items():
+                    if cooled == key and isinstance(error := cooldown.error, UpstreamRateLimited):
+                        until = (
+                            None
+                            if isinstance(error, NoQuota)
+                            else local_time(cooldown.seconds_left)
+                        )
+                        states[key, model] = {"state": error.state, "until": until}
     limited = {key for key, model in states if model}
     return [
         {"key": key.label, "model": model or ("other models" if key in limited else "every model")}
         | state
         for (key, model), state in states.items()
     ]
-
-
-def _state_after(error: BridgeError) -> str:
-    if isinstance(error, DailyQuotaSpent):
-        return "out for the day"
-    return "over quota" if isinstance(error, UpstreamRateLimited) else "refused"
 
 
 async def _static(content: bytes, kind: str, _: Context) -> Response:

@@ -22,6 +22,7 @@ _BUILT_IN_ORIGINS = re.compile(
 _HEADER_NAMES = re.compile(r"[\w ,.-]*", re.ASCII)
 _EXPOSED = (
     "Retry-After, X-Request-Id, X-RateLimit-Limit, X-RateLimit-Remaining, X-GeminiBridge-Model, "
+    "X-GeminiBridge-Fallback, "
     "X-GeminiBridge-Provider, X-GeminiBridge-Dropped-Messages, X-Should-Retry, "
     "X-Goog-Upload-URL, X-Goog-Upload-Status, X-Goog-Upload-Size-Received"
 )

@@ -24,6 +24,8 @@ def common_headers(summary: RequestSummary, response: Response) -> dict[str, str
     if summary.records:
         headers["X-GeminiBridge-Model"] = summary.records[0].model
         headers["X-GeminiBridge-Provider"] = summary.records[0].provider
+        if why := summary.records[0].passed_over:
+            headers["X-GeminiBridge-Fallback"] = why
     if summary.dropped_messages:
         headers["X-GeminiBridge-Dropped-Messages"] = str(summary.dropped_messages)
     if request.method != "POST" or "Content-Length" not in response.headers:
