@@ -13,11 +13,14 @@ OLLAMA, CRUSH, EMBEDDER_WEIGHTS = (FOLDER / name for name in ("ollama", "crush",
 PIP, AGENTS, AIDER, WEBUI = (FOLDER / name for name in ("pip", "agents", "aider", "open-webui"))
 GOOGLE_PIP, GOOGLE_NPM = FOLDER / "google-pip", FOLDER / "google-npm"
 COPILOT, PROMETHEUS = FOLDER / "copilot", FOLDER / "prometheus"
+EDITORS = FOLDER / "editors"
 # Beside llama.cpp, Ollama links to that package's libggml-base and crashes on loading a model.
 _NATIVE_PACKAGES = {
     OLLAMA: ["ollama=0.24.0=cpu*"],
     CRUSH: ["crush=0.46"],
     NATIVE: ["llama.cpp=*=cpu*", "nodejs=22"],
+    # Zed draws with Vulkan, so it needs a screen and a driver that does without a graphics card.
+    EDITORS: ["zed=0.226.4", "aichat=0.30", "xorg-xvfb-server", "mesa-lavapipe", "xdotool"],
 }
 _NPM_PACKAGES = {
     NPM: [
