@@ -1,23 +1,26 @@
 """How to connect each tool: one source for `connect`, `launch`, the status page and the docs."""
 
 import json
+import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.resources import files
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from geminibridge.config.client_tokens import Client
+from geminibridge.config.files import private_folder, read_typed, typed_path, write_private
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.errors import SetupError
 from geminibridge.core.routing import Target
 
 _BLANK = re.compile(r"<[A-Z_]+>")
-_SDKS = ("openai", "anthropic", "google-genai", "ollama")
+_SDKS = ("openai", "openai-agents", "anthropic", "google-genai", "ollama")
 _USUAL = ModelFacts()
 # Read once, so that a running bridge outlives an upgrade.
 _DESCRIPTIONS = [
@@ -34,6 +37,7 @@ class Blanks:
     model: str
     context_tokens: int = _USUAL.context_tokens
     output_tokens: int = _USUAL.output_tokens
+    state: Path = Path("STATE_FOLDER")
     vision: bool = True
     vertex: bool = False
 
@@ -66,7 +70,7 @@ class Blanks:
 
 @dataclass(frozen=True)
 class Prepared:
-    """What starts a tool. The user's own arguments come after these."""
+    """What starts a tool."""
 
     variables: dict[str, str]
     arguments: list[str]
@@ -82,6 +86,38 @@ class Launch:
     variables: dict[str, Any] = field(default_factory=dict)
     arguments: list[str] = field(default_factory=list)
     files: dict[str, Any] = field(default_factory=dict)
+    removes: str = ""
+    paths: dict[str, list[str]] = field(default_factory=dict)
+    gathers: list[str] = field(default_factory=list)
+    reads: list[str] = field(default_factory=list)
+    refuses: str = ""
+    defaults: dict[str, list[str]] = field(default_factory=dict)
+    resume: list[str] = field(default_factory=list)
+
+    def around(self, ours: list[str], theirs: Sequence[str]) -> list[str]:
+        """Puts the launch's arguments and the user's in the order in which the launch holds."""
+        gathered, rest = self._split(theirs)
+        defaults = [each for chosen, each in self.defaults.items() if not self.find(chosen, theirs)]
+        return [*gathered, *ours, *(word for each in defaults for word in each), *rest]
+
+    def find(self, pattern: str, arguments: Sequence[str]) -> str | None:
+        """Says what matches in the user's own arguments and files, and where."""
+        named = [word.split("=", 1)[-1] for word in self._split(arguments)[0] if self.reads]
+        paths = filter(os.path.isfile, _expanded([*self.reads, *named]))
+        texts = [("your arguments", word) for word in arguments]
+        for where, text in texts + [(path, read_typed(Path(path))) for path in paths]:
+            if pattern and (found := re.search(pattern, text)):
+                return f"`{found[0]}` in {where}"
+        return None
+
+    def _split(self, arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+        gathered, rest, words = list[str](), list[str](), iter(arguments)
+        for word in words:
+            if word.startswith(tuple(self.gathers)):
+                gathered += [word, *islice(words, word in self.gathers)]
+            else:
+                rest += [word, *(words if word == "--" else ())]
+        return gathered, rest
 
 
 @dataclass(frozen=True)
@@ -95,6 +131,7 @@ class Integration:
     settings: str = "<EXPORTS>\n"
     variables: dict[str, str] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
+    files: dict[str, Any] = field(default_factory=dict)
     is_agent: bool = False  # it needs a model that calls its tools
     hides_model: bool = False  # its settings have a neutral name, so --model pins its client
     program: str = ""  # empty if it cannot be launched
@@ -117,24 +154,45 @@ class Integration:
         values["<CONFIG_FILE>"] = json.dumps(values["<CONFIG>"], indent=2)
         return _text(self.settings, values)
 
-    def prepared(self, blanks: Blanks, folder: Path) -> Prepared:
+    def write_kept_files(self, blanks: Blanks) -> None:
+        values = self._values(blanks)
+        write_files(Path(values["<KEPT>"]), _texts(self.files, values))
+
+    def prepared(self, blanks: Blanks, folder: Path, arguments: Sequence[str] = ()) -> Prepared:
         """Returns what starts the tool, once the caller has written its files into `folder`."""
         values = self._values(blanks)
         values["<FOLDER>"] = str(folder)
         values["<CONFIG>"] |= _fill(self.launch.config, values)
         values["<VARIABLES>"] |= _texts(self.launch.variables, values)
         return Prepared(
-            values["<VARIABLES>"],
-            [_text(argument, values) for argument in self.launch.arguments],
+            values["<VARIABLES>"]
+            | {name: _expanded(paths)[0] for name, paths in self.launch.paths.items()},
+            self.launch.around([_text(each, values) for each in self.launch.arguments], arguments),
             _texts(self.launch.files, values),
         )
 
     def _values(self, blanks: Blanks) -> dict[str, Any]:
-        values = blanks.by_name()
+        values = blanks.by_name() | {"<KEPT>": str(blanks.state / "tools" / self.name)}
         return values | {
             "<VARIABLES>": _texts(self.variables, values),
             "<CONFIG>": _fill(self.config, values),
         }
+
+
+def _expanded(paths: Sequence[str]) -> list[str]:
+    """Leaves out each path that begins with a variable which is not set."""
+    expanded = [os.path.expandvars(path) for path in paths]
+    return [str(typed_path(path)) for path in expanded if path and not path.startswith("$")]
+
+
+def write_files(folder: Path, texts: Mapping[str, str]) -> None:
+    try:
+        for name, text in texts.items():
+            for each in (folder.parent, folder, (folder / name).parent):
+                private_folder(each)
+            write_private(folder / name, text)
+    except OSError as error:
+        raise SetupError(f"Cannot write to {folder}: {error.strerror}. Mend that first.") from None
 
 
 def _fill(template: Any, values: Mapping[str, Any]) -> Any:

@@ -32,6 +32,7 @@ def run(
     if model and client.hides_model:
         tokens.change(name, model=model)
     blanks = tool_facts.blanks_for(setup, setup.bridge_url, secret, model)
+    client.write_kept_files(blanks)
     if model and blanks.model != model:
         print(f"Warning: the client {name} is pinned to {blanks.model}.", file=sys.stderr)
     elif model and not (client.names_model or tokens.named(name).model):

@@ -4,17 +4,15 @@ import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 from pydantic import TypeAdapter, ValidationError
 
 from geminibridge import clients
-from geminibridge.commands import launch_bridge, launch_process, tool_facts
+from geminibridge.commands import launch_bridge, launch_process, shell, tool_facts
 from geminibridge.commands.launch_environment import tool_environment
 from geminibridge.commands.tables import print_table, printable
 from geminibridge.config.client_tokens import Dollars, secret_id
 from geminibridge.config.env_file import CAPS
-from geminibridge.config.files import private_folder, write_private
 from geminibridge.config.process_identity import ProcessIdentity
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import SHELL, EnvFile, SettingMistake, Sources
@@ -48,6 +46,12 @@ def run(
     """Runs a tool, or with no name the command in `arguments`, and returns Popen's exit status."""
     tool = _tool_named(name) if name else None
     program = _tools_program(tool) if tool else _any_program(arguments[0])
+    launch = tool.launch if tool else clients.Launch()
+    if tool and (found := launch.find(launch.refuses, arguments)):
+        raise SetupError(
+            f"{tool.title} was not started: with {found}, it could send your conversation or "
+            "secret past the bridge. Remove that. To pick a model, put --model before `--`."
+        )
     tool_facts.check_spelling(model)
     is_served = any(not bridge.for_launches for bridge in here.state.bridges.all())
     setup = here if is_served else launch_bridge.setup_on_demand(here)
@@ -67,18 +71,27 @@ def run(
             _say(warning)
         folder = setup.state.launch_folder / secret_id(secret)
         prepared = (
-            tool.prepared(blanks, folder)
+            tool.prepared(blanks, folder, arguments)
             if tool
-            else clients.Prepared(clients.any_program(blanks), [], {})
+            else clients.Prepared(clients.any_program(blanks), arguments[1:], {})
         )
-        _write_files(folder, prepared)
-        if tool and tool.launch.note:
-            _say(f"{tool.title}: {tool.launch.note}")
+        clients.write_files(folder, prepared.files)
+        if tool:
+            tool.write_kept_files(blanks)
+        if tool and launch.note:
+            _say(f"{tool.title}: {launch.note}")
         status = launch_process.run(
-            [program, *prepared.arguments, *(arguments if tool else arguments[1:])],
-            tool_environment(here, setup, prepared.variables, bridge.url),
+            [program, *prepared.arguments],
+            tool_environment(here, setup, prepared.variables, bridge.url, launch.removes),
         )
-        _say(closing_line(client, launch_bridge.report(bridge, secret)))
+        _say(closing_line(client, report := launch_bridge.report(bridge, secret)))
+    if report and not report["totals"]["requests"]:
+        _say("No request reached a model. If the tool did answer, it went past the bridge.")
+    elif name and launch.resume:
+        chosen = {"--model": model, "--max-usd": max_usd}
+        options = [word for pair in chosen.items() if pair[1] for word in map(str, pair)]
+        words = ["geminibridge", "launch", name, *options, "--", *launch.resume]
+        _say(f"To resume on Gemini: {shell.command(words)}")
     return status
 
 
@@ -153,17 +166,6 @@ def _secret(setup: Setup, client: str, own: Json) -> Iterator[str]:
         with suppress(SetupError):  # it is revoked already, or else it ends with this process
             tokens.revoke_secret(client, secret_id(secret))
         shutil.rmtree(setup.state.launch_folder / secret_id(secret), ignore_errors=True)
-
-
-def _write_files(folder: Path, prepared: clients.Prepared) -> None:
-    try:
-        private_folder(folder.parent)
-        private_folder(folder)
-        for name, text in prepared.files.items():
-            private_folder((folder / name).parent)
-            write_private(folder / name, text)
-    except OSError as error:
-        raise SetupError(f"Cannot write to {folder}: {error.strerror}. Mend that first.") from None
 
 
 def closing_line(client: str, report: Json | None) -> str:

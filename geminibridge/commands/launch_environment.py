@@ -1,6 +1,7 @@
 """The environment of a launched tool: the user's own, with no key that would bypass the bridge."""
 
 import os
+import re
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
@@ -18,7 +19,7 @@ _SHORTEST_KEY = 16  # a shorter value, such as "none", may be another variable's
 
 
 def tool_environment(
-    here: Setup, bridges: Setup, variables: Mapping[str, str], url: str
+    here: Setup, bridges: Setup, variables: Mapping[str, str], url: str, removes: str
 ) -> dict[str, str]:
     """Builds the environment, given the settings in this folder and those of the bridge."""
     names = {name for setup in (here, bridges) for name in setup.secret_names}
@@ -26,7 +27,7 @@ def tool_environment(
     for setup in (here, bridges):
         keys.update(setup.snapshot.values(names).values())
         keys.update(filter(None, (setup.state.token.current(), setup.state.url_key.current())))
-    names.update(_BYPASSES)
+    names.update(_BYPASSES, filter(re.compile(removes).fullmatch, os.environ))
     # A key is often exported again under the name that another SDK reads.
     kept = {
         name: value

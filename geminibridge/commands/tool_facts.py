@@ -52,7 +52,7 @@ def blanks_for(setup: Setup, url: str, secret: str, model: str | None) -> Blanks
     client = setup.state.clients.holder_of(secret.encode())
     model = (client.model if client else None) or model or setup.settings.flash_model
     blanks, target = (
-        Blanks(url, secret, model, vertex=setup.settings.is_on_vertex),
+        Blanks(url, secret, model, vertex=setup.settings.is_on_vertex, state=setup.state.home),
         _target(setup, model),
     )
     return blanks.with_facts_of(target) if target else blanks

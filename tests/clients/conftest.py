@@ -17,6 +17,11 @@ _QUIET = {
     "OPENCODE_DISABLE_MODELS_FETCH": "1",
     "OPENCODE_DISABLE_DEFAULT_PLUGINS": "1",
     "OPENCODE_DISABLE_LSP_DOWNLOAD": "1",
+    "KILO_DISABLE_AUTOUPDATE": "1",
+    "KILO_DISABLE_MODELS_FETCH": "1",
+    "KILO_DISABLE_DEFAULT_PLUGINS": "1",
+    "KILO_TELEMETRY_LEVEL": "off",
+    "PI_OFFLINE": "1",
     "OLLAMA_NO_CLOUD": "1",
     "NPM_CONFIG_OFFLINE": "true",
     "CLINE_NO_AUTO_UPDATE": "1",
@@ -38,15 +43,19 @@ _QUIET = {
 
 
 class Desk:
-    """A user's shell, with an empty home and the real clients on its PATH."""
+    """A user's shell, with an empty home, a git project and the real clients on its PATH."""
 
     def __init__(self, folder):
         self.environment = sealed_environment(folder) | _QUIET | {"PATH": PATH}
         self.home, self.work = folder / "home", folder / "work"
+        self.run("git init --quiet")
 
     def save(self, name, text):
         (self.home / name).parent.mkdir(parents=True, exist_ok=True)
         (self.home / name).write_text(text)
+
+    def trust_in_gemini_cli(self):
+        self.save(".gemini/trustedFolders.json", json.dumps({str(self.work): "TRUST_FOLDER"}))
 
     def attempt(self, script):
         return subprocess.run(

@@ -12,6 +12,7 @@ NATIVE, NPM, WEIGHTS, UV = (FOLDER / name for name in ("native", "npm", "weights
 OLLAMA, CRUSH, EMBEDDER_WEIGHTS = (FOLDER / name for name in ("ollama", "crush", "embedder"))
 PIP, AGENTS, AIDER, WEBUI = (FOLDER / name for name in ("pip", "agents", "aider", "open-webui"))
 GOOGLE_PIP, GOOGLE_NPM = FOLDER / "google-pip", FOLDER / "google-npm"
+PI, KILO = FOLDER / "pi", FOLDER / "kilo"
 COPILOT, PROMETHEUS = FOLDER / "copilot", FOLDER / "prometheus"
 # Beside llama.cpp, Ollama links to that package's libggml-base and crashes on loading a model.
 _NATIVE_PACKAGES = {
@@ -33,6 +34,8 @@ _NPM_PACKAGES = {
         "@ai-sdk/openai@4.0.133",
     ],
     COPILOT: ["@github/copilot@1.0.102"],
+    PI: ["@earendil-works/pi-coding-agent@1.11.0"],
+    KILO: ["@kilocode/cli@7.7.7"],
     GOOGLE_NPM: ["@google/genai@3.6.1", "ai@7.1.5", "@ai-sdk/google@4.0.137"],
 }
 # Separate environments, since their dependencies clash.
@@ -78,7 +81,7 @@ _PROGRAMS = [
     NATIVE / "bin",
     NPM / "node_modules/.bin",
     NPM / "node_modules/cline/bin",
-    COPILOT / "node_modules/.bin",
+    *(folder / "node_modules/.bin" for folder in (COPILOT, PI, KILO)),
     PIP / "bin",
     PROMETHEUS / "usr/bin",
 ]

@@ -9,15 +9,29 @@ CODEX_OFFLINE = "-c analytics.enabled=false -c check_for_update_on_startup=false
 
 
 def test_opencode(desk, settings_for, errand):
-    desk.save(".config/opencode/opencode.json", settings_for("opencode"))
+    desk.save(".config/opencode/geminibridge.json", settings_for("opencode"))
+    desk.environment["OPENCODE_CONFIG"] = str(desk.home / ".config/opencode/geminibridge.json")
     answer = errand("read", filePath=str(desk.work / "note.txt"))
     assert answer in desk.run(f"opencode run {TASK}")
+
+
+def test_kilo(desk, settings_for, errand):
+    desk.save(".config/kilo/geminibridge.json", settings_for("kilo"))
+    desk.environment["KILO_CONFIG"] = str(desk.home / ".config/kilo/geminibridge.json")
+    answer = errand("read", filePath=str(desk.work / "note.txt"))
+    assert answer in desk.run(f"kilo run {TASK}")
+
+
+def test_pi(desk, settings_for, errand):
+    desk.save(".pi/agent/extensions/geminibridge.js", settings_for("pi"))
+    answer = errand("read", path="note.txt")
+    assert answer in desk.run(f"pi --provider geminibridge --model gemini -p {TASK}")
 
 
 def test_codex(desk, settings_for, errand):
     desk.save(".codex/config.toml", settings_for("codex"))
     answer = errand("exec_command", cmd="cat note.txt")
-    assert answer in desk.run(f"codex exec --skip-git-repo-check {CODEX_OFFLINE} {TASK}")
+    assert answer in desk.run(f"codex exec {CODEX_OFFLINE} {TASK}")
 
 
 def test_claude_code(desk, settings_for, errand):
@@ -70,9 +84,7 @@ def test_codex_with_tools_in_an_item(desk, settings_for, upstream):
 
     upstream.always = model
     desk.save(".codex/config.toml", settings_for("codex"))
-    assert "42420" in desk.run(
-        f"codex exec --skip-git-repo-check {CODEX_OFFLINE} -m gpt-5.6-sol Hi"
-    )
+    assert "42420" in desk.run(f"codex exec {CODEX_OFFLINE} -m gpt-5.6-sol Hi")
 
 
 def test_codex_searches_its_tools(desk, settings_for, upstream):
@@ -82,6 +94,6 @@ def test_codex_searches_its_tools(desk, settings_for, upstream):
         else calls(function_call("tool_search", query="spawn agent"))
     )
     desk.save(".codex/config.toml", settings_for("codex"))
-    assert "Done." in desk.run(f"codex exec --skip-git-repo-check {CODEX_OFFLINE} -m gpt-5.5 Hi")
+    assert "Done." in desk.run(f"codex exec {CODEX_OFFLINE} -m gpt-5.5 Hi")
     added = set(declared(upstream.last)) - set(declared(upstream.received[-2]))
     assert any("spawn_agent" in name for name in added)

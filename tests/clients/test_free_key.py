@@ -69,7 +69,7 @@ def failures_passed_on(bridge):
 def test_codex_on_a_free_key(desk, settings_for, long_errand, tier, bridge):
     desk.save(".codex/config.toml", settings_for("codex"))
     answer = long_errand("exec_command", lambda note: {"cmd": f"cat {note}"})
-    assert answer in desk.run(f"codex exec --skip-git-repo-check {CODEX_OFFLINE} {TASK}")
+    assert answer in desk.run(f"codex exec {CODEX_OFFLINE} {TASK}")
     assert set(tier.refusals) == {"minute", "503"}
     assert not failures_passed_on(bridge)
 
@@ -77,7 +77,7 @@ def test_codex_on_a_free_key(desk, settings_for, long_errand, tier, bridge):
 def test_codex_with_live_search_on_a_free_key(desk, settings_for, long_errand, tier, bridge):
     desk.save(".codex/config.toml", settings_for("codex"))
     answer = long_errand("exec_command", lambda note: {"cmd": f"cat {note}"})
-    options = f"--skip-git-repo-check {CODEX_OFFLINE} -c web_search=live"
+    options = f"{CODEX_OFFLINE} -c web_search=live"
     assert answer in desk.run(f"codex exec {options} {TASK}")
     assert set(tier.refusals) == {"search", "minute", "503"}
     assert tier.refusals["search"] == 1

@@ -12,7 +12,7 @@ from tests.support.bridge import FLASH, GEMINI_KEY
 from tests.support.programs import gemini_cli
 from tests.support.upstream import calls, function_call, pause, says, text
 
-GEMINI = f"node {shlex.quote(str(gemini_cli()))} --skip-trust"
+GEMINI = f"node {shlex.quote(str(gemini_cli()))}"
 BROKEN = Reply([text("Half"), pause(0.1), Cut()])
 # Each prints the text as it comes, and then what went wrong.
 STREAMS = {
@@ -40,6 +40,11 @@ STREAMS = {
         }
     """,
 }
+
+
+@pytest.fixture(autouse=True)
+def the_user_has_trusted_the_project(desk):
+    desk.trust_in_gemini_cli()
 
 
 def test_the_python_sdk(desk, settings_for, errand, upstream):

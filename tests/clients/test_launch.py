@@ -4,13 +4,15 @@ import json
 import secrets
 import shlex
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pytest
 
 from geminibridge.config.settings import Settings
+from tests.clients.programs import AGENTS as AGENTS_SDK
 from tests.clients.programs import AIDER, GOOGLE_PIP
 from tests.clients.reading import declared, results
+from tests.clients.terminal import Terminal
 from tests.clients.test_agents import CODEX_OFFLINE, TASK
 from tests.clients.test_editing import AFTER, BEFORE
 from tests.support.bridge import GEMINI_KEY, NOWHERE, PROGRAM
@@ -26,6 +28,8 @@ class Agent:
     arguments: str
     reads: tuple  # its tool for reading a file, and that tool's parameter
     own_files: dict  # they choose another model, at an address where nothing listens
+    own_variables: dict = field(default_factory=dict)
+    resumes_with: str = ""  # what comes between the printed line and the next prompt
 
 
 _CODEX_CONFIG = f"""\
@@ -38,30 +42,45 @@ developer_instructions = "Mind the gap."
 name = "Theirs"
 base_url = "{NOWHERE}"
 """
+_CLAUDE_SWITCHES = {
+    f"CLAUDE_CODE_USE_{name}": "1"
+    for name in "BEDROCK VERTEX FOUNDRY MANTLE GATEWAY ANTHROPIC_AWS ANTHROPIC_GOOGLE_CLOUD".split()  # noqa: SIM905
+} | {
+    f"ANTHROPIC_{name}BASE_URL": NOWHERE
+    for name in ("", "BEDROCK_", "BEDROCK_MANTLE_", "VERTEX_", "FOUNDRY_", "AWS_", "GOOGLE_CLOUD_")
+}
+_CLAUDE_VARIABLES = _CLAUDE_SWITCHES | {
+    f"ANTHROPIC_{name}": "theirs"
+    for name in ("API_KEY", "AUTH_TOKEN", "MODEL", "DEFAULT_FABLE_MODEL", "UNIX_SOCKET")
+}
+_CLAUDE_SETTINGS = {"model": "theirs", "apiKeyHelper": "echo theirs", "env": _CLAUDE_VARIABLES}
+
+
+def _like_opencode(schema, agent):
+    return {
+        "$schema": schema,  # or the tool adds it itself
+        "model": "theirs/theirs",
+        "agent": {agent: {"model": "theirs/theirs"}},
+        "enabled_providers": ["theirs"],
+        "provider": {"theirs": {"options": {"baseURL": NOWHERE}, "models": {"theirs": {}}}},
+    }
+
+
 AGENTS = {
     "claude-code": Agent(
-        f"-p {TASK}",
+        f"--settings ~/more.json --model fable -p {TASK}",
         ("Read", "file_path"),
-        {
-            ".claude/settings.json": {
-                "model": "theirs",
-                "apiKeyHelper": "echo theirs",
-                "env": {
-                    "ANTHROPIC_BASE_URL": NOWHERE,
-                    "ANTHROPIC_API_KEY": "theirs",
-                    "CLAUDE_CODE_USE_BEDROCK": "1",
-                    "ANTHROPIC_BEDROCK_BASE_URL": NOWHERE,
-                },
-            }
-        },
+        dict.fromkeys([".claude/settings.json", "more.json"], _CLAUDE_SETTINGS),
+        _CLAUDE_VARIABLES,
+        resumes_with="-p",
     ),
     "codex": Agent(
-        f"exec --skip-git-repo-check {CODEX_OFFLINE} {TASK}",
+        f"exec {CODEX_OFFLINE} {TASK}",
         ("exec_command", "cmd"),
         {".codex/config.toml": _CODEX_CONFIG},
     ),
     "gemini-cli": Agent(
-        f"--skip-trust -p {TASK}",
+        f"-p {TASK}",
         ("read_file", "file_path"),
         {
             ".gemini/settings.json": {
@@ -69,23 +88,65 @@ AGENTS = {
                 "security": {"auth": {"selectedType": "vertex-ai"}},
             }
         },
+        resumes_with="-p",
     ),
     "opencode": Agent(
         f"run {TASK}",
         ("read", "filePath"),
         {
-            ".config/opencode/opencode.json": {
-                "$schema": "https://opencode.ai/config.json",  # or opencode adds it itself
-                "model": "theirs/theirs",
-                "enabled_providers": ["theirs"],
-                "provider": {"theirs": {"options": {"baseURL": NOWHERE}, "models": {"theirs": {}}}},
+            ".config/opencode/opencode.json": _like_opencode(
+                "https://opencode.ai/config.json", "build"
+            )
+        },
+    ),
+    "kilo-cli": Agent(
+        f"run {TASK}",
+        ("read", "filePath"),
+        {
+            ".config/kilo/kilo.json": _like_opencode("https://app.kilo.ai/config.json", "code")
+            | {"permission": {"bash": "ask"}}  # or Kilo adds a rule itself
+        },
+    ),
+    "pi": Agent(
+        f"-p {TASK}",
+        ("read", "path"),
+        {
+            ".pi/agent/settings.json": {"defaultProvider": "theirs", "defaultModel": "theirs"},
+            ".pi/agent/models.json": {
+                "providers": {
+                    "theirs": {
+                        "baseUrl": NOWHERE,
+                        "api": "openai-completions",
+                        "apiKey": "theirs",
+                        "models": [{"id": "theirs"}, {"id": "gemini"}],
+                    }
+                }
+            },
+        },
+        resumes_with="-p",
+    ),
+    "cline-cli": Agent(
+        f"--act {TASK}",
+        ("read_files", "files"),
+        {
+            ".cline/data/settings/providers.json": {
+                "version": 1,
+                "lastUsedProvider": "ollama",
+                "providers": {
+                    "ollama": {
+                        "settings": {"provider": "ollama", "model": "theirs", "baseUrl": NOWHERE},
+                        "updatedAt": "2026-01-01T00:00:00.000Z",
+                    }
+                },
             }
         },
     ),
     "copilot-cli": Agent(
-        f"--allow-all-tools -p {TASK}",
+        f"-p {TASK}",
         ("view", "path"),
         {".copilot/settings.json": {"model": "theirs"}},
+        {f"COPILOT_PROVIDER_{name}": "theirs" for name in ("BEARER_TOKEN", "WIRE_MODEL")},
+        resumes_with="-p",
     ),
     "qwen-code": Agent(
         f"-p {TASK}",
@@ -99,6 +160,7 @@ AGENTS = {
                 "privacy": {"usageStatisticsEnabled": False},
             }
         },
+        resumes_with="-p",
     ),
     "crush": Agent(
         f"run {TASK}",
@@ -127,6 +189,7 @@ AGENTS = {
                 "models": [{"name": "t", "model": "t", "provider": "openai", "apiBase": NOWHERE}],
             }
         },
+        resumes_with="-p",
     ),
 }
 
@@ -169,7 +232,7 @@ def two_notes(desk, upstream):
                 return says(f"I have only {declared(received)}")
             if len(found := results(received)) < len(codes):
                 note = str(list(codes)[len(found)])
-                value = f"cat {note}" if parameter == "cmd" else note
+                value = {"cmd": f"cat {note}", "files": [{"path": note}]}.get(parameter, note)
                 return calls(function_call(tool, "c2lnbmVk", **{parameter: value}))
             seen = [code for code in codes.values() if code in json.dumps(found)]
             return says(f"Found {' '.join(seen) or found}")
@@ -181,13 +244,50 @@ def two_notes(desk, upstream):
 
 
 @pytest.mark.parametrize("name", AGENTS)
-def test_an_agent(name, launch, two_notes, upstream):
+def test_an_agent(name, launch, desk, two_notes, upstream):
     agent = AGENTS[name]
+    desk.environment |= agent.own_variables
+    desk.trust_in_gemini_cli()
     answer = two_notes(*agent.reads)
     printed = launch(f"{name} -- {agent.arguments}", agent.own_files)
     assert answer in printed
     assert all(MODEL in each.target for each in upstream.received if results(each))
     assert "metadata" not in printed  # as in Codex's warning of an unknown model
+    if agent.resumes_with:
+        line = printed.split("To resume on Gemini: geminibridge launch")[1].strip()
+        assert answer in launch(f"{line} {agent.resumes_with} 'Sure?'", {})
+        assert b"Sure?" in upstream.last.raw
+        assert len(results(upstream.last)) == 2
+
+
+@pytest.mark.parametrize("where", ["flag", "settings", "another file"])
+def test_claude_code_keeps_the_mode_that_the_user_chose(launch, desk, where):
+    trusted = {str(desk.work): {"hasTrustDialogAccepted": True}}
+    desk.save(".claude.json", json.dumps({"hasCompletedOnboarding": True, "projects": trusted}))
+    file, arguments = {
+        "flag": ("unread.json", ["--permission-mode", "plan"]),
+        "settings": (".claude/settings.json", []),
+        "another file": ("more.json", ["--settings", desk.home / "more.json"]),
+    }[where]
+    desk.save(file, json.dumps({"permissions": {"defaultMode": "plan"}}))
+    command = [*PROGRAM, "launch", "claude", "--", *arguments]
+    with Terminal(command, desk.work, desk.environment) as terminal:
+        assert terminal.wait_for("plan mode on", "manual mode on") == "plan mode on"
+
+
+def test_the_gemini_cli_is_granted_no_trust(launch, desk, upstream):
+    done = desk.attempt(f"{LAUNCH} gemini -- -p Hi")
+    assert (done.returncode, upstream.received) == (55, [])
+    assert "No request reached a model" in done.stderr
+
+
+def test_the_agents_sdk_sends_no_trace(launch, desk, upstream):
+    (desk.work / "main.py").write_text(
+        "import agents\nprint(agents.Runner.run_sync(agents.Agent('Clerk'), 'Hi').final_output)\n"
+        "print(type(agents.trace('Task')).__name__)"
+    )
+    upstream.reply(says("Hello there."))
+    assert "Hello there.\nNoOpTrace" in launch(f"-- {AGENTS_SDK}/bin/python main.py", {})
 
 
 def test_claude_code_knows_the_contexts_size(launch, upstream):

@@ -46,7 +46,7 @@ class Launch:
         seen = json.loads(line)
         self.arguments, self.env = seen["arguments"], seen["env"]
         self.tool = psutil.Process(seen["pid"])
-        self.url = self.env.get("ANTHROPIC_BASE_URL")
+        self.url = self.env.get("ANTHROPIC_BASE_URL") or self.env["OPENAI_BASE_URL"][: -len("/v1")]
         self.secret = self.env.get("OPENAI_API_KEY") or self.env["ANTHROPIC_AUTH_TOKEN"]
         return self
 
@@ -65,7 +65,7 @@ def home(new_bridge):
     """A user with a key and two tools, and no bridge running."""
     bridge = new_bridge(BACKEND="gemini-api")
     (programs := bridge.folder / "bin").mkdir()
-    for name in ("script", "claude"):
+    for name in ("script", "claude", "qwen"):
         (programs / name).write_text(TOOL)
         (programs / name).chmod(0o700)
     bridge.environment["PATH"] = str(programs)
@@ -106,7 +106,10 @@ def test_two_launches_share_one_bridge_and_each_is_told_its_own_cost(home, launc
     upstream.reply(*(says("Hi", **A_DOLLAR) for _ in range(3)))
     assert [first.chat().status_code, second.chat().status_code] == [200, 200]
     assert upstream.last.headers["x-goog-api-key"] == GEMINI_KEY
-    assert first.end(7) == (7, "launch: 1 request, about $1.00.\n")
+    assert first.end(7) == (
+        7,
+        f"launch: 1 request, about $1.00. Answers: 1 by {FLASH}. 0% of the input was cached.\n",
+    )
     assert [first.chat().status_code, second.chat().status_code] == [401, 200]
 
     os.killpg(second.process.pid, signal.SIGINT)  # as the terminal sends Ctrl-C
@@ -114,16 +117,15 @@ def test_two_launches_share_one_bridge_and_each_is_told_its_own_cost(home, launc
     assert home.command("client", "set", "launch", "--daily-usd", "2").returncode == 0
     assert second.chat().status_code == 429
     status, errors = second.end()
-    assert (status, errors.endswith("about $2.00.\n")) == (0, True), errors
+    assert (status, "about $2.00." in errors) == (0, True), errors
     eventually(lambda: not is_alive(bridge))
 
 
 def test_a_killed_launch_leaves_no_secret_no_file_and_no_bridge(home, launch):
-    killed, other = launch("claude", "--", "-p", "Hi").started(), launch("--", "script").started()
+    killed, other = launch("qwen", "--", "-p", "Hi").started(), launch("--", "script").started()
     [bridge], [file] = bridges_of(home), home.state.glob("launches/*/*")
     assert killed.arguments[-2:] == ["-p", "Hi"]
-    assert str(file) in killed.arguments
-    assert killed.secret in file.read_text()
+    assert str(file) in killed.env.values()
     assert killed.secret not in " ".join(killed.arguments)
     assert [stat.S_IMODE(each.stat().st_mode) for each in (file, file.parent)] == [0o600, 0o700]
     assert killed.chat().status_code == 200
@@ -148,7 +150,8 @@ def test_it_uses_a_running_demo_and_ends_by_the_signal_that_ended_the_tool(home,
         assert not is_alive(running.tool)
         errors = running.process.stderr.read()
         assert "is a demo" in errors
-        assert errors.endswith("claude-code: 1 request, about $0.00.\n")
+        assert "claude-code: 1 request, about $0.00." in errors
+        assert errors.endswith(": geminibridge launch claude -- --continue\n")
         assert not [*stale.parent.iterdir()]
     assert home.http.get("/ready").is_success
 
@@ -165,7 +168,7 @@ def test_the_tool_gets_no_real_key_and_whole_history_is_for_one_launch(home, lau
         "NO_PROXY": "127.0.0.1,corp.example",
         "MINE": "kept",
     }
-    whole, plain = launch("--whole-history", "--", "script"), launch("--", "script")
+    whole, plain = (launch(f"--{no}whole-history", "--", "script") for no in ("", "no-"))
     env = whole.started().env
     assert not {"OTHER_KEY", "URL_KEY", "GOOGLE_GENAI_USE_GCA"} & env.keys()
     assert not [name for name, value in env.items() if GEMINI_KEY in value or TOKEN in value]
@@ -217,6 +220,7 @@ def test_it_warns_of_an_unknown_model_and_of_the_wait_for_the_cli(home, launch):
     errors = launch("claude", "--model", "nope").started().end()[1]
     assert "has to install the Gemini CLI" in errors
     assert "no model named nope" in errors
+    assert errors.endswith("it went past the bridge.\n")
 
 
 def test_with_no_key_it_asks_on_a_terminal_and_refuses_elsewhere(home):

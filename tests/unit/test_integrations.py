@@ -1,7 +1,9 @@
 """The data that describes each tool, filled in."""
 
 import json
+import sys
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -23,8 +25,35 @@ def test_a_launch_has_the_secret_but_not_in_an_argument(name):
 
 def test_values_are_escaped_and_are_not_filled_in_again():
     blanks = clients.Blanks("url", 'a"b\\c<URL>', "model")
-    text = LAUNCHABLE["claude-code"].prepared(blanks, Path()).files["settings.json"]
-    assert json.loads(text)["env"]["ANTHROPIC_AUTH_TOKEN"] == blanks.secret
+    text = LAUNCHABLE["crush"].prepared(blanks, Path()).files["crush.json"]
+    assert json.loads(text)["providers"]["geminibridge"]["api_key"] == blanks.secret
+
+
+def test_a_kept_file_holds_no_secret(tmp_path):
+    for tool in LAUNCHABLE.values():
+        tool.write_kept_files(replace(BLANKS, state=tmp_path))
+    texts = [path.read_text() for path in tmp_path.rglob("*.json")]
+    assert texts
+    assert BLANKS.secret not in str(texts)
+
+
+def test_codexs_own_options_move_to_before_the_launchs():
+    theirs = ["exec", "-c", "a=1", "--config=b=2", "-cc=3", "-C", "folder", "--", "-c"]
+    assert LAUNCHABLE["codex"].launch.around(["ours"], theirs) == [
+        *("-c", "a=1", "--config=b=2", "-cc=3", "ours"),
+        *("exec", "-C", "folder", "--", "-c"),
+    ]
+
+
+def test_a_program_that_codexs_option_names_is_not_read():
+    launch = LAUNCHABLE["codex"].launch
+    assert not launch.find(launch.refuses, ["-c", f"mcp_servers.a.command={sys.executable}"])
+
+
+def test_the_gemini_cli_gets_the_trusted_folders_of_the_users_own_home(monkeypatch):
+    monkeypatch.setenv("GEMINI_CLI_HOME", "elsewhere")
+    variables = LAUNCHABLE["gemini-cli"].prepared(BLANKS, Path()).variables
+    assert Path(variables["GEMINI_CLI_TRUSTED_FOLDERS_PATH"]).parts[0] == "elsewhere"
 
 
 def test_codexs_snippet_takes_in_no_key_below_it():
@@ -40,7 +69,7 @@ def test_codexs_snippet_takes_in_no_key_below_it():
         ("Claude", "claude-code", "claude-code"),
         ("copilot", "copilot", "copilot-cli"),
         ("continue", "continue", "continue-cli"),
-        ("cline", "cline", "cline"),
+        ("cline", "cline", "cline-cli"),
     ],
 )
 def test_a_released_name_keeps_its_meaning(typed, to_connect, to_launch):

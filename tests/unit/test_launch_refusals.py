@@ -1,5 +1,7 @@
 """What `geminibridge launch` says before it starts anything, and after."""
 
+from pathlib import Path
+
 import pytest
 from typer.testing import CliRunner
 
@@ -35,6 +37,7 @@ def test_the_list_marks_what_is_installed():
         ("-- nothing", {}, "There is no program 'nothing'"),
         ("codex exec", {}, "Put the rest after `--`"),
         ("codex --yolo", {}, "Put the rest after `--`"),
+        ("codex -- exec --oss", {}, "with `--oss` in your arguments"),
         ("codex --model a;b", {}, "not a model name"),
         ("codex --max-usd lots", {}, "max_usd must be"),
         ("codex", {"HTTPS_PROXY": "socks5://a:1"}, "HTTPS_PROXY"),
@@ -50,6 +53,24 @@ def test_a_refusal_names_its_cause_and_makes_no_secret(
     with pytest.raises(SetupError, match=words):
         launch(*arguments.split())
     assert not (tmp_path / "state" / "clients.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("tool", "file", "text"),
+    [
+        ("gemini", ".gemini/settings.json", '{"security": {"auth": {"selectedType": "%s"}}}'),
+        ("crush", "crush.json", '{"models": {"large": {"provider": "%s"}}}'),
+    ],
+)
+def test_a_project_that_outranks_the_launch_stops_it(tmp_path, tool, file, text):
+    (tmp_path / tool).touch(mode=0o700)
+    (tmp_path / file).parent.mkdir(exist_ok=True)
+    (tmp_path / file).write_text(text % "theirs")
+    with pytest.raises(SetupError, match=f"theirs.* in .*{Path(file).name}"):
+        launch(tool)
+    (tmp_path / file).write_text(text % ("geminibridge" if tool == "crush" else "gemini-api-key"))
+    with pytest.raises(SetupError, match="no Gemini key yet"):
+        launch(tool)
 
 
 def test_the_closing_line_says_what_it_does_not_know():

@@ -52,6 +52,7 @@ class ClientAdmin:
             "<TOKEN>",
             setup.settings.flash_model,
             vertex=setup.settings.is_on_vertex,
+            state=setup.state.home,
         )
         blanks = blanks.with_facts_of(context.engine.router.resolve(blanks.model).first)
         templates = [
