@@ -16,6 +16,7 @@ from geminibridge.config.client_tokens import Dollars, secret_id
 from geminibridge.config.env_file import CAPS
 from geminibridge.config.files import private_folder, write_private
 from geminibridge.config.process_identity import ProcessIdentity
+from geminibridge.config.programs import find_program
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import SHELL, EnvFile, SettingMistake, Sources
 from geminibridge.core.conversation import Json
@@ -29,7 +30,7 @@ ANY_PROGRAM = "launch"  # the client of every `launch -- COMMAND`
 def list_tools() -> None:
     print("Run `geminibridge launch TOOL` with one of these:\n")
     rows = [
-        [tool.name, tool.title, "installed" if shutil.which(tool.program) else tool.install]
+        [tool.name, tool.title, "installed" if find_program(tool.program) else tool.install]
         for tool in clients.load().values()
         if tool.program
     ]
@@ -121,7 +122,7 @@ def _tools_program(tool: clients.Integration) -> str:
             f"{tool.title} cannot be launched. `geminibridge connect {tool.name}` prints its "
             "settings, and `geminibridge launch -- COMMAND` runs any program."
         )
-    if program := shutil.which(tool.program):
+    if program := find_program(tool.program):
         return program
     raise SetupError(
         f"{tool.title} is not installed: there is no `{tool.program}` on PATH. "
@@ -130,7 +131,7 @@ def _tools_program(tool: clients.Integration) -> str:
 
 
 def _any_program(name: str) -> str:
-    if program := shutil.which(name):
+    if program := find_program(name):
         return program
     raise SetupError(
         f"There is no program {name!r} that can be run. Check its name, PATH and its permissions."

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from typing import NoReturn
 
+from geminibridge.config.programs import command_for, is_batch_file
 from geminibridge.core.errors import SetupError
 
 _FROM_THE_KEYBOARD = ("SIGINT", "SIGQUIT", "SIGBREAK")  # the terminal sends the tool these too
@@ -29,6 +30,9 @@ def run(command: list[str], environment: dict[str, str]) -> int:
         if number and signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, pass_on if name in _PASSED_ON else lambda *_: None)
     try:
+        command = command_for(command[0], command[1:])
+        if is_batch_file(command[0]):  # or its `node` could be the project's
+            environment = environment | {"NoDefaultCurrentDirectoryInExePath": "1"}
         # Open descriptors stay open, for arguments such as the shell's <(...).
         tool = subprocess.Popen(command, env=environment, close_fds=False)
     except OSError as error:

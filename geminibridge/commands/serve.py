@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import shutil
 import sys
 from contextlib import AsyncExitStack
 from functools import partial
@@ -15,6 +14,7 @@ from geminibridge.commands import first_key, shell
 from geminibridge.commands.launch_bridge import stop_when_unneeded
 from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.logs import DailyFile, configure_logs
+from geminibridge.config.programs import find_program
 from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.settings import GOOGLE_VARIABLES
 from geminibridge.config.setup import Setup
@@ -130,7 +130,7 @@ def _greet(setup: Setup, engine: Engine, *, demo: bool) -> None:
 
 def _own_command() -> str:
     """Returns the command that runs this program, which in a checkout is not on PATH."""
-    if shutil.which("geminibridge"):
+    if find_program("geminibridge"):
         return "geminibridge"
-    script = shutil.which("geminibridge", path=Path(sys.executable).parent)
+    script = find_program("geminibridge", Path(sys.executable).parent)
     return shell.command([script] if script else [sys.executable, "-m", "geminibridge"])

@@ -10,6 +10,7 @@ from geminibridge.commands.service_managers import Job, Manager, Step, manager_n
 from geminibridge.commands.stop import CLEANUP_SECONDS, stop
 from geminibridge.commands.tables import printable
 from geminibridge.config.files import read_typed
+from geminibridge.config.programs import find_program
 from geminibridge.config.running_bridges import RunningBridge
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import SHELL
@@ -123,15 +124,14 @@ def _stop_and_run(setup: Setup, steps: list[Step]) -> None:
         except SetupError:
             print("The bridge has not stopped, so its service manager ends it.", file=sys.stderr)
     for command, may_fail in steps:
-        try:
-            done = subprocess.run(
-                command, stdin=subprocess.DEVNULL, capture_output=True, check=False
-            )
-        except OSError as error:
+        if not (program := find_program(command[0])):
             raise SetupError(
-                f"Cannot run {command[0]}: {error.strerror}. "
+                f"Cannot run {command[0]}: it is not on PATH. "
                 "Have your system's own manager run `geminibridge serve` at login."
-            ) from None
+            )
+        done = subprocess.run(
+            [program, *command[1:]], stdin=subprocess.DEVNULL, capture_output=True, check=False
+        )
         if done.returncode and not may_fail:
             said = " ".join((done.stderr or done.stdout).decode(errors="replace").split())
             raise SetupError(

@@ -1,11 +1,11 @@
 """Any ACP agent that the user has declared."""
 
-import shutil
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
 from geminibridge.config.files import typed_path
+from geminibridge.config.programs import command_for, find_program
 from geminibridge.config.routes_file import AcpSpec
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
@@ -27,9 +27,9 @@ class OtherAgent(AgentLauncher):
         self.name = f"The agent {name}"
 
     async def launch(self, worker: Worker, variables: dict[str, str]) -> None:
-        if not (program := shutil.which(str(typed_path(self.spec.command[0])))):
+        if not (program := find_program(str(typed_path(self.spec.command[0])))):
             raise SetupError(f"{self.name}'s command was not found. Correct geminibridge.toml.")
-        await worker.spawn([str(Path(program).absolute()), *self.spec.command[1:]], variables)
+        await worker.spawn(command_for(program, self.spec.command[1:]), variables)
         if self.spec.auth_method:
             await worker.ask("authenticate", {"methodId": self.spec.auth_method})
 

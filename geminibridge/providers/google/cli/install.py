@@ -14,6 +14,7 @@ from pathlib import Path
 import structlog
 
 from geminibridge.config.files import private_folder
+from geminibridge.config.programs import command_for, find_program
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.core.secrets import redacted
@@ -33,7 +34,7 @@ _GET_NODE = (
 
 async def find_node() -> tuple[str, str]:
     """Returns Node's real path and version, since a version manager's shim may fail later."""
-    if not (node := shutil.which("node")):
+    if not (node := find_program("node")):
         raise SetupError(f"Node.js is not installed. {_GET_NODE}")
     _, output = await _run([node, "-p", "process.version + ' ' + process.execPath"], {})
     found = re.search(r"^v((\d+)\S*) (.+)$", output, re.MULTILINE)
@@ -51,7 +52,7 @@ def find_cli(configured: Path | None, folder: Path) -> Path | None:
         if not configured.is_file():
             raise SetupError(f"GEMINI_CLI_PATH is not a file: {configured}. Correct or remove it.")
         return _script_behind(configured)
-    if on_path := shutil.which("gemini"):
+    if on_path := find_program("gemini"):
         script = _script_behind(Path(on_path))
         if version_of(script) == VERSION:
             return script
@@ -77,16 +78,15 @@ async def cli_command(setup: Setup) -> list[str]:
 
 async def install(folder: Path, network: Mapping[str, str], version: str = VERSION) -> Path:
     await find_node()
-    if not (npm := shutil.which("npm")):
+    if not (npm := find_program("npm")):
         raise SetupError(f"npm is not installed. {_GET_NODE}")
     log.warning("installing_gemini_cli", version=version, note="once only; it can take a minute")
     # Installed aside and then renamed, so that half an install is never taken for a whole one.
     draft = Path(tempfile.mkdtemp(dir=private_folder(folder), prefix=".draft-"))
     try:
         options = ["--ignore-scripts", "--no-audit", "--no-fund", "--no-package-lock"]
-        status, output = await _run(
-            [npm, "install", "--prefix", str(draft), *options, f"{PACKAGE}@{version}"], network
-        )
+        arguments = ["install", "--prefix", str(draft), *options, f"{PACKAGE}@{version}"]
+        status, output = await _run(command_for(npm, arguments), network)
         if status != 0 or not (draft / _ENTRY).is_file():
             said = redacted(" ".join(output.split())[:300])
             raise SetupError(
