@@ -296,4 +296,7 @@ def main() -> None:
     try:
         app(arguments, prog_name="geminibridge")
     except SetupError as error:
-        sys.exit(str(error))
+        from geminibridge.commands.keep_alive import gives_up_after
+
+        print(error, file=sys.stderr)
+        sys.exit(0 if gives_up_after(error) else 1)  # no manager restarts after status 0

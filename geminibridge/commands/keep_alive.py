@@ -1,7 +1,7 @@
-"""Runs the bridge on Windows with no console, and starts it again after a crash.
+"""Starts a service's bridge again after a crash, but not for ever after a mistake.
 
-Task Scheduler does neither: it restarts only a task that could not start, and sets no variables.
-Its task runs `pythonw -m geminibridge.commands.keep_alive STATE_FOLDER COMMAND...`.
+Task Scheduler restarts only a task that could not start, sets no variables and hides no console.
+So its task runs `pythonw -m geminibridge.commands.keep_alive STATE_FOLDER [PATH=...] COMMAND...`.
 """
 
 import os
@@ -9,17 +9,39 @@ import subprocess
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
+from geminibridge.config.files import write_private
 from geminibridge.config.running_bridges import SERVICE_VARIABLE
 
 RESTART_SECONDS = 5
+FAILED_STARTS = "service-errors.txt"  # in the state folder
+_MOST_TRIES = 10
+_SERIES_GAP_SECONDS = 60
+
+
+def gives_up_after(error: Exception) -> bool:
+    """Notes why a service's bridge did not start, and tells whether it has been tried enough."""
+    if SERVICE_VARIABLE not in os.environ:
+        return False
+    lines = [f"{time.strftime('%Y-%m-%d %H:%M:%S')} {' '.join(str(error).split())}\n"]
+    with suppress(KeyError, OSError, UnicodeError):
+        path = Path(os.environ["GEMINIBRIDGE_HOME"], FAILED_STARTS)
+        if path.exists() and time.time() - path.stat().st_mtime < _SERIES_GAP_SECONDS:
+            lines[:0] = path.read_text("utf-8").splitlines(keepends=True)
+        write_private(path, "".join(lines))
+    return len(lines) >= _MOST_TRIES
 
 
 def keep_alive(home: str, command: Sequence[str], pause: float = RESTART_SECONDS) -> None:
     """Runs a command until it ends with status 0, as a bridge does that was asked to stop."""
+    variables = {"GEMINIBRIDGE_HOME": home, SERVICE_VARIABLE: "1"}
+    if command[0].startswith("PATH="):  # a task of an earlier release has none
+        variables["PATH"], command = command[0].removeprefix("PATH="), command[1:]
     while subprocess.call(
         command,
-        env={**os.environ, "GEMINIBRIDGE_HOME": home, SERVICE_VARIABLE: "1"},
+        env=os.environ | variables,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,

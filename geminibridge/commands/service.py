@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 from geminibridge.commands import shell
+from geminibridge.commands.keep_alive import FAILED_STARTS
 from geminibridge.commands.service_managers import Job, Manager, Step, manager_named
 from geminibridge.commands.stop import CLEANUP_SECONDS, stop
 from geminibridge.commands.tables import printable
@@ -123,6 +124,7 @@ def _stop_and_run(setup: Setup, steps: list[Step]) -> None:
             stop(setup, bridge)
         except SetupError:
             print("The bridge has not stopped, so its service manager ends it.", file=sys.stderr)
+    (setup.state.home / FAILED_STARTS).unlink(missing_ok=True)
     for command, may_fail in steps:
         if not (program := find_program(command[0])):
             raise SetupError(
@@ -143,6 +145,8 @@ def _stop_and_run(setup: Setup, steps: list[Step]) -> None:
 def _wait_for_start(setup: Setup) -> None:
     deadline = time.monotonic() + _START_SECONDS
     while not (started := _services(setup)):
+        if failures := read_typed(setup.state.home / FAILED_STARTS).splitlines():
+            raise SetupError(f"The service's bridge did not start: {printable(failures[-1])}")
         if time.monotonic() > deadline:
             raise SetupError(
                 "The service's bridge has not started. `geminibridge serve`, run in the "

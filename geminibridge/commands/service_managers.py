@@ -139,6 +139,7 @@ def _launchd_agent(job: Job) -> str:
         "WorkingDirectory": str(job.folder),
         "EnvironmentVariables": job.variables,
         "RunAtLoad": True,
+        "ProcessType": "Interactive",  # or launchd throttles its processor time and I/O
         "KeepAlive": {"SuccessfulExit": False},
         "ExitTimeOut": job.stop_timeout,
         "Umask": 0o077,
@@ -148,7 +149,9 @@ def _launchd_agent(job: Job) -> str:
 
 def _task(job: Job) -> str:
     user = "\\".join(filter(None, map(os.environ.get, ("USERDOMAIN", "USERNAME"))))
-    arguments = ["-P", "-m", "geminibridge.commands.keep_alive", str(job.home), *_COMMAND]
+    arguments = ["-P", "-m", "geminibridge.commands.keep_alive", str(job.home)]
+    arguments += [f"PATH={job.variables['PATH']}", *_COMMAND]
+    # Priority 4 is that of a program that the user starts. The default, 7, is throttled.
     return f"""\
 <Task version="1.2" xmlns="http://schemas.microsoft.com/windows/2004/02/mit/task">
   <Triggers><LogonTrigger><UserId>{escape(user)}</UserId></LogonTrigger></Triggers>
@@ -156,6 +159,7 @@ def _task(job: Job) -> str:
     <DisallowStartIfOnBatteries>false</DisallowStartIfOnBatteries>
     <StopIfGoingOnBatteries>false</StopIfGoingOnBatteries>
     <ExecutionTimeLimit>PT0S</ExecutionTimeLimit>
+    <Priority>4</Priority>
     <RestartOnFailure><Interval>PT1M</Interval><Count>3</Count></RestartOnFailure>
   </Settings>
   <Actions>

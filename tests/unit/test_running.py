@@ -13,10 +13,11 @@ from typer.testing import CliRunner
 
 from geminibridge.commands import logs, service
 from geminibridge.commands.cli import app
-from geminibridge.commands.keep_alive import keep_alive
+from geminibridge.commands.keep_alive import FAILED_STARTS, gives_up_after, keep_alive
 from geminibridge.commands.service_managers import Job, Step, manager_named
 from geminibridge.config.files import is_exposed
 from geminibridge.config.logs import DailyFile
+from geminibridge.config.running_bridges import SERVICE_VARIABLE
 from geminibridge.config.settings import Settings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
@@ -77,6 +78,20 @@ def test_a_crashed_bridge_is_started_again_and_a_stopped_one_is_not():
     script += "; os._exit(len(open('runs').readlines()) < 3)"
     keep_alive("there", [sys.executable, "-S", "-c", script], pause=0)
     assert Path("runs").read_text().split() == ["there"] * 3
+
+
+def test_a_start_that_keeps_failing_is_given_up_and_explained(monkeypatch):
+    setup, error = Setup.load(), SetupError("Port 1 is\ntaken.")
+    setup.state.home.mkdir(exist_ok=True)
+    assert not any(gives_up_after(error) for _ in range(10))
+    monkeypatch.setenv(SERVICE_VARIABLE, "1")
+    assert [gives_up_after(error) for _ in range(10)] == [False] * 9 + [True]
+    with pytest.raises(SetupError, match=r"did not start: .* Port 1 is taken"):
+        service._wait_for_start(setup)
+    os.utime(setup.state.home / FAILED_STARTS, (1e9, 1e9))  # the next login begins anew
+    assert not gives_up_after(error)
+    service._stop_and_run(setup, [])
+    assert not (setup.state.home / FAILED_STARTS).exists()
 
 
 def test_a_refused_install_says_why_and_leaves_no_unit():
