@@ -130,7 +130,9 @@ def _files(setup: Setup) -> Iterator[Finding]:
         yield _fix(
             "File modes", f"other users can open it. Run: chmod go= {shlex.quote(str(path))}"
         )
-    if not exposed:
+    if platform.system() == "Windows":
+        yield Finding("File modes", f"not checked on Windows. Keep {state.home} in your profile")
+    elif not exposed:
         yield Finding("File modes", f"{state.home} and the .env files are owner-only")
 
 

@@ -3,7 +3,9 @@
 import math
 import os
 import stat
+import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -112,9 +114,19 @@ def write_private(path: Path, text: str, *, replace: bool = True) -> None:
             file.flush()
             os.fsync(descriptor)  # or a power cut could leave an empty file in the old one's place
         if replace:
-            Path(draft).replace(path)
+            _replace(Path(draft), path)
         else:
             with suppress(FileExistsError):
                 os.link(draft, path)
     finally:
         Path(draft).unlink(missing_ok=True)
+
+
+def _replace(draft: Path, path: Path) -> None:
+    # Windows refuses while anyone has the old file open, as a reader or a virus scanner may.
+    for _ in range(100 if sys.platform == "win32" else 0):
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(0.02)
+    draft.replace(path)

@@ -5,7 +5,7 @@ import os
 import psutil
 from pydantic import BaseModel
 
-_CLOCK_SLACK_SECONDS = 2
+_SLACK_SECONDS = 2  # earlier releases derived the time from the clock
 
 
 class ProcessIdentity(BaseModel):
@@ -35,7 +35,7 @@ class ProcessIdentity(BaseModel):
     def is_running(self) -> bool:
         try:
             process = psutil.Process(self.pid)
-            is_same = abs(_start_of(process) - self.started) < _CLOCK_SLACK_SECONDS
+            is_same = abs(_start_of(process) - self.started) < _SLACK_SECONDS
             return is_same and process.status() != psutil.STATUS_ZOMBIE
         except (psutil.Error, ValueError, OverflowError):
             return False
@@ -43,6 +43,5 @@ class ProcessIdentity(BaseModel):
 
 def _start_of(process: psutil.Process) -> float:
     """Returns when a process started, as a number that is only good for comparing."""
-    # Linux derives the time from the boot time, which moves whenever the clock is set.
-    origin = psutil.boot_time() if psutil.LINUX else 0
-    return round(process.create_time() - origin, 2)
+    # What the kernel noted. On Linux and macOS, `create_time()` moves when the clock is set.
+    return round(float(process._ident[1] or 0), 2)  # type: ignore[attr-defined]

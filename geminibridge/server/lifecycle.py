@@ -3,7 +3,6 @@
 import asyncio
 import errno
 import logging
-import os
 import signal
 import socket
 import ssl
@@ -35,9 +34,9 @@ def bind(settings: Settings) -> socket.socket:
                 f"Port {settings.port} is taken, perhaps by Ollama or another bridge. Stop that, "
                 f"or choose a port with --port. {BESIDE_OLLAMA}."
             ) from None
+        reason = str(error.strerror).partition(" (while")[0].rstrip(".")
         raise SetupError(
-            f"Cannot listen on {settings.host} port {settings.port}: "
-            f"{os.strerror(error.errno or 0)}. Check HOST and PORT."
+            f"Cannot listen on {settings.host} port {settings.port}: {reason}. Check HOST and PORT."
         ) from None
     if hasattr(socket, "TCP_USER_TIMEOUT"):  # drops a client that has stopped reading
         stalled = min(round(settings.request_timeout * 1000), 2**31 - 1)

@@ -1,8 +1,13 @@
 """What differs on other systems and networks, tried here with their answers made up."""
 
+import os
+import platform
+import plistlib
+import socket
 import ssl
 import subprocess
 import sys
+import time
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -11,12 +16,19 @@ import psutil
 import pytest
 import trustme
 
-from geminibridge.commands import shell
+from geminibridge.commands import doctor, shell
+from geminibridge.commands.service_managers import Job, manager_named
+from geminibridge.config.files import write_private
+from geminibridge.config.process_identity import ProcessIdentity
+from geminibridge.config.programs import command_for, find_program
+from geminibridge.config.settings import Settings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.providers.acp import processes
 from geminibridge.providers.google.cli import exchange
 from geminibridge.providers.shared import network
+from geminibridge.server.lifecycle import bind
+from tests.support.programs import ROOT, npm_shim, program
 
 GOOGLE = "https://generativelanguage.googleapis.com/v1beta"
 
@@ -42,8 +54,92 @@ def test_on_windows_a_child_that_has_exited_spares_no_other(monkeypatch):
     assert leader.kill.called
 
 
+@pytest.fixture
+def on_windows(tmp_path, monkeypatch):
+    """The one folder on PATH."""
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setenv("PATH", os.pathsep.join([".", "", str(tmp_path / "bin")]))
+    return tmp_path / "bin"
+
+
+def test_no_program_is_taken_from_the_working_folder(tmp_path, on_windows):
+    for name in ("node", "node.exe", "node.cmd", "bin/node", "bin/node.js"):
+        program(tmp_path / name)
+    assert find_program("node") is None
+    real = program(on_windows / "node.exe")
+    assert [find_program("node"), find_program("node.exe")] == [real, real]
+    assert find_program("./node") == str(tmp_path / "node.exe")
+
+
+def test_nothing_looks_for_programs_in_another_way():
+    modules = (ROOT / "geminibridge").rglob("*.py")
+    assert [each.name for each in modules if "which(" in each.read_text("utf-8")] == []
+
+
+def test_what_is_behind_npms_batch_files_is_run_directly(on_windows):
+    node, text = program(on_windows / "node.exe"), ["a&echo %PATH% ^"]
+    shim = npm_shim(on_windows / "a.cmd", r"lib\a.js", "--no-warnings")
+    assert command_for(shim, text) == [node, "--no-warnings", str(on_windows / "lib/a.js"), *text]
+    shim = npm_shim(on_windows / "b.cmd", r"lib\b.exe")
+    assert command_for(shim, text) == [str(on_windows / "lib/b.exe"), *text]
+    npx = program(on_windows / "node_modules/npm/bin/npx-cli.js")
+    assert command_for(program(on_windows / "npx.cmd"), text) == [node, npx, *text]
+
+
+@pytest.mark.parametrize("text", ["a&b", "%PATH%", "!PATH!", "^", "a|b", "a>b", "a)", "a\nb"])
+def test_another_batch_file_gets_nothing_that_cmd_would_act_on(on_windows, text):
+    batch = program(on_windows / "tool.bat", "@other %*")
+    assert command_for(batch, ["-c", 'a="b c"']) == [batch, "-c", 'a="b c"']
+    with pytest.raises(SetupError, match="is a batch file"):
+        command_for(batch, ["-p", text])
+
+
+def test_a_file_is_replaced_once_its_reader_lets_go(tmp_path, monkeypatch):
+    (path := tmp_path / "file").write_text("old")
+    with path.open() as reader:
+        monkeypatch.setattr(time, "sleep", lambda _: reader.close())
+        if sys.platform != "win32":
+            refusal = mock.Mock(side_effect=PermissionError)
+            monkeypatch.setattr(sys, "platform", "win32")
+            monkeypatch.setattr(
+                Path, "replace", lambda *paths: (os.replace if reader.closed else refusal)(*paths)
+            )
+        write_private(path, "new")
+    assert path.read_text() == "new"
+
+
+def test_doctor_does_not_vouch_for_modes_on_windows(monkeypatch):
+    Path("state").mkdir(mode=0o700)
+    monkeypatch.setattr(platform, "system", lambda: "Windows")
+    (finding,) = doctor._files(Setup.load())
+    assert finding.text.startswith("not checked")
+
+
+def test_a_winsock_error_is_given_in_words(monkeypatch):
+    error = OSError(10013, "Access is forbidden. (while attempting to bind on address ('', 1))")
+    monkeypatch.setattr(socket, "create_server", mock.Mock(side_effect=error))
+    with pytest.raises(SetupError, match=r"port 1: Access is forbidden\. Check HOST"):
+        bind(Settings(port=1))
+
+
+def test_a_service_is_not_throttled(tmp_path):
+    job = Job(tmp_path, tmp_path, 20)
+    assert "<Priority>4</Priority>" in manager_named("windows", tmp_path).unit(job)
+    agent = plistlib.loads(manager_named("launchd", tmp_path).unit(job).encode())
+    assert agent["ProcessType"] == "Interactive"
+
+
+def test_a_process_outlives_a_step_of_the_clock(monkeypatch):
+    own, unmoved = ProcessIdentity.own(), psutil.Process.create_time
+    # As releases up to 2.1.0 recorded it.
+    derived = psutil.Process().create_time() - (psutil.boot_time() if psutil.LINUX else 0)
+    monkeypatch.setattr(psutil.Process, "create_time", lambda process: unmoved(process) + 3600)
+    assert own.is_running()
+    assert ProcessIdentity(pid=own.pid, started=derived).is_running()
+
+
 def test_the_tap_loads_from_a_path_with_spaces(tmp_path, monkeypatch):
-    folder = tmp_path / 'Jo\'s "Program" Files é'
+    folder = tmp_path / ("Jo's Files é" if sys.platform == "win32" else 'Jo\'s "Program" Files é')
     folder.mkdir()
     monkeypatch.setattr(exchange, "_TAP", b"console.log('loaded')")
     worker = SimpleNamespace(folder=folder, required_paths=[])
