@@ -17,6 +17,7 @@ from tests.support.bridge import (
     eventually,
     user,
 )
+from tests.support.systems import has_mode
 from tests.support.upstream import Hold, pause, says
 
 A_DOLLAR = {"promptTokenCount": 1_000_000, "candidatesTokenCount": 0}
@@ -52,7 +53,7 @@ def test_a_clients_token_opens_the_model_routes_alone_until_it_is_revoked(direct
         assert bridge.anonymous("GET", f"/k/{secret}{path}").status_code == 401
     assert not bridge.files_holding(secret)
     stored = bridge.state / "clients.json"
-    assert (stored.stat().st_mode & 0o777, json.loads(stored.read_text())["version"]) == (0o600, 3)
+    assert (has_mode(stored, 0o600), json.loads(stored.read_text())["version"]) == (True, 3)
 
     made = bridge.http.post("/v1/responses", json={"model": FLASH, "input": "Hi"}, headers=editor)
     path = f"/v1/responses/{made.json()['id']}"

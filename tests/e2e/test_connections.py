@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 from tests.support.bridge import answer_of, chat_body, eventually, head
+from tests.support.systems import windows_lacks
 from tests.support.upstream import says
 
 
@@ -17,6 +18,7 @@ def tight(new_bridge):
     return bridge.start()
 
 
+@windows_lacks("limit on open files")
 def test_a_connection_that_the_client_closed_is_freed_at_once(tight):
     process = psutil.Process(tight.process.pid)
     before = process.num_fds()
@@ -27,6 +29,7 @@ def test_a_connection_that_the_client_closed_is_freed_at_once(tight):
     eventually(lambda: process.num_fds() <= before)
 
 
+@windows_lacks("limit on open files")
 def test_over_the_cap_a_request_is_told_why_and_health_still_answers(tight):
     with ExitStack() as held:
         for _ in range(300):

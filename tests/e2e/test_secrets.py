@@ -6,6 +6,7 @@ from geminibridge.standin.google import refusal
 from geminibridge.standin.loopback import Cut, Reply
 from tests.support.bridge import CHAT, GEMINI_KEY, TOKEN, URL_KEY, chat_body, eventually
 from tests.support.samples import tool
+from tests.support.systems import ON_WINDOWS
 from tests.support.upstream import Hold, calls, function_call, says, text, thought
 
 PROMPT, ANSWER, STRANGER = "canary-prompt-71c2", "canary-answer-93ab", "canary-other-55ef"
@@ -49,7 +50,7 @@ def test_canaries(new_bridge, upstream):
     assert len(bridge.logs()) > len(responses)
     assert bridge.files_holding(PROMPT, ANSWER, *SECRETS) == []
     for path in (bridge.state, *bridge.state.rglob("*"), *bridge.tmp.iterdir()):
-        assert not stat.S_IMODE(path.stat().st_mode) & 0o077, path
+        assert ON_WINDOWS or not stat.S_IMODE(path.stat().st_mode) & 0o077, path
     assert not list((bridge.folder / "home").iterdir())
 
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import pty
 import shutil
 import socket
 import sys
@@ -12,6 +11,7 @@ import pytest
 
 from tests.support.bridge import FLASH, GEMINI_KEY, TOKEN, answer_of, eventually
 from tests.support.programs import ROOT
+from tests.support.systems import has_mode, needs_links, needs_pty
 from tests.support.upstream import Upstream
 
 QUESTION = "Trust this folder?"
@@ -33,7 +33,7 @@ def owner(new_bridge, upstream):
 
 def served_on_a_terminal(bridge, answer):
     """Returns what `serve` shows until it listens."""
-    ours, theirs = pty.openpty()
+    ours, theirs = os.openpty()
     os.write(ours, f"{answer}\n".encode())
     with os.fdopen(theirs, "r+b", 0) as terminal:
         process = bridge.spawn((), stdout=terminal, stderr=terminal, stdin=terminal)
@@ -69,6 +69,7 @@ def test_with_no_terminal_serve_stops_in_an_undecided_folder(owner, name, conten
 
 
 @pytest.mark.parametrize(("answer", "model"), [("y", PRO), ("", FLASH)])
+@needs_pty
 def test_on_a_terminal_it_asks_once_and_the_answer_covers_everything(owner, answer, model):
     (owner.work / ".env").write_text(f"FLASH_MODEL={PRO}\nURL_KEY={'canary' * 5}\nTHEIRS=canary")
     (owner.work / "geminibridge.toml").write_text("# \x1b[2J" if not answer else "")
@@ -90,7 +91,7 @@ def test_a_web_apps_folder_is_left_alone(owner):
     assert "127.0.0.1:11434" in owner.command("connect", "openai").stdout
     assert owner.command("trust", "--no").returncode == 0
     assert answer_of(owner.start("--port", "0").chat())
-    assert ([*logs.iterdir()], logs.stat().st_mode & 0o777) == ([], 0o755)
+    assert ([*logs.iterdir()], has_mode(logs, 0o755)) == ([], True)
 
 
 def test_another_programs_names_raise_no_question(owner):
@@ -124,6 +125,7 @@ def test_an_installed_service_keeps_its_folder(owner):
     assert owner.command("config", "get", "DAILY_BUDGET_USD").stdout == "0\n"
 
 
+@needs_links
 def test_the_checkout_that_the_code_runs_from_is_trusted(owner):
     (owner.work / "geminibridge").symlink_to(ROOT / "geminibridge")  # a link is not the checkout
     (owner.work / ".env").write_text("DAILY_BUDGET_USD=3")

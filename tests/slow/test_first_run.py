@@ -1,7 +1,6 @@
 """What a newcomer meets: no settings, no key, no Node, a taken port, the demo."""
 
 import os
-import pty
 import re
 import shutil
 import socket
@@ -15,6 +14,7 @@ import pytest
 from geminibridge.providers.google.cli.install import VERSION
 from tests.support.bridge import answer_of, error_of, eventually
 from tests.support.programs import CACHE, gemini_cli
+from tests.support.systems import needs_links, needs_pty, needs_sh
 from tests.support.upstream import BAD_KEY
 
 
@@ -42,6 +42,7 @@ def test_with_no_key_it_starts_advises_and_takes_one_later(new_bridge, upstream)
     assert upstream.last.headers["x-goog-api-key"] == "the-right-key"
 
 
+@needs_sh
 def test_the_demo_says_what_it_is_and_the_printed_curl_line_works(new_bridge, upstream):
     bridge = new_bridge(BEARER_TOKEN=None).start("--demo")
     curl = re.search(r"curl .*", bridge.output)[0]
@@ -52,9 +53,10 @@ def test_the_demo_says_what_it_is_and_the_printed_curl_line_works(new_bridge, up
     assert not upstream.received
 
 
+@needs_pty
 def test_on_a_terminal_it_takes_a_key_and_shows_the_token(new_bridge):
     bridge = new_bridge(BEARER_TOKEN=None, GEMINI_API_KEY=None, BACKEND="gemini-api")
-    ours, theirs = pty.openpty()
+    ours, theirs = os.openpty()
     terminal = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
     bridge.process = subprocess.Popen(
         bridge.program, cwd=bridge.work, env=bridge.environment, start_new_session=True, **terminal
@@ -109,6 +111,7 @@ def programs(tmp_path):
     return folder
 
 
+@needs_links
 def test_a_cli_on_the_path_is_used_if_it_has_the_pinned_version(new_bridge, programs):
     (programs / "gemini").symlink_to(gemini_cli())
     bridge = new_bridge(PATH=programs, GEMINI_CLI_PATH=None).start()
@@ -116,6 +119,7 @@ def test_a_cli_on_the_path_is_used_if_it_has_the_pinned_version(new_bridge, prog
     assert not (bridge.state / "cli").exists()
 
 
+@needs_links
 def test_otherwise_it_is_installed_into_the_state_folder(new_bridge, programs):
     (programs / "gemini").touch(mode=0o700)
     bridge = new_bridge(PATH=programs, GEMINI_CLI_PATH=None).start()

@@ -2,13 +2,10 @@
 
 import json
 import os
-import pty
 import signal
 import socket
 import sqlite3
-import stat
 import subprocess
-import sys
 from contextlib import closing, suppress
 
 import httpx
@@ -18,13 +15,15 @@ import pytest
 from geminibridge.config.running_bridges import RunningBridges
 from tests.e2e.test_client_tokens import A_DOLLAR, PRICES
 from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body, eventually, is_alive
+from tests.support.programs import python_program
+from tests.support.systems import ON_WINDOWS, has_mode, needs_pty, needs_signals
 from tests.support.upstream import says
 
 # It prints how it was started, and exits with the status that it then reads.
-TOOL = f"""#!{sys.executable}
+TOOL = """
 import json, os, signal, sys
 signal.signal(signal.SIGINT, lambda *_: os.write(1, b"interrupted\\n"))
-print(json.dumps({{"pid": os.getpid(), "arguments": sys.argv[1:], "env": dict(os.environ)}}), flush=True)
+print(json.dumps({"pid": os.getpid(), "arguments": sys.argv[1:], "env": dict(os.environ)}), flush=True)
 sys.exit(int(sys.stdin.readline() or 0))
 """  # noqa: E501
 
@@ -66,8 +65,7 @@ def home(new_bridge):
     bridge = new_bridge(BACKEND="gemini-api")
     (programs := bridge.folder / "bin").mkdir()
     for name in ("script", "claude"):
-        (programs / name).write_text(TOOL)
-        (programs / name).chmod(0o700)
+        python_program(programs / name, TOOL)
     bridge.environment["PATH"] = str(programs)
     bridge.state.mkdir()
     yield bridge
@@ -109,8 +107,9 @@ def test_two_launches_share_one_bridge_and_each_is_told_its_own_cost(home, launc
     assert first.end(7) == (7, "launch: 1 request, about $1.00.\n")
     assert [first.chat().status_code, second.chat().status_code] == [401, 200]
 
-    os.killpg(second.process.pid, signal.SIGINT)  # as the terminal sends Ctrl-C
-    assert second.process.stdout.readline() == "interrupted\n"
+    if not ON_WINDOWS:
+        os.killpg(second.process.pid, signal.SIGINT)  # as the terminal sends Ctrl-C
+        assert second.process.stdout.readline() == "interrupted\n"
     assert home.command("client", "set", "launch", "--daily-usd", "2").returncode == 0
     assert second.chat().status_code == 429
     status, errors = second.end()
@@ -125,7 +124,7 @@ def test_a_killed_launch_leaves_no_secret_no_file_and_no_bridge(home, launch):
     assert str(file) in killed.arguments
     assert killed.secret in file.read_text()
     assert killed.secret not in " ".join(killed.arguments)
-    assert [stat.S_IMODE(each.stat().st_mode) for each in (file, file.parent)] == [0o600, 0o700]
+    assert (has_mode(file, 0o600), has_mode(file.parent, 0o700)) == (True, True)
     assert killed.chat().status_code == 200
     assert f"with launch {killed.process.pid}" in home.command("client", "list").stdout
 
@@ -137,6 +136,7 @@ def test_a_killed_launch_leaves_no_secret_no_file_and_no_bridge(home, launch):
     assert not [*home.state.glob("launches/*")]
 
 
+@needs_signals
 def test_it_uses_a_running_demo_and_ends_by_the_signal_that_ended_the_tool(home, launch):
     home.start("--demo")
     (stale := home.state / "launches" / "0badf00d").mkdir(parents=True)
@@ -169,7 +169,8 @@ def test_the_tool_gets_no_real_key_and_whole_history_is_for_one_launch(home, lau
     env = whole.started().env
     assert not {"OTHER_KEY", "URL_KEY", "GOOGLE_GENAI_USE_GCA"} & env.keys()
     assert not [name for name, value in env.items() if GEMINI_KEY in value or TOKEN in value]
-    assert env["NO_PROXY"] == env["no_proxy"] == "127.0.0.1,corp.example,localhost,::1"
+    assert ON_WINDOWS or env["no_proxy"] == env["NO_PROXY"]  # Windows has one name for both
+    assert env["NO_PROXY"] == "127.0.0.1,corp.example,localhost,::1"
     assert (env["MINE"], env["GEMINI_API_KEY"]) == ("kept", whole.secret)
 
     messages = [{"role": ("user", "assistant")[n % 2], "content": f"turn-{n}."} for n in range(41)]
@@ -219,13 +220,14 @@ def test_it_warns_of_an_unknown_model_and_of_the_wait_for_the_cli(home, launch):
     assert "no model named nope" in errors
 
 
+@needs_pty
 def test_with_no_key_it_asks_on_a_terminal_and_refuses_elsewhere(home):
     del home.environment["GEMINI_API_KEY"]
     refused = home.command("launch", "--", "script")
     assert (refused.returncode, refused.stdout) == (1, "")
     assert "There is no Gemini key yet" in refused.stderr
 
-    ours, theirs = pty.openpty()
+    ours, theirs = os.openpty()
     home.process = subprocess.Popen(
         [*home.program, "launch", "--", "script"],
         cwd=home.work,

@@ -1,6 +1,5 @@
 """Clients that leave, disks that fill, and the bridge's own start and end."""
 
-import resource
 import signal
 import socket
 import struct
@@ -19,6 +18,7 @@ from tests.support.bridge import (
     head,
     is_alive,
 )
+from tests.support.systems import needs_signals
 from tests.support.upstream import Hold, says
 
 
@@ -44,11 +44,11 @@ def test_a_client_that_stops_reading_holds_no_slot_and_cannot_delay_the_stop(
     with bridge.begin(chat_body(stream=True)):
         eventually(lambda: upstream.received)
         assert answer_of(bridge.chat()) == "Hello there."
-        bridge.process.terminate()
+        bridge.ask_to_stop()
         assert bridge.process.wait(20) == 0
 
 
-@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("stop", [None, pytest.param(signal.SIGINT, marks=needs_signals)])
 def test_a_stop_drains_within_its_deadline(new_bridge, upstream, stop):
     bridge, hold = new_bridge(SHUTDOWN_TIMEOUT=4).start(), Hold()
     children = bridge.children()
@@ -57,7 +57,7 @@ def test_a_stop_drains_within_its_deadline(new_bridge, upstream, stop):
         finishing = pool.submit(bridge.chat)
         eventually(lambda: upstream.received)
         with bridge.stream() as endless:
-            bridge.process.send_signal(stop)
+            bridge.process.send_signal(stop) if stop else bridge.ask_to_stop()
             eventually(lambda: bridge.http.get("/ready").json().get("reason") == "shutting_down")
             assert error_of(bridge.chat()) == (503, "shutting_down")
             hold.release()
@@ -71,6 +71,7 @@ def test_a_stop_drains_within_its_deadline(new_bridge, upstream, stop):
     assert "Traceback" not in bridge.output
 
 
+@needs_signals
 def test_a_second_signal_ends_running_requests_at_once(direct_bridge, upstream):
     bridge = direct_bridge(SHUTDOWN_TIMEOUT=600, GEMINI_CLI_TIMEOUT=600)
     upstream.reply(says("Half", Hold()))
@@ -123,11 +124,11 @@ def test_an_unwritable_log_folder_fails_no_request(new_bridge, tmp_path):
 def test_a_full_disk(new_bridge):
     bridge = new_bridge().start()
     process = psutil.Process(bridge.process.pid)
-    process.rlimit(resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))  # no file can grow
+    process.rlimit(psutil.RLIMIT_FSIZE, (0, psutil.RLIM_INFINITY))  # no file can grow
     response = bridge.chat()
     assert error_of(response) == (500, "model_error")
     assert "Free some space" in response.text
-    process.rlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+    process.rlimit(psutil.RLIMIT_FSIZE, (psutil.RLIM_INFINITY,) * 2)
     assert answer_of(bridge.chat())
     bridge.wait_until_idle()
     bridge.stop()

@@ -14,9 +14,8 @@ from geminibridge.commands.keep_alive import FAILED_STARTS
 from geminibridge.config.running_bridges import SERVICE_VARIABLE, RunningBridges
 from tests.support.bridge import answer_of, eventually, is_alive
 from tests.support.programs import npm_shim, program, python_program
+from tests.support.systems import ON_WINDOWS
 from tests.support.upstream import says
-
-ON_WINDOWS = sys.platform == "win32"
 
 
 def plant_programs(bridge):

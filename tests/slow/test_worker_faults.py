@@ -19,9 +19,14 @@ from tests.support.rigged_cli import (
     misreading_settings,
 )
 from tests.support.samples import tool, turn
+from tests.support.systems import needs_signals
 from tests.support.upstream import Hold, says
 
-FAULTS = {"exited": signal.SIGKILL, "frozen": signal.SIGSTOP, "garbage": signal.SIGUSR2}
+FAULTS = {
+    "exited": lambda worker: worker.kill(),
+    "frozen": lambda worker: worker.suspend(),
+    "garbage": lambda worker: worker.send_signal(signal.SIGUSR2),
+}
 # A worker counts as frozen after 10 seconds. The rest leaves a busy machine time to replace it.
 SILENCE = 120
 
@@ -37,7 +42,9 @@ def assert_recovered(bridge):
     assert not bridge.logs("bug")
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(
+    "fault", ["exited", "frozen", pytest.param("garbage", marks=needs_signals)]
+)
 def test_a_fault_in_mid_answer_and_then_while_idle(new_bridge, upstream, cli, fault):
     bridge = new_bridge(GEMINI_CLI_PATH=cli.path, GEMINI_CLI_TIMEOUT=SILENCE).start()
     first = bridge.worker()
@@ -48,12 +55,12 @@ def test_a_fault_in_mid_answer_and_then_while_idle(new_bridge, upstream, cli, fa
         with bridge.stream() as begun:
             lines = begun.iter_lines()
             next(line for line in lines if "Half" in line)  # until then it could run again
-            first.send_signal(FAULTS[fault])
+            FAULTS[fault](first)
             assert '"code":"model_error"' in [*filter(None, lines)][-1]
     assert answer_of(neighbour.result()) == "Hello there.", "it had no output, so it ran again"
 
     second = bridge.worker()
-    second.send_signal(FAULTS[fault])
+    FAULTS[fault](second)
     eventually(lambda: not is_alive(first) and not is_alive(second))
     assert_recovered(bridge)
     assert f'worker_restarts_total{{reason="{fault}"}} 2.0' in bridge.http.get("/metrics").text

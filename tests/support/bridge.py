@@ -14,8 +14,10 @@ from pathlib import Path
 import httpx
 import psutil
 
+from geminibridge.config.running_bridges import RunningBridges
 from tests.support import forked
 from tests.support.programs import gemini_cli
+from tests.support.systems import ON_WINDOWS
 
 TOKEN = "canary-token-8c1f0b7e5d3a49c2b6e7f8a9d0c1b2a3"
 URL_KEY = "canary-url-key-5b2e9d7c1a3f4e6d8c0b"
@@ -150,11 +152,20 @@ class Bridge:
             eventually(self._is_ready, 90)
         return self
 
+    def ask_to_stop(self):
+        """On Windows, `terminate` kills, so the bridge is asked as `geminibridge stop` asks."""
+        if ON_WINDOWS and self.port:
+            bridges = RunningBridges(Path(self.environment["GEMINIBRIDGE_HOME"], "running"))
+            for bridge in bridges.all():
+                if bridge.port == self.port:
+                    return bridges.ask_to_stop(bridge)
+        return self.process.terminate()
+
     def stop(self):
         if self.http:
             self.http.close()
         if self.process and self.process.poll() is None:
-            self.process.terminate()
+            self.ask_to_stop()
             try:
                 self.process.wait(30)
             finally:

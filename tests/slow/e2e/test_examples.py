@@ -12,6 +12,7 @@ import pytest
 from geminibridge.standin.demo import LABEL
 from tests.support.bridge import TOKEN, ForkedBridge
 from tests.support.manual import examples
+from tests.support.systems import needs_sh
 
 _SETS_UP = re.compile(r"scripts/|geminibridge (launch|service|client)|pipx")
 pytestmark = pytest.mark.xdist_group("examples")
@@ -43,6 +44,7 @@ def test_python_examples(demo):
     assert all(output.startswith(LABEL) for output in outputs)
 
 
+@needs_sh
 def test_shell_examples(demo):
     # The rest install the project or start a tool, which other tests prove.
     chat, generate, usage = [code for code in examples("sh") if not _SETS_UP.search(code)]

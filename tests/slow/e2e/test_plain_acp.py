@@ -12,6 +12,7 @@ from tests.support.bridge import CHAT, TOKEN, ForkedBridge, answer_of, chat_body
 from tests.support.code_assist import GENERATE, code_assist_rules, signed_in_settings
 from tests.support.programs import ROOT
 from tests.support.samples import PDF, tool
+from tests.support.systems import needs_sh
 from tests.support.upstream import Upstream, calls, function_call, says
 
 pytestmark = pytest.mark.xdist_group("plain-acp")
@@ -205,6 +206,7 @@ def test_an_agent_is_granted_nothing(agent):
     assert response.json()["usage"]["prompt_tokens"] == 92
 
 
+@needs_sh
 def test_login_and_a_retired_account(new_bridge, tmp_path):
     cli = tmp_path / "gemini"
     cli.write_text(

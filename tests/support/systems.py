@@ -1,0 +1,28 @@
+"""The only two reasons to skip a test on Windows."""
+
+import ctypes
+import sys
+
+import pytest
+
+ON_WINDOWS = sys.platform == "win32"
+UNDER_WINE = ON_WINDOWS and hasattr(ctypes.WinDLL("ntdll"), "wine_get_version")
+
+
+def windows_lacks(what):
+    return pytest.mark.skipif(ON_WINDOWS, reason=f"Windows has no {what}")
+
+
+def wine_lacks(what):
+    return pytest.mark.skipif(UNDER_WINE, reason=f"Wine 8 has no {what}")
+
+
+def has_mode(path, mode):
+    """Windows has no mode bits, so there the path need only exist."""
+    return path.stat().st_mode & 0o777 == mode or ON_WINDOWS
+
+
+needs_pty = windows_lacks("Unix terminal")
+needs_signals = windows_lacks("signals between processes")
+needs_sh = windows_lacks("sh")
+needs_links = wine_lacks("symbolic links")
