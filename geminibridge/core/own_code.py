@@ -27,8 +27,12 @@ class OwnCode:
 
     def find_spec(self, name: str, *_: object, **__: object) -> None:
         """Python calls it before each import. Half old and half new, a bridge could do anything."""
-        if name.startswith(f"{self._folder.name}.") and self.was_replaced():
-            raise SetupError(RESTART_ADVICE)
+        if name.startswith(f"{self._folder.name}.") and self._at_start is not None:
+            # Only its own file: a walk for each import takes seconds where `stat` is slow.
+            stem = self._folder.parent.joinpath(*name.split("."))
+            for path in (stem.with_suffix(".py"), stem / "__init__.py"):
+                if self._at_start.get(path) != (_version(path) if path.exists() else None):
+                    raise SetupError(RESTART_ADVICE)
 
     def unexpected_error(self) -> BridgeError:
         """Returns what a caller is told of an exception that nothing handled."""
@@ -39,9 +43,13 @@ class OwnCode:
         with suppress(OSError):  # an installer is at work
             for path in self._folder.rglob("[!.]*.*"):
                 if "__pycache__" not in path.parts:
-                    status = path.stat()
-                    files[path] = status.st_mtime_ns, status.st_size
+                    files[path] = _version(path)
         return files
+
+
+def _version(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_mtime_ns, status.st_size
 
 
 OWN_CODE = OwnCode(Path(__file__).parents[1])

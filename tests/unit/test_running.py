@@ -7,6 +7,7 @@ import sys
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from typer.testing import CliRunner
@@ -114,7 +115,8 @@ def test_replaced_code_is_never_mixed_with_the_old(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "meta_path", sys.meta_path.copy())
     code = OwnCode(package)
     code.watch()
-    importlib.import_module("replaced.early")
+    with mock.patch.object(Path, "rglob", side_effect=AssertionError("it walked the package")):
+        importlib.import_module("replaced.early")
     assert "hit a bug" in code.unexpected_error().message
     (package / "late.py").write_text("new = True")
     assert code.unexpected_error().message == RESTART_ADVICE
