@@ -38,7 +38,7 @@ class DailyFile:
                 private_folder(self._folder, holding=(_FILES, ".gitkeep"))
                 self._expire(day)
                 self._day = day
-            flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT
+            flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0)
             descriptor = os.open(self._path(day), flags, 0o600)
             try:
                 os.write(descriptor, line.encode() + b"\n")

@@ -1,12 +1,15 @@
-"""The only two reasons to skip a test on Windows."""
+"""What Windows lacks, and what Wine does: the only two reasons to skip a test there."""
 
 import ctypes
+import socket
 import sys
 
 import pytest
 
 ON_WINDOWS = sys.platform == "win32"
 UNDER_WINE = ON_WINDOWS and hasattr(ctypes.WinDLL("ntdll"), "wine_get_version")
+if UNDER_WINE:  # Wine 8 refuses these options, which Anthropic's SDK sets wherever they have a name
+    del socket.TCP_KEEPCNT, socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL
 
 
 def windows_lacks(what):

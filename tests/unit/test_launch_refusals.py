@@ -6,11 +6,12 @@ from typer.testing import CliRunner
 from geminibridge.commands.cli import app
 from geminibridge.commands.launch import closing_line
 from geminibridge.core.errors import SetupError
+from tests.support.programs import python_program
 
 
 @pytest.fixture(autouse=True)
 def only_codex_is_installed(tmp_path, monkeypatch):
-    (tmp_path / "codex").touch(mode=0o700)
+    python_program(tmp_path / "codex", "")
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("GEMINIBRIDGE_HOME", str(tmp_path / "state"))
     monkeypatch.chdir(tmp_path)
