@@ -7,6 +7,7 @@ import socket
 import sqlite3
 import subprocess
 from contextlib import closing, suppress
+from pathlib import Path
 
 import httpx
 import psutil
@@ -121,7 +122,7 @@ def test_a_killed_launch_leaves_no_secret_no_file_and_no_bridge(home, launch):
     killed, other = launch("claude", "--", "-p", "Hi").started(), launch("--", "script").started()
     [bridge], [file] = bridges_of(home), home.state.glob("launches/*/*")
     assert killed.arguments[-2:] == ["-p", "Hi"]
-    assert str(file) in killed.arguments
+    assert file in map(Path, killed.arguments)
     assert killed.secret in file.read_text()
     assert killed.secret not in " ".join(killed.arguments)
     assert (has_mode(file, 0o600), has_mode(file.parent, 0o700)) == (True, True)
