@@ -32,6 +32,7 @@ from tests.support.other_upstreams import (
 )
 from tests.support.programs import OLDER_CLI, gemini_cli
 from tests.support.samples import PNG, PNG_URL, result, tool
+from tests.support.systems import needs_fetch
 from tests.support.upstream import Hold, Upstream, function_call, google_rules, says, text, thought
 
 KEY = "the-providers-own-key"
@@ -88,7 +89,10 @@ KINDS = {
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in KINDS],
+    params=[
+        pytest.param(name, marks=[pytest.mark.xdist_group(name), *[needs_fetch] * (name == "acp")])
+        for name in KINDS
+    ],
 )
 def running(request, tmp_path_factory):
     kind = KINDS[request.param]

@@ -28,4 +28,5 @@ def has_mode(path, mode):
 needs_pty = windows_lacks("Unix terminal")
 needs_signals = windows_lacks("signals between processes")
 needs_sh = windows_lacks("sh")
+needs_fetch = wine_lacks("sockets that Node's fetch can connect, even to loopback")
 needs_links = wine_lacks("symbolic links")
