@@ -6,10 +6,12 @@ import time
 from pathlib import Path
 
 from geminibridge.commands import shell
+from geminibridge.commands.keep_alive import FAILED_STARTS
 from geminibridge.commands.service_managers import Job, Manager, Step, manager_named
 from geminibridge.commands.stop import CLEANUP_SECONDS, stop
 from geminibridge.commands.tables import printable
 from geminibridge.config.files import read_typed
+from geminibridge.config.programs import find_program
 from geminibridge.config.running_bridges import RunningBridge
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import SHELL
@@ -122,16 +124,16 @@ def _stop_and_run(setup: Setup, steps: list[Step]) -> None:
             stop(setup, bridge)
         except SetupError:
             print("The bridge has not stopped, so its service manager ends it.", file=sys.stderr)
+    (setup.state.home / FAILED_STARTS).unlink(missing_ok=True)
     for command, may_fail in steps:
-        try:
-            done = subprocess.run(
-                command, stdin=subprocess.DEVNULL, capture_output=True, check=False
-            )
-        except OSError as error:
+        if not (program := find_program(command[0])):
             raise SetupError(
-                f"Cannot run {command[0]}: {error.strerror}. "
+                f"Cannot run {command[0]}: it is not on PATH. "
                 "Have your system's own manager run `geminibridge serve` at login."
-            ) from None
+            )
+        done = subprocess.run(
+            [program, *command[1:]], stdin=subprocess.DEVNULL, capture_output=True, check=False
+        )
         if done.returncode and not may_fail:
             said = " ".join((done.stderr or done.stdout).decode(errors="replace").split())
             raise SetupError(
@@ -143,6 +145,8 @@ def _stop_and_run(setup: Setup, steps: list[Step]) -> None:
 def _wait_for_start(setup: Setup) -> None:
     deadline = time.monotonic() + _START_SECONDS
     while not (started := _services(setup)):
+        if failures := read_typed(setup.state.home / FAILED_STARTS).splitlines():
+            raise SetupError(f"The service's bridge did not start: {printable(failures[-1])}")
         if time.monotonic() > deadline:
             raise SetupError(
                 "The service's bridge has not started. `geminibridge serve`, run in the "
