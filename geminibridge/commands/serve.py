@@ -20,7 +20,6 @@ from geminibridge.config.settings import GOOGLE_VARIABLES
 from geminibridge.config.setup import Setup
 from geminibridge.core.engine import Engine
 from geminibridge.core.events import Usage
-from geminibridge.core.own_code import OWN_CODE
 from geminibridge.server import lifecycle
 from geminibridge.usage.stored_ledger import StoredLedger
 from geminibridge.wiring.app import build_app
@@ -32,7 +31,6 @@ log = structlog.get_logger()
 
 
 def run(setup: Setup, *, demo: bool, for_launches: bool = False) -> None:
-    OWN_CODE.watch()
     with lifecycle.bind(setup.settings) as listener:
         if not setup.settings.port:
             setup.override(PORT=str(listener.getsockname()[1]))
@@ -91,12 +89,10 @@ async def _serve(
 
 
 async def _start_stand_in(setup: Setup, stack: AsyncExitStack) -> None:
-    from geminibridge.standin.demo import demo_answer
-    from geminibridge.standin.google import strictly
-    from geminibridge.standin.loopback import LoopbackServer
-    from geminibridge.standin.storage import Storage
+    from geminibridge.demo.answers import demo_upstream
+    from geminibridge.demo.loopback import LoopbackServer
 
-    stand_in = await stack.enter_async_context(LoopbackServer(Storage(strictly(demo_answer))))
+    stand_in = await stack.enter_async_context(LoopbackServer(demo_upstream))
     # An empty flag hides the user's own value, so that no real credential is even loaded.
     own = {"GEMINI_API_KEY": "demo", "GOOGLE_GEMINI_BASE_URL": stand_in.url}
     setup.override(**dict.fromkeys(GOOGLE_VARIABLES, "") | own)

@@ -33,17 +33,7 @@ Options = TypeVar("Options")
 
 
 @dataclass(frozen=True, slots=True)
-class _Part:
-    """What every part has: room for data that only one provider understands.
-
-    The core carries `provider_data` unopened. A provider uses it if it is of that provider's type.
-    """
-
-    provider_data: object = field(default=None, kw_only=True, compare=False, repr=False)
-
-
-@dataclass(frozen=True, slots=True)
-class Text(_Part):
+class Text:
     """A piece of text, which is passed on exactly as it is."""
 
     text: str
@@ -51,7 +41,7 @@ class Text(_Part):
 
 
 @dataclass(frozen=True, slots=True)
-class Media(_Part):
+class Media:
     """A picture, a document, a sound or a video: valid standard base64, or a public address.
 
     As an event it is a picture, or a piece of speech: mono samples, as `audio/l16;rate=N`.
@@ -76,7 +66,7 @@ class Media(_Part):
 
 
 @dataclass(frozen=True, slots=True)
-class ToolCall(_Part):
+class ToolCall:
     """The model asks the client to run a tool. In a history, and as an event."""
 
     id: str  # empty where the client strips ids
@@ -85,7 +75,7 @@ class ToolCall(_Part):
 
 
 @dataclass(frozen=True, slots=True)
-class ToolResult(_Part):
+class ToolResult:
     """What a tool returned. `call_id` and `name` may be empty until the history is paired."""
 
     call_id: str

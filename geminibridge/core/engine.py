@@ -23,7 +23,7 @@ from geminibridge.core.errors import (
 from geminibridge.core.events import KeepAlive
 from geminibridge.core.generation import Generation, Plan
 from geminibridge.core.jobs import Job, Limits, Stored, Terms
-from geminibridge.core.own_code import OWN_CODE
+from geminibridge.core.own_code import unexpected_error
 from geminibridge.core.provider import NotReady
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.readiness import Readiness
@@ -200,7 +200,7 @@ class Engine:
         if isinstance(error, BridgeError):
             return error
         log.error("bug", id=caller.request_id, exc_info=error)
-        return OWN_CODE.unexpected_error()
+        return unexpected_error()
 
 
 def _plan(job: Job[Any], terms: Terms) -> Plan:

@@ -13,7 +13,7 @@ from werkzeug.routing import MapAdapter
 from geminibridge.config.settings import Settings
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError, MethodNotAllowed, NotFound
-from geminibridge.core.own_code import OWN_CODE
+from geminibridge.core.own_code import unexpected_error
 from geminibridge.core.secrets import path_without_secrets
 from geminibridge.dialects.shared.conversation_store import ConversationStore
 from geminibridge.dialects.shared.endpoints import Context, Dialect, Endpoint
@@ -165,7 +165,7 @@ class App(Quart):
 
     async def _report_bug(self, error: Exception) -> Response:
         log.error("bug", id=request_state().summary.id, exc_info=error)
-        return await self._refuse(OWN_CODE.unexpected_error())
+        return await self._refuse(unexpected_error())
 
     def _destination(self) -> tuple[Dialect, Endpoint | None]:
         """Returns the request's endpoint, if it has one, and the dialect for its errors."""

@@ -1,6 +1,6 @@
 """Each agent finishes a task that needs a tool round trip, through the real CLI."""
 
-from geminibridge.standin.google import grounded
+from geminibridge.demo.replies import grounded
 from tests.clients.reading import declared, results, said
 from tests.support.upstream import calls, function_call, says
 

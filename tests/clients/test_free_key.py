@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from geminibridge.standin.google import vector_for
+from geminibridge.demo.replies import vector_for
 from tests.clients.reading import declared, results
 from tests.clients.test_agents import CODEX_OFFLINE
 from tests.support.free_tier import FreeTier

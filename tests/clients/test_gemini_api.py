@@ -5,7 +5,7 @@ import shlex
 
 import pytest
 
-from geminibridge.standin.loopback import Cut, Reply
+from geminibridge.demo.loopback import Cut, Reply
 from tests.clients.programs import GOOGLE_NPM, GOOGLE_PIP
 from tests.clients.reading import declared, embedded, results, said
 from tests.support.bridge import FLASH, GEMINI_KEY

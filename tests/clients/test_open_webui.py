@@ -3,9 +3,8 @@
 import httpx
 import pytest
 
-from geminibridge.standin.demo import LABEL, demo_answer
-from geminibridge.standin.google import inline
-from geminibridge.standin.placeholders import demo_picture
+from geminibridge.demo.answers import LABEL, demo_answer
+from geminibridge.demo.replies import demo_picture, inline
 from tests.clients.programs import WEBUI
 from tests.clients.reading import embedded, said
 from tests.support.bridge import FLASH, answer_of, chat_body, events_in, eventually

@@ -4,9 +4,9 @@ import openai
 import pytest
 
 from geminibridge.core.history import WINDOW_NOTICE
-from geminibridge.standin.google import refusal
-from geminibridge.standin.habits import THOUGHT
-from geminibridge.standin.loopback import Cut, Reply, sse
+from geminibridge.demo.loopback import Cut, Reply, sse
+from geminibridge.demo.replies import refusal
+from tests.standin.habits import THOUGHT
 from tests.support.bridge import (
     CHAT,
     FLASH,

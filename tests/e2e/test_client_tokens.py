@@ -6,8 +6,8 @@ import re
 import pytest
 
 from geminibridge.config.client_tokens import ClientTokens, secret_id
-from geminibridge.standin.google import chunk, inline, refusal
-from geminibridge.standin.loopback import Reply
+from geminibridge.demo.loopback import Reply
+from geminibridge.demo.replies import chunk, inline, refusal
 from tests.support.bridge import (
     CHAT,
     FLASH,

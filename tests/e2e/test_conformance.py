@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import pytest
 
-from geminibridge.standin.google import chunk, refusal
-from geminibridge.standin.loopback import Cut, Reply, sse
+from geminibridge.demo.loopback import Cut, Reply, sse
+from geminibridge.demo.replies import chunk, refusal
 from tests.support.bridge import (
     FLASH,
     ForkedBridge,

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from geminibridge.standin.loopback import Reply
+from geminibridge.demo.loopback import Reply
 from tests.support.bridge import (
     CHAT,
     TOKEN,

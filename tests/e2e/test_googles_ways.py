@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from geminibridge.standin.google import chunk, refusal
-from geminibridge.standin.loopback import Reply, json_reply, sse
-from geminibridge.standin.rules import SIGNATURE_MARK
+from geminibridge.demo.loopback import Reply, json_reply, sse
+from geminibridge.demo.replies import chunk, refusal
+from tests.standin.rules import SIGNATURE_MARK
 from tests.support.bridge import FLASH, answer_of, eventually, user
 from tests.support.samples import (
     PLACEHOLDER_SIGNATURE,

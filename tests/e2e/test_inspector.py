@@ -7,9 +7,9 @@ import sys
 import pytest
 from playwright.sync_api import expect
 
+from geminibridge.demo.replies import refusal
 from geminibridge.server.inspector import keeping
 from geminibridge.server.inspector.blanking import BLANK, Blanker
-from geminibridge.standin.google import refusal
 from tests.e2e.test_client_tokens import added
 from tests.support.bridge import CHAT, FLASH, TOKEN, chat_body, eventually, user
 from tests.support.browser import CHROMIUM

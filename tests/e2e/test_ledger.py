@@ -10,8 +10,8 @@ from contextlib import closing
 import pytest
 
 from geminibridge.core.ledger import dollars
-from geminibridge.standin.google import chunk
-from geminibridge.standin.loopback import NO_REPLY, Cut, Reply
+from geminibridge.demo.loopback import NO_REPLY, Cut, Reply
+from geminibridge.demo.replies import chunk
 from tests.e2e.test_client_tokens import A_DOLLAR, added, chat_as, priced_bridge
 from tests.support.bridge import answer_of, chat_body, error_of, eventually, user
 from tests.support.samples import PLACEHOLDER_SIGNATURE, called, result, tool

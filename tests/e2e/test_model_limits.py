@@ -5,8 +5,8 @@ import json
 import pytest
 from playwright.sync_api import expect
 
-from geminibridge.standin.google import chunk, grounded, refusal
-from geminibridge.standin.loopback import Reply, sse
+from geminibridge.demo.loopback import Reply, sse
+from geminibridge.demo.replies import chunk, grounded, refusal
 from tests.e2e.test_client_tokens import added, chat_as
 from tests.support.bridge import CHAT, FLASH, answer_of, events_in, user
 from tests.support.browser import CHROMIUM

@@ -11,13 +11,13 @@ from openai.types.responses import ResponseInputItemParam, ToolParam
 
 from geminibridge.core import errors
 from geminibridge.core.events import KeepAlive, TextDelta
+from geminibridge.demo.replies import chunk
 from geminibridge.dialects.anthropic.request import MessagesRequest
 from geminibridge.dialects.any_spelling import _ANY
 from geminibridge.dialects.ollama.requests import Request
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter
 from geminibridge.dialects.shared.tools import declared_in
-from geminibridge.standin.google import chunk
 from tests.clients.reading import declared, results, said
 from tests.support.bridge import user
 from tests.support.samples import CITY, PNG_PART

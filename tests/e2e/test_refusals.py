@@ -5,8 +5,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from geminibridge.standin.google import chunk, refusal
-from geminibridge.standin.loopback import Reply
+from geminibridge.demo.loopback import Reply
+from geminibridge.demo.replies import chunk, refusal
 from tests.e2e.test_client_tokens import added, chat_as
 from tests.support.bridge import FLASH, answer_of, chat_body, error_of, eventually
 from tests.support.samples import tool

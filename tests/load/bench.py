@@ -12,8 +12,8 @@ from contextlib import ExitStack, closing
 from functools import cache, partial
 from pathlib import Path
 
-from geminibridge.standin.google import chunk, inline
-from geminibridge.standin.loopback import Reply
+from geminibridge.demo.loopback import Reply
+from geminibridge.demo.replies import chunk, inline
 from geminibridge.usage.stored_ledger import StoredLedger
 from tests.load import scaling
 from tests.load.measuring import MB, Caller, Verdicts, family, in_turns, mb, memory_of, ms, sampling

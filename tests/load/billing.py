@@ -14,9 +14,10 @@ from datetime import UTC, datetime, timedelta
 import httpx
 import psutil
 
-from geminibridge.standin.google import FILE_TOKENS, refusal
-from geminibridge.standin.loopback import NO_REPLY, Cut, Reply
+from geminibridge.demo.loopback import NO_REPLY, Cut, Reply
+from geminibridge.demo.replies import refusal
 from tests.load.measuring import Verdicts
+from tests.standin.google import FILE_TOKENS
 from tests.support.bridge import CHAT, FLASH, Bridge, chat_body, eventually
 from tests.support.programs import unpack
 from tests.support.upstream import Hold, Upstream, pause, says, text

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import psutil
 
-from geminibridge.standin.google import chunk
-from geminibridge.standin.loopback import Reply, json_reply, sse
+from geminibridge.demo.loopback import Reply, json_reply, sse
+from geminibridge.demo.replies import chunk
 from tests.load.measuring import MB, Caller, Verdicts, mb, ms, sampling
 from tests.load.stand_in import stand_in
 from tests.support.bridge import CHAT, FLASH, TOKEN, chat_body, eventually, user

@@ -18,8 +18,8 @@ from pathlib import Path
 
 import psutil
 
-from geminibridge.standin.google import chunk, refusal
-from geminibridge.standin.loopback import Cut, Reply, sse
+from geminibridge.demo.loopback import Cut, Reply, sse
+from geminibridge.demo.replies import chunk, refusal
 from tests.load.billing import GEMINI_ACTIONS, check_billing
 from tests.load.measuring import Caller, Verdicts, mb, ms, percentile, sampling
 from tests.support.bridge import CHAT, TOKEN, Bridge, eventually, user

@@ -6,8 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from geminibridge.config.client_tokens import ClientTokens
-from geminibridge.standin.google import chunk, grounded, inline
-from geminibridge.standin.placeholders import demo_picture
+from geminibridge.demo.replies import chunk, demo_picture, grounded, inline
 from tests.support.bridge import CHAT, FLASH, TOKEN, ForkedBridge, chat_body
 from tests.support.browser import CHROMIUM
 from tests.support.upstream import Hold, says

@@ -26,7 +26,7 @@ from geminibridge.providers.google.catalog import gemini_catalog
 from geminibridge.providers.google.request import SCHEMA_REWRITES, GeminiRequest
 from geminibridge.providers.shared.optional_fields import OptionalFields
 from geminibridge.providers.shared.turn_memory import TurnMemory
-from geminibridge.standin.rules import lacks_call_ids, objections
+from tests.standin.rules import lacks_call_ids, objections
 from tests.support.discovery_document import unknown_fields
 from tests.support.samples import CITY, ONE_CONVERSATION, PNG, PNG_URL, called, result, tool
 

@@ -5,10 +5,11 @@ import threading
 from collections import deque
 from functools import partial
 
-from geminibridge.standin.google import chunk, refusal, strictly
-from geminibridge.standin.habits import Natural
-from geminibridge.standin.loopback import LoopbackServer, json_reply
-from geminibridge.standin.storage import Storage
+from geminibridge.demo.loopback import LoopbackServer, json_reply
+from geminibridge.demo.replies import chunk, refusal
+from tests.standin.google import strictly
+from tests.standin.habits import Natural
+from tests.standin.storage import Storage
 from tests.support.discovery_document import unknown_fields
 
 BAD_KEY = refusal(

@@ -2,10 +2,7 @@
 
 import re
 
-from geminibridge.core.conversation import Conversation, Message, Text
-from geminibridge.providers.google.options import GooglePart
 from tests.support.programs import ROOT
-from tests.support.properties import assert_google_accepts
 
 PACKAGE = ROOT / "geminibridge"
 
@@ -22,13 +19,3 @@ def test_the_core_names_no_vendor():
 
 def test_one_module_uses_hypercorns_internals():
     assert files_matching(r"^from hypercorn\.(?!config )", PACKAGE) == ["hypercorn_adapter.py"]
-
-
-def test_a_part_carries_its_providers_data_through_the_core_and_no_one_elses():
-    parts = (
-        Text("Mine", provider_data=GooglePart({"thoughtSignature": "c2ln"})),
-        Text("Another's", provider_data={"cache_control": "ephemeral"}),
-    )
-    body = assert_google_accepts(Conversation("gemini", (Message("user", parts),)))
-    expected = [{"text": "Mine", "thoughtSignature": "c2ln"}, {"text": "Another's"}]
-    assert body["contents"][0]["parts"] == expected

@@ -1,13 +1,11 @@
 """Finding the running bridge, its log, its service, and its own code."""
 
-import importlib
 import json
 import os
 import sys
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from unittest import mock
 
 import pytest
 from typer.testing import CliRunner
@@ -22,7 +20,7 @@ from geminibridge.config.running_bridges import SERVICE_VARIABLE
 from geminibridge.config.settings import Settings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
-from geminibridge.core.own_code import RESTART_ADVICE, OwnCode
+from geminibridge.core.own_code import RESTART_ADVICE, unexpected_error
 
 
 def running_on(port, **settings):
@@ -106,22 +104,10 @@ def test_a_refused_install_says_why_and_leaves_no_unit():
         service.install(setup, manager)
 
 
-def test_replaced_code_is_never_mixed_with_the_old(tmp_path, monkeypatch):
-    package = tmp_path / "replaced"
-    package.mkdir()
-    for name in ("early", "late"):
-        (package / f"{name}.py").touch()
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(sys, "meta_path", sys.meta_path.copy())
-    code = OwnCode(package)
-    code.watch()
-    with mock.patch.object(Path, "rglob", side_effect=AssertionError("it walked the package")):
-        importlib.import_module("replaced.early")
-    assert "hit a bug" in code.unexpected_error().message
-    (package / "late.py").write_text("new = True")
-    assert code.unexpected_error().message == RESTART_ADVICE
-    with pytest.raises(SetupError, match="Restart"):
-        importlib.import_module("replaced.late")
+def test_a_bug_after_an_upgrade_is_reported_as_the_upgrade(monkeypatch):
+    assert "hit a bug" in unexpected_error().message
+    monkeypatch.setattr("geminibridge.__version__", "2.1.0")
+    assert unexpected_error().message == RESTART_ADVICE
 
 
 @pytest.mark.parametrize(

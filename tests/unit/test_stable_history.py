@@ -10,13 +10,13 @@ from geminibridge.core.conversation import ToolCall
 from geminibridge.core.events import TextDelta
 from geminibridge.core.keys import Key
 from geminibridge.core.records import Attempt
+from geminibridge.demo.replies import chunk
 from geminibridge.dialects.openai.chat_request import ChatRequest
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.google.response import Continuation, GeminiResponse
 from geminibridge.providers.shared.turn_memory import TurnMemory
-from geminibridge.standin.google import chunk
-from geminibridge.standin.habits import Natural, with_habits
-from geminibridge.standin.rules import lacks_call_ids, objections
+from tests.standin.habits import Natural, with_habits
+from tests.standin.rules import lacks_call_ids, objections
 from tests.support.bridge import user
 from tests.support.properties import CATALOG, MODELS
 from tests.support.samples import PNG_URL, SYSTEM, result, tool

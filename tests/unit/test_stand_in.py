@@ -2,7 +2,7 @@
 
 import pytest
 
-from geminibridge.standin.rules import SIGNATURE_MARK, lacks_call_ids, objections
+from tests.standin.rules import SIGNATURE_MARK, lacks_call_ids, objections
 from tests.support.discovery_document import unknown_fields
 from tests.support.samples import response_part, turn
 from tests.support.upstream import function_call

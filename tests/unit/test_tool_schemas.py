@@ -6,7 +6,7 @@ import pytest
 
 from geminibridge.core.trace import Trace
 from geminibridge.providers.google.schemas import with_usable_schemas
-from geminibridge.standin.schema_rules import schema_objections
+from tests.standin.schema_rules import schema_objections
 from tests.support.properties import assert_google_accepts
 from tests.support.samples import tool
 from tests.unit.test_newer_fields import read

@@ -8,7 +8,6 @@ from typing import assert_never
 
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Json, Media, Message, Text, ToolCall, ToolResult
-from geminibridge.providers.google.options import GooglePart
 from geminibridge.providers.shared.tool_calls import PLACEHOLDER_SIGNATURE, ToolNames
 from geminibridge.providers.shared.turn_memory import History, Note
 
@@ -86,7 +85,7 @@ class Contents:
         function = {"id": call_id, "name": self._names.outgoing(call.name), "args": call.arguments}
         placeholder = {"thoughtSignature": PLACEHOLDER_SIGNATURE} if is_first else {}
         signature = self._signature(note, index) or placeholder
-        return {"functionCall": function, **signature, **_own_fields(call)}
+        return {"functionCall": function, **signature}
 
     def _signature(self, note: Note | None, index: int) -> Json:
         if not (note and note.fields.get("signature") and self._fits(note, index)):
@@ -145,13 +144,7 @@ class Contents:
 
 def _plain(part: Text | Media) -> Json:
     if isinstance(part, Text):
-        fields: Json = {"text": part.text}
-    elif part.url:
-        fields = {"fileData": {"mimeType": part.mime_type, "fileUri": part.url}}
-    else:
-        fields = {"inlineData": {"mimeType": part.mime_type, "data": part.base64}}
-    return fields | _own_fields(part)
-
-
-def _own_fields(part: Text | Media | ToolCall) -> Json:
-    return part.provider_data.fields if isinstance(part.provider_data, GooglePart) else {}
+        return {"text": part.text}
+    if part.url:
+        return {"fileData": {"mimeType": part.mime_type, "fileUri": part.url}}
+    return {"inlineData": {"mimeType": part.mime_type, "data": part.base64}}

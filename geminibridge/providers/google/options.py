@@ -24,13 +24,6 @@ class GoogleOptions:
     generation_config: Json = field(default_factory=dict)
 
 
-@dataclass(frozen=True, slots=True)
-class GooglePart:
-    """A part's `provider_data`: fields that only Gemini understands, to be sent with the part."""
-
-    fields: Json
-
-
 def in_camel_case(fields: Json) -> Json:
     """Respells one level of field names, since Google takes either spelling."""
     return {re.sub(r"_([a-z])", lambda m: m[1].upper(), k): v for k, v in fields.items()}

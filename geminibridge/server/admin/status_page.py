@@ -16,7 +16,7 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.errors import NoQuota, SetupError, UpstreamRateLimited
 from geminibridge.core.fallbacks import local_time
 from geminibridge.core.keys import EVERY_MODEL, Key
-from geminibridge.core.own_code import OWN_CODE, RESTART_ADVICE
+from geminibridge.core.own_code import RESTART_ADVICE, was_upgraded
 from geminibridge.core.routing import Router
 from geminibridge.dialects.shared.endpoints import Context, Endpoint
 from geminibridge.dialects.shared.replies import json_response
@@ -98,7 +98,7 @@ class StatusPage:
                 "inspector": self._inspector.state(),
                 "budgets": self._budgets(context.engine.budget),
                 "warnings": [
-                    *([RESTART_ADVICE] if OWN_CODE.was_replaced() else []),
+                    *([RESTART_ADVICE] if was_upgraded() else []),
                     *self._live.warnings,
                     *filter(None, [context.engine.budget.ledger.warning]),
                 ],

@@ -12,8 +12,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from geminibridge import clients
-from geminibridge.standin.demo import demo_answer
-from geminibridge.standin.google import refusal
+from geminibridge.demo.answers import demo_answer
+from geminibridge.demo.replies import refusal
 from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body
 from tests.support.upstream import says
 

@@ -9,10 +9,9 @@ import httpx
 import pytest
 import soundfile
 
-from geminibridge.standin.demo import demo_answer
-from geminibridge.standin.google import chunk, inline, refusal
-from geminibridge.standin.loopback import Reply
-from geminibridge.standin.placeholders import demo_picture, demo_sound
+from geminibridge.demo.answers import demo_answer
+from geminibridge.demo.loopback import Reply
+from geminibridge.demo.replies import chunk, demo_picture, demo_sound, inline, refusal
 from tests.support.bridge import FLASH, answer_of, error_of, user
 from tests.support.upstream import Hold, says
 

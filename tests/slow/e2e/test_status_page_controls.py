@@ -5,8 +5,7 @@ import signal
 import pytest
 from playwright.sync_api import expect
 
-from geminibridge.standin.google import chunk, grounded, inline
-from geminibridge.standin.placeholders import demo_picture
+from geminibridge.demo.replies import chunk, demo_picture, grounded, inline
 from tests.support.bridge import CHAT, FLASH, answer_of, chat_body, eventually
 from tests.support.browser import CHROMIUM
 from tests.support.upstream import BAD_KEY, Hold, pause, says

@@ -6,11 +6,11 @@ Every worker takes it before it serves, which also warms it up.
 from contextlib import suppress
 
 from geminibridge.core.errors import SetupError, Unreachable
+from geminibridge.demo.loopback import LoopbackServer, Received, Reply
+from geminibridge.demo.replies import chunk
 from geminibridge.providers.google.cli.exchange import CliWorker, Destination, NotSent
 from geminibridge.providers.google.cli.install import VERSION
 from geminibridge.providers.shared.replies import whole_body
-from geminibridge.standin.google import chunk
-from geminibridge.standin.loopback import LoopbackServer, Received, Reply
 
 _MODEL = "gemini-3.5-flash"  # one that the CLI likes to rename
 _BODY = '{"contents":[{"parts":[{"text":"/init @notes.txt $HOME é"}]}]}'.encode()

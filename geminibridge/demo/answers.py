@@ -1,4 +1,4 @@
-"""What the stand-in says in demo mode. Every answer says that it is a demo."""
+"""The upstream of --demo. Every answer says that it is a demo."""
 
 import asyncio
 import json
@@ -6,13 +6,42 @@ import re
 from functools import partial
 from typing import Any
 
-from geminibridge.standin.google import chunk, grounded, inline
-from geminibridge.standin.habits import Natural
-from geminibridge.standin.loopback import Received, Reply, Step
-from geminibridge.standin.placeholders import demo_picture, demo_sound
-from geminibridge.standin.rules import Json, normalized
+from geminibridge.demo.loopback import Received, Reply, Step, json_reply
+from geminibridge.demo.replies import (
+    Json,
+    as_whole,
+    chunk,
+    demo_picture,
+    demo_sound,
+    grounded,
+    inline,
+    normalized,
+    refusal,
+    vector_for,
+)
 
 LABEL = "GeminiBridge demo: this comes from an offline stand-in, not from Gemini."
+
+
+def demo_upstream(received: Received) -> Reply:
+    match received.target.partition("?")[0].rpartition(":")[2]:
+        case "streamGenerateContent":
+            return demo_answer(received)
+        case "generateContent":
+            return as_whole(demo_answer(received))
+        case "countTokens":
+            return json_reply({"totalTokens": len(received.raw) // 4})
+        case "embedContent":
+            return json_reply({"embedding": _embedding(normalized(received.body))})
+        case "batchEmbedContents":
+            asked = normalized(received.body)["requests"]
+            return json_reply({"embeddings": [_embedding(each) for each in asked]})
+    return refusal(400, "The demo stores nothing. For this, start the bridge without --demo.")
+
+
+def _embedding(request: Json) -> Json:
+    text = "".join(part.get("text", "") for part in request["content"]["parts"])
+    return {"values": vector_for(text, request.get("outputDimensionality"))}
 
 
 def demo_answer(received: Received) -> Reply:
@@ -39,7 +68,7 @@ def demo_answer(received: Received) -> Reply:
     counts = {"promptTokenCount": len(received.raw) // 4, "candidatesTokenCount": len(text) // 4}
     if any(tool.keys() & {"googleSearch", "urlContext"} for tool in body.get("tools") or ()):
         steps.append(grounded(text, text[:20], "https://example.com/", "A demo source"))
-    return Natural([*steps, chunk(*_demanded_call(body), finish="STOP", **counts)])
+    return Reply([*steps, chunk(*_demanded_call(body), finish="STOP", **counts)])
 
 
 def _demanded_call(body: Json) -> list[Json]:

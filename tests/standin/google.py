@@ -1,14 +1,13 @@
-"""Google's API as far as the bridge uses it: its paths, its refusals and its reply shapes."""
+"""Google's API as far as the bridge uses it: its paths and its refusals."""
 
-import base64
-import hashlib
 import json
 import re
 from collections.abc import Callable
 
-from geminibridge.standin.habits import Natural, with_habits
-from geminibridge.standin.loopback import Received, Reply, json_reply, sse
-from geminibridge.standin.rules import Json, lacks_call_ids, normalized, objections
+from geminibridge.demo.loopback import Received, Reply, json_reply
+from geminibridge.demo.replies import Json, as_whole, chunk, normalized, refusal, vector_for
+from tests.standin.habits import Natural, with_habits
+from tests.standin.rules import lacks_call_ids, objections
 
 _TARGET = re.compile(
     r"/(?P<version>v1beta|v1beta1|v1)/"
@@ -18,47 +17,6 @@ _TARGET = re.compile(
     r"|batchEmbedContents|embedContent)"
 )
 FILE_TOKENS = 480_000
-_STATUS_NAMES = {
-    400: "INVALID_ARGUMENT",
-    401: "UNAUTHENTICATED",
-    403: "PERMISSION_DENIED",
-    404: "NOT_FOUND",
-    429: "RESOURCE_EXHAUSTED",
-    503: "UNAVAILABLE",
-}
-
-
-def chunk(*parts: Json, finish: str | None = None, **token_counts: int) -> bytes:
-    candidate: Json = {"content": {"role": "model", "parts": list(parts) or [{"text": ""}]}}
-    if finish is None:
-        return sse({"candidates": [candidate]})
-    usage = {"promptTokenCount": 7, "candidatesTokenCount": 3, **token_counts}
-    return sse({"candidates": [{**candidate, "finishReason": finish}], "usageMetadata": usage})
-
-
-def inline(mime_type: str, data: bytes) -> Json:
-    return {"inlineData": {"mimeType": mime_type, "data": base64.b64encode(data).decode()}}
-
-
-def grounded(answer: str, quoted: str, url: str, title: str, *, suggests: bool = False) -> bytes:
-    """Makes a search result whose one source supports `quoted`. Offsets count bytes."""
-    start = answer.encode().index(quoted.encode())
-    segment = {"startIndex": start, "endIndex": start + len(quoted.encode()), "text": quoted}
-    metadata: Json = {
-        "webSearchQueries": [quoted],
-        "groundingChunks": [{"web": {"uri": url, "title": title}}],
-        "groundingSupports": [{"segment": segment, "groundingChunkIndices": [0]}],
-    }
-    if suggests:
-        chip = '<a class="chip" href="https://www.google.com/search?q=a&amp;hl=en">Q &amp; A</a>'
-        metadata["searchEntryPoint"] = {"renderedContent": f"<style></style><div>{chip}</div>"}
-    content = {"role": "model", "parts": [{"text": ""}]}
-    return sse({"candidates": [{"content": content, "groundingMetadata": metadata}]})
-
-
-def refusal(status: int, message: str, *details: Json) -> Reply:
-    error = {"code": status, "message": message, "status": _STATUS_NAMES.get(status, "INTERNAL")}
-    return json_reply({"error": {**error, "details": list(details)}}, status)
 
 
 def strictly(generate: Callable[[Received], Reply]) -> Callable[[Received], Reply]:
@@ -88,30 +46,9 @@ def strictly(generate: Callable[[Received], Reply]) -> Callable[[Received], Repl
             reply = generate(received)
         reply = with_habits(reply, body) if isinstance(reply, Natural) else reply
         is_stream = reply.content_type == "text/event-stream" and reply.steps
-        return _as_whole(reply) if is_stream and verb == "generateContent" else reply
+        return as_whole(reply) if is_stream and verb == "generateContent" else reply
 
     return respond
-
-
-def _as_whole(reply: Reply) -> Reply:
-    """Folds a stream into the one document of generateContent, which comes after its pauses."""
-    whole: Json = {}
-    candidate: Json = {}
-    parts: list[Json] = []
-    for step in reply.steps:
-        if isinstance(step, bytes):
-            whole |= (each := json.loads(step.removeprefix(b"data:")))
-            candidate |= (latest := (each.get("candidates") or [{}])[0])
-            for part in latest.get("content", {}).get("parts", []):
-                last = parts[-1] if parts else {}
-                if "text" in part and "text" in last and part.get("thought") == last.get("thought"):
-                    parts[-1] = last | part | {"text": last["text"] + part["text"]}
-                else:
-                    parts.append(part)
-    if candidate:
-        whole["candidates"] = [candidate | {"content": {"role": "model", "parts": parts}}]
-    pauses = [step for step in reply.steps if not isinstance(step, bytes)]
-    return Reply([*pauses, json.dumps(whole).encode()], reply.status, "application/json")
 
 
 def _count(model: str, body: Json, *, vertex: bool) -> Reply:
@@ -134,11 +71,6 @@ def input_tokens(request: Json) -> tuple[int, list[Json]]:
     counts = {"TEXT": len(json.dumps(request["contents"])) // 4, "VIDEO": files * FILE_TOKENS}
     details = [{"modality": name, "tokenCount": count} for name, count in counts.items() if count]
     return sum(counts.values()), details
-
-
-def vector_for(text: str, dimensions: int | None = None) -> list[float]:
-    """Makes up an embedding that is always the same for a text, and exact as 32-bit floats."""
-    return [byte / 256 for byte in hashlib.shake_128(text.encode()).digest(dimensions or 3072)]
 
 
 def _embed(model: str, verb: str, body: Json, *, vertex: bool) -> Reply:

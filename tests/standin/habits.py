@@ -4,8 +4,9 @@ import json
 import secrets
 from dataclasses import replace
 
-from geminibridge.standin.loopback import Reply, Step, sse
-from geminibridge.standin.rules import Json, signature_for
+from geminibridge.demo.loopback import Reply, Step, sse
+from geminibridge.demo.replies import Json
+from tests.standin.rules import signature_for
 
 THOUGHT = "**Planning** the answer.\n\n"
 _THINKING_TOKENS = {"minimal": 0, "low": 150}

@@ -10,16 +10,12 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator
-from typing import Any
 
-from geminibridge.standin.schema_rules import schema_objections
-
-Json = dict[str, Any]
+from geminibridge.demo.replies import Json, normalized
+from tests.standin.schema_rules import schema_objections
 
 SIGNATURE_MARK = "standInSig00"
 _SERVED_BY = {"gemini-2.5-pro": "gemini-3.8-flash", "gemini-2.5-flash": "gemini-3.5-flash-lite"}
-_CALLERS_OWN = {"args", "response", "properties"}  # their keys are the caller's own words
-_CALLERS_OWN |= {"parameters", "parametersJsonSchema", "responseJsonSchema"}
 _FULL_SCHEMA_WORDS = re.compile(
     r"'(\$schema|\$ref|\$defs|additionalProperties|propertyNames|exclusiveMinimum|const)'"
     r"|'type': \["
@@ -37,18 +33,6 @@ def version_of(model: str) -> float:
     """Returns a model's version. A name with none, such as gemini-flash-latest, is current."""
     number = re.match(r"gemini-(\d+(\.\d+)?)", model)
     return float(number[1]) if number else 3.8
-
-
-def normalized(value: Any) -> Any:
-    """Rewrites a body in one spelling. Google also takes snake_case, and one tool for a list."""
-    if isinstance(value, list):
-        return [normalized(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    fields = {re.sub(r"_(\w)", lambda found: found[1].upper(), k): v for k, v in value.items()}
-    if isinstance(fields.get("tools"), dict):
-        fields["tools"] = [fields["tools"]]
-    return {k: v if k in _CALLERS_OWN else normalized(v) for k, v in fields.items()}
 
 
 def objections(model: str, body: Json, *, vertex: bool) -> Iterator[str]:

@@ -1,0 +1,1 @@
+"""The offline upstream of --demo and of the CLI's self-test."""
