@@ -124,7 +124,7 @@ def test_a_cap_holds_from_the_next_request_and_across_a_restart(new_bridge, upst
     for _ in range(2):
         assert "DAILY_BUDGET_USD, $2.40" in bridge.chat().text
         bridge.stop()
-        bridge.start()
+        bridge.start(not_ready="budget_spent")
     assert len(upstream.received) == 3
 
 

@@ -43,7 +43,7 @@ def test_a_tool_loop_finishes_and_only_lasting_limits_fail(direct_bridge, upstre
             result = {"type": "function_call_output", "call_id": call.call_id, "output": "ok"}
             history += [*output, result]
         assert (steps, ask().output_text) == (list(range(STEPS)), "Done.")
-        answered_by = upstream.requests[-1].model
+        answered_by = upstream.received[-1].target.split("/")[-1].partition(":")[0]
         assert set(tier.refusals) == {"search", "minute", "503"}
 
         with pytest.raises(openai.RateLimitError, match="not on this key"):

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from geminibridge import __version__
 from geminibridge.demo.loopback import Reply
 from tests.support.bridge import (
     CHAT,
@@ -54,6 +55,7 @@ def test_health_and_the_three_buckets(direct_bridge):
         "status": "healthy",
         "service": "GeminiBridge Python",
         "version": "2.0.0",
+        "release": __version__,
         "queue": {
             "active_requests": 0,
             "queued_requests": 0,

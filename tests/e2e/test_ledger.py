@@ -79,7 +79,7 @@ def test_a_kill_in_the_middle_of_an_answer_is_charged_after_the_restart(new_brid
         bridge.process.kill()
         bridge.process.wait()
     bridge.stop()
-    assert error_of(bridge.start().chat()) == (429, "budget_exceeded")
+    assert error_of(bridge.start(not_ready="budget_spent").chat()) == (429, "budget_exceeded")
 
 
 def test_every_view_gives_the_same_figure(new_bridge, upstream):
