@@ -1,4 +1,4 @@
-"""Takes the README's picture of the status page, with made-up traffic from the stand-in."""
+"""Takes the manual's picture of the status page, with made-up traffic from the stand-in."""
 
 import random
 import sys

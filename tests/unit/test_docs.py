@@ -73,12 +73,12 @@ def test_every_error_code_has_its_fix():
     assert {row[1].strip("`"): int(row[0]) for row in table} == statuses
 
 
-def test_every_command_and_flag_is_in_the_readme():
-    table = " ".join(row[0] for row in rows(section("README", "Commands")))
+def test_every_command_and_flag_is_in_the_manual():
+    manual = " ".join(map(page, PAGES))
     for name, command in typer.main.get_command(app).commands.items():
         shown = [each for each in command.params if not each.hidden]
         flags = [flag for each in shown for flag in each.opts if flag.startswith("--")]
-        assert [word for word in (name, *flags) if word not in table] == []
+        assert [word for word in (f"geminibridge {name}", *flags) if word not in manual] == []
 
 
 def test_every_key_of_the_routes_file_is_explained():
