@@ -75,10 +75,12 @@ def test_every_error_code_has_its_fix():
 
 def test_every_command_and_flag_is_in_the_manual():
     manual = " ".join(map(page, PAGES))
-    for name, command in typer.main.get_command(app).commands.items():
+    commands = [("geminibridge", typer.main.get_command(app))]
+    for name, command in commands:
+        commands += [(f"{name} {k}", v) for k, v in getattr(command, "commands", {}).items()]
         shown = [each for each in command.params if not each.hidden]
         flags = [flag for each in shown for flag in each.opts if flag.startswith("--")]
-        assert [word for word in (f"geminibridge {name}", *flags) if word not in manual] == []
+        assert [word for word in (name, *flags) if word not in manual] == []
 
 
 def test_every_key_of_the_routes_file_is_explained():

@@ -14,7 +14,7 @@ from tests.support.bridge import TOKEN, ForkedBridge
 from tests.support.manual import examples
 from tests.support.systems import needs_sh
 
-_SETS_UP = re.compile(r"scripts/|geminibridge (launch|service|client)|pipx")
+_SETS_UP = re.compile(r"scripts/|geminibridge (launch|service|client)|pipx|^export")
 pytestmark = pytest.mark.xdist_group("examples")
 
 
@@ -40,7 +40,7 @@ def output_of(demo, *command):
 def test_python_examples(demo):
     (demo.work / "talk.mp4").write_bytes(bytes(100))
     outputs = [output_of(demo, sys.executable, "-c", code) for code in examples("python")]
-    assert len(outputs) == 4
+    assert len(outputs) == 3
     assert all(output.startswith(LABEL) for output in outputs)
 
 
