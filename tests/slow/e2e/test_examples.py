@@ -38,7 +38,6 @@ def output_of(demo, *command):
 
 
 def test_python_examples(demo):
-    (demo.work / "talk.mp4").write_bytes(bytes(100))
     outputs = [output_of(demo, sys.executable, "-c", code) for code in examples("python")]
     assert len(outputs) == 3
     assert all(output.startswith(LABEL) for output in outputs)
