@@ -7,8 +7,6 @@ from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 
-import structlog
-
 from geminibridge import __version__
 from geminibridge.commands import first_key, shell
 from geminibridge.commands.launch_bridge import stop_when_unneeded
@@ -20,14 +18,13 @@ from geminibridge.config.settings import GOOGLE_VARIABLES
 from geminibridge.config.setup import Setup
 from geminibridge.core.engine import Engine
 from geminibridge.core.events import Usage
+from geminibridge.core.log import log
 from geminibridge.server import lifecycle
 from geminibridge.usage.stored_ledger import StoredLedger
 from geminibridge.wiring.app import build_app
 from geminibridge.wiring.demo import DemoLedger
 from geminibridge.wiring.discovery import watch_upstreams
 from geminibridge.wiring.engine import apply_settings, build_discovery, build_engine
-
-log = structlog.get_logger()
 
 
 def run(setup: Setup, *, demo: bool, for_launches: bool = False) -> None:

@@ -11,15 +11,13 @@ from pathlib import Path
 from secrets import token_hex
 from typing import Annotated, Any, Literal
 
-import structlog
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from geminibridge.config.files import Watched, locked, version_of, write_private
 from geminibridge.config.process_identity import ProcessIdentity
 from geminibridge.core.errors import SetupError
+from geminibridge.core.log import log
 from geminibridge.core.validation import broken_rule
-
-log = structlog.get_logger()
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,39}")
 _SECRET = re.compile(r"gb-[0-9a-f]{48}")

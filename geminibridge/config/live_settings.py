@@ -4,8 +4,6 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import replace
 
-import structlog
-
 from geminibridge.config.env_file import CAPS
 from geminibridge.config.files import version_of
 from geminibridge.config.settings import SETTING_NAMES, UPSTREAM_VARIABLES, Settings
@@ -13,9 +11,8 @@ from geminibridge.config.setup import ROUTES_FILE, Setup
 from geminibridge.config.sources import SHELL, Snapshot
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
+from geminibridge.core.log import log
 from geminibridge.core.secrets import redacted
-
-log = structlog.get_logger()
 
 _LIVE = (
     *CAPS,

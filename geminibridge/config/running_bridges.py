@@ -8,7 +8,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
-import structlog
 from pydantic import BaseModel, Field, PositiveInt, ValidationError
 
 from geminibridge import __version__
@@ -16,8 +15,8 @@ from geminibridge.config.files import private_folder, write_private
 from geminibridge.config.process_identity import ProcessIdentity
 from geminibridge.config.settings import Settings
 from geminibridge.core.errors import SetupError
+from geminibridge.core.log import log
 
-log = structlog.get_logger()
 SERVICE_VARIABLE = "GEMINIBRIDGE_SERVICE"  # set by each unit that `geminibridge service` writes
 
 

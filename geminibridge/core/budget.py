@@ -7,14 +7,11 @@ from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from typing import Literal
 
-import structlog
-
 from geminibridge.core.errors import BudgetExceeded, BudgetHeld, ModelNotPriced, SpendingUnknown
 from geminibridge.core.ledger import Ledger, dollars
+from geminibridge.core.log import log
 from geminibridge.core.records import Attempt, Caller, Caps
 from geminibridge.core.routing import Target
-
-log = structlog.get_logger()
 
 WARNING_SHARE = 0.8
 _DAY = 24 * 3600

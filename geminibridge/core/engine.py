@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
-import structlog
-
 from geminibridge.core.affinity import KnownKeys
 from geminibridge.core.budget import Budget
 from geminibridge.core.channel import Channel
@@ -23,6 +21,7 @@ from geminibridge.core.errors import (
 from geminibridge.core.events import KeepAlive
 from geminibridge.core.generation import Generation, Plan
 from geminibridge.core.jobs import Job, Limits, Stored, Terms
+from geminibridge.core.log import log
 from geminibridge.core.own_code import unexpected_error
 from geminibridge.core.provider import NotReady
 from geminibridge.core.queue import SlotQueue
@@ -32,8 +31,6 @@ from geminibridge.core.routing import Router
 from geminibridge.core.tasks import now
 from geminibridge.core.trace import note_change
 from geminibridge.core.waiting import Lines
-
-log = structlog.get_logger()
 
 Result = TypeVar("Result")
 _PAUSE_IN_AN_UPLOAD = 1  # seconds that a shutdown waits for the next piece

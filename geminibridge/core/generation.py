@@ -10,8 +10,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import structlog
-
 from geminibridge.core.budget import Budget
 from geminibridge.core.errors import (
     BridgeError,
@@ -31,6 +29,7 @@ from geminibridge.core.events import Usage
 from geminibridge.core.fallbacks import Failure, is_callers_fault, is_worth_asking, summary, why_not
 from geminibridge.core.jobs import Call, Job, Terms
 from geminibridge.core.keys import EVERY_MODEL, Key, KeyRing
+from geminibridge.core.log import log
 from geminibridge.core.queue import Slot, no_slot
 from geminibridge.core.records import Attempt, Record, no_ledger, unwatched
 from geminibridge.core.routing import Target
@@ -38,8 +37,6 @@ from geminibridge.core.secrets import redacted
 from geminibridge.core.tasks import Deadline, now, uninterrupted
 from geminibridge.core.trace import note_change
 from geminibridge.core.waiting import Lines, Waiter
-
-log = structlog.get_logger()
 
 Plan = Sequence[tuple[Target, Job[Any]]]  # the first choice and its fallbacks, each with its job
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import structlog
 from quart import Quart, Response, request
 from quart.wrappers import BaseRequestWebsocket
 from werkzeug import exceptions
@@ -13,6 +12,7 @@ from werkzeug.routing import MapAdapter
 from geminibridge.config.settings import Settings
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError, MethodNotAllowed, NotFound
+from geminibridge.core.log import log
 from geminibridge.core.own_code import unexpected_error
 from geminibridge.core.secrets import path_without_secrets
 from geminibridge.dialects.shared.conversation_store import ConversationStore
@@ -27,8 +27,6 @@ from geminibridge.server.http.paths import PathCorrector
 from geminibridge.server.http.request import BridgeRequest, all_headers, header
 from geminibridge.server.inspector.keeping import Inspector
 from geminibridge.server.summary import RequestSummary, program_in
-
-log = structlog.get_logger()
 
 
 class App(Quart):

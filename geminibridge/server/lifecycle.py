@@ -8,17 +8,16 @@ import socket
 import ssl
 from collections.abc import Callable
 
-import structlog
 from hypercorn.config import Config
 
 from geminibridge.config.settings import BESIDE_OLLAMA, Settings
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
+from geminibridge.core.log import log
 from geminibridge.server.app import App
 from geminibridge.server.http.connections import Acceptor, connection_cap
 from geminibridge.server.memory import release_as_it_grows
 
-log = structlog.get_logger()
 _FLUSH_SECONDS = 1
 _WATCH_SECONDS = 0.5
 

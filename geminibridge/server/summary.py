@@ -4,19 +4,16 @@ import re
 import time
 from dataclasses import dataclass, field
 
-import structlog
-
 from geminibridge.config.client_tokens import Client
 from geminibridge.core.engine import Submission
 from geminibridge.core.errors import BridgeError
 from geminibridge.core.events import Usage, new_id
+from geminibridge.core.log import log
 from geminibridge.core.records import Record, milliseconds
 from geminibridge.core.routing import MODEL_NAME
 from geminibridge.core.secrets import may_be_secret
 from geminibridge.core.trace import Trace
 from geminibridge.dialects.shared.endpoints import Context
-
-log = structlog.get_logger()
 
 CLIENT_LEFT = 499
 _PROGRAM = re.compile(r"[A-Za-z][\w.-]{0,23}(?=[/ ]|\Z)", re.ASCII)

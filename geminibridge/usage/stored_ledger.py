@@ -10,15 +10,13 @@ from contextlib import closing
 from datetime import date, timedelta
 from pathlib import Path
 
-import structlog
-
 from geminibridge.core.ledger import Books, Ledger, Totals, entry_for
+from geminibridge.core.log import log
 from geminibridge.core.records import Attempt, Caller, Record
 from geminibridge.usage.report import books_in, in_latest_format
 from geminibridge.usage.rows import Changes, add_totals
 from geminibridge.usage.schema import NewerFormat, migrate, version_of
 
-log = structlog.get_logger()
 _GATHER_SECONDS, _POLL_SECONDS = 0.2, 2
 _DAYS_IN_MEMORY = 62  # this month and the last
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)

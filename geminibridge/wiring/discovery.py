@@ -6,7 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
-import structlog
 from pydantic import BaseModel, ValidationError
 
 from geminibridge.config.files import write_private
@@ -14,11 +13,10 @@ from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError
 from geminibridge.core.jobs import Call
+from geminibridge.core.log import log
 from geminibridge.core.provider import Upstream
 from geminibridge.core.records import Caller
 from geminibridge.core.routing import Router, Target
-
-log = structlog.get_logger()
 
 _CHECK_SECONDS = 2
 _FETCH_SECONDS = 60

@@ -130,7 +130,7 @@ class Bridge:
     def _launch(self, arguments, **options):
         return subprocess.Popen([*self.program, *arguments], **options)
 
-    def start(self, *arguments, ready=True, **client_options):
+    def start(self, *arguments, ready=True, not_ready=None, **client_options):
         with (self.folder / "output.txt").open("wb") as output:
             self.process = self.spawn(arguments, output, output)
 
@@ -148,7 +148,9 @@ class Bridge:
             trust_env=False,
             **{"verify": False, **client_options},
         )
-        if ready:
+        if not_ready:
+            eventually(lambda: self.http.get("/ready").json().get("reason") == not_ready, 90)
+        elif ready:
             eventually(self._is_ready, 90)
         return self
 

@@ -16,6 +16,7 @@ from geminibridge.core.events import (
     ThoughtDelta,
     TimedWords,
 )
+from geminibridge.dialects.openai import completions
 from geminibridge.dialects.openai.chat_request import ChatRequest
 from geminibridge.dialects.openai.envelope import Envelope
 from geminibridge.dialects.openai.shapes import url_citation
@@ -27,8 +28,17 @@ from geminibridge.dialects.shared.suggestions import suggestions_field
 from geminibridge.dialects.shared.tools import DeclaredTool, declared_in
 
 
+def _read(body: Json) -> ChatRequest | completions.CompletionRequest:
+    """Editors send an inline completion to whichever address they were given."""
+    is_chat = "prompt" not in body or body.get("messages") or body.get("input")
+    return ChatRequest.read(body) if is_chat else completions.CompletionRequest.read(body)
+
+
 async def create(context: Context) -> Response:
-    request = await context.read(ChatRequest.read)
+    request = await context.read(_read)
+    if not isinstance(request, ChatRequest):
+        context.count_as_chat = lambda: None  # this route has counted it
+        return await completions.answer(context, request)
     events = await context.generate([request.conversation()] * request.n, streamed=request.stream)
     calls_so_far: Counter[int] = Counter()
     declared = declared_in(request.all_tools())

@@ -8,11 +8,10 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
-import structlog
-
 from geminibridge.config.settings import Settings
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import BridgeError, ModelError, SetupError
+from geminibridge.core.log import log
 from geminibridge.core.provider import NotReady, Provider
 from geminibridge.core.secrets import redacted
 from geminibridge.providers.acp import processes
@@ -21,7 +20,6 @@ from geminibridge.providers.acp.starter import Starter
 from geminibridge.providers.acp.worker import Worker
 from geminibridge.providers.shared.refusals import reason_in
 
-log = structlog.get_logger()
 MEMORY_LIMIT = 600 * 1024 * 1024
 IDLE_SECONDS, IDLE_GROWTH = 20, 40 * 1024 * 1024
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

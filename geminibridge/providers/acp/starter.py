@@ -5,11 +5,9 @@ import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-import structlog
-
 from geminibridge.core.errors import ModelError, ShuttingDown
+from geminibridge.core.log import log
 
-log = structlog.get_logger()
 _MAX_BACKOFF = 30
 
 

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import structlog
 from cachetools import TTLCache
 
 from geminibridge.core.errors import SearchRefused, UnexplainedRateLimit
 from geminibridge.core.keys import Key
+from geminibridge.core.log import log
 
-log = structlog.get_logger()
 _REMEMBERED_SECONDS = 1800
 
 

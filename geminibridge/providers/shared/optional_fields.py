@@ -4,16 +4,14 @@ import re
 from collections.abc import Iterator, Mapping, Set
 from contextlib import contextmanager
 
-import structlog
 from cachetools import LRUCache
 
 from geminibridge.core.conversation import Json, Sampling
 from geminibridge.core.errors import BridgeError, ContextTooLong, InvalidRequest
+from geminibridge.core.log import log
 from geminibridge.core.output import Complete
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_names
-
-log = structlog.get_logger()
 
 # The field is welcome, and the caller's value is not. That is for the caller to hear.
 _BAD_VALUE = re.compile(

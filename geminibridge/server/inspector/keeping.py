@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Annotated
 
-import structlog
 from pydantic import Field
 from quart import Response
 
@@ -13,14 +12,13 @@ from geminibridge.core import jsontext
 from geminibridge.core.capture import Capture
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import NotFound
+from geminibridge.core.log import log
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, Endpoint
 from geminibridge.dialects.shared.replies import json_response
 from geminibridge.server.inspector.blanking import Blanker
 from geminibridge.server.inspector.report import outline_of, report_of
 from geminibridge.server.summary import RequestSummary
-
-log = structlog.get_logger()
 
 MAX_REQUESTS, MAX_BYTES = 100, 64 * 1024 * 1024
 _MAX_AT_ONCE = 16  # running captures, each of which may hold a large body

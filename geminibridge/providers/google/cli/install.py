@@ -11,17 +11,15 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-import structlog
-
 from geminibridge.config.files import private_folder
 from geminibridge.config.programs import command_for, find_program
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
+from geminibridge.core.log import log
 from geminibridge.core.secrets import redacted
 from geminibridge.providers.acp import processes
 from geminibridge.providers.shared.network import child_variables
 
-log = structlog.get_logger()
 PACKAGE = "@google/gemini-cli"
 VERSION = "0.72.0"
 OLDEST_NODE = 20
