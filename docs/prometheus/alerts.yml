@@ -7,11 +7,15 @@ groups:
         annotations:
           summary: The bridge is down, or refuses the monitor's token.
 
+      # The reason is looked up, since as a label each change of it would restart the wait.
       - alert: GeminiBridgeNotReady
         expr: geminibridge_ready == 0
         for: 5m
         annotations:
-          summary: The bridge cannot serve. `geminibridge status` says why.
+          summary: >-
+            The bridge cannot serve:
+            {{ range printf "geminibridge_not_ready{instance=%q}" $labels.instance | query }}{{ .Labels.reason }}{{ end }}.
+            `geminibridge status` says more.
 
       - alert: GeminiBridgeCapNearlySpent
         expr: geminibridge_budget_spent_usd / geminibridge_budget_usd >= 0.8 < 1

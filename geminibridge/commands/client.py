@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from geminibridge.commands.tables import print_table
-from geminibridge.config.client_tokens import ClientTokens
+from geminibridge.config.client_tokens import ClientTokens, read_settings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 
@@ -40,9 +40,8 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
         if monitor and {daily_usd, monthly_usd, whole_history, model} != {None}:
             raise SetupError("A monitor only reads /metrics, so --monitor takes no other option.")
         setup = load()
-        settings = _caps(daily_usd=daily_usd, monthly_usd=monthly_usd) | _pinned(setup, model)
-        settings |= {"whole_history": whole_history, "is_monitor": monitor}
-        print(setup.state.clients.add(_client(setup, name), **settings))
+        settings = _read(setup, daily_usd, monthly_usd, whole_history, model)
+        print(setup.state.clients.add(_client(setup, name), is_monitor=monitor, **settings))
 
     @app.command("set")
     def change(
@@ -54,8 +53,7 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
     ) -> None:
         """Change a client's caps, its history or its model."""
         setup = load()
-        settings = _caps(daily_usd=daily_usd, monthly_usd=monthly_usd) | _pinned(setup, model)
-        settings |= {} if whole_history is None else {"whole_history": whole_history}
+        settings = _read(setup, daily_usd, monthly_usd, whole_history, model)
         if not settings:
             raise SetupError(
                 "Name a change: --daily-usd, --monthly-usd, --whole-history or --model."
@@ -99,23 +97,17 @@ def _client(setup: Setup, typed: str) -> str:
     return client_name(typed, setup.state.clients.all())
 
 
-def _pinned(setup: Setup, model: str | None) -> dict[str, Any]:
-    if model is None:
-        return {}
-    if model.lower() in ("none", "off"):
-        return {"model": None}
-    from geminibridge.commands.tool_facts import check_pin
+def _read(
+    setup: Setup, daily: str | None, monthly: str | None, whole: bool | None, model: str | None
+) -> dict[str, Any]:
+    def check_pin(model: str) -> None:
+        from geminibridge.commands import tool_facts
 
-    check_pin(setup, model)
-    return {"model": model}
+        tool_facts.check_pin(setup, model)
 
-
-def _caps(**typed: str | None) -> dict[str, Any]:
-    return {
-        name: None if text.lower() in ("none", "off") else text.removeprefix("$")
-        for name, text in typed.items()
-        if text is not None
-    }
+    return read_settings(
+        check_pin, daily_usd=daily, monthly_usd=monthly, whole_history=whole, model=model
+    )
 
 
 def _print_clients(setup: Setup) -> None:
@@ -128,7 +120,13 @@ def _print_clients(setup: Setup) -> None:
     if not (rows := spending(books, {each.id: each.name for each in clients.values()}, today)):
         print("No clients yet. Run `geminibridge connect TOOL` or `geminibridge client add NAME`.")
         return
-    periods = {"spent_today": "daily_usd", "spent_this_month": "monthly_usd"}
+    periods = {"today": "daily_usd", "this_month": "monthly_usd"}
+
+    def spent(payers: list[dict[str, Any]], period: str, cap: float | None = None) -> str:
+        text = dollars(sum(each[f"spent_{period}"] for each in payers))
+        text += " + unpriced" * any(each[f"unpriced_{period}"] for each in payers)
+        return text if cap is None else f"{text} of {dollars(cap)}"
+
     lines = [["Client", "History", "Today", "This month", "Model"]]
     for row in rows:
         client = clients.get(row["id"])
@@ -137,11 +135,11 @@ def _print_clients(setup: Setup) -> None:
             continue
         is_whole = client and setup.settings.history_limits.is_whole(client.whole_history)
         lines.append([row["name"], ("whole" if is_whole else "window") if client else ""])
-        for spent, setting in periods.items():
-            cap = getattr(client, setting, None)
-            lines[-1].append(dollars(row[spent]) + ("" if cap is None else f" of {dollars(cap)}"))
+        lines[-1] += [
+            spent([row], each, getattr(client, cap, None)) for each, cap in periods.items()
+        ]
         lines[-1].append((client.model if client else None) or "")
-    totals = [dollars(sum(row[spent] for row in rows)) for spent in periods]
+    totals = [spent(rows, period) for period in periods]
     print_table([*lines, ["Total", "", *totals, ""]], "<<>><")
 
 

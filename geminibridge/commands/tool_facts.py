@@ -6,7 +6,7 @@ from functools import cache
 from geminibridge.clients import Blanks, Integration
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import ModelNotFound, SetupError
-from geminibridge.core.routing import MODEL_NAME, Route, Router, Target
+from geminibridge.core.routing import MODEL_NAME, Router, Target
 from geminibridge.wiring.engine import build_discovery, build_engine
 
 DEFAULT_MODEL = "gemini"  # a name and not an id, so that on a free key another model may answer
@@ -18,13 +18,7 @@ def check_spelling(model: str | None) -> None:
 
 
 def check_pin(setup: Setup, model: str) -> None:
-    """Refuses a model that could not answer all of a client's chat."""
-    try:
-        target = _route_for(setup, model).first
-    except ModelNotFound as error:
-        raise SetupError(error.message) from None
-    if not target.is_for_chat:
-        raise SetupError("--model must be a chat model. `geminibridge status` lists them.")
+    _router(setup).check_pin(model)
 
 
 def unknown_model_warning(setup: Setup, model: str) -> str | None:
@@ -51,7 +45,7 @@ def doubtful_models(setup: Setup) -> dict[str, str]:
 
 def blanks_for(setup: Setup, url: str, secret: str, model: str | None) -> Blanks:
     """Returns the blanks, with the facts of the model that will answer the secret's client."""
-    client = setup.state.clients.holder_of(secret.encode())
+    client = setup.state.clients.holder_of(secret.encode(), is_use=False)
     model = (client.model if client else None) or model or DEFAULT_MODEL
     blanks, target = (
         Blanks(url, secret, model, vertex=setup.settings.is_on_vertex, state=setup.state.home),
@@ -74,11 +68,6 @@ def route_problem(setup: Setup, integration: Integration, model: str) -> str | N
     )
 
 
-def _route_for(setup: Setup, model: str) -> Route:
-    """Resolves a name as the bridge would."""
-    return _router(setup).resolve(model)
-
-
 @cache
 def _router(setup: Setup) -> Router:
     router = build_engine(setup).router
@@ -88,6 +77,6 @@ def _router(setup: Setup) -> Router:
 
 def _target(setup: Setup, model: str) -> Target | None:
     try:
-        return _route_for(setup, model).first
+        return _router(setup).resolve(model).first
     except ModelNotFound:
         return None  # a running bridge may have learnt the name from an upstream

@@ -114,7 +114,7 @@ class ClientTokens:
     def all(self) -> list[Client]:
         return self._file.current().clients
 
-    def holder_of(self, presented: bytes) -> Client | None:
+    def holder_of(self, presented: bytes, *, is_use: bool = True) -> Client | None:
         """Finds a live secret's client, and notes the use.
 
         It compares every hash, so the time taken tells nothing.
@@ -135,7 +135,8 @@ class ClientTokens:
         ]
         for client, stored in found:
             if stored.is_live():
-                self._note_use(stored)
+                if is_use:
+                    self._note_use(stored)
                 is_whole = (
                     client.whole_history if stored.whole_history is None else stored.whole_history
                 )
@@ -181,6 +182,7 @@ class ClientTokens:
         name: str,
         *,
         or_another_secret: bool = False,
+        replacing: str | None = None,
         of_secret: Mapping[str, Any] = {},
         **settings: Any,
     ) -> str:
@@ -188,7 +190,10 @@ class ClientTokens:
         secret = f"gb-{token_hex(24)}"
         stored = {"id": secret_id(secret), "hash": _hash(secret.encode()), "made": time.time()}
         with self._editing() as clients:
-            if (client := _named(name, clients)) is None:
+            client = _named(name, clients)
+            if replacing is not None:
+                _end_secret(client := self.named(name, clients), replacing)
+            elif client is None:
                 clients.append(client := _new(name, **settings))
             elif or_another_secret:
                 _refuse_monitor(client)
@@ -216,12 +221,7 @@ class ClientTokens:
     def revoke_secret(self, name: str, secret_id: str) -> None:
         """Ends one secret. The client keeps its others, its settings and its spending."""
         with self._editing() as clients:
-            client = self.named(name, clients)
-            if secret_id not in (each.id for each in client.secrets):
-                raise SetupError(
-                    f"{client.name} has no secret of that id. See `geminibridge client list`."
-                )
-            client.secrets = [each for each in client.secrets if each.id != secret_id]
+            _end_secret(self.named(name, clients), secret_id)
 
     def named(self, name: str, among: list[Client] | None = None) -> Client:
         if client := _named(name, self.all() if among is None else among):
@@ -257,6 +257,29 @@ class ClientTokens:
                 f"{self._path} is damaged, or from a later release, so no client's token works. "
                 "Restore it, upgrade, or delete it and connect each client again."
             ) from None
+
+
+def read_settings(check_pin: Callable[[str], None], **typed: Any) -> dict[str, Any]:
+    """Reads settings as typed on the command line or the page. None is one that was not given."""
+    settings = {name: value for name, value in typed.items() if value is not None}
+    for name, value in settings.items():
+        if not isinstance(value, str):
+            continue
+        if value.lower() in ("none", "off"):
+            settings[name] = None
+        elif name == "model":
+            check_pin(value)
+        elif "," in value:  # 1,000 is a dollar in some countries
+            raise SetupError(f"{name} must be a number with no comma, such as 0.50 or 1000.")
+        else:
+            settings[name] = value.removeprefix("$")
+    return settings
+
+
+def _end_secret(client: Client, secret_id: str) -> None:
+    if secret_id not in (each.id for each in client.secrets):
+        raise SetupError(f"{client.name} has no secret of that id. See `geminibridge client list`.")
+    client.secrets = [each for each in client.secrets if each.id != secret_id]
 
 
 def _new(name: str, **settings: Any) -> Client:

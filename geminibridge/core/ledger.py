@@ -17,6 +17,7 @@ from geminibridge.core.events import Usage
 from geminibridge.core.records import Attempt, Caller, Record
 
 OWNER = ""  # the client id of the owner's token and the URL key
+OWNER_NAME = "(owner)"  # no client can have it
 Account = tuple[str, str, str]  # a day, and a provider and model, or a client and an id
 
 
@@ -60,14 +61,17 @@ class Books:
             for account, totals in theirs.items():
                 ours[account] = ours.get(account, Totals()).plus(totals, sign)
 
-    def spent(self, start: date, end: date, client_id: str | None = None) -> float:
-        """Returns what one client, or all, was charged from `start` up to but not on `end`."""
+    def between(self, start: date, end: date, client_id: str | None = None) -> list[Totals]:
+        """Lists the totals of one client, or of all, from `start` up to but not on `end`."""
         first, beyond = str(start), str(end)
-        return sum(
-            totals.charged_usd
+        return [
+            totals
             for (day, _, owner), totals in self.by_client.items()
             if first <= day < beyond and client_id in (None, owner)
-        )
+        ]
+
+    def spent(self, start: date, end: date, client_id: str | None = None) -> float:
+        return sum(totals.charged_usd for totals in self.between(start, end, client_id))
 
 
 class Ledger:

@@ -11,7 +11,7 @@ from typing import Literal, get_args
 from geminibridge.core import web
 from geminibridge.core.catalog import Catalog, ModelFacts
 from geminibridge.core.conversation import Effort, Feature
-from geminibridge.core.errors import InvalidRequest, ModelNotFound, UpstreamRateLimited
+from geminibridge.core.errors import InvalidRequest, ModelNotFound, SetupError, UpstreamRateLimited
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.trace import note_change, note_names
 
@@ -270,7 +270,10 @@ class Router:
     def resolve_chat(self, spelled: str, pinned: str | None) -> Route:
         """Resolves a name for a client whose chat may be pinned to one model."""
         if not pinned:
-            return self.resolve(spelled)
+            route = self.resolve(spelled)
+            if route.first.model not in spelled:
+                note_change(f"The model's name was mapped to {route.first.model}.")
+            return route
         route = asked = self.resolve(pinned)
         with suppress(ModelNotFound):
             asked = self.resolve(spelled)
@@ -280,6 +283,15 @@ class Router:
         return replace(
             route, searches=route.searches or asked.searches, effort=route.effort or asked.effort
         )
+
+    def check_pin(self, model: str) -> None:
+        """Refuses a model that could not answer all of a client's chat."""
+        try:
+            target = self.resolve(model).first
+        except ModelNotFound as error:
+            raise SetupError(error.message) from None
+        if not target.is_for_chat:
+            raise SetupError("The model must be a chat model. `geminibridge status` lists them.")
 
     def resolve_for_task(self, spelled: str, feature: Feature) -> Route:
         """Resolves a name for a picture, speech or a transcript, where the name may be left out."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from geminibridge.core.budget import span_of
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
-from geminibridge.core.ledger import OWNER, Account, Books, Totals
+from geminibridge.core.ledger import OWNER, OWNER_NAME, Account, Books, Totals
 from geminibridge.usage.schema import MIGRATIONS, TOTALS, NewerFormat, migrate, version_of
 
 COLUMNS = tuple(name.replace("charged_usd", "estimated_usd") for name in Totals._fields)
@@ -50,6 +50,8 @@ def daily_rows(books: Books, by: str = "model") -> list[Json]:
     merged: dict[tuple[str, ...], Totals] = {}
     for account, totals in getattr(books, f"by_{by}").items():
         group = account[: len(names)]
+        if by == "client" and account[2] == OWNER:  # its name is only what a header claimed
+            group = (account[0], OWNER_NAME)
         merged[group] = merged.get(group, Totals()).plus(totals)
     rows = []
     for group, totals in sorted(merged.items()):
@@ -66,18 +68,18 @@ def spending(books: Books, clients: Mapping[str, str], today: date) -> list[Json
 
     `clients` has the names by id. Revoked clients and the owner's token follow them.
     """
-    periods = {
-        "spent_today": span_of("daily", today),
-        "spent_this_month": span_of("monthly", today),
-    }
+    periods = {"today": span_of("daily", today), "this_month": span_of("monthly", today)}
     others = {owner: f"{name} (revoked)" for _, name, owner in books.by_client if owner != OWNER}
     others[OWNER] = "The owner's token"
-    rows = [
-        {"id": owner, "name": clients.get(owner) or others[owner]}
-        | {name: books.spent(*span, owner) for name, span in periods.items()}
-        for owner in dict.fromkeys([*clients, *others])
-    ]
-    return [row for row in rows if row["id"] in clients or row["spent_this_month"]]
+    rows = []
+    for owner in dict.fromkeys([*clients, *others]):
+        row: Json = {"id": owner, "name": clients.get(owner) or others[owner]}
+        for period, span in periods.items():
+            row[f"spent_{period}"] = books.spent(*span, owner)
+            row[f"unpriced_{period}"] = sum(each.unpriced for each in books.between(*span, owner))
+        if owner in clients or row["spent_this_month"] or row["unpriced_this_month"]:
+            rows.append(row)
+    return rows
 
 
 def latest_requests(path: Path, count: int) -> list[Json]:

@@ -9,6 +9,9 @@ tests:
       - { series: 'up{job="geminibridge", instance="good"}', values: 1x19 0 }
       - { series: 'geminibridge_ready{instance="bad"}', values: 0x20 }
       - { series: 'geminibridge_ready{instance="good"}', values: 1x18 0 0 }
+      - { series: 'geminibridge_not_ready{instance="bad", reason="upstream_failing"}', values: 1x17 stale }
+      - { series: 'geminibridge_not_ready{instance="bad", reason="budget_spent"}', values: _x18 1 1 1 }
+      - { series: 'geminibridge_not_ready{instance="good", reason="spending_unknown"}', values: _x19 1 1 }
       - { series: 'geminibridge_waiting_for_upstream{instance="bad"}', values: 1x20 }
       - { series: 'geminibridge_waiting_for_upstream{instance="good"}', values: 0x15 3x4 }
       - { series: 'geminibridge_requests_total{instance="bad", outcome="ok"}', values: 0+2x20 }
@@ -24,6 +27,13 @@ tests:
       - { series: 'geminibridge_budget_spent_usd{client="spent", period="daily"}', values: 10x20 }
       - { series: 'geminibridge_budget_usd{client="free", period="daily"}', values: 0x20 }
       - { series: 'geminibridge_budget_spent_usd{client="free", period="daily"}', values: 0x20 }
+    alert_rule_test:
+      - alertname: GeminiBridgeNotReady
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { instance: bad }
+            exp_annotations:
+              summary: "The bridge cannot serve: budget_spent. `geminibridge status` says more."
     promql_expr_test:
       - expr: count by (alertname, instance, client) (ALERTS{alertstate="firing"})
         eval_time: 20m

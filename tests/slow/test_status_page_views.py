@@ -49,7 +49,7 @@ def opens(bridge, secret):
     return bridge.anonymous("GET", "/v1/models", {"authorization": f"Bearer {secret}"}).is_success
 
 
-def test_saving_changes_only_what_was_edited(signed_in, bridge, tokens):
+def test_after_a_save_what_the_form_showed_holds(signed_in, bridge, tokens):
     tokens.add("zed", daily_usd=1, monthly_usd=9, whole_history=True)
     page = signed_in(bridge, "clients")
     outcome, daily = page.locator("#client-outcome"), page.get_by_label("USD a day")
@@ -70,7 +70,7 @@ def test_saving_changes_only_what_was_edited(signed_in, bridge, tokens):
     press(page, "Save")
     expect(outcome).to_have_class("outcome good")
     zed = tokens.named("zed")
-    assert (zed.daily_usd, zed.monthly_usd, zed.whole_history) == (None, 7, True)
+    assert (zed.daily_usd, zed.monthly_usd, zed.whole_history) == (None, 9, True)
 
     press(page, "Edit zed")
     tokens.revoke("zed")
@@ -91,10 +91,10 @@ def test_a_token_is_never_lost_and_never_dead(signed_in, bridge, tokens):
     page = signed_in(bridge, "clients")
     page.get_by_label("Name").fill("new")
     page.locator("#client-submit").dblclick()
-    expect(page.locator("#client-outcome")).to_have_text("Added new.")
+    expect(page.locator("#client-outcome")).to_have_text("Added new: no cap, any model.")
     press(page, "Edit new")
     press(page, "Save")
-    expect(page.locator("#client-outcome")).to_have_text("Saved new.")
+    expect(page.locator("#client-outcome")).to_have_text("Saved new: no cap, any model.")
     press(page, "Copy the token of new")
     expect(page.locator("#client-outcome")).to_contain_text("Copied")
     assert opens(bridge, clipboard(page))

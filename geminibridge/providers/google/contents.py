@@ -8,6 +8,7 @@ from typing import assert_never
 
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Json, Media, Message, Text, ToolCall, ToolResult
+from geminibridge.core.trace import note_change
 from geminibridge.providers.google.options import GooglePart
 from geminibridge.providers.shared.tool_calls import PLACEHOLDER_SIGNATURE, ToolNames
 from geminibridge.providers.shared.turn_memory import History, Note
@@ -82,10 +83,14 @@ class Contents:
         call_id = note.fields.get("id") if note else None
         if not call_id or call_id in self._call_ids:
             call_id = f"call-{index}-{len(self._call_ids)}"
+        if call_id != call.id:
+            note_change("The ids of earlier tool calls were rewritten.")
         self._call_ids.append(call_id)
         function = {"id": call_id, "name": self._names.outgoing(call.name), "args": call.arguments}
         placeholder = {"thoughtSignature": PLACEHOLDER_SIGNATURE} if is_first else {}
         signature = self._signature(note, index) or placeholder
+        if signature:
+            note_change("A thought signature was added to an earlier tool call.")
         return {"functionCall": function, **signature, **_own_fields(call)}
 
     def _signature(self, note: Note | None, index: int) -> Json:

@@ -2,18 +2,20 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
 from datetime import date
-from typing import Any, Literal
+from typing import Any
 
 from quart import Response, request
 
 from geminibridge import clients as tools
-from geminibridge.config.client_tokens import Client, secret_id
+from geminibridge.config.client_tokens import Client, read_settings, secret_id
 from geminibridge.config.setup import Setup
-from geminibridge.core.errors import InvalidRequest, SetupError
-from geminibridge.core.history import HistoryLimits
+from geminibridge.core.conversation import Json
+from geminibridge.core.errors import InvalidRequest, ModelNotFound, SetupError
 from geminibridge.core.ledger import Ledger
+from geminibridge.core.routing import Router
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, Endpoint
 from geminibridge.dialects.shared.replies import json_response
@@ -23,10 +25,11 @@ from geminibridge.usage.report import spending
 class _Change(wire.Wire):
     name: str
     id: str | None = None  # if given, another client that has since taken the name is left alone
-    remove: list[Literal["daily_usd", "monthly_usd"]] = []  # for `change`, since null is absent
-    daily_usd: float | None = None
-    monthly_usd: float | None = None
+    secret_id: str | None = None  # the one to replace or to end
+    daily_usd: float | str | None = None  # text is read as on the command line, so "none" lifts it
+    monthly_usd: float | str | None = None
     whole_history: bool | None = None
+    model: wire.Name | None = None
 
 
 class ClientAdmin:
@@ -47,22 +50,14 @@ class ClientAdmin:
         The page fills in the secret, so that it can show that masked.
         """
         setup, today = self._setup, date.today()  # noqa: DTZ011
-        blanks = tools.Blanks(
-            request.host_url.rstrip("/"),
-            "<TOKEN>",
-            context.engine.router.default_model,
-            vertex=setup.settings.is_on_vertex,
-            state=setup.state.home,
-        )
-        blanks = blanks.with_facts_of(context.engine.router.resolve(blanks.model).first)
-        templates = [
-            asdict(tool) | {"settings": tool.filled(blanks)} for tool in tools.load().values()
-        ]
         try:
             known, problem = self._tokens.all(), None
         except SetupError as error:
             known, problem = [], error.message
-        settings = {each.id: _settings_of(each, setup.settings.history_limits) for each in known}
+        templates = [
+            self._template(tool, known, context.engine.router) for tool in tools.load().values()
+        ]
+        settings = {each.id: self._settings_of(each) for each in known}
         rows = spending(self._ledger.books, {each.id: each.name for each in known}, today)
         listed = [
             row | settings.get(row["id"], {}) | {"is_live": row["id"] in settings} for row in rows
@@ -77,39 +72,64 @@ class ClientAdmin:
             }
         )
 
+    def _template(self, tool: tools.Integration, known: list[Client], router: Router) -> Json:
+        name, setup = tools.client_name(tool.name, known), self._setup
+        pinned = next((each.model for each in known if each.name == name), None)
+        blanks = tools.Blanks(
+            request.host_url.rstrip("/"),
+            "<TOKEN>",
+            pinned or router.default_model,
+            vertex=setup.settings.is_on_vertex,
+            state=setup.state.home,
+        )
+        with suppress(ModelNotFound):  # a pinned model may have gone
+            blanks = blanks.with_facts_of(router.resolve(blanks.model).first)
+        return asdict(tool) | {"settings": tool.filled(blanks)}
+
+    def _settings_of(self, client: Client) -> Json:
+        secrets = [
+            each.model_dump(include={"id", "made"})
+            | {"last_used": self._tokens.last_use(each), "is_launch": bool(each.lasts_for)}
+            for each in client.live_secrets()
+        ]
+        is_whole = self._setup.settings.history_limits.is_whole(client.whole_history)
+        return client.model_dump() | {"secrets": secrets, "whole_history": is_whole}
+
     async def _act(self, context: Context, action: str) -> Response:
-        """Acts on one client. `set` replaces all its settings, and `change` only those given."""
+        """Acts on one client. `set` also clears the caps and the history that it is not given."""
         change, tokens = await context.read(_Change.read), self._tokens
-        settings = change.model_dump(exclude={"name", "id", "remove"})
-        given = {name: settings[name] for name in change.model_fields_set & settings.keys()}
-        given |= dict.fromkeys(change.remove)
+        typed = change.model_dump(exclude={"name", "id", "secret_id"})
+        unset = dict.fromkeys(("daily_usd", "monthly_usd", "whole_history"))
         name = change.name
         actions: dict[str, Callable[[], Any]] = {
             "add": lambda: tokens.add(name, **settings),
             "connect": lambda: tokens.add(name, or_another_secret=True, **settings),
-            "set": lambda: tokens.change(name, **settings),
-            "change": lambda: tokens.change(name, **given),
+            "set": lambda: tokens.change(name, **unset | settings),
+            "change": lambda: tokens.change(name, **settings),
             "revoke": lambda: tokens.revoke(name),
+            "replace-secret": lambda: tokens.add(name, replacing=change.secret_id or ""),
+            "revoke-secret": lambda: tokens.revoke_secret(name, change.secret_id or ""),
         }
         if action not in actions:
             raise InvalidRequest(f"The action must be one of {', '.join(actions)}.")
         try:
+            settings = read_settings(context.engine.router.check_pin, **typed)
             if action in ("add", "connect"):
                 name = tools.client_name(name, tokens.all())
             else:
-                tokens.named(name)
+                stored = tokens.named(name).whole_history
+                is_default = change.whole_history == self._setup.settings.history_limits.is_whole(
+                    None
+                )
+                if stored is None and is_default:  # so that it goes on following the default
+                    del settings["whole_history"]
             if change.id and change.id not in (each.id for each in tokens.all()):
                 raise InvalidRequest("There is no such client any more. It has been revoked.")
             outcome = await asyncio.to_thread(actions[action])
+            client = None if action == "revoke" else self._settings_of(tokens.named(name))
         except SetupError as error:
             raise InvalidRequest(error.message) from None
         secret = outcome if isinstance(outcome, str) else None
-        return json_response({"secret": secret, "secret_id": secret and secret_id(secret)})
-
-
-def _settings_of(client: Client, limits: HistoryLimits) -> dict[str, Any]:
-    secret_ids = [each.id for each in client.live_secrets()]
-    return client.model_dump(exclude={"secrets"}) | {
-        "secret_ids": secret_ids,
-        "whole_history": limits.is_whole(client.whole_history),
-    }
+        return json_response(
+            {"secret": secret, "secret_id": secret and secret_id(secret), "client": client}
+        )

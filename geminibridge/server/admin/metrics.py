@@ -17,6 +17,7 @@ from prometheus_client.registry import Collector
 from geminibridge.config.client_tokens import ClientTokens
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import RateLimited, SetupError
+from geminibridge.core.ledger import OWNER_NAME
 from geminibridge.core.records import Attempt, Caller, Record
 from geminibridge.server.guards.auth import caller_for
 from geminibridge.server.summary import RequestSummary
@@ -25,7 +26,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SECONDS = (0.01, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
 _TOKEN_KINDS = ("input", "output", "cached", "reasoning")
 # No client's name can have brackets.
-_OWNER, _ALL_CLIENTS = "(owner)", "(all)"
+_ALL_CLIENTS = "(all)"
 _OTHER_MODEL = "other"
 
 
@@ -92,7 +93,9 @@ class Metrics(Collector):
         for kind in _TOKEN_KINDS:
             self._tokens.labels(model, kind).inc(getattr(attempt.usage, kind, 0))
         # Without a token of its own, a caller's name is whatever it says, so that is no label.
-        self._cost.labels(caller.client if caller.client_id else _OWNER, model).inc(attempt.charge)
+        self._cost.labels(caller.client if caller.client_id else OWNER_NAME, model).inc(
+            attempt.charge
+        )
 
     def note(self, record: Record) -> None:
         self._ended.append(record)  # counted later, since its caller is still waiting
@@ -110,7 +113,7 @@ class Metrics(Collector):
 
         Prometheus's `increase()` does not count the value that a series first appears with.
         """
-        payers = [_OWNER, *(each.client for each in self._callers())]
+        payers = [OWNER_NAME, *(each.client for each in self._callers())]
         for model in (*self._engine.router.known_models, _OTHER_MODEL):
             for payer in payers:
                 self._cost.labels(payer, model)

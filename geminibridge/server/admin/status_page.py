@@ -88,6 +88,7 @@ class StatusPage:
                 **readiness(context.engine),
                 "version": __version__,
                 "demo": self._demo,
+                "utc_offset_seconds": time.localtime().tm_gmtoff,
                 "settings_files": self._setup.files_read,
                 "uptime_seconds": round(time.monotonic() - self._started),
                 "queue": context.engine.queue.figures(),

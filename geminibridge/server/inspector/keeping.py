@@ -135,13 +135,15 @@ class Inspector:
     async def _list(self, _: Context) -> Response:
         await self._finish_reports()
         outlines = [outline for outline, _ in reversed(self._kept.values())]
-        return json_response(self.state() | {"requests": outlines})
+        return json_response(self.state() | {"requests": outlines, "running": list(self._running)})
 
     async def _show(self, _: Context, request_id: str) -> Response:
         await self._finish_reports()
         wanted = next(reversed(self._kept), "") if request_id == "last" else request_id
         if wanted in self._kept:
             return Response(self._kept[wanted][1], content_type="application/json")
+        if wanted in self._running:
+            raise NotFound("That request is still running. Ask again once it has ended.")
         if self._until is None:
             raise NotFound("The inspector is off. Run `geminibridge inspect --on`, and ask again.")
         raise NotFound("The inspector has no such request. It keeps each one once it has ended.")

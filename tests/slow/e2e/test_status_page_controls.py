@@ -1,15 +1,18 @@
 """The status page's buttons, and what it shows when things go wrong, in a real Chromium."""
 
+import json
 import signal
 
 import pytest
 from playwright.sync_api import expect
 
+from geminibridge.config.client_tokens import ClientTokens, secret_id
+from geminibridge.config.files import locked
 from geminibridge.standin.google import chunk, grounded, inline
 from geminibridge.standin.placeholders import demo_picture
-from tests.support.bridge import CHAT, FLASH, answer_of, chat_body, eventually
+from tests.support.bridge import CHAT, FLASH, SPARE_MODEL, answer_of, chat_body, eventually
 from tests.support.browser import CHROMIUM
-from tests.support.upstream import BAD_KEY, Hold, pause, says
+from tests.support.upstream import BAD_KEY, Hold, over_quota, pause, says
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="install Chromium, or set CHROMIUM")
 expect.set_options(timeout=20_000)
@@ -88,7 +91,7 @@ def test_jetbrains_is_connected_field_by_field_and_its_client_managed(signed_in,
 
     page.get_by_role("button", name="Edit jetbrains").click()
     page.keyboard.type("0\n")
-    expect(page.locator("#client-outcome")).to_have_text("Saved jetbrains.")
+    expect(page.locator("#client-outcome")).to_have_text("Saved jetbrains: $0.00 a day, any model.")
     assert bridge.anonymous("POST", address + CHAT, json=chat_body()).status_code == 429
     page.on("dialog", lambda dialog: dialog.accept())
     page.get_by_role("button", name="Revoke jetbrains").click()
@@ -105,3 +108,127 @@ def test_the_prompt_box_shows_sources_and_pictures_safely(signed_in, direct_brid
     expect(page.get_by_role("link", name=title)).to_have_attribute("href", "https://example.com/")
     expect(page.locator("#answer img")).to_have_js_property("naturalWidth", 400)
     expect(page.locator("#answer")).to_contain_text("does not show")
+
+
+def press(page, name):
+    page.get_by_role("button", name=name, exact=True).click()
+
+
+def tokens_of(bridge):
+    return ClientTokens(bridge.state / "clients.json")
+
+
+def test_a_cap_and_a_model_hold_as_the_form_showed_them(signed_in, direct_bridge):
+    tokens = tokens_of(bridge := direct_bridge())
+    tokens.add("aider", daily_usd=7)
+    page = signed_in(bridge, "clients")
+    expect(page.locator(":focus")).to_have_text("Clients")
+    outcome, model = page.locator("#client-outcome"), page.locator("[name=model]")
+    press(page, "Edit aider")
+    tokens.change("aider", daily_usd=None)
+    model.fill(SPARE_MODEL)
+    press(page, "Save")
+    expect(outcome).to_have_text(f"Saved aider: $7.00 a day, {SPARE_MODEL}.")
+    saved = tokens.named("aider")
+    assert (saved.daily_usd, saved.model, saved.whole_history) == (7, SPARE_MODEL, None)
+    page.locator("#tool").select_option(label="Aider")
+    expect(page.locator("#snippet")).to_contain_text(SPARE_MODEL)
+
+    press(page, "Edit aider")
+    page.get_by_label("USD a day").fill("0,50")
+    press(page, "Save")
+    expect(outcome).to_contain_text("no comma")
+    page.get_by_label("USD a day").fill("$0.50")
+    model.fill("nonsense")
+    press(page, "Save")
+    expect(outcome).to_contain_text("no model")
+    assert tokens.named("aider") == saved
+    model.clear()
+    press(page, "Save")
+    expect(outcome).to_have_text("Saved aider: $0.50 a day, any model.")
+
+
+def test_a_replaced_token_keeps_the_cap_and_a_dead_one_is_not_offered(signed_in, direct_bridge):
+    tokens = tokens_of(bridge := direct_bridge())
+    leaked = tokens.add("zed", daily_usd=0, model=FLASH)
+    tokens.add("scraper", is_monitor=True)
+    bridge.command("connect", "aider")
+    page = signed_in(bridge, "clients")
+    expect(page.locator("#secrets tr", has_text="aider")).to_contain_text("never")
+    expect(page.get_by_role("button", name="Edit scraper")).to_have_count(0)
+    page.on("dialog", lambda dialog: dialog.accept())
+    press(page, f"Replace the token {secret_id(leaked)}")
+    expect(page.locator("#client-outcome")).to_contain_text(f"$0.00 a day, {FLASH}")
+    new = page.locator("#new-tokens code").inner_text()
+    for secret, status in ((leaked, 401), (new, 429)):
+        signed = {"authorization": f"Bearer {secret}"}
+        assert bridge.anonymous("POST", CHAT, signed, json=chat_body()).status_code == status
+    press(page, f"End the token {secret_id(new)}")
+    expect(page.locator("#new-tokens")).to_be_empty()
+    assert tokens.named("zed").daily_usd == 0
+    press(page, "Revoke zed")
+    expect(page.locator("#clients")).not_to_contain_text("zed")
+    expect(page.locator("#clients-title")).to_be_focused()
+
+
+def test_a_slow_add_still_shows_its_token(signed_in, direct_bridge):
+    page = signed_in(bridge := direct_bridge(), "clients")
+    page.get_by_label("Name").fill("late")
+    with locked(bridge.state / "clients.json"):
+        press(page, "Add")
+        page.wait_for_timeout(4300)  # longer than a reading may take
+    expect(page.locator("#new-tokens")).to_contain_text("gb-")
+
+
+def test_the_page_and_the_commands_agree_on_who_spent_what(signed_in, direct_bridge):
+    tokens_of(bridge := direct_bridge()).add("zed")
+    body = chat_body(model="gemini-9.9-unheard")
+    assert answer_of(bridge.http.post(CHAT, json=body, headers={"user-agent": "zed"}))
+    rows = signed_in(bridge, "clients").locator("#clients tr")
+    expect(rows.filter(has_text="owner")).to_contain_text("+ unpriced")
+    expect(rows.filter(has_text="Total")).to_contain_text("+ unpriced")
+    expect(rows.filter(has_text="zed")).not_to_contain_text("unpriced")
+    bridge.stop()
+    assert bridge.command("client", "list").stdout.count("+ unpriced") == 4
+    usage = json.loads(bridge.command("usage", "--by", "client", "--json").stdout)
+    assert [row["client"] for row in usage] == ["(owner)"]
+
+
+def test_a_wait_a_fallback_and_a_block_are_named(signed_in, direct_bridge, upstream):
+    page = signed_in(direct_bridge(FALLBACK_MODELS=SPARE_MODEL))
+    hold, spent = Hold(), over_quota(quota="GenerateRequestsPerDayPerProjectPerModel")
+    upstream.reply(spent, says(hold, "Hi"), says("No", finish="SAFETY"))
+    page.locator("#prompt").fill("Hi")
+    press(page, "Send")
+    assert "Waiting" in page.evaluate("getComputedStyle(answer, '::before').content")
+    hold.release()
+    expect(page.locator("#fallback")).to_contain_text(f"fallback {SPARE_MODEL} answered")
+    press(page, "Send")
+    page.get_by_role("link", name="Requests").click()
+    expect(page.locator("#recent button")).to_have_text(["blocked", "ok"])
+    expect(page.locator("#recent tbody").first).to_contain_text("content filter")
+    expect(page.locator("#recent tbody").last).to_contain_text("so the fallback")
+
+
+def test_a_running_request_has_no_cost_yet_and_its_report_follows(
+    signed_in, direct_bridge, upstream
+):
+    page = signed_in(bridge := direct_bridge(), "inspector")
+    press(page, "Turn on")
+    expect(page.locator("#inspector-hint")).to_have_text("Waiting for a request.")
+    upstream.reply(says("Half", hold := Hold()))
+    call = {"id": "mine", "type": "function", "function": {"name": "look", "arguments": "{}"}}
+    messages = [
+        {"role": "user", "content": "Hi"},
+        {"role": "assistant", "tool_calls": [call]},
+        {"role": "tool", "tool_call_id": "mine", "content": "Seen"},
+    ]
+    with bridge.begin(chat_body(model="gpt-4o", messages=messages)):
+        page.get_by_role("link", name="Requests").click()
+        expect(page.locator("#recent button")).to_have_text("running")
+        expect(page.locator("#recent [data-heading=Cost]")).to_be_empty()
+        page.get_by_role("link", name="Inspect", exact=True).click()
+        expect(page.locator("#inspector-hint")).to_contain_text("still running")
+        hold.release()
+        for change in ("name was mapped", "were rewritten", "signature was added"):
+            expect(page.locator("#report")).to_contain_text(change)

@@ -1,18 +1,18 @@
 import { copyText } from "./clipboard.js";
 import { offerTools } from "./connect.js";
-import { button, byId, dollars, html, number, prose, report, table } from "./draw.js";
+import { button, byId, dollars, html, moment, number, offerOptions, prose, report, table, terms } from "./draw.js";
 import { read, send } from "./session.js";
 
-const CAPS = ["daily_usd", "monthly_usd"];
+const TYPED = ["daily_usd", "monthly_usd", "model"]; // sent as text, for the bridge to read
 const form = byId("client-form");
 let editing; // the client as it was when Edit was pressed
 let isWholeByDefault;
 let isSending = false;
 
-function spending(spent, cap = null) {
-  if (cap === null) return dollars(spent);
-  const text = `${dollars(spent)} of ${dollars(cap)}`;
-  return spent >= cap ? html("b", { class: "bad" }, `${text}, spent`) : text;
+function spending(client, period, cap = null) {
+  const spent = client[`spent_${period}`];
+  const text = `${dollars(spent)}${client[`unpriced_${period}`] ? " + unpriced" : ""}${cap === null ? "" : ` of ${dollars(cap)}`}`;
+  return cap !== null && spent >= cap ? html("b", { class: "bad" }, `${text}, spent`) : text;
 }
 
 function access({ is_live, is_monitor, model }) {
@@ -22,22 +22,42 @@ function access({ is_live, is_monitor, model }) {
 
 function actions(client) {
   const action = (label, act) => button(label, () => act(client), { "aria-label": `${label} ${client.name}` });
-  return client.is_live ? html("span", {}, action("Edit", edit), " ", action("Revoke", revoke)) : "";
+  return client.is_live ? html("span", {}, client.is_monitor ? "" : action("Edit", edit), " ", action("Revoke", revoke)) : "";
 }
 
 const COLUMNS = [
   ["Client", (client) => html("b", {}, client.name)],
   ["Model", access],
   ["History", (client) => (client.is_live && !client.is_monitor ? (client.whole_history ? "whole" : "window") : "")],
-  ["Today", (client) => spending(client.spent_today, client.daily_usd), number],
-  ["This month", (client) => spending(client.spent_this_month, client.monthly_usd), number],
+  ["Today", (client) => spending(client, "today", client.daily_usd), number],
+  ["This month", (client) => spending(client, "this_month", client.monthly_usd), number],
   ["", actions, number],
 ];
 
-export async function refreshClients() {
+// A launch's secret ends with it, and a new one could not reach the running tool.
+function secretActions(secret) {
+  const action = (label, act) => button(label, () => act(secret), { "aria-label": `${label} the token ${secret.id}` });
+  return html("span", {}, secret.is_launch ? "" : action("Replace", replace), " ", action("End", end));
+}
+
+const SECRETS = [
+  ["Client", ({ client }) => html("b", {}, client.name)],
+  ["Id", ({ id, is_launch }) => (is_launch ? `${id} (a launch)` : id)],
+  ["Made", ({ made }) => (made ? moment(made) : "unknown")],
+  ["Last used", ({ made, last_used }) => (last_used ? moment(last_used) : made ? "never" : "unknown")],
+  ["", secretActions, number],
+];
+
+export async function refreshClients(status) {
+  const offered = [...byId("new-tokens").children]; // one that comes during the reading is not in it
   const { tools, clients, problem, history_window: kept, is_whole_by_default } = await read("clients");
-  const sum = (name) => clients.reduce((total, client) => total + client[name], 0);
-  const total = { name: "Total", spent_today: sum("spent_today"), spent_this_month: sum("spent_this_month") };
+  const secrets = clients.flatMap((client) => client.secrets?.map((secret) => ({ ...secret, client })) ?? []);
+  for (const box of offered) if (!problem && !secrets.some(({ id }) => id === box.dataset.secret)) box.remove();
+  table("secrets", SECRETS, secrets, "None.");
+  if (status) offerOptions("client-models", status.models.map((name) => [name, name]));
+  const figures = ["spent_today", "spent_this_month", "unpriced_today", "unpriced_this_month"];
+  const sum = (name) => [name, clients.reduce((total, client) => total + client[name], 0)];
+  const total = { name: "Total", ...Object.fromEntries(figures.map(sum)) };
   if (isWholeByDefault === undefined) form.elements.whole_history.checked = is_whole_by_default;
   isWholeByDefault = is_whole_by_default;
   offerTools(tools);
@@ -54,7 +74,7 @@ export async function refreshClients() {
 // The form edits `client`, or adds one if there is none.
 function showForm(client) {
   editing = client;
-  for (const field of ["name", ...CAPS]) form.elements[field].value = client?.[field] ?? "";
+  for (const field of ["name", ...TYPED]) form.elements[field].value = client?.[field] ?? "";
   form.elements.whole_history.checked = client?.whole_history ?? isWholeByDefault;
   byId("client-form-title").textContent = client ? `Edit ${client.name}` : "Add a client";
   byId("client-submit").textContent = client ? "Save" : "Add";
@@ -84,50 +104,62 @@ async function act(work) {
 }
 
 function revoke({ id, name }) {
-  if (!confirm(`Revoke ${name}? Whatever uses its token stops working at once.`)) return;
+  const lost = "Its caps and its model go too. To keep them, replace its token instead.";
+  if (!confirm(`Revoke ${name}? Whatever uses its token stops working at once. ${lost}`)) return;
   act(async () => {
     await send("clients/revoke", { id, name });
     if (editing?.id === id) showForm();
-    byId(`token-of-${name}`)?.remove();
+    prose("copied", "");
     byId("clients-title").focus(); // the button is about to go
     return `Revoked ${name}.`;
   });
 }
 
-// It stays until it is dismissed, since the bridge cannot show it again.
-function showToken(name, secret) {
+function actOnSecret(verb, action, done, { id: secret_id, client: { id, name } }) {
+  if (!confirm(`${verb} this token of ${name}? Whatever uses it stops working at once.`)) return;
+  act(async () => {
+    const outcome = await send(`clients/${action}`, { id, name, secret_id });
+    if (outcome.secret) showToken(outcome);
+    prose("copied", "");
+    byId("client-form-title").focus(); // the button is about to go, and a new token comes here
+    return `${done} the token ${secret_id}. ${name} keeps its settings: ${terms(outcome.client)}.`;
+  });
+}
+
+const replace = (secret) => actOnSecret("Replace", "replace-secret", "Replaced", secret);
+const end = (secret) => actOnSecret("End", "revoke-secret", "Ended", secret);
+
+// It stays until it is dismissed or revoked, since the bridge cannot show it again.
+function showToken({ client: { name }, secret, secret_id }) {
   const copy = button("Copy", () => copyText("client-outcome", `the token of ${name}`, secret), { "aria-label": `Copy the token of ${name}` });
   const dismiss = button("Dismiss", () => {
     box.remove();
     byId("client-submit").focus();
   });
   const words = `The token of ${name}. It is gone once you dismiss it or reload the page.`;
-  const box = html("div", { id: `token-of-${name}`, class: "notice" }, words, html("code", { class: "secret" }, secret), copy, " ", dismiss);
+  const box = html("div", { "data-secret": secret_id, class: "notice" }, words, html("code", { class: "secret" }, secret), copy, " ", dismiss);
   byId("new-tokens").append(box);
 }
 
 async function add(fields) {
-  const name = form.elements.name.value.trim();
   if (fields.whole_history === isWholeByDefault) delete fields.whole_history; // so that it follows the default
-  showToken(name, (await send("clients/add", { name, ...fields })).secret);
+  const made = await send("clients/add", { name: form.elements.name.value.trim(), ...fields });
+  showToken(made);
   showForm();
-  return `Added ${name}.`;
+  return `Added ${made.client.name}: ${terms(made.client)}.`;
 }
 
-// Only what the owner changed is sent, so a change that was made elsewhere stays.
+// Every field is sent, so what the form showed is what holds, whatever was changed elsewhere.
 async function save(fields) {
-  const { id, name } = editing;
-  const changed = Object.entries(fields).filter(([field, value]) => value !== editing[field]);
-  const remove = changed.filter(([, value]) => value === null).map(([field]) => field);
-  await send("clients/change", { id, name, remove, ...Object.fromEntries(changed) });
+  const { client } = await send("clients/change", { id: editing.id, name: editing.name, ...fields });
   showForm();
-  return `Saved ${name}.`;
+  return `Saved ${client.name}: ${terms(client)}.`;
 }
 
 form.addEventListener("submit", (event) => {
   event.preventDefault();
-  const caps = CAPS.map((field) => [field, form.elements[field].value === "" ? null : form.elements[field].valueAsNumber]);
-  const fields = { ...Object.fromEntries(caps), whole_history: form.elements.whole_history.checked };
+  const typed = TYPED.map((field) => [field, form.elements[field].value.trim() || "none"]);
+  const fields = { ...Object.fromEntries(typed), whole_history: form.elements.whole_history.checked };
   act(() => (editing ? save(fields) : add(fields)));
 });
 byId("client-cancel").addEventListener("click", () => {

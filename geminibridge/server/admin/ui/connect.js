@@ -1,5 +1,5 @@
 import { copyText } from "./clipboard.js";
-import { button, byId, html, prose, report } from "./draw.js";
+import { button, byId, html, prose, report, terms } from "./draw.js";
 import { read, send } from "./session.js";
 
 const MASK = "••••••••";
@@ -17,20 +17,21 @@ function filled(text, secret) {
 // A tool's fields share one secret, for as long as the bridge still knows it.
 async function secretFor({ name }) {
   const { clients } = await read("clients");
-  const isLive = clients.some((client) => client.secret_ids?.includes(secrets.get(name)?.secret_id));
-  if (!isLive) secrets.set(name, await send("clients/connect", { name }));
-  return secrets.get(name).secret;
+  const made = secrets.get(name);
+  const client = clients.find((each) => each.secrets?.some(({ id }) => id === made?.secret_id));
+  secrets.set(name, client ? { ...made, client } : await send("clients/connect", { name }));
+  return secrets.get(name);
 }
 
 async function copy(label, template) {
   if (isCopying) return;
   isCopying = true;
   const tool = chosen();
-  const isSecret = template.includes("<TOKEN>");
   prose("copied", "");
   try {
-    const text = filled(template, isSecret ? await secretFor(tool) : "");
-    await copyText("copied", isSecret ? `${label}, with a token for the client ${tool.name}` : label, text);
+    const { secret, client } = template.includes("<TOKEN>") ? await secretFor(tool) : {};
+    const whose = client ? `, with a token for the client ${client.name}: ${terms(client)}` : "";
+    await copyText("copied", label + whose, filled(template, secret));
   } catch (error) {
     report("copied", "bad", `Not copied. ${error.message}`);
   }

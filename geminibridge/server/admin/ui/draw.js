@@ -6,11 +6,14 @@ export const dollars = (usd) => `$${Math.max(usd, 0).toLocaleString("en", { mini
 export const duration = (ms) => (ms < 1000 ? `${Math.round(ms)} ms` : `${(ms / 1000).toFixed(1)} s`);
 export const number = () => "number"; // the class of a column of figures
 
+// Times are in the bridge's zone, like those in its messages and the days of its caps.
+export const zone = { offsetSeconds: 0 };
+
 // A time of today needs no date.
 export function moment(seconds) {
-  const then = new Date(seconds * 1000);
-  const day = then.toLocaleDateString("en-GB", { dateStyle: "medium" });
-  return `${then.toDateString() === new Date().toDateString() ? "" : `${day}, `}${then.toLocaleTimeString("en-GB")}`;
+  const shown = (at, style) => new Date((at + zone.offsetSeconds) * 1000).toLocaleString("en-GB", { timeZone: "UTC", [style]: "medium" });
+  const day = shown(seconds, "dateStyle");
+  return `${day === shown(Date.now() / 1000, "dateStyle") ? "" : `${day}, `}${shown(seconds, "timeStyle")}`;
 }
 
 function fill(node, attributes, children) {
@@ -61,13 +64,20 @@ export const offerOptions = (id, options) =>
 
 export const link = (href, text = href) => html("a", { href, target: "_blank", rel: "noopener noreferrer" }, text);
 
-// For the bridge's own messages: `commands` become code, and https addresses become links.
+// A message's `commands` become code.
+export const withCode = (text) => text.split(/`([^`]+)`/).map((piece, at) => (at % 2 ? html("code", {}, piece) : piece));
+
+// For the bridge's own messages, whose https addresses also become links.
 export function prose(id, text) {
-  const pieces = text.split(/(`[^`]+`|https:\/\/[^\s`]*[\w/])/).map((piece, at) => {
-    if (at % 2 === 0) return piece;
-    return piece.startsWith("`") ? html("code", {}, piece.slice(1, -1)) : link(piece);
-  });
+  const withLinks = (words) => words.split(/(https:\/\/\S*[\w/])/).map((piece, at) => (at % 2 ? link(piece) : piece));
+  const pieces = withCode(text).flatMap((piece) => (piece instanceof Node ? piece : withLinks(piece)));
   update(byId(id), text ? [html("span", {}, ...pieces)] : []); // unchanged, a screen reader stays quiet
+}
+
+// A client's caps and model in words, so that the owner sees how they were read.
+export function terms({ daily_usd: daily, monthly_usd: monthly, model }) {
+  const caps = [daily !== null && `${dollars(daily)} a day`, monthly !== null && `${dollars(monthly)} a month`];
+  return `${caps.filter(Boolean).join(" and ") || "no cap"}, ${model ?? "any model"}`;
 }
 
 // Says how an action went. `tone` is "good" or "bad".
@@ -81,7 +91,11 @@ export const headings = (columns) =>
   html("thead", {}, html("tr", {}, ...columns.map(([heading, , style]) => html("th", { class: style?.({}) ?? "" }, heading))));
 
 export function tableRow(columns, row) {
-  const cell = ([heading, text, style]) => html("td", { class: style?.(row) ?? "", "data-heading": heading }, text(row) ?? "–");
+  function cell([heading, text, style]) {
+    const made = html("td", { class: style?.(row) ?? "", "data-heading": heading }, text(row) ?? "–");
+    made.classList.toggle("long", /\S{28}/.test(made.textContent)); // no other word may break
+    return made;
+  }
   return html("tr", { "data-key": row.id ?? "" }, ...columns.map(cell));
 }
 

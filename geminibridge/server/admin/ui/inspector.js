@@ -1,6 +1,6 @@
 // The inspector's switch, its list, and one request as a readable conversation.
 
-import { byId, count, html, moment, update } from "./draw.js";
+import { byId, count, html, moment, offerOptions, prose, update, withCode } from "./draw.js";
 import { read, send } from "./session.js";
 
 const SHARES = { system: "System text", tools: "Tools", history: "History", attachments: "Attachments" };
@@ -55,8 +55,8 @@ function drawn(report) {
   const tools = () => html("div", {}, ...report.tools.map((tool) => raw(tool.name, tool)));
   return [
     html("h2", {}, `${report.client}: ${report.route}`),
-    html("p", { class: "bad" }, report.message ?? ""),
-    turn("What the bridge changed", html("ul", {}, ...changes.map((change) => html("li", {}, change)))),
+    html("p", { class: "bad" }, ...withCode(report.message ?? "")),
+    turn("What the bridge changed", html("ul", {}, ...changes.map((change) => html("li", {}, ...withCode(change))))),
     report.input_tokens && inputTokens(report.input_tokens),
     report.tools.length > 0 && turn("Tools", folded(`${report.tools.length} declared`, tools)),
     ...report.messages.map(({ role, parts }) => turn(role[0].toUpperCase() + role.slice(1), ...parts.map(part))),
@@ -71,16 +71,34 @@ function listItem({ request_id, time, client, model, status }, chosenId) {
   return html("li", {}, html("a", { href: `#inspector/${request_id}`, ...current }, label));
 }
 
-export async function refreshInspector(_, wantedId) {
-  const { on, requests } = await read("inspector");
+// The clients, and the programs that have called with the owner's token.
+async function offerClients(recent) {
+  const { clients } = await read("clients");
+  const known = clients.filter((client) => client.is_live && !client.is_monitor).map((client) => client.name);
+  const names = new Set([...known, ...recent.map((request) => request.client)].filter(Boolean).sort());
+  offerOptions("inspector-client", [["", "All"], ...[...names].map((name) => [name, name])]);
+}
+
+function whyNone({ on, requests, running }, wantedId) {
+  if (running.includes(wantedId)) return "That request is still running. It appears here once it has ended.";
+  if (wantedId) return "The inspector does not have that request.";
+  return on && !requests.length ? "Waiting for a request." : "";
+}
+
+const clearError = () => prose("inspector-error", "");
+
+export async function refreshInspector(status, wantedId) {
+  const state = await read("inspector");
+  const { on, requests } = state;
+  if (status && !on) await offerClients(status.recent);
+  if (on !== isOn) clearError();
   isOn = on;
   byId("inspector-switch").textContent = on ? "Turn off and forget" : "Turn on";
   byId("inspector-options").hidden = on;
   update(byId("inspected"), requests.map((request) => listItem(request, wantedId)));
 
   const id = requests.find((request) => request.request_id === wantedId)?.request_id;
-  const whyNone = wantedId ? "The inspector does not have that request." : on && !requests.length ? "Waiting for a request." : "";
-  byId("inspector-hint").textContent = id ? "" : whyNone;
+  byId("inspector-hint").textContent = id ? "" : whyNone(state, wantedId);
   if (id !== shownId) byId("report").replaceChildren(...(id ? drawn(await read(`inspector/${id}`)) : []));
   byId("report").hidden = !id;
   shownId = id;
@@ -89,11 +107,13 @@ export async function refreshInspector(_, wantedId) {
 byId("inspector-form").addEventListener("submit", async (event) => {
   event.preventDefault();
   const { client, minutes } = event.target.elements;
+  clearError();
   try {
-    await send("inspector", { on: !isOn, client: client.value.trim() || null, minutes: Number(minutes.value) });
-    byId("inspector-error").textContent = "";
+    await send("inspector", { on: !isOn, client: client.value || null, minutes: Number(minutes.value) });
     await refreshInspector();
   } catch (error) {
-    byId("inspector-error").textContent = error.message;
+    prose("inspector-error", error.message);
   }
 });
+byId("inspector-form").addEventListener("input", clearError);
+addEventListener("hashchange", clearError);

@@ -1,6 +1,6 @@
 import { refreshClients } from "./clients.js";
 import { isSpent, showNoAnswer, showOverview } from "./dashboard.js";
-import { byId, prose } from "./draw.js";
+import { byId, prose, zone } from "./draw.js";
 import { refreshInspector } from "./inspector.js";
 import { offerModels } from "./prompt.js";
 import { showRequests } from "./requests.js";
@@ -28,7 +28,8 @@ function showHealth({ ready, message, budgets, warnings, version, demo }) {
   const label = ready ? (spent.length ? "Cap spent" : "Ready") : "Not ready";
   showReadiness(label, [message, ...spent].filter(Boolean).join("\n"));
   prose("warnings", warnings.join("\n"));
-  prose("about", `Version ${version}${demo ? " · demo: answers are not from Gemini" : ""}`);
+  const hours = zone.offsetSeconds / 3600;
+  prose("about", `Version ${version} · times are the bridge's, UTC${hours < 0 ? "" : "+"}${hours}${demo ? " · demo: answers are not from Gemini" : ""}`);
 }
 
 function showInspectorNotice({ on, client, seconds_left } = {}) {
@@ -37,9 +38,11 @@ function showInspectorNotice({ on, client, seconds_left } = {}) {
 }
 
 function showView(isSignedIn) {
+  const hadFocus = byId("sign-in").contains(document.activeElement);
   byId("dashboard").hidden = byId("views").hidden = byId("sign-out").hidden = !isSignedIn;
   byId("notices").hidden = !isSignedIn;
   byId("sign-in").hidden = isSignedIn;
+  if (isSignedIn && hadFocus) byId("views").querySelector("[aria-current]").focus();
 }
 
 function signOut(why) {
@@ -53,6 +56,7 @@ async function poll() {
   if (!token.get()) return signOut();
   try {
     const status = await read("status");
+    zone.offsetSeconds = status.utc_offset_seconds;
     await refreshCurrentView(status);
     showHealth(status);
     showInspectorNotice(status.inspector);

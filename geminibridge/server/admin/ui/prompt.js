@@ -1,4 +1,4 @@
-import { byId, html, link, offerOptions } from "./draw.js";
+import { byId, html, link, offerOptions, prose, withCode } from "./draw.js";
 import { call, noAnswer } from "./session.js";
 
 // What the bridge appends to an answer of a `:search` model, for clients that show no annotations.
@@ -27,6 +27,7 @@ async function* eventsIn(response) {
 function showRunning(isRunning) {
   byId("send").ariaDisabled = isRunning;
   byId("stop").ariaDisabled = !isRunning;
+  byId("answer").classList.toggle("waiting", isRunning);
 }
 
 // The answer scrolls in its own box, so Stop stays in view. It follows unless the reader went back.
@@ -60,7 +61,10 @@ function showSources(answer, { annotations, search_suggestions: suggestions }) {
 async function ask(answer, signal) {
   const messages = [{ role: "user", content: byId("prompt").value }];
   const body = JSON.stringify({ model: byId("model").value, messages, stream: true });
-  for await (const event of eventsIn(await call("/v1/chat/completions", { method: "POST", body, signal }))) {
+  const response = await call("/v1/chat/completions", { method: "POST", body, signal });
+  const why = response.headers.get("x-geminibridge-fallback");
+  if (why) prose("fallback", `${why}, so the fallback ${response.headers.get("x-geminibridge-model")} answered.`);
+  for await (const event of eventsIn(response)) {
     if (event.error) throw new Error(event.error.message);
     const { delta, finish_reason: reason } = event.choices[0];
     write(answer, delta.content, ...(delta.images ?? []).map(picture));
@@ -75,6 +79,7 @@ byId("try").addEventListener("submit", async (event) => {
   const answer = byId("answer");
   running = new AbortController();
   answer.replaceChildren();
+  prose("fallback", "");
   showRunning(true);
   answer.hidden = false;
   answer.scrollIntoView({ block: "nearest" });
@@ -82,7 +87,7 @@ byId("try").addEventListener("submit", async (event) => {
     await ask(answer, running.signal);
   } catch (error) {
     const [tone, words] = running.signal.aborted ? ["quiet", "Stopped"] : ["bad", error.message];
-    write(answer, answer.textContent && "\n", html("span", { class: tone }, `[${words}]`));
+    write(answer, answer.textContent && "\n", html("span", { class: tone }, ...withCode(`[${words}]`)));
   }
   running = undefined;
   showRunning(false);

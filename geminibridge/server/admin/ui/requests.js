@@ -1,11 +1,12 @@
-import { button, byId, count, duration, headings, html, moment, number, offerOptions, tableRow, update } from "./draw.js";
+import { button, byId, count, duration, headings, html, moment, number, offerOptions, tableRow, update, withCode } from "./draw.js";
 
-const TONES = { ok: "good", running: "", waiting: "warning", cancelled: "quiet" };
+const TONES = { ok: "good", running: "", waiting: "warning", blocked: "warning", cancelled: "quiet" };
 const opened = new Set();
 let recent = [];
 
 const known = (value, format) => (value === null || value === undefined ? "unknown" : format(value));
-const figure = (request, value, format) => (request.model ? known(value, format) : "");
+const hasEnded = ({ status }) => status !== "running" && status !== "waiting";
+const figure = (request, value, format) => (request.model && hasEnded(request) ? known(value, format) : "");
 const cost = (usd) => `$${usd.toFixed(4)}`; // always four places, so that the points line up
 const idOf = (request) => request.first_request_id ?? request.request_id;
 
@@ -41,7 +42,7 @@ function attempt(each) {
   return `${each.provider}/${each.model}${key}: ${each.cause ?? each.status}; ${tokens}`;
 }
 
-const list = (tag, title, items) => (items.length ? [html("b", {}, title), html(tag, {}, ...items.map((item) => html("li", {}, item)))] : []);
+const list = (tag, title, items) => (items.length ? [html("b", {}, title), html(tag, {}, ...items.map((item) => html("li", {}, ...withCode(item))))] : []);
 
 function details(request) {
   const { dropped_messages: dropped } = request;
@@ -55,8 +56,13 @@ function details(request) {
 }
 
 function entry(request) {
+  const remarks = [
+    request.message,
+    request.is_blocked && "The upstream's content filter blocked the prompt or its answer.",
+    request.fallback && `${request.fallback}, so the fallback ${request.model} was asked.`,
+  ];
   const more = [
-    ...(request.message ? [html("p", { class: "quiet" }, request.message)] : []),
+    ...remarks.filter(Boolean).map((remark) => html("p", { class: "quiet" }, ...withCode(remark))),
     ...(opened.has(idOf(request)) ? details(request) : []),
   ];
   const below = more.length ? [html("tr", { class: "more" }, html("td", { colspan: COLUMNS.length }, ...more))] : [];
@@ -78,7 +84,7 @@ function draw() {
 }
 
 export function showRequests(status) {
-  recent = status.recent;
+  recent = status.recent.map((request) => (request.is_blocked && request.status === "ok" ? { ...request, status: "blocked" } : request));
   draw();
 }
 

@@ -33,13 +33,11 @@ export async function call(path, options = {}, secret = token.get()) {
 }
 
 // A suspended bridge accepts a connection and never answers.
-const inTime = () => AbortSignal.timeout(4000);
+export const read = async (name) => (await call(`/ui/api/${name}`, { signal: AbortSignal.timeout(4000) })).json().catch(noAnswer);
 
-export const read = async (name) => (await call(`/ui/api/${name}`, { signal: inTime() })).json().catch(noAnswer);
-
+// It has no time limit: the bridge would act all the same, and a new token would never be shown.
 export async function send(name, fields) {
-  const options = { method: "POST", body: JSON.stringify(fields), signal: inTime() };
-  return (await call(`/ui/api/${name}`, options)).json().catch(noAnswer);
+  return (await call(`/ui/api/${name}`, { method: "POST", body: JSON.stringify(fields) })).json().catch(noAnswer);
 }
 
 export async function redeemTicket() {
