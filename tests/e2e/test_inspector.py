@@ -59,7 +59,7 @@ def test_each_change_is_listed(bridge, fields, words):
 
 
 def test_a_plain_request_has_no_change(bridge):
-    assert changes_in(bridge, bridge.chat(temperature=0.5, stream=True)) == ""
+    assert changes_in(bridge, bridge.chat(model=FLASH, temperature=0.5, stream=True)) == ""
 
 
 def test_a_refused_field_a_fallback_and_a_wait_are_listed(direct_bridge, upstream):

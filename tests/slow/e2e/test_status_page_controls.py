@@ -131,7 +131,8 @@ def test_a_cap_and_a_model_hold_as_the_form_showed_them(signed_in, direct_bridge
     expect(outcome).to_have_text(f"Saved aider: $7.00 a day, {SPARE_MODEL}.")
     saved = tokens.named("aider")
     assert (saved.daily_usd, saved.model, saved.whole_history) == (7, SPARE_MODEL, None)
-    page.locator("#tool").select_option(label="Aider")
+    title = page.locator("#tool option", has_text="aider").first.inner_text()
+    page.locator("#tool").select_option(label=title)
     expect(page.locator("#snippet")).to_contain_text(SPARE_MODEL)
 
     press(page, "Edit aider")
