@@ -32,12 +32,14 @@ from geminibridge.core.errors import BridgeError, ModelError
 from geminibridge.core.events import Embeddings, Event, KeepAlive, Sources, TextDelta, Usage, new_id
 from geminibridge.core.jobs import EmbeddingJob
 from geminibridge.core.records import Caller
+from geminibridge.dialects.gemini.interactions import InteractionJob
+from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.standin.placeholders import demo_picture, demo_sound
 
 MODEL, EMBEDDING_MODEL = "gemini", "gemini-embedding-2"
 _SECONDS = 45
 _CAP = 1500
-_CHAT_REQUESTS = 7
+_CHAT_REQUESTS = 8
 _CITY = {"type": "object", "properties": {"city": {"type": "string"}}, "required": ["city"]}
 
 
@@ -55,6 +57,7 @@ class LiveChecks:
             "Live image": self._image,
             "Live small cap": self._small_cap,
             "Live embedding": self._embedding,
+            "Live interaction": self._interaction,
         }
         on_request = {
             "search": self._search,
@@ -133,6 +136,16 @@ class LiveChecks:
         result = await self._engine.ask(EmbeddingJob(request), _caller())
         assert isinstance(result, Embeddings)
         return f"{len(result.vectors[0])} dimensions"
+
+    async def _interaction(self) -> str:
+        if not (isinstance(storage := self._engine.stored, Storage) and storage.is_served):
+            return "skipped, since it is not served on Vertex"
+        body = {"model": MODEL, "input": "Say OK.", "stream": True, "store": False}
+        job = InteractionJob(storage, body | {"generation_config": {"max_output_tokens": _CAP}})
+        await _events_of(submission := self._engine.submit([job], _caller()))
+        if not (usage := submission.records[0].usage):
+            raise ModelError("The interaction came with no counts, so its cost is only estimated.")
+        return f"a stream ended well, for {usage.total} tokens"
 
     async def _search(self) -> str:
         asked = replace(_asking("Search for today's weather in Oslo."), web=frozenset({"search"}))

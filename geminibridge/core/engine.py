@@ -45,7 +45,7 @@ class Submission:
 
     channel: Channel[Any]
     is_billed: bool
-    outlives_caller: bool
+    outlives_caller: Callable[[], bool]
     dropped_messages: int = 0
     records: list[Record] = field(default_factory=list)
     tasks: list[asyncio.Task[Any]] = field(default_factory=list)
@@ -55,7 +55,7 @@ class Submission:
         return [item async for _, item in self.channel if not isinstance(item, KeepAlive)][-1]
 
     def leave(self) -> None:
-        if not self.outlives_caller:
+        if not self.outlives_caller():
             self.cancel()
 
     def cancel(self) -> None:
@@ -120,7 +120,7 @@ class Engine:
         # An answer that may be silent for long gets keep-alives.
         channel.max_silence = None if first.deadlines.silence else self.limits.silence
         submission = Submission(
-            channel, first.is_billed, first.outlives_caller, first.dropped_messages
+            channel, first.is_billed, lambda: first.outlives_caller, first.dropped_messages
         )
         slots = self.queue.slots(first.slot, caller.client_id, len(jobs), first.deadlines.total)
         for choice, (generation, slot) in enumerate(zip(generations, slots, strict=True)):

@@ -9,6 +9,7 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
 from geminibridge.dialects.anthropic import routes as anthropic
+from geminibridge.dialects.gemini import interactions
 from geminibridge.dialects.gemini import routes as gemini
 from geminibridge.dialects.ollama import routes as ollama
 from geminibridge.dialects.openai import files as openai_files
@@ -62,11 +63,19 @@ def build_app(
 
 
 def storage_dialects(setup: Setup, engine: Engine) -> list[Dialect]:
-    """Returns the routes for files and caches."""
-    endpoints = gemini.storage_endpoints(build_storage(setup, engine.router), setup.settings)
+    """Returns the routes for files, caches and interactions."""
+    storage = build_storage(setup, engine.router)
+    endpoints = gemini.storage_endpoints(storage, setup.settings)
     return [
         replace(openai.DIALECT, prefix="/v1/files", endpoints=openai_files.ENDPOINTS),
         replace(gemini.DIALECT, prefix="/upload", endpoints=endpoints),
+        replace(
+            gemini.DIALECT,
+            prefix="/v1beta/interactions",
+            endpoints=gemini.interaction_endpoints(storage),
+            refuse=interactions.refuse,
+            is_known_by_header=False,
+        ),
     ]
 
 

@@ -186,8 +186,6 @@ def test_hanging_up_ends_the_upstreams_work(either, upstream):
 @pytest.mark.parametrize(
     ("path", "name"),
     [
-        ("/v1beta/interactions", "Interactions"),
-        ("/v1beta/interactions/abc/cancel", "Interactions"),
         (f"/v1beta/models/{FLASH}:batchGenerateContent", "Batch"),
         ("/v1beta/tunedModels", "Tuning"),
         ("/v1beta/auth_tokens", "Live"),

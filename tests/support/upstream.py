@@ -10,6 +10,7 @@ from geminibridge.standin.habits import Natural
 from geminibridge.standin.loopback import LoopbackServer, json_reply
 from geminibridge.standin.storage import Storage
 from tests.support.discovery_document import unknown_fields
+from tests.support.interactions import Interactions
 
 BAD_KEY = refusal(
     400,
@@ -112,6 +113,7 @@ class Upstream:
         self.received.clear()
         self._script.clear()
         self.storage.clear()
+        self.interactions = Interactions()
         self.always = says("Hello", " there.")
         self.list_models = lambda _: json_reply({})
 
@@ -128,6 +130,9 @@ class Upstream:
         return self.last.body
 
     def _record(self, respond, received):
+        if Interactions.serves(received):
+            self.received.append(received)
+            return self.interactions(received)
         if received.method == "GET" and not Storage.serves(received):  # models, at any time
             self.listings.append(received)
             return self.list_models(received)

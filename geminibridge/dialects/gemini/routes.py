@@ -5,6 +5,7 @@ import re
 from geminibridge.config.settings import Settings
 from geminibridge.dialects.gemini import embeddings, generation, models
 from geminibridge.dialects.gemini.errors import refuse
+from geminibridge.dialects.gemini.interactions import Interactions
 from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.dialects.gemini.storage_endpoints import CacheEndpoints, StorageEndpoints
 from geminibridge.dialects.gemini.uploads import Uploads
@@ -12,7 +13,6 @@ from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
 
 VERSIONS = ("v1beta", "v1")
 _NOT_SERVED = {
-    "/interactions": "The Interactions API",
     "/auth_tokens|(?i:bidiGenerate)": "The Live API",
     "/batches|:batchGenerateContent|:asyncBatchEmbedContent": "The Batch API",
     "/tunedModels": "Tuning",
@@ -59,6 +59,20 @@ def storage_endpoints(storage: Storage, settings: Settings) -> list[Endpoint]:
                 Endpoint("DELETE", f"{path}/<name>", stored.delete, "light"),
             ]
     return endpoints
+
+
+def interaction_endpoints(storage: Storage) -> list[Endpoint]:
+    interactions = Interactions(storage)
+    return [
+        endpoint
+        for path in (f"/{version}/interactions" for version in VERSIONS)
+        for endpoint in (
+            Endpoint("POST", path, interactions.create),
+            Endpoint("GET", f"{path}/<name>", interactions.get, "light"),
+            Endpoint("POST", f"{path}/<name>/cancel", interactions.cancel, "light"),
+            Endpoint("DELETE", f"{path}/<name>", interactions.delete, "light"),
+        )
+    ]
 
 
 DIALECT = Dialect(

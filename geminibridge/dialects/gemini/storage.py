@@ -3,6 +3,7 @@
 import posixpath
 import re
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
@@ -14,6 +15,7 @@ from geminibridge.core.conversation import Conversation, Json, Media
 from geminibridge.core.errors import (
     InvalidRequest,
     ModelError,
+    NotFound,
     UnknownFile,
 )
 from geminibridge.core.jobs import Call
@@ -24,7 +26,8 @@ from geminibridge.core.records import Caller
 from geminibridge.core.routing import Target
 from geminibridge.providers.google.options import GoogleOptions
 
-Collection = Literal["files", "cachedContents"]
+Collection = Literal["files", "cachedContents", "interactions"]
+_INTERACTION_SECONDS = 55 * 24 * 3600  # the longest that Google keeps one
 _BYTES_IN_A_TOKEN = {"text": 4, "application": 200, "audio": 500, "video": 2000}
 _MOST_TOKENS = 1_048_576  # Google refuses more
 
@@ -43,9 +46,11 @@ def names_in(spelled: str, collection: Collection) -> set[str]:
     return names
 
 
-def unknown(name: str) -> UnknownFile:
+def unknown(name: str) -> UnknownFile | NotFound:
     """Returns the one refusal for another client's name and for one that does not exist."""
     collection, _, own_part = name.partition("/")
+    if collection == "interactions":
+        return NotFound("There is no such interaction, or it is another client's.")
     if collection == "files":
         return UnknownFile(
             f"You do not have permission to access the File {own_part[:64]} or it may not exist."
@@ -61,13 +66,19 @@ class Storage:
         self._owners = owners
         self.target = Target.of(upstream)
 
+    @property
+    def is_served(self) -> bool:
+        with suppress(InvalidRequest):
+            return bool(self._upstream.provider.storage_keys())
+        return False
+
     def required_key(self, caller: Caller, asked: Conversation) -> Key | None:
         """Returns the key that made a request's files and caches, if the bridge made any."""
         keys = {self._key_of(caller, *each) for each in self._named_in(asked).items()}
         if len(keys) > 1:
             raise InvalidRequest(
-                "These files and caches were made with different keys, and Google shows a key "
-                "only its own. Upload the older files again.",
+                "These files, caches or interactions were made with different keys, and Google "
+                "shows a key only its own. Upload the older files again.",
                 cause="the files were made with different keys",
             )
         return next(iter(keys), None)
@@ -127,6 +138,15 @@ class Storage:
         )
         self._owners.record(name.lower(), ownership)
 
+    def record_interaction(self, caller: Caller, key: Key, made: str, tokens: int) -> None:
+        ownership = Ownership(
+            client_id=caller.client_id,
+            key_fingerprint=fingerprint(key),
+            expires=time.time() + _INTERACTION_SECONDS,
+            tokens=tokens,
+        )
+        self._owners.record(f"interactions/{made.lower()}", ownership)
+
     def forget(self, name: str) -> None:
         self._owners.forget(name.lower())
 
@@ -145,7 +165,7 @@ class Storage:
                 return key
         raise InvalidRequest(
             f"The key that made {name} is no longer set, and no other can reach it. Put the key "
-            "back, or make the file or cache again.",
+            "back, or make it again.",
             cause="the key that made a file is gone",
         )
 
@@ -178,3 +198,5 @@ def _references(asked: Conversation) -> Iterator[tuple[str, Collection]]:
             yield part.url, "files"
     if cache := asked.options_for(GoogleOptions).cached_content:
         yield cache, "cachedContents"
+    if previous := asked.options_for(GoogleOptions).previous_interaction:
+        yield f"interactions/{previous}", "interactions"

@@ -92,7 +92,7 @@ class Context:
     async def generate(self, choices: Sequence[Conversation], *, streamed: bool) -> Events:
         """Starts the answers, and waits for the first output. An earlier failure is raised."""
         jobs = [ChatJob(self._in_folder(each), streamed=streamed) for each in choices]
-        return await self._opened(jobs)
+        return await self.opened(jobs)
 
     def no_answer(self, asked: Conversation, reason: FinishReason) -> Answer:
         """Ends a request that only warms a cache. It costs nothing, as no upstream is called."""
@@ -107,7 +107,7 @@ class Context:
     async def relay(self, request: NativeRequest, *, streamed: bool) -> Channel[Any]:
         """Passes on a request in the upstream's own API, and waits as `generate` does."""
         request = replace(request, outline=self._in_folder(request.outline))
-        return await self._opened([RelayJob(request, streamed=streamed)])
+        return await self.opened([RelayJob(request, streamed=streamed)])
 
     async def embed(self, asked: EmbeddingRequest) -> Embeddings:
         return await self.ask(EmbeddingJob(asked))
@@ -118,7 +118,7 @@ class Context:
         result: T = await self.submission.result()
         return result
 
-    async def _opened(self, jobs: Sequence[Job[Any]]) -> Channel[Any]:
+    async def opened(self, jobs: Sequence[Job[Any]]) -> Channel[Any]:
         self.submission = self.engine.submit(jobs, self.caller)
         await self.submission.channel.opened()
         return self.submission.channel

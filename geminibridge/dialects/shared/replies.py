@@ -52,8 +52,8 @@ def data_event(document: Json) -> bytes:
     return b"data: %b\n\n" % jsontext.encode(document)
 
 
-def named_event(document: Json) -> bytes:
-    return b"event: %b\n%b" % (document["type"].encode(), data_event(document))
+def named_event(document: Json, name_field: str = "type") -> bytes:
+    return b"event: %b\n%b" % (document[name_field].encode(), data_event(document))
 
 
 def fold(deltas: Iterable[Json]) -> Json:

@@ -85,7 +85,7 @@ class GoogleProvider(HttpProvider):
             headers["x-goog-api-key"] = attempt.key.secret
         documents: list[Json] = []
         async with self.send(request.method, url, headers, request.body, attempt) as reply:
-            await read_documents(reply, self.who, documents.append)
+            await read_documents(reply, self.who, request.take or documents.append)
         return StorageReply(reply.headers, documents[0] if documents else {})
 
     async def _send(

@@ -22,6 +22,7 @@ class GoogleOptions:
     tier: Tier | None = None
     cached_content: str | None = None
     generation_config: Json = field(default_factory=dict)
+    previous_interaction: str = ""
 
 
 @dataclass(frozen=True, slots=True)

@@ -24,6 +24,7 @@ from geminibridge.core.errors import (
     ModelNotFound,
     NoCapacity,
     NoQuota,
+    NotFound,
     Overloaded,
     UnexplainedRateLimit,
     UnknownFile,
@@ -169,6 +170,8 @@ def _classified(refusal: _Refusal) -> BridgeError:
     if status in (503, 529) or (status == 500 and _NO_CAPACITY.search(message)):
         failed = f"{who} failed: {message} Try again."
         return Overloaded(failed, cause=cause, retry_after=_OVERLOAD_WAIT)
+    if status == 404 and (who, codes) == ("Google", "not_found"):  # an interaction
+        return NotFound(f"{who} refused the request: {message}")
     if status == 404:
         return ModelNotFound(f"{who} does not serve this model: {message}", param="model")
     if status in (400, 413, 422) and not is_about_the_account:
@@ -226,7 +229,7 @@ def _rate_limit(refusal: _Refusal) -> BridgeError:
         )
     if _NO_QUOTA.search(message):
         error = NoQuota(quoted, retry_after=_UNTIL_SOMEONE_ACTS)
-    elif _DAILY.search(named):
+    elif _DAILY.search(named) or (refusal.who, refusal.codes) == ("Google", "quota_exceeded"):
         is_believed = delay is not None and delay > _SHORTEST_DAILY_DELAY
         error = DailyQuotaSpent(
             quoted, retry_after=delay if is_believed else _to_pacific_midnight()

@@ -92,11 +92,11 @@ def test_doctor_passes_a_good_set_up_and_spends_only_when_asked(new_bridge, upst
 def test_doctor_live_tries_each_ability_and_says_the_cost_first(new_bridge, upstream, backend):
     upstream.always = demo_answer
     outcome = new_bridge(BACKEND=backend).command("doctor", "--live")
-    cost, *checks = outcome.stdout.splitlines()[-8:]
+    cost, *checks = outcome.stdout.splitlines()[-9:]
     assert outcome.returncode == 0, outcome.stdout
-    assert f"8 small requests follow, through {backend} to {FLASH}: at most $0." in cost
+    assert f"9 small requests follow, through {backend} to {FLASH}: at most $0." in cost
     assert all(line.startswith("ok   Live ") for line in checks)
-    assert len(upstream.received) == 8
+    assert len(upstream.received) == 9
 
 
 def test_doctor_live_gives_each_cause_and_nothing_private(new_bridge, upstream):

@@ -1,0 +1,285 @@
+"""The Interactions API, relayed by the provider that holds files and caches."""
+
+import re
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Annotated, Any
+from urllib.parse import urlencode
+
+from pydantic import Field
+from quart import Response
+
+from geminibridge.core import jsontext
+from geminibridge.core.catalog import ModelFacts
+from geminibridge.core.channel import Channel
+from geminibridge.core.chat_jobs import RelayJob
+from geminibridge.core.conversation import Json, Media, Message, Part, Text, Tool
+from geminibridge.core.errors import BridgeError, InvalidRequest, KeyRefused
+from geminibridge.core.events import Finish, KeepAlive, Usage
+from geminibridge.core.jobs import Call, Job, Terms
+from geminibridge.core.native import NativeReply, NativeRequest, StorageRequest
+from geminibridge.core.provider import Provider
+from geminibridge.core.records import Attempt, Caller
+from geminibridge.core.routing import Route, Router, Target
+from geminibridge.dialects.gemini.request import Fields, GenerateRequest, Repeated
+from geminibridge.dialects.gemini.storage import Storage, call, unknown
+from geminibridge.dialects.shared.endpoints import Context
+from geminibridge.dialects.shared.replies import event_stream, json_response, named_event
+from geminibridge.providers.google.interactions import ERROR_CODES, InteractionReply
+from geminibridge.providers.google.options import GEMINI_API, GoogleOptions, in_camel_case
+
+_PATH = "/v1beta/interactions"
+_COMPLETED = "interaction.completed"
+_ID = re.compile(r"[\w-][\w.=-]{0,999}", re.ASCII)
+_SEARCH = {"type": "google_search"}
+_MEDIA = ("image", "audio", "video", "document")
+_UNPRICED = ("agent", "background", "environment", "webhookConfig", "inputMode", "cacheControl")
+
+
+class _Tool(Fields):
+    type: str
+
+
+class _Asked(Fields):
+    model: str = ""
+    agent: Annotated[str, Field(pattern=r"^[\w./-]{0,100}$")] = ""
+    tools: Repeated[_Tool] = []
+    previous_interaction_id: str = ""
+    cached_content: str | None = None
+    generation_config: Json = {}
+    service_tier: str = ""
+    stream: bool = False
+    store: bool = True
+    background: bool = False
+
+
+def _parts(value: object) -> Iterator[Part]:
+    """Yields the texts and media at any depth, so that no new kind of step can hide a file."""
+    pending = [value]
+    while pending:
+        match pending.pop():
+            case str(text):
+                yield Text(text, is_file=True)  # one message stands for all, so it has no limit
+            case list(items):
+                pending += reversed(items)
+            case dict(fields):
+                rest = {name: each for name, each in fields.items() if name != "type"}
+                kind = f"{fields.get('type')}/"
+                if isinstance(uri := fields.get("uri"), str):
+                    yield Media(kind, url=uri)
+                if fields.get("type") in _MEDIA and isinstance(rest.get("data"), str):
+                    yield Media(kind, rest.pop("data"))
+                pending += reversed(rest.values())
+
+
+class InteractionJob(RelayJob):
+    """Makes one hop of an interaction."""
+
+    def __init__(self, storage: Storage, body: Json) -> None:
+        self._storage, self._fields = storage, (asked := _Asked.read(body))
+        if bool(asked.model) == bool(asked.agent):
+            raise InvalidRequest("Name a model or an agent, and not both.", param="model")
+        # The same tools and limits, as generateContent spells them.
+        hosted: list[Json] = [{each.type: {}} for each in asked.tools if each.type != "function"]
+        hosted += [{"googleSearch": {}}] * bool(asked.agent)
+        alike = GenerateRequest.read(
+            {"contents": {}, "tools": hosted, "generationConfig": asked.generation_config}
+        )
+        outline = alike.outline(asked.model, streamed=asked.stream)
+        said = [asked.others.get("systemInstruction"), asked.others.get("input")]
+        outline = replace(
+            outline,
+            messages=(Message("user", tuple(_parts(said))),),
+            tools=tuple(
+                Tool(str(each.others.get("name")), "", each.others)
+                for each in asked.tools
+                if each.type == "function"
+            ),
+            may_be_slow=outline.may_be_slow or asked.background or asked.service_tier == "flex",
+            provider_options=(
+                GoogleOptions(
+                    cached_content=asked.cached_content,
+                    previous_interaction=asked.previous_interaction_id,
+                ),
+            ),
+        )
+        stated = in_camel_case(body)
+        unpriced = [
+            f"`{name}`" for name in _UNPRICED if stated.get(name) not in (None, False, "off")
+        ]
+        unpriced += ["the deferred tier"] * (asked.service_tier.lower() == "deferred")
+        what = unpriced[0] if unpriced else alike.unpriced
+        request = NativeRequest(GEMINI_API, _PATH, body, outline, unpriced=what)
+        super().__init__(request, streamed=asked.stream)
+
+    def route(self, router: Router, caller: Caller) -> Route:
+        asked, direct = self._fields, self._storage.target.upstream
+        if (asked.agent and caller.model) or ("environment" in asked.others and caller.client_id):
+            raise InvalidRequest(
+                "A client with a model of its own cannot name an agent, and no client an "
+                "environment, since the bridge cannot keep those apart. Use the owner's token."
+            )
+        if asked.agent:
+            return Route(asked.agent, (Target(direct, asked.agent, ModelFacts()),))
+        route = super().route(router, caller)
+        targets = (
+            replace(each, upstream=direct)
+            if each.upstream in router.defaults and each.upstream.serves_catalog
+            else each
+            for each in route.targets
+        )
+        return replace(route, targets=tuple(targets))
+
+    def for_target(self, target: Target, terms: Terms) -> Job[Any]:
+        if target.upstream is not self._storage.target.upstream or not self._storage.is_served:
+            raise InvalidRequest(
+                "The Interactions API needs a Gemini model of the default provider, and a Gemini "
+                "API key rather than Vertex. generateContent serves every model.",
+                param="model",
+            )
+        if previous := self._fields.previous_interaction_id:
+            self._storage.key_for(terms.caller, _name_of(previous))
+        super().for_target(target, terms)
+        # A follow-up can name only the files of its own key.
+        self.preferred_key = self._storage.latest_key(terms.caller)
+        return self
+
+    def _body(self, attempt: Attempt) -> Json:
+        request, asked = self._request, self._fields
+        body = request.body | ({"model": attempt.model} if asked.model else {})
+        if request.adds_search and "search" not in request.outline.web:
+            tools = body.get("tools") or []
+            body["tools"] = [*(tools if isinstance(tools, list) else [tools]), _SEARCH]
+        if request.effort and isinstance(level := attempt.facts.thinking_for(request.effort), str):
+            body.pop("generationConfig", None)
+            body["generation_config"] = asked.generation_config | {"thinking_level": level}
+        return body
+
+    async def run(
+        self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
+    ) -> Finish:
+        asked, pass_on = self._fields, self._passing_on(attempt, on_output)
+
+        def record() -> None:
+            assert self._terms
+            if asked.store and reply.id:
+                tokens = (attempt.usage or Usage()).total or self.estimate_input()
+                self._storage.record_interaction(self._terms.caller, attempt.key, reply.id, tokens)
+
+        def emit(document: NativeReply) -> None:
+            # Before the caller knows the id, and again with what a follow-up will be billed for.
+            if not self.is_committed or document.document.get("event_type") == _COMPLETED:
+                record()
+            pass_on(document)
+
+        reply = InteractionReply(attempt, emit, holds_opening=not asked.background)
+        body = jsontext.encode_utf8(self._body(attempt))
+        # Only the end tells the cost of media, or of an answer that its caller can fetch later.
+        self.outlives_caller = asked.store or not self.is_sized
+        try:
+            await provider.ask_storage(
+                StorageRequest("POST", _PATH, body=body, take=reply.read), attempt
+            )
+        finally:
+            self.outlives_caller = False
+        reply.finish()
+        return Finish(
+            "length" if reply.status == "incomplete" else "stop", attempt.usage or Usage()
+        )
+
+
+class _Replay(Call[Any]):
+    """Streams an interaction again. Its counts were booked when it was made."""
+
+    def __init__(self, storage: Storage, caller: Caller, name: str, query: str) -> None:
+        super().__init__(storage.target, self._replay, storage.key_for(caller, name))
+        self._address = f"/v1beta/{name}?{query}"
+
+    def for_target(self, target: Target, terms: Terms) -> Call[Any]:
+        self._deliver = terms.deliver
+        return super().for_target(target, terms)
+
+    async def _replay(self, provider: Provider, attempt: Attempt) -> Finish:
+        def emit(document: NativeReply) -> None:
+            self.is_committed = True
+            self._deliver(document)
+
+        reply = InteractionReply(replace(attempt), emit, holds_opening=False)
+        await provider.ask_storage(StorageRequest("GET", self._address, take=reply.read), attempt)
+        reply.finish()
+        return Finish("stop", Usage())
+
+
+class Interactions:
+    def __init__(self, storage: Storage) -> None:
+        self._storage = storage
+
+    async def create(self, context: Context) -> Response:
+        job = await context.read(lambda body: InteractionJob(self._storage, body))
+        events = await context.opened([job])
+        if job.is_streamed:
+            return event_stream(_as_events(events))
+        documents: list[Json] = []
+        try:
+            async for _, event in events:
+                documents += [event.document] if isinstance(event, NativeReply) else []
+        except BridgeError:
+            if not documents:  # or else its status tells, and an SDK would pay for retries
+                raise
+        return json_response(documents[0])
+
+    async def get(self, context: Context, name: str) -> Response:
+        known = ("stream", "last_event_id", "include_input")
+        query = urlencode({each: context.query[each] for each in known if each in context.query})
+        if context.query.get("stream", "").lower() != "true":
+            return await self._ask(context, "GET", name, query and f"?{query}")
+        job = _Replay(self._storage, context.caller, _name_of(name), query)
+        return event_stream(_as_events(await context.opened([job])))
+
+    async def cancel(self, context: Context, name: str) -> Response:
+        return await self._ask(context, "POST", name, "/cancel")
+
+    async def delete(self, context: Context, name: str) -> Response:
+        response = await self._ask(context, "DELETE", name)
+        self._storage.forget(_name_of(name))
+        return response
+
+    async def _ask(self, context: Context, method: str, name: str, rest: str = "") -> Response:
+        key = self._storage.key_for(context.caller, _name_of(name))
+        request = StorageRequest(method, f"{_PATH}/{name}{rest}")
+        reply = await context.ask(call(self._storage.target, request, only_key=key))
+        return json_response(reply.document)
+
+
+def _name_of(interaction_id: str) -> str:
+    if not _ID.fullmatch(interaction_id):
+        raise unknown("interactions/")
+    return f"interactions/{interaction_id}"
+
+
+async def _as_events(events: Channel[Any]) -> AsyncIterator[bytes]:
+    try:
+        async for _, event in events:
+            if isinstance(event, NativeReply):
+                whole = {"event_type": _COMPLETED, "interaction": (sent := event.document)}
+                yield named_event(sent if sent.get("event_type") else whole, "event_type")
+            elif isinstance(event, KeepAlive):
+                yield b"\n"
+    except BridgeError as error:
+        yield named_event({"event_type": "error", **_error_body(error)}, "event_type")
+        raise  # Google's SDKs yield that event like any other, and fail only on a cut connection
+    yield b"event: done\ndata: [DONE]\n\n"
+
+
+def _error_body(error: BridgeError) -> Json:
+    code = ERROR_CODES.get(error.status, ["api_error" if error.status >= 500 else error.code])[0]
+    with suppress(ValueError):
+        match jsontext.parse(error.upstream_body):
+            case {"error": {"code": str(own)}} if not isinstance(error, KeyRefused):
+                code = own
+    return {"error": {"code": code, "message": error.message}}
+
+
+def refuse(error: BridgeError) -> Response:
+    return json_response(_error_body(error), error.status)
