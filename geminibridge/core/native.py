@@ -43,7 +43,6 @@ class StorageRequest:
     headers: Mapping[str, str] = field(default_factory=dict)
     body: bytes | AsyncIterable[bytes] | None = None
     is_upload: bool = False  # the address is a secret that the upstream gave, and needs no key
-    take: Callable[[Json], None] | None = None  # is given each document, in place of the reply
 
 
 @dataclass(frozen=True, slots=True)

@@ -63,6 +63,12 @@ class Provider(ABC):
         """Passes on a request about files or caches."""
         raise InvalidRequest("This provider holds no files or caches.")
 
+    async def interact(
+        self, request: StorageRequest, attempt: Attempt, emit: EmitNative, *, holds_opening: bool
+    ) -> FinishReason:
+        """Passes on a request about a conversation that the upstream keeps, and its reply."""
+        raise InvalidRequest("This provider keeps no conversations.")
+
     async def list_models(self, attempt: Attempt) -> dict[str, ModelFacts]:
         """Returns the models that the upstream lists, with the facts that it states."""
         return {}

@@ -3,10 +3,11 @@
 import asyncio
 import json
 import re
+import uuid
 from functools import partial
 from typing import Any
 
-from geminibridge.demo.loopback import Received, Reply, Step, json_reply
+from geminibridge.demo.loopback import Received, Reply, Step, json_reply, sse
 from geminibridge.demo.replies import (
     Json,
     as_whole,
@@ -25,6 +26,8 @@ LABEL = "GeminiBridge demo: this comes from an offline stand-in, not from Gemini
 
 def demo_upstream(received: Received) -> Reply:
     match received.target.partition("?")[0].rpartition(":")[2]:
+        case "/v1beta/interactions":
+            return _interaction(received.body)
         case "streamGenerateContent":
             return demo_answer(received)
         case "generateContent":
@@ -37,6 +40,21 @@ def demo_upstream(received: Received) -> Reply:
             asked = normalized(received.body)["requests"]
             return json_reply({"embeddings": [_embedding(each) for each in asked]})
     return refusal(400, "The demo stores nothing. For this, start the bridge without --demo.")
+
+
+def _interaction(body: Json) -> Reply:
+    said = {"type": "text", "text": LABEL}
+    made = {"id": f"demo-{uuid.uuid4()}", "status": "completed", "model": body.get("model")}
+    if not body.get("stream"):
+        return json_reply(made | {"steps": [{"type": "model_output", "content": [said]}]})
+    events: dict[str, Json] = {
+        "interaction.created": {"interaction": made | {"status": "in_progress"}},
+        "step.start": {"index": 0, "step": {"type": "model_output"}},
+        "step.delta": {"index": 0, "delta": said},
+        "step.stop": {"index": 0},
+        "interaction.completed": {"interaction": made},
+    }
+    return Reply([sse({"event_type": kind, **fields}) for kind, fields in events.items()])
 
 
 def _embedding(request: Json) -> Json:

@@ -26,8 +26,12 @@ from geminibridge.dialects.gemini.request import Fields, GenerateRequest, Repeat
 from geminibridge.dialects.gemini.storage import Storage, call, unknown
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.replies import event_stream, json_response, named_event
-from geminibridge.providers.google.interactions import ERROR_CODES, InteractionReply
-from geminibridge.providers.google.options import GEMINI_API, GoogleOptions, in_camel_case
+from geminibridge.providers.google.options import (
+    ERROR_CODES,
+    GEMINI_API,
+    GoogleOptions,
+    in_camel_case,
+)
 
 _PATH = "/v1beta/interactions"
 _COMPLETED = "interaction.completed"
@@ -161,32 +165,30 @@ class InteractionJob(RelayJob):
     ) -> Finish:
         asked, pass_on = self._fields, self._passing_on(attempt, on_output)
 
-        def record() -> None:
-            assert self._terms
-            if asked.store and reply.id:
-                tokens = (attempt.usage or Usage()).total or self.estimate_input()
-                self._storage.record_interaction(self._terms.caller, attempt.key, reply.id, tokens)
+        made = ""
 
-        def emit(document: NativeReply) -> None:
+        def emit(reply: NativeReply) -> None:
+            nonlocal made
+            document = reply.document
+            made = made or (document.get("interaction") or document).get("id", "")
             # Before the caller knows the id, and again with what a follow-up will be billed for.
-            if not self.is_committed or document.document.get("event_type") == _COMPLETED:
-                record()
-            pass_on(document)
+            is_due = not self.is_committed or document.get("event_type") == _COMPLETED
+            if asked.store and made and is_due:
+                assert self._terms
+                tokens = (attempt.usage or Usage()).total or self.estimate_input()
+                self._storage.record_interaction(self._terms.caller, attempt.key, made, tokens)
+            pass_on(reply)
 
-        reply = InteractionReply(attempt, emit, holds_opening=not asked.background)
-        body = jsontext.encode_utf8(self._body(attempt))
+        request = StorageRequest("POST", _PATH, body=jsontext.encode_utf8(self._body(attempt)))
         # Only the end tells the cost of media, or of an answer that its caller can fetch later.
         self.outlives_caller = asked.store or not self.is_sized
         try:
-            await provider.ask_storage(
-                StorageRequest("POST", _PATH, body=body, take=reply.read), attempt
+            end = await provider.interact(
+                request, attempt, emit, holds_opening=not asked.background
             )
         finally:
             self.outlives_caller = False
-        reply.finish()
-        return Finish(
-            "length" if reply.status == "incomplete" else "stop", attempt.usage or Usage()
-        )
+        return Finish(end, attempt.usage or Usage())
 
 
 class _Replay(Call[Any]):
@@ -205,10 +207,8 @@ class _Replay(Call[Any]):
             self.is_committed = True
             self._deliver(document)
 
-        reply = InteractionReply(replace(attempt), emit, holds_opening=False)
-        await provider.ask_storage(StorageRequest("GET", self._address, take=reply.read), attempt)
-        reply.finish()
-        return Finish("stop", Usage())
+        request = StorageRequest("GET", self._address)
+        return Finish(await provider.interact(request, attempt, emit, holds_opening=False), Usage())
 
 
 class Interactions:

@@ -1,7 +1,7 @@
 """The Gemini API and Vertex, without the CLI."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
 from urllib.parse import quote
 
@@ -23,6 +23,7 @@ from geminibridge.core.records import Attempt
 from geminibridge.core.tasks import Pacer
 from geminibridge.providers.google.access import GoogleAccess
 from geminibridge.providers.google.exchange import Gemini
+from geminibridge.providers.google.interactions import InteractionReply
 from geminibridge.providers.google.listing import models_in
 from geminibridge.providers.google.sign_in import GoogleToken
 from geminibridge.providers.shared.failures import count_of, expecting_shape, text_of
@@ -79,14 +80,28 @@ class GoogleProvider(HttpProvider):
         return keys
 
     async def ask_storage(self, request: StorageRequest, attempt: Attempt) -> StorageReply:
+        documents: list[Json] = []
+        headers = await self._pass_on(request, attempt, documents.append)
+        return StorageReply(headers, documents[0] if documents else {})
+
+    async def interact(
+        self, request: StorageRequest, attempt: Attempt, emit: EmitNative, *, holds_opening: bool
+    ) -> FinishReason:
+        reply = InteractionReply(attempt, emit, holds_opening=holds_opening)
+        await self._pass_on(request, attempt, reply.read)
+        reply.finish()
+        return "length" if reply.status == "incomplete" else "stop"
+
+    async def _pass_on(
+        self, request: StorageRequest, attempt: Attempt, take: Callable[[Json], None]
+    ) -> Mapping[str, str]:
         url, headers = request.address, dict(request.headers)
         if not request.is_upload:
             url = self._access.base_url(with_key=True) + url
             headers["x-goog-api-key"] = attempt.key.secret
-        documents: list[Json] = []
         async with self.send(request.method, url, headers, request.body, attempt) as reply:
-            await read_documents(reply, self.who, request.take or documents.append)
-        return StorageReply(reply.headers, documents[0] if documents else {})
+            await read_documents(reply, self.who, take)
+        return reply.headers
 
     async def _send(
         self,

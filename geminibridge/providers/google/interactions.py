@@ -9,19 +9,11 @@ from geminibridge.core.native import NativeReply
 from geminibridge.core.provider import EmitNative
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import current_capture
+from geminibridge.providers.google.options import ERROR_CODES
 from geminibridge.providers.google.response import count_pieces, read_envelope
 from geminibridge.providers.shared.failures import count_of, text_of
 from geminibridge.providers.shared.refusals import from_refusal, reason_in
 
-# An error's code is a word. The first for each status is the one that the bridge itself uses.
-ERROR_CODES = {
-    400: ("invalid_request", "parameter_unknown", "failed_precondition"),
-    401: ("authentication",),
-    402: ("payment_required",),
-    403: ("permission_denied",),
-    404: ("not_found", "model_not_found"),
-    429: ("too_many_requests", "rate_limit_exceeded", "quota_exceeded"),
-}
 _ENDINGS = ("completed", "requires_action", "requires_continuation", "incomplete")
 _FAILURES = ("failed", "cancelled", "budget_exceeded")
 _COUNTS = {"input": "prompt", "output": "candidates", "cached": "cachedContent"}
@@ -36,7 +28,7 @@ class InteractionReply:
         self._held: list[NativeReply] = []
         self._searches = self._queries = self._pictures = 0
         self._has_ended = False
-        self.id = self.status = ""
+        self.status = ""
 
     def read(self, document: Json) -> None:
         kind, state = text_of(document.get("event_type")), document.get("interaction") or document
@@ -45,7 +37,6 @@ class InteractionReply:
             statuses = (status for status, words in ERROR_CODES.items() if code in words)
             status = code if isinstance(code, int) else next(statuses, 500)
             raise from_refusal("Google", status, json.dumps({"error": error}))
-        self.id = self.id or text_of(state.get("id"))
         self.status = text_of(state.get("status")) or self.status
         steps = [document[name] for name in ("step", "delta") if document.get(name)]
         tokens = sum(map(self._read_step, steps if kind else state.get("steps") or []))
