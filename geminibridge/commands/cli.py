@@ -200,7 +200,7 @@ def inspect(
     port: Port = None,
 ) -> None:
     """Keep what tools really send for a while, and show it."""
-    from geminibridge.commands.inspect import show, switch
+    from geminibridge.commands.status import show, switch
 
     if (not on and (client or minutes is not None)) or (on is not None and request):
         raise SetupError(
@@ -259,9 +259,9 @@ def service(
 @app.command()
 def stop(port: Port = None) -> None:
     """Stop the running bridge, once its requests have ended."""
-    from geminibridge.commands.stop import run
+    from geminibridge.commands.running import stop_command
 
-    run(_setup(port=port))
+    stop_command(_setup(port=port))
 
 
 @app.command()

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import typer
 
 from geminibridge.commands.tables import print_table
-from geminibridge.config.client_tokens import ClientTokens, read_settings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
+from geminibridge.state.client_tokens import ClientTokens, read_settings
 
 Name = Annotated[str, typer.Argument(help="The client's name, as logs and usage show it.")]
 Daily = Annotated[str | None, typer.Option(help="Its cap for a day, or none.", metavar="N")]
@@ -92,7 +92,7 @@ def commands(load: Callable[[], Setup]) -> typer.Typer:
 
 
 def _client(setup: Setup, typed: str) -> str:
-    from geminibridge.clients import client_name
+    from geminibridge.tools import client_name
 
     return client_name(typed, setup.state.clients.all())
 
@@ -111,7 +111,7 @@ def _read(
 
 
 def _print_clients(setup: Setup) -> None:
-    from geminibridge.core.ledger import dollars
+    from geminibridge.core.budget import dollars
     from geminibridge.usage.report import read_books, spending
 
     today = date.today()  # noqa: DTZ011

@@ -9,11 +9,9 @@ import typer
 
 from geminibridge.commands.running import ask
 from geminibridge.commands.tables import print_table, printable
-from geminibridge.config.env_file import CAPS, setting_meant, store
 from geminibridge.config.live_settings import NEED_RESTART, in_force
-from geminibridge.config.own_values import OwnValues
-from geminibridge.config.setup import Setup
-from geminibridge.config.sources import SHELL, SettingMistake
+from geminibridge.config.setup import OwnValues, Setup
+from geminibridge.config.sources import CAPS, SHELL, SettingMistake, setting_meant, store
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from geminibridge import clients
+from geminibridge import tools
 from geminibridge.commands import shell, tool_facts
 from geminibridge.commands.running import HOW_TO_START
 from geminibridge.config.setup import Setup
@@ -12,20 +12,20 @@ from geminibridge.core.errors import SetupError
 def run(
     setup: Setup, name: str | None, model: str | None, *, whole_history: bool | None = None
 ) -> None:
-    known = clients.load()
+    known = tools.load()
     if name is None:
         print("Run `geminibridge connect CLIENT` with one of these:\n")
         width = max(map(len, known)) + 2
         for each in known.values():
             print(f"  {each.name:<{width}}{each.title}")
         return
-    if not (client := clients.find(name)):
+    if not (client := tools.find(name)):
         raise SetupError(f"There is no client {name!r}. Use one of: {', '.join(known)}.")
     tool_facts.check_spelling(model)
     if model and client.hides_model:
         tool_facts.check_pin(setup, model)
     tokens = setup.state.clients
-    name = clients.client_name(client.name, tokens.all())
+    name = tools.client_name(client.name, tokens.all())
     secret = tokens.add(name, or_another_secret=True)
     if whole_history is not None:
         tokens.change(name, whole_history=whole_history)

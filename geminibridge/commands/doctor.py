@@ -15,20 +15,20 @@ import psutil
 from geminibridge.commands.live_checks import LiveChecks
 from geminibridge.commands.running import ask
 from geminibridge.commands.tool_facts import doubtful_models
-from geminibridge.config.files import is_exposed
-from geminibridge.config.logs import configure_logs
-from geminibridge.config.settings import BESIDE_OLLAMA
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError, KeyRefused, SetupError
 from geminibridge.core.provider import Upstream
 from geminibridge.core.secrets import redacted
+from geminibridge.logs import configure_logs
 from geminibridge.providers.acp.pool import PooledProvider
 from geminibridge.providers.google.cli import install
 from geminibridge.providers.google.cli.provider import CliProvider
 from geminibridge.server.admin.monitoring import readiness
 from geminibridge.server.lifecycle import bind
+from geminibridge.settings import BESIDE_OLLAMA
+from geminibridge.system.files import is_exposed
 from geminibridge.usage.stored_ledger import StoredLedger
 from geminibridge.wiring.discovery import list_models, look_at
 from geminibridge.wiring.engine import build_engine

@@ -5,8 +5,8 @@ import re
 import sys
 from contextlib import suppress
 
-from geminibridge.config.env_file import store
 from geminibridge.config.setup import Setup
+from geminibridge.config.sources import store
 
 SOURCE = "https://aistudio.google.com/apikey"
 FREE_KEY_TERMS = (

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from geminibridge.config.files import write_private
-from geminibridge.config.running_bridges import SERVICE_VARIABLE
+from geminibridge.state.running_bridges import SERVICE_VARIABLE
+from geminibridge.system.files import write_private
 
 RESTART_SECONDS = 5
 FAILED_STARTS = "service-errors.txt"  # in the state folder

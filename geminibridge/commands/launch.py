@@ -1,35 +1,72 @@
 """`geminibridge launch`: runs a tool connected to the bridge, and edits none of its files."""
 
+import os
+import re
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from urllib.parse import urlsplit
 
 from pydantic import TypeAdapter, ValidationError
 
-from geminibridge import clients
+from geminibridge import tools
 from geminibridge.commands import launch_bridge, launch_process, shell, tool_facts
-from geminibridge.commands.launch_environment import tool_environment
 from geminibridge.commands.tables import print_table, printable
-from geminibridge.config.client_tokens import Dollars, secret_id
-from geminibridge.config.env_file import CAPS
-from geminibridge.config.process_identity import ProcessIdentity
-from geminibridge.config.programs import find_program
 from geminibridge.config.setup import Setup
-from geminibridge.config.sources import SHELL, EnvFile, SettingMistake, Sources
+from geminibridge.config.sources import CAPS, SHELL, EnvFile, SettingMistake, Sources
+from geminibridge.core.budget import Totals, dollars
 from geminibridge.core.conversation import Json
-from geminibridge.core.errors import SetupError
-from geminibridge.core.ledger import Totals, dollars
-from geminibridge.core.validation import broken_rule
+from geminibridge.core.errors import SetupError, broken_rule
+from geminibridge.settings import Dollars
+from geminibridge.state.client_tokens import secret_id
+from geminibridge.system.processes import ProcessIdentity, find_program
 
+# With one of these, an SDK or the Gemini CLI would go to Google directly.
+_BYPASSES = (
+    "GOOGLE_GENAI_USE_VERTEXAI",
+    "GOOGLE_GENAI_USE_ENTERPRISE",
+    "GOOGLE_GENAI_USE_GCA",
+    "GOOGLE_VERTEX_BASE_URL",
+)
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+_SHORTEST_KEY = 16  # a shorter value, such as "none", may be another variable's by chance
 ANY_PROGRAM = "launch"  # the client of every `launch -- COMMAND`
+
+
+def tool_environment(
+    here: Setup, bridges: Setup, variables: Mapping[str, str], url: str, removes: str
+) -> dict[str, str]:
+    """Builds the environment, given the settings in this folder and those of the bridge."""
+    names = {name for setup in (here, bridges) for name in setup.secret_names}
+    keys: set[str] = set()
+    for setup in (here, bridges):
+        keys.update(setup.snapshot.values(names).values())
+        keys.update(filter(None, (setup.state.token.current(), setup.state.url_key.current())))
+    names.update(_BYPASSES, filter(re.compile(removes).fullmatch, os.environ))
+    # A key is often exported again under the name that another SDK reads.
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in names and not (len(value) >= _SHORTEST_KEY and value.strip() in keys)
+    }
+    return kept | _proxy_exemptions(url) | dict(variables)
+
+
+def _proxy_exemptions(url: str) -> dict[str, str]:
+    """Adds this machine to the user's NO_PROXY, in both spellings, since programs differ."""
+    typed = f"{os.environ.get('NO_PROXY', '')},{os.environ.get('no_proxy', '')}"
+    hosts = [*map(str.strip, typed.split(",")), *_LOOPBACK, urlsplit(url).hostname]
+    # Most programs know "*" only as the whole value.
+    value = "*" if "*" in hosts else ",".join(dict.fromkeys(filter(None, hosts)))
+    return dict.fromkeys(["NO_PROXY"] if os.name == "nt" else ["NO_PROXY", "no_proxy"], value)
 
 
 def list_tools() -> None:
     print("Run `geminibridge launch TOOL` with one of these:\n")
     rows = [
         [tool.name, tool.title, "installed" if find_program(tool.program) else tool.install]
-        for tool in clients.load().values()
+        for tool in tools.load().values()
         if tool.program
     ]
     print_table([["Tool", "Name", "Installed, or how to install it"], *rows], "<<<")
@@ -47,7 +84,7 @@ def run(
     """Runs a tool, or with no name the command in `arguments`, and returns Popen's exit status."""
     tool = _tool_named(name) if name else None
     program = _tools_program(tool) if tool else _any_program(arguments[0])
-    launch = tool.launch if tool else clients.Launch()
+    launch = tool.launch if tool else tools.Launch()
     if tool and (found := launch.find(launch.refuses, arguments)):
         raise SetupError(
             f"{tool.title} was not started: with {found}, it could send your conversation or "
@@ -58,7 +95,7 @@ def run(
     setup = here if is_served else launch_bridge.setup_on_demand(here)
     own = _caps_here(here) | {"max_usd": max_usd and max_usd.removeprefix("$")}
     known = setup.state.clients.all()
-    client = clients.client_name(name, known, to_launch=True) if name else ANY_PROGRAM
+    client = tools.client_name(name, known, to_launch=True) if name else ANY_PROGRAM
     pinned = next((each.model for each in known if each.name == client), None)
     answering = pinned or model or tool_facts.DEFAULT_MODEL
     if tool and (problem := tool_facts.route_problem(setup, tool, answering)):
@@ -74,9 +111,9 @@ def run(
         prepared = (
             tool.prepared(blanks, folder, arguments)
             if tool
-            else clients.Prepared(clients.any_program(blanks), arguments[1:], {})
+            else tools.Prepared(tools.any_program(blanks), arguments[1:], {})
         )
-        clients.write_files(folder, prepared.files)
+        tools.write_files(folder, prepared.files)
         if tool:
             tool.write_kept_files(blanks)
         if tool and launch.note:
@@ -119,17 +156,17 @@ def _caps_here(here: Setup) -> Json:
     return caps
 
 
-def _tool_named(name: str) -> clients.Integration:
-    if tool := clients.find(name, to_launch=True):
+def _tool_named(name: str) -> tools.Integration:
+    if tool := tools.find(name, to_launch=True):
         return tool
-    known = ", ".join(each.name for each in clients.load().values() if each.program)
+    known = ", ".join(each.name for each in tools.load().values() if each.program)
     raise SetupError(
         f"There is no tool {name!r}. Use one of: {known}. "
         "`geminibridge launch -- COMMAND` runs any other program."
     )
 
 
-def _tools_program(tool: clients.Integration) -> str:
+def _tools_program(tool: tools.Integration) -> str:
     if not tool.program:
         raise SetupError(
             f"{tool.title} cannot be launched. `geminibridge connect {tool.name}` prints its "

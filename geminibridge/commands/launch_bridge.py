@@ -17,14 +17,13 @@ from contextlib import suppress
 from filelock import BaseFileLock, FileLock, Timeout
 
 from geminibridge.commands import running
-from geminibridge.config.env_file import CAPS
-from geminibridge.config.running_bridges import RunningBridge
-from geminibridge.config.settings import UPSTREAM_VARIABLES
 from geminibridge.config.setup import Setup
-from geminibridge.config.sources import SHELL
-from geminibridge.config.state import State
+from geminibridge.config.sources import CAPS, SHELL
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
+from geminibridge.settings import UPSTREAM_VARIABLES
+from geminibridge.state.folder import State
+from geminibridge.state.running_bridges import RunningBridge
 
 # It is for this machine alone, and leaves the usual port to Ollama or to a later `serve`.
 _FLAGS = {"HOST": "127.0.0.1", "PORT": "0", "TLS_CERT_FILE": "", "TLS_KEY_FILE": ""}

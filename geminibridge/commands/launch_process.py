@@ -6,8 +6,8 @@ import subprocess
 import sys
 from typing import NoReturn
 
-from geminibridge.config.programs import command_for, is_batch_file
 from geminibridge.core.errors import SetupError
+from geminibridge.system.processes import command_for, is_batch_file
 
 _FROM_THE_KEYBOARD = ("SIGINT", "SIGQUIT", "SIGBREAK")  # the terminal sends the tool these too
 _PASSED_ON = ("SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2")

@@ -9,9 +9,9 @@ from datetime import datetime
 from pathlib import Path
 
 from geminibridge.commands.tables import printable
-from geminibridge.config.logs import log_files
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
+from geminibridge.logs import log_files
 
 _POLL_SECONDS = 0.25
 

@@ -1,4 +1,4 @@
-"""Finds the running bridge, and asks it as its owner.
+"""Finds the running bridge, asks it as its owner, and stops it.
 
 A bridge counts only by its record in the state folder, which says that a live process of this
 user holds that port. So no secret goes to whatever else listens there.
@@ -7,18 +7,20 @@ user holds that port. So no secret goes to whatever else listens there.
 import http.client
 import json
 import ssl
+import time
 from contextlib import closing
 from typing import Any
 from urllib.parse import urlsplit
 
 from geminibridge.commands.tables import printable
-from geminibridge.config.running_bridges import RunningBridge
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
+from geminibridge.state.running_bridges import RunningBridge
 
 NO_ANSWER = (http.client.HTTPException, OSError, ValueError)
 HOW_TO_START = "Start one with `geminibridge`, or for good with `geminibridge service install`."
+CLEANUP_SECONDS = 10  # for the workers to end, after the requests have
 
 
 def require_bridge(setup: Setup) -> RunningBridge:
@@ -54,3 +56,30 @@ def request(
         connection.request(method, path, payload, {"x-api-key": token})
         response = connection.getresponse()
         return response.status, json.loads(response.read())
+
+
+def stop_command(setup: Setup) -> None:
+    if not (bridge := setup.running_bridge):
+        print(f"No bridge is running at {setup.bridge_url}.")
+        return
+    stop(setup, bridge)
+    print(f"Stopped the bridge at {bridge.url}.")
+    if bridge.is_service:
+        print(
+            "It is a service, so it starts again at your next login, or with `geminibridge "
+            "service restart`. `geminibridge service uninstall` ends that."
+        )
+    for other in setup.state.bridges.all():
+        print(f"Another one still runs at {other.url}.")
+
+
+def stop(setup: Setup, bridge: RunningBridge) -> None:
+    """Returns once the bridge's process has ended."""
+    setup.state.bridges.ask_to_stop(bridge)
+    deadline = time.monotonic() + bridge.shutdown_timeout + CLEANUP_SECONDS
+    while bridge.is_running():
+        if time.monotonic() > deadline:
+            raise SetupError(
+                f"The bridge at {bridge.url} has not stopped. End process {bridge.pid}."
+            )
+        time.sleep(0.05)

@@ -11,18 +11,17 @@ from geminibridge import __version__
 from geminibridge.commands import first_key, shell
 from geminibridge.commands.launch_bridge import stop_when_unneeded
 from geminibridge.config.live_settings import LiveSettings
-from geminibridge.config.logs import DailyFile, configure_logs
-from geminibridge.config.programs import find_program
 from geminibridge.config.routes_file import RoutesFile
-from geminibridge.config.settings import GOOGLE_VARIABLES
 from geminibridge.config.setup import Setup
 from geminibridge.core.engine import Engine
 from geminibridge.core.events import Usage
 from geminibridge.core.log import log
+from geminibridge.logs import DailyFile, configure_logs
 from geminibridge.server import lifecycle
-from geminibridge.usage.stored_ledger import StoredLedger
+from geminibridge.settings import GOOGLE_VARIABLES
+from geminibridge.system.processes import find_program
+from geminibridge.usage.stored_ledger import DemoLedger, StoredLedger
 from geminibridge.wiring.app import build_app
-from geminibridge.wiring.demo import DemoLedger
 from geminibridge.wiring.discovery import watch_upstreams
 from geminibridge.wiring.engine import apply_settings, build_discovery, build_engine
 

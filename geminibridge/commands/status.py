@@ -1,18 +1,106 @@
-"""`geminibridge status` and `geminibridge ui`, which show a running bridge."""
+"""`geminibridge status`, `inspect` and `ui`, which show a running bridge."""
 
+import json
+import math
+import sys
 import time
 import webbrowser
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import timedelta
+from urllib.parse import quote
 
-from geminibridge.commands.inspect import about_the_inspector
 from geminibridge.commands.running import ask, require_bridge
-from geminibridge.commands.tables import printable
-from geminibridge.config.running_bridges import RunningBridge
+from geminibridge.commands.tables import print_table, printable
 from geminibridge.config.setup import Setup
+from geminibridge.core.budget import dollars
 from geminibridge.core.conversation import Json
-from geminibridge.core.ledger import dollars
+from geminibridge.state.running_bridges import RunningBridge
+
+_PATH = "/ui/api/inspector"
+_SHARES = {
+    "system": "system text",
+    "tools": "tools",
+    "history": "history",
+    "attachments": "attachments",
+}
+
+
+def switch(setup: Setup, *, on: bool, client: str | None, minutes: float | None) -> None:
+    asked = {"on": on, "client": client, "minutes": minutes}
+    print(printable(about_the_inspector(ask(require_bridge(setup), "POST", _PATH, asked))))
+    if client and client.lower() not in [each.name.lower() for each in setup.state.clients.all()]:
+        print("No client has that name. `status --requests` shows each caller's.", file=sys.stderr)
+
+
+def about_the_inspector(state: Json) -> str:
+    if not state["on"]:
+        return "The inspector is off, and holds nothing. `geminibridge inspect --on` turns it on."
+    whose = f"the conversations of {state['client']}" if state["client"] else "all conversations"
+    return (
+        f"The inspector is on. It keeps {whose} in memory, and forgets them in "
+        f"{math.ceil(state['seconds_left'] / 60)} min. `geminibridge inspect --off` does that now."
+    )
+
+
+def show(setup: Setup, request_id: str | None, *, as_json: bool) -> None:
+    document = ask(
+        require_bridge(setup), "GET", f"{_PATH}/{quote(request_id, '')}" if request_id else _PATH
+    )
+    if as_json:
+        print(json.dumps(document, indent=2))  # as ASCII, so nothing in it steers a terminal
+    elif request_id:
+        print(*map(printable, _lines_of(document)), sep="\n")
+    else:
+        print(printable(about_the_inspector(document)))
+        if rows := [_row(each) for each in reversed(document["requests"])]:
+            print_table([["Request", "Time", "Client", "Model", "Outcome"], *rows], "<<<<<")
+
+
+def _row(request: Json) -> list[str]:
+    when = time.strftime("%H:%M:%S", time.localtime(request["time"]))
+    return [
+        request["request_id"],
+        when,
+        request["client"],
+        request["model"] or "",
+        request["status"],
+    ]
+
+
+def _lines_of(report: Json) -> Iterator[str]:
+    yield "  ".join([*_row(report), report["route"]])
+    yield from _section("Error", filter(None, [report["message"]]))
+    yield from _section("What the bridge changed", report["changes"] or ["Nothing."])
+    if tokens := report["input_tokens"]:
+        total = f"{tokens['total']:,}{'' if tokens['is_counted'] else ', estimated'}"
+        shares = (f"{label}: about {tokens[name]:,}" for name, label in _SHARES.items())
+        yield from _section(f"Input tokens: {total}", shares)
+    yield from _section("Tools", (tool["name"] for tool in report["tools"]))
+    for message in report["messages"]:
+        yield from _section(message["role"].capitalize(), map(_text_of, message["parts"]))
+    for number, attempt in enumerate(report["attempts"], start=1):
+        title = f"Attempt {number}, {attempt['provider']}/{attempt['model']}: {attempt['outcome']}"
+        yield from _section(title, [*map(_text_of, attempt["answer"])] or ["(No answer.)"])
+    yield ""
+    yield "--json shows what the client sent and got, and each attempt's body and reply."
+
+
+def _section(title: str, texts: Iterable[str]) -> Iterator[str]:
+    """Indents every line of a caller's text, so that none can pass for a heading."""
+    if lines := [f"  | {line}" for text in texts for line in text.expandtabs().split("\n")]:
+        yield from ("", title, *lines)
+
+
+def _text_of(part: Json) -> str:
+    match part["type"]:
+        case "call":
+            return f"(Calls {part['name']}) {json.dumps(part['arguments'], ensure_ascii=False)}"
+        case "result":
+            return f"(Result of {part['name']}) {part['text']}"
+        case "thought":
+            return f"(Thinks) {part['text'].rstrip()}"
+    return str(part["text"])
 
 
 def show_status(setup: Setup, *, with_requests: bool) -> int:

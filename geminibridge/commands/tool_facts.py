@@ -3,10 +3,10 @@
 import difflib
 from functools import cache
 
-from geminibridge.clients import Blanks, Integration
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import ModelNotFound, SetupError
 from geminibridge.core.routing import MODEL_NAME, Router, Target
+from geminibridge.tools import Blanks, Integration
 from geminibridge.wiring.engine import build_discovery, build_engine
 
 DEFAULT_MODEL = "gemini"  # a name and not an id, so that on a free key another model may answer

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from geminibridge.commands.tables import printable
-from geminibridge.config.files import read_typed
 from geminibridge.config.live_settings import shown
-from geminibridge.config.running_bridges import SERVICE_VARIABLE
 from geminibridge.config.setup import ROUTES_FILE, Setup
 from geminibridge.config.sources import EnvFile
 from geminibridge.core.errors import SetupError
+from geminibridge.state.running_bridges import SERVICE_VARIABLE
+from geminibridge.system.files import read_typed
 
 
 def run(setup: Setup, *, is_trusted: bool) -> None:

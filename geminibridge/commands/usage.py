@@ -8,9 +8,9 @@ from typing import Literal
 
 from geminibridge.commands.tables import print_table
 from geminibridge.config.setup import Setup
+from geminibridge.core.budget import dollars
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
-from geminibridge.core.ledger import dollars
 from geminibridge.usage.report import COLUMNS, GROUPS, daily_rows, read_books
 
 _COUNTS = ("requests", "failed", "input_tokens", "output_tokens")

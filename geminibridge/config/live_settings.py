@@ -4,15 +4,14 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import replace
 
-from geminibridge.config.env_file import CAPS
-from geminibridge.config.files import version_of
-from geminibridge.config.settings import SETTING_NAMES, UPSTREAM_VARIABLES, Settings
 from geminibridge.config.setup import ROUTES_FILE, Setup
-from geminibridge.config.sources import SHELL, Snapshot
+from geminibridge.config.sources import CAPS, SHELL, Snapshot
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
 from geminibridge.core.log import log
 from geminibridge.core.secrets import redacted
+from geminibridge.settings import SETTING_NAMES, UPSTREAM_VARIABLES, Settings
+from geminibridge.system.files import version_of
 
 _LIVE = (
     *CAPS,

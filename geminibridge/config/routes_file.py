@@ -9,13 +9,12 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
 
-from geminibridge.config.files import read_typed
-from geminibridge.config.settings import WHOLE_NUMBER, UserPath
 from geminibridge.core.catalog import ModelFacts, StrictModel
 from geminibridge.core.conversation import Feature
-from geminibridge.core.errors import SetupError
+from geminibridge.core.errors import SetupError, broken_rule
 from geminibridge.core.routing import MODEL_NAME
-from geminibridge.core.validation import broken_rule
+from geminibridge.settings import WHOLE_NUMBER, UserPath
+from geminibridge.system.files import read_typed
 
 _BASIC: frozenset[Feature] = frozenset({"completion", "tools", "vision", "insert", "json"})
 _MULTIMODAL = _BASIC | frozenset[Feature]({"documents", "audio", "thinking"})

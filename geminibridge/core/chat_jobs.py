@@ -6,16 +6,20 @@ from functools import cached_property, partial
 from typing import Any
 
 from geminibridge.core import history, web
-from geminibridge.core.affinity import KeyAffinity
-from geminibridge.core.answer_size import AnswerSize
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Conversation, Feature, Media, estimated_tokens
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.events import Finish, FinishReason, Output, ThoughtDelta, Usage, is_blank
-from geminibridge.core.jobs import Deadlines, EmbeddingJob, Job, Terms, require_same_model
-from geminibridge.core.native import NativeReply, NativeRequest
-from geminibridge.core.output import Complete, OutputFilter, TokenCap
-from geminibridge.core.provider import EmitNative, Provider
+from geminibridge.core.jobs import (
+    Deadlines,
+    EmbeddingJob,
+    Job,
+    KeyAffinity,
+    Terms,
+    require_same_model,
+)
+from geminibridge.core.output import AnswerSize, Complete, OutputFilter, TokenCap
+from geminibridge.core.provider import EmitNative, NativeReply, NativeRequest, Provider
 from geminibridge.core.records import Attempt, Caller
 from geminibridge.core.routing import Route, Router, Target
 from geminibridge.core.trace import current_capture, note_change

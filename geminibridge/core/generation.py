@@ -26,7 +26,6 @@ from geminibridge.core.errors import (
     WorkerLost,
 )
 from geminibridge.core.events import Usage
-from geminibridge.core.fallbacks import Failure, is_callers_fault, is_worth_asking, summary, why_not
 from geminibridge.core.jobs import Call, Job, Terms
 from geminibridge.core.keys import EVERY_MODEL, Key, KeyRing
 from geminibridge.core.log import log
@@ -36,7 +35,15 @@ from geminibridge.core.routing import Target
 from geminibridge.core.secrets import redacted
 from geminibridge.core.tasks import Deadline, now, uninterrupted
 from geminibridge.core.trace import note_change
-from geminibridge.core.waiting import Lines, Waiter
+from geminibridge.core.waiting import (
+    Failure,
+    Lines,
+    Waiter,
+    is_callers_fault,
+    is_worth_asking,
+    summary,
+    why_not,
+)
 
 Plan = Sequence[tuple[Target, Job[Any]]]  # the first choice and its fallbacks, each with its job
 

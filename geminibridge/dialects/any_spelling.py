@@ -10,12 +10,9 @@ from pydantic import AfterValidator, BeforeValidator
 
 from geminibridge.core.conversation import Message, Role
 from geminibridge.dialects.anthropic import blocks as anthropic_blocks
-from geminibridge.dialects.anthropic import client_tools as anthropic_client_tools
 from geminibridge.dialects.anthropic import screen_tools as anthropic_screen_tools
 from geminibridge.dialects.anthropic import tools as anthropic_tools
-from geminibridge.dialects.anthropic import turns as anthropic_turns
-from geminibridge.dialects.gemini import parts as gemini_parts
-from geminibridge.dialects.gemini import tools as gemini_tools
+from geminibridge.dialects.gemini import spelling as gemini_spelling
 from geminibridge.dialects.ollama import messages as ollama_messages
 from geminibridge.dialects.openai import agent_items
 from geminibridge.dialects.openai import client_tools as openai_client_tools
@@ -26,7 +23,7 @@ from geminibridge.dialects.shared.messages import MessageList, OneMessage
 from geminibridge.dialects.shared.parts import PartList, Parts
 from geminibridge.dialects.shared.spelling import combined, mixed
 from geminibridge.dialects.shared.tools import ToolList, WireChoice, WireTool, named_if_one
-from geminibridge.dialects.shared.tuning import nearest
+from geminibridge.dialects.shared.wire import nearest
 
 
 @mixed
@@ -35,11 +32,11 @@ class _Text(openai_parts.TextOrRefusal, anthropic_blocks.TextOrToolName):
 
 
 @mixed
-class _Media(anthropic_blocks.ImageOrDocument, openai_parts.Attachment, gemini_parts.Blob):
+class _Media(anthropic_blocks.ImageOrDocument, openai_parts.Attachment, gemini_spelling.Blob):
     holders: ClassVar[tuple[str, ...]] = (
         *anthropic_blocks.ImageOrDocument.holders,
         *openai_parts.Attachment.holders,
-        *gemini_parts.Blob.holders,
+        *gemini_spelling.Blob.holders,
     )
 
 
@@ -55,15 +52,18 @@ class _Result(anthropic_blocks.ToolUseResult, openai_parts.SdkResult):
 
 @mixed
 class _Message(
-    ollama_messages.ChatMessage, openai_items.ChatMessage, anthropic_turns.Turn, gemini_parts.Turn
+    ollama_messages.ChatMessage,
+    openai_items.ChatMessage,
+    anthropic_blocks.Turn,
+    gemini_spelling.Turn,
 ):
     other_roles: ClassVar[dict[str, Role]] = (
-        openai_items.ChatMessage.other_roles | gemini_parts.Turn.other_roles
+        openai_items.ChatMessage.other_roles | gemini_spelling.Turn.other_roles
     )
 
 
 @mixed
-class _Function(openai_tools.Function, anthropic_tools.Function, gemini_tools.Function):
+class _Function(openai_tools.Function, anthropic_tools.Function, gemini_spelling.Function):
     pass
 
 
@@ -73,12 +73,12 @@ class _Custom(openai_tools.Custom, _Function):
 
 
 @mixed
-class _Search(openai_tools.WebSearch, anthropic_tools.WebSearch, gemini_tools.GoogleSearch):
+class _Search(openai_tools.WebSearch, anthropic_tools.WebSearch, gemini_spelling.GoogleSearch):
     pass
 
 
 @mixed
-class _Fetch(anthropic_tools.WebFetch, gemini_tools.UrlContext, _Search):
+class _Fetch(anthropic_tools.WebFetch, gemini_spelling.UrlContext, _Search):
     pass
 
 
@@ -100,9 +100,9 @@ def _as_object(choice: Any) -> Any:
 _ANY = combined(
     [
         *(openai_parts.SPELLING, openai_items.SPELLING, openai_tools.SPELLING),
-        *(anthropic_blocks.SPELLING, anthropic_turns.SPELLING, anthropic_tools.SPELLING),
-        *(gemini_parts.SPELLING, gemini_tools.SPELLING),
-        *(openai_client_tools.SPELLING, anthropic_client_tools.SPELLING, agent_items.SPELLING),
+        *(anthropic_blocks.SPELLING, anthropic_tools.SPELLING),
+        gemini_spelling.SPELLING,
+        *(openai_client_tools.SPELLING, agent_items.SPELLING),
         *(anthropic_screen_tools.SPELLING, ollama_messages.SPELLING),
     ],
     mixes=[_Text, _Media, _Call, _Result, _Message, _Function, _Custom, _Search, _Fetch],

@@ -22,19 +22,19 @@ from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta, Usag
 from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
-from geminibridge.providers.shared.credentials import key_ring
-from geminibridge.providers.shared.failures import count_of, finish_reason, text_of
-from geminibridge.providers.shared.http import HttpProvider
+from geminibridge.providers.shared.http import HttpProvider, key_ring
 from geminibridge.providers.shared.optional_fields import note_unsent
 from geminibridge.providers.shared.refusals import from_refusal
+from geminibridge.providers.shared.replies import count_of, finish_reason, text_of
 from geminibridge.providers.shared.tool_calls import (
     PLAIN_NAME,
     CallIds,
+    History,
     PartialCall,
     ToolNames,
+    TurnMemory,
     broken_call,
 )
-from geminibridge.providers.shared.turn_memory import History, TurnMemory
 
 _DEFAULT_MAX_TOKENS = 8192  # the API demands a number
 _SCHEMA_WORDS = ("type", "required", "enum", "const", "$ref", "title", "description")

@@ -22,20 +22,20 @@ from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
 from geminibridge.providers.google.sign_in import GoogleToken
-from geminibridge.providers.shared.credentials import key_ring
-from geminibridge.providers.shared.failures import count_of, expecting_shape, finish_reason, text_of
-from geminibridge.providers.shared.http import HttpProvider
+from geminibridge.providers.shared.http import HttpProvider, key_ring
 from geminibridge.providers.shared.optional_fields import OptionalFields, note_refused, note_unsent
 from geminibridge.providers.shared.refusals import from_refusal
+from geminibridge.providers.shared.replies import count_of, expecting_shape, finish_reason, text_of
 from geminibridge.providers.shared.tool_calls import (
     PLACEHOLDER_SIGNATURE,
     PLAIN_NAME,
     CallIds,
+    History,
     PartialCall,
     ToolNames,
+    TurnMemory,
     broken_call,
 )
-from geminibridge.providers.shared.turn_memory import History, TurnMemory
 
 _MAX_STOPS = 4
 # Some models reason by default, and take tools here only when they are told not to.

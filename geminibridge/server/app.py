@@ -1,5 +1,6 @@
 """The Quart app: each dialect's routes, behind one set of guards, hooks and error handlers."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -9,11 +10,15 @@ from quart.wrappers import BaseRequestWebsocket
 from werkzeug import exceptions
 from werkzeug.routing import MapAdapter
 
-from geminibridge.config.settings import Settings
 from geminibridge.core.engine import Engine
-from geminibridge.core.errors import BridgeError, MethodNotAllowed, NotFound
+from geminibridge.core.errors import (
+    BridgeError,
+    MethodNotAllowed,
+    NotFound,
+    TooManyDenials,
+    unexpected_error,
+)
 from geminibridge.core.log import log
-from geminibridge.core.own_code import unexpected_error
 from geminibridge.core.secrets import path_without_secrets
 from geminibridge.dialects.shared.conversation_store import ConversationStore
 from geminibridge.dialects.shared.endpoints import Context, Dialect, Endpoint
@@ -21,12 +26,54 @@ from geminibridge.server.admin.recent_requests import RecentRequests
 from geminibridge.server.guards.auth import AuthGuard, caller_for
 from geminibridge.server.guards.browser import BrowserGuard, preflight_headers
 from geminibridge.server.http.connections import refuse_if_over_cap
-from geminibridge.server.http.headers import common_headers, error_headers
-from geminibridge.server.http.middleware import Middleware, request_state
-from geminibridge.server.http.paths import PathCorrector
-from geminibridge.server.http.request import BridgeRequest, all_headers, header
+from geminibridge.server.http.middleware import Middleware, PathCorrector, request_state
 from geminibridge.server.inspector.keeping import Inspector
-from geminibridge.server.summary import RequestSummary, program_in
+from geminibridge.server.summary import (
+    BridgeRequest,
+    RequestSummary,
+    all_headers,
+    header,
+    program_in,
+)
+from geminibridge.settings import Settings
+
+_IF_CACHEABLE = {"Cache-Control": "no-cache", "Vary": "Origin"}
+# With nosniff, only the status page's own files can be rendered as a document.
+_FOR_PAGES = {
+    "Referrer-Policy": "no-referrer",
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+        "require-trusted-types-for 'script'"
+    ),
+}
+
+
+def common_headers(summary: RequestSummary, response: Response) -> dict[str, str]:
+    headers = {"X-Content-Type-Options": "nosniff", "X-Request-Id": summary.id, **summary.headers}
+    if summary.records:
+        headers["X-GeminiBridge-Model"] = summary.records[0].model
+        headers["X-GeminiBridge-Provider"] = summary.records[0].provider
+        if why := summary.records[0].passed_over:
+            headers["X-GeminiBridge-Fallback"] = why
+    if summary.dropped_messages:
+        headers["X-GeminiBridge-Dropped-Messages"] = str(summary.dropped_messages)
+    if request.method != "POST" or "Content-Length" not in response.headers:
+        headers |= _IF_CACHEABLE
+    if request.path.startswith("/ui"):
+        headers |= _FOR_PAGES
+    return headers
+
+
+def error_headers(error: BridgeError) -> dict[str, str]:
+    headers = {}
+    if error.retry_after is not None:
+        headers["Retry-After"] = str(max(math.ceil(error.retry_after), 1))
+    if not error.retryable:
+        headers["x-should-retry"] = "false"
+    if error.status == 401 or isinstance(error, TooManyDenials):
+        headers["WWW-Authenticate"] = "Bearer"
+    return headers
 
 
 class App(Quart):

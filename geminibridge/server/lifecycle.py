@@ -1,25 +1,50 @@
 """Binding, serving and stopping, in an order that Hypercorn does not keep by itself."""
 
 import asyncio
+import ctypes
 import errno
+import gc
 import logging
 import signal
 import socket
 import ssl
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from typing import NoReturn
 
+import psutil
 from hypercorn.config import Config
 
-from geminibridge.config.settings import BESIDE_OLLAMA, Settings
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
 from geminibridge.core.log import log
 from geminibridge.server.app import App
 from geminibridge.server.http.connections import Acceptor, connection_cap
-from geminibridge.server.memory import release_as_it_grows
+from geminibridge.settings import BESIDE_OLLAMA, Settings
 
+_CHECK_SECONDS = 10
+_WORTH_RELEASING = 8 * 1024 * 1024
 _FLUSH_SECONDS = 1
 _WATCH_SECONDS = 0.5
+
+
+async def release_as_it_grows() -> NoReturn:
+    """Frees memory whenever the bridge has grown, however busy it is.
+
+    A failure's traceback keeps its conversation alive in a cycle. The collector goes by the number
+    of objects and not their size, so it would leave hundreds. And glibc keeps what has been freed.
+    """
+    process = psutil.Process()
+    settled = process.memory_info().rss
+    while True:
+        await asyncio.sleep(_CHECK_SECONDS)
+        if process.memory_info().rss > settled + _WORTH_RELEASING:
+            gc.collect()
+            if sys.platform == "linux":
+                with suppress(AttributeError):  # musl has no such call, and no need of it
+                    ctypes.CDLL(None).malloc_trim(0)
+            settled = min(process.memory_info().rss, settled + _WORTH_RELEASING)
 
 
 def bind(settings: Settings) -> socket.socket:

@@ -3,8 +3,11 @@
 import re
 import time
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import cast
 
-from geminibridge.config.client_tokens import Client
+from quart import Request, request
+
 from geminibridge.core.engine import Submission
 from geminibridge.core.errors import BridgeError
 from geminibridge.core.events import Usage, new_id
@@ -14,6 +17,7 @@ from geminibridge.core.routing import MODEL_NAME
 from geminibridge.core.secrets import may_be_secret
 from geminibridge.core.trace import Trace
 from geminibridge.dialects.shared.endpoints import Context
+from geminibridge.state.client_tokens import Client
 
 CLIENT_LEFT = 499
 _PROGRAM = re.compile(r"[A-Za-z][\w.-]{0,23}(?=[/ ]|\Z)", re.ASCII)
@@ -119,3 +123,26 @@ def _if_only_a_name(asked: str | None) -> str | None:
     if asked and MODEL_NAME.fullmatch(asked) and not may_be_secret(asked):
         return asked[:60]
     return None
+
+
+class BridgeRequest(Request):
+    """Quart's request, with one value for each header."""
+
+    @cached_property
+    def joined_headers(self) -> dict[str, str]:
+        """Joins a repeated header, so that neither copy can pass a check alone."""
+        joined: dict[str, str] = {}
+        for name, value in self.headers:
+            text = value.strip().encode("latin-1").decode(errors="replace")
+            name = name.lower()
+            joined[name] = f"{joined[name]}, {text}" if name in joined else text
+        return joined
+
+
+def all_headers() -> dict[str, str]:
+    """Returns the current request's headers as UTF-8 text, by lower-case name."""
+    return cast(BridgeRequest, request).joined_headers
+
+
+def header(name: str) -> str | None:
+    return all_headers().get(name.lower())

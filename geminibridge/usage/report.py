@@ -6,10 +6,9 @@ from contextlib import closing, contextmanager
 from datetime import date
 from pathlib import Path
 
-from geminibridge.core.budget import span_of
+from geminibridge.core.budget import OWNER, OWNER_NAME, Account, Books, Totals, span_of
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
-from geminibridge.core.ledger import OWNER, OWNER_NAME, Account, Books, Totals
 from geminibridge.usage.schema import MIGRATIONS, TOTALS, NewerFormat, migrate, version_of
 
 COLUMNS = tuple(name.replace("charged_usd", "estimated_usd") for name in Totals._fields)

@@ -10,12 +10,11 @@ from contextlib import closing
 from datetime import date, timedelta
 from pathlib import Path
 
-from geminibridge.core.ledger import Books, Ledger, Totals, entry_for
+from geminibridge.core.budget import Books, Ledger, Totals, entry_for
 from geminibridge.core.log import log
 from geminibridge.core.records import Attempt, Caller, Record
 from geminibridge.usage.report import books_in, in_latest_format
-from geminibridge.usage.rows import Changes, add_totals
-from geminibridge.usage.schema import NewerFormat, migrate, version_of
+from geminibridge.usage.schema import Changes, NewerFormat, add_totals, migrate, version_of
 
 _GATHER_SECONDS, _POLL_SECONDS = 0.2, 2
 _DAYS_IN_MEMORY = 62  # this month and the last
@@ -198,3 +197,19 @@ def set_aside(path: Path) -> Path:
 
 def _is_damage(error: sqlite3.Error) -> bool:
     return getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE
+
+
+class DemoLedger(StoredLedger):
+    """Files every request under the provider `demo`, at no cost."""
+
+    def book(self, caller: Caller, attempt: Attempt) -> None:
+        attempt.provider, attempt.charge = "demo", 0
+        super().book(caller, attempt)
+
+    def settle(self, caller: Caller, attempt: Attempt) -> bool:
+        attempt.cost = attempt.charge = 0
+        return super().settle(caller, attempt)
+
+    def count_request(self, record: Record) -> None:
+        record.provider = "demo"
+        super().count_request(record)

@@ -12,14 +12,13 @@ from geminibridge.dialects.anthropic import routes as anthropic
 from geminibridge.dialects.gemini import interactions
 from geminibridge.dialects.gemini import routes as gemini
 from geminibridge.dialects.ollama import routes as ollama
-from geminibridge.dialects.openai import files as openai_files
 from geminibridge.dialects.openai import routes as openai
+from geminibridge.dialects.openai import routes as openai_files
 from geminibridge.dialects.shared.endpoints import Dialect
 from geminibridge.server.admin import monitoring
 from geminibridge.server.admin.clients import ClientAdmin
-from geminibridge.server.admin.launch_report import LaunchReport
-from geminibridge.server.admin.metrics import Metrics
-from geminibridge.server.admin.recent_requests import KEPT, RecentRequests
+from geminibridge.server.admin.monitoring import Metrics
+from geminibridge.server.admin.recent_requests import KEPT, LaunchReport, RecentRequests
 from geminibridge.server.admin.status_page import StatusPage
 from geminibridge.server.app import App
 from geminibridge.server.guards.auth import AuthGuard

@@ -8,7 +8,6 @@ from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
-from geminibridge.config.files import write_private
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError
@@ -17,6 +16,7 @@ from geminibridge.core.log import log
 from geminibridge.core.provider import Upstream
 from geminibridge.core.records import Caller
 from geminibridge.core.routing import Router, Target
+from geminibridge.system.files import write_private
 
 _CHECK_SECONDS = 2
 _FETCH_SECONDS = 60

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import pytest
 
-from geminibridge.config.settings import Settings
+from geminibridge.settings import Settings
 from tests.clients.programs import AGENTS as AGENTS_SDK
 from tests.clients.programs import AIDER, GOOGLE_PIP
 from tests.clients.reading import declared, results

@@ -5,9 +5,9 @@ import re
 
 import pytest
 
-from geminibridge.config.client_tokens import ClientTokens, secret_id
 from geminibridge.demo.loopback import Reply
 from geminibridge.demo.replies import chunk, inline, refusal
+from geminibridge.state.client_tokens import ClientTokens, secret_id
 from tests.support.bridge import (
     CHAT,
     FLASH,

@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from geminibridge.demo.replies import refusal
 from geminibridge.server.inspector import keeping
-from geminibridge.server.inspector.blanking import BLANK, Blanker
+from geminibridge.server.inspector.report import BLANK, Blanker
 from tests.e2e.test_client_tokens import added
 from tests.support.bridge import CHAT, FLASH, TOKEN, chat_body, eventually, user
 from tests.support.browser import CHROMIUM
@@ -181,7 +181,7 @@ def test_long_runs_and_long_names_are_blanked_to_the_end():
         "file": {"filename": long, "data": ["AAAA"] * many},
     }
     script = (
-        "import json, sys; from geminibridge.server.inspector.blanking import Blanker; "
+        "import json, sys; from geminibridge.server.inspector.report import Blanker; "
         "json.dump(Blanker([]).document(json.load(sys.stdin)), sys.stdout)"
     )
     printed = subprocess.check_output(

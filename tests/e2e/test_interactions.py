@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from geminibridge.demo.loopback import Cut, Reply
-from geminibridge.providers.google.names import FREE_MODELS
+from geminibridge.vendors.gemini_names import FREE_MODELS
 from tests.e2e.test_native_files import KEYS, keys_sent, new_client, restart, sdk_for, upload
 from tests.support.bridge import FLASH, TOKEN, URL_KEY, error_of, eventually
 from tests.support.interactions import USAGE, event, events_of, refused

@@ -9,7 +9,7 @@ from contextlib import closing
 
 import pytest
 
-from geminibridge.core.ledger import dollars
+from geminibridge.core.budget import dollars
 from geminibridge.demo.loopback import NO_REPLY, Cut, Reply
 from geminibridge.demo.replies import chunk
 from tests.e2e.test_client_tokens import A_DOLLAR, added, chat_as, priced_bridge

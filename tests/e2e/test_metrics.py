@@ -5,7 +5,7 @@ import re
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from geminibridge.config.client_tokens import ClientTokens
+from geminibridge.state.client_tokens import ClientTokens
 from tests.e2e.test_client_tokens import A_DOLLAR, added, chat_as, priced_bridge
 from tests.e2e.test_guards import OPEN_ROUTES, routes
 from tests.support.bridge import FLASH

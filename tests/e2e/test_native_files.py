@@ -13,12 +13,12 @@ import pytest
 from google import genai
 from google.genai import errors
 
-from geminibridge.config.client_tokens import ClientTokens
-from geminibridge.config.files import is_exposed
-from geminibridge.config.ownership import Ownership, OwnershipFile
 from geminibridge.core.events import Usage
 from geminibridge.dialects.gemini.uploads import MOST_FOR_A_CLIENT
 from geminibridge.providers.prices import GOOGLE, published_cost
+from geminibridge.state.client_tokens import ClientTokens
+from geminibridge.state.ownership import Ownership, OwnershipFile
+from geminibridge.system.files import is_exposed
 from tests.e2e.test_native import google_sdk
 from tests.support.bridge import CHAT, FLASH, TOKEN, URL_KEY, chat_body, error_of, eventually, head
 from tests.support.upstream import Hold, says

@@ -13,7 +13,7 @@ import httpx
 import psutil
 import pytest
 
-from geminibridge.config.running_bridges import RunningBridges
+from geminibridge.state.running_bridges import RunningBridges
 from tests.e2e.test_client_tokens import A_DOLLAR, PRICES
 from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body, eventually, is_alive
 from tests.support.programs import python_program
@@ -65,7 +65,7 @@ def home(new_bridge):
     """A user with a key and two tools, and no bridge running."""
     bridge = new_bridge(BACKEND="gemini-api")
     (programs := bridge.folder / "bin").mkdir()
-    for name in ("script", "claude"):
+    for name in ("script", "claude", "qwen"):
         python_program(programs / name, TOOL)
     bridge.environment["PATH"] = str(programs)
     bridge.state.mkdir()

@@ -4,22 +4,22 @@ import json
 from dataclasses import replace
 from functools import partial
 
-from geminibridge.config.settings import Settings
 from geminibridge.core import history, jsontext
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.chat_jobs import fit_to_model
 from geminibridge.core.conversation import estimated_tokens
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.keys import Key
-from geminibridge.core.native import NativeRequest
+from geminibridge.core.provider import NativeRequest
 from geminibridge.core.records import Attempt
 from geminibridge.dialects.gemini import embeddings, translation
 from geminibridge.dialects.gemini.request import GenerateRequest
 from geminibridge.dialects.shared.endpoints import parse_body
 from geminibridge.providers import openai
-from geminibridge.providers.google.options import GEMINI_API, STREAM
 from geminibridge.providers.google.relay import relayed_body
-from geminibridge.providers.shared.turn_memory import TurnMemory
+from geminibridge.providers.shared.tool_calls import TurnMemory
+from geminibridge.settings import Settings
+from geminibridge.vendors.options import GEMINI_API, STREAM
 from tests.support.properties import CATALOG, MODELS, damaged
 from tests.support.samples import CITY, PNG
 

@@ -2,11 +2,11 @@
 
 import re
 
-from geminibridge import clients
+from geminibridge import tools
 from tests.support.programs import ROOT
 
 PAGE = ROOT / "docs" / "clients.md"
-_MARK = "<!-- scripts/docs makes the rest from the data in geminibridge/clients/. Edit that. -->\n"
+_MARK = "<!-- scripts/docs makes the rest from the data in geminibridge/tools/. Edit that. -->\n"
 _LAUNCHED = """
 ## Tools that can be launched
 
@@ -25,7 +25,7 @@ their source or public guides.
 
 
 def clients_page():
-    known = clients.load().values()
+    known = tools.load().values()
     prose = PAGE.read_text("utf-8").partition(_MARK)[0]
     launched = [
         f"| `{each.name}` | `{each.program}` | `{each.install}` | {each.launch.note} |\n"

@@ -14,18 +14,18 @@ from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.keys import Key
 from geminibridge.core.records import Attempt
 from geminibridge.dialects.anthropic.request import MessagesRequest
-from geminibridge.dialects.ollama.requests import ChatRequest as OllamaChatRequest
-from geminibridge.dialects.ollama.requests import GenerateRequest
-from geminibridge.dialects.openai.chat_request import ChatRequest
+from geminibridge.dialects.ollama.generation import ChatRequest as OllamaChatRequest
+from geminibridge.dialects.ollama.generation import GenerateRequest
+from geminibridge.dialects.openai.chat import ChatRequest
 from geminibridge.dialects.openai.completions import CompletionRequest
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.shared.endpoints import parse_body
-from geminibridge.providers.acp.connection import Connection, ProtocolViolation
-from geminibridge.providers.acp.other_agent import OtherAgent
+from geminibridge.providers.acp.agent import OtherAgent
+from geminibridge.providers.acp.worker import Connection, ProtocolViolation
 from geminibridge.providers.google.catalog import gemini_catalog
 from geminibridge.providers.google.request import SCHEMA_REWRITES, GeminiRequest
 from geminibridge.providers.shared.optional_fields import OptionalFields
-from geminibridge.providers.shared.turn_memory import TurnMemory
+from geminibridge.providers.shared.tool_calls import TurnMemory
 from tests.standin.rules import lacks_call_ids, objections
 from tests.support.discovery_document import unknown_fields
 from tests.support.samples import CITY, ONE_CONVERSATION, PNG, PNG_URL, called, result, tool

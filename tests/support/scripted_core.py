@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
-from geminibridge.core.budget import Budget
+from geminibridge.core.budget import Budget, Ledger
 from geminibridge.core.catalog import CHAT_FEATURES, ModelFacts
 from geminibridge.core.chat_jobs import ChatJob
 from geminibridge.core.conversation import Conversation, Message, Text
@@ -15,14 +15,13 @@ from geminibridge.core.events import Finish, TextDelta, Usage
 from geminibridge.core.history import HistoryLimits
 from geminibridge.core.jobs import EmbeddingJob, Limits
 from geminibridge.core.keys import Key, KeyRing
-from geminibridge.core.ledger import Ledger
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Attempt, Caller, Caps, Record
 from geminibridge.core.routing import Alias, Naming, Router
 from geminibridge.providers.google.catalog import gemini_catalog
-from geminibridge.providers.google.names import GeminiNames
 from geminibridge.providers.prices import GOOGLE, published_cost
+from geminibridge.vendors.gemini_names import GeminiNames
 
 FLASH, LITE, PRO = "gemini-3.8-flash", "gemini-3.5-flash-lite", "gemini-3.1-pro-preview"
 CALLER = Caller("req_1", "openai", "test")

@@ -7,9 +7,9 @@ import time
 
 import pytest
 
-from geminibridge.config.client_tokens import ClientTokens, secret_id
-from geminibridge.config.process_identity import ProcessIdentity
 from geminibridge.core.errors import SetupError
+from geminibridge.state.client_tokens import ClientTokens, secret_id
+from geminibridge.system.processes import ProcessIdentity
 
 
 @pytest.fixture

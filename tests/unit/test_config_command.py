@@ -7,11 +7,11 @@ import pytest
 from typer.testing import CliRunner
 
 from geminibridge.commands.cli import app
-from geminibridge.config.env_file import edited
 from geminibridge.config.live_settings import LiveSettings
-from geminibridge.config.settings import SETTING_NAMES
 from geminibridge.config.setup import Setup
+from geminibridge.config.sources import edited
 from geminibridge.core.errors import SetupError
+from geminibridge.settings import SETTING_NAMES
 
 
 def run(*arguments, stdin=None):

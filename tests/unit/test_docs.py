@@ -9,18 +9,18 @@ from pydantic import BaseModel
 
 from geminibridge.commands.cli import app
 from geminibridge.config import routes_file
-from geminibridge.config.env_file import lines_in
-from geminibridge.config.settings import SETTING_NAMES, UPSTREAM_VARIABLES, Settings
 from geminibridge.config.setup import Setup
+from geminibridge.config.sources import lines_in
 from geminibridge.core import errors
 from geminibridge.core.catalog import Price
 from geminibridge.dialects.anthropic.request import MessagesRequest
 from geminibridge.dialects.gemini.options import WithGoogleOptions
-from geminibridge.dialects.ollama import embeddings, requests
-from geminibridge.dialects.openai.chat_request import ChatRequest
+from geminibridge.dialects.ollama import generation, routes
+from geminibridge.dialects.openai.chat import ChatRequest
 from geminibridge.dialects.openai.completions import CompletionRequest
-from geminibridge.dialects.openai.embeddings import EmbeddingsRequest
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
+from geminibridge.dialects.openai.routes import EmbeddingsRequest
+from geminibridge.settings import SETTING_NAMES, UPSTREAM_VARIABLES, Settings
 from geminibridge.wiring.app import DIALECTS, storage_dialects
 from geminibridge.wiring.engine import build_engine
 from tests.support import field_probes, generated_docs
@@ -96,10 +96,10 @@ def test_every_key_of_the_routes_file_is_explained():
         ("OpenAI", "Completions", CompletionRequest),
         ("OpenAI", "Responses", ResponsesRequest),
         ("OpenAI", "Embeddings", EmbeddingsRequest),
-        ("Ollama", "Chat", requests.ChatRequest),
-        ("Ollama", "Generate", requests.GenerateRequest),
-        ("Ollama", "Options", requests.Options),
-        ("Ollama", "Embed", embeddings.EmbedRequest),
+        ("Ollama", "Chat", generation.ChatRequest),
+        ("Ollama", "Generate", generation.GenerateRequest),
+        ("Ollama", "Options", generation.Options),
+        ("Ollama", "Embed", routes.EmbedRequest),
         ("Anthropic", "Messages", MessagesRequest),
     ],
 )

@@ -7,13 +7,13 @@ import pytest
 from quart import Quart
 from werkzeug.datastructures import Headers
 
-from geminibridge.config.settings import Settings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import BridgeError
 from geminibridge.server.guards import auth
 from geminibridge.server.guards.browser import BrowserGuard, preflight_headers
-from geminibridge.server.http.paths import PathCorrector
-from geminibridge.server.http.request import BridgeRequest
+from geminibridge.server.http.middleware import PathCorrector
+from geminibridge.server.summary import BridgeRequest
+from geminibridge.settings import Settings
 from tests.support.bridge import TOKEN, URL_KEY
 
 APP = Quart(__name__)

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from geminibridge import clients
+from geminibridge import tools
 
-BLANKS = clients.Blanks("http://127.0.0.1:9", "gb-secret", "local/a:b", 32_000, 4_000)
-LAUNCHABLE = {name: tool for name, tool in clients.load().items() if tool.program}
+BLANKS = tools.Blanks("http://127.0.0.1:9", "gb-secret", "local/a:b", 32_000, 4_000)
+LAUNCHABLE = {name: tool for name, tool in tools.load().items() if tool.program}
 
 
 @pytest.mark.parametrize("name", LAUNCHABLE)
@@ -24,7 +24,7 @@ def test_a_launch_has_the_secret_but_not_in_an_argument(name):
 
 
 def test_values_are_escaped_and_are_not_filled_in_again():
-    blanks = clients.Blanks("url", 'a"b\\c<URL>', "model")
+    blanks = tools.Blanks("url", 'a"b\\c<URL>', "model")
     text = LAUNCHABLE["crush"].prepared(blanks, Path()).files["crush.json"]
     assert json.loads(text)["providers"]["geminibridge"]["api_key"] == blanks.secret
 
@@ -73,5 +73,5 @@ def test_codexs_snippet_takes_in_no_key_below_it():
     ],
 )
 def test_a_released_name_keeps_its_meaning(typed, to_connect, to_launch):
-    assert clients.find(typed).name == to_connect
-    assert clients.find(typed, to_launch=True).name == to_launch
+    assert tools.find(typed).name == to_connect
+    assert tools.find(typed, to_launch=True).name == to_launch

@@ -7,7 +7,7 @@ from datetime import date, datetime
 
 import pytest
 
-from geminibridge.core.budget import Budget
+from geminibridge.core.budget import Budget, dollars
 from geminibridge.core.conversation import EmbeddingRequest, Message, Text
 from geminibridge.core.errors import (
     BudgetExceeded,
@@ -17,7 +17,6 @@ from geminibridge.core.errors import (
     StaleConnection,
 )
 from geminibridge.core.events import Finish, Usage
-from geminibridge.core.ledger import dollars
 from geminibridge.core.records import Caps
 from tests.support.scripted_core import CALLER, FOREVER, LITE, Core, ask, enter, finished
 

@@ -11,11 +11,11 @@ from geminibridge.core.trace import Trace
 from geminibridge.dialects.anthropic.request import MessagesRequest
 from geminibridge.dialects.gemini.request import GenerateRequest
 from geminibridge.dialects.gemini.translation import translated
-from geminibridge.dialects.ollama.requests import ChatRequest as OllamaRequest
-from geminibridge.dialects.ollama.requests import GenerateRequest as OllamaGenerate
-from geminibridge.dialects.openai.chat_request import ChatRequest
+from geminibridge.dialects.ollama.generation import ChatRequest as OllamaRequest
+from geminibridge.dialects.ollama.generation import GenerateRequest as OllamaGenerate
+from geminibridge.dialects.openai.chat import ChatRequest
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
-from geminibridge.dialects.shared.text_files import text_in
+from geminibridge.dialects.shared.media import text_in
 from tests.support.bridge import user
 from tests.support.samples import CITY, PNG, SOURCE, called, result, tool
 

@@ -17,17 +17,16 @@ import pytest
 import trustme
 
 from geminibridge.commands import doctor, shell
-from geminibridge.commands.service_managers import Job, manager_named
-from geminibridge.config.files import write_private
-from geminibridge.config.process_identity import ProcessIdentity
-from geminibridge.config.programs import command_for, find_program
-from geminibridge.config.settings import Settings
+from geminibridge.commands.service import Job, manager_named
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.providers.acp import processes
 from geminibridge.providers.google.cli import exchange
 from geminibridge.providers.shared import network
 from geminibridge.server.lifecycle import bind
+from geminibridge.settings import Settings
+from geminibridge.system.files import write_private
+from geminibridge.system.processes import ProcessIdentity, command_for, find_program
 from tests.support.programs import ROOT, npm_shim, program
 
 GOOGLE = "https://generativelanguage.googleapis.com/v1beta"

@@ -8,9 +8,8 @@ import pytest
 
 from geminibridge.core.errors import ModelError, SetupError, ShuttingDown
 from geminibridge.providers.acp import pool as pool_module
-from geminibridge.providers.acp.connection import AgentError, Connection
 from geminibridge.providers.acp.pool import Launcher, Pool, PoolLimits
-from geminibridge.providers.acp.worker import Prompt, Worker
+from geminibridge.providers.acp.worker import AgentError, Connection, Prompt, Worker
 
 
 class NoProcess(Launcher):

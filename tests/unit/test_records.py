@@ -13,12 +13,12 @@ import pytest
 import structlog
 
 from geminibridge.commands import usage as usage_command
-from geminibridge.config.logs import DailyFile, configure_logs
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import span_of
 from geminibridge.core.errors import SetupError, SpendingUnknown
 from geminibridge.core.events import Usage
 from geminibridge.core.records import Caps
+from geminibridge.logs import DailyFile, configure_logs
 from geminibridge.usage import schema
 from geminibridge.usage.report import daily_rows, read_books
 from geminibridge.usage.stored_ledger import StoredLedger
@@ -244,7 +244,7 @@ def make_read_only():
 def test_a_file_that_cannot_be_written_is_counted_in_memory_with_a_warning(
     monkeypatch, spoil, known, words
 ):
-    monkeypatch.setattr("geminibridge.usage.rows._MAX_ROWS", 3)
+    monkeypatch.setattr("geminibridge.usage.schema._MAX_ROWS", 3)
     write(cost=1)
     spoil()
     with closing(StoredLedger(FILE)) as ledger:

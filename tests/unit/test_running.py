@@ -13,14 +13,13 @@ from typer.testing import CliRunner
 from geminibridge.commands import logs, service
 from geminibridge.commands.cli import app
 from geminibridge.commands.keep_alive import FAILED_STARTS, gives_up_after, keep_alive
-from geminibridge.commands.service_managers import Job, Step, manager_named
-from geminibridge.config.files import is_exposed
-from geminibridge.config.logs import DailyFile
-from geminibridge.config.running_bridges import SERVICE_VARIABLE
-from geminibridge.config.settings import Settings
+from geminibridge.commands.service import Job, Step, manager_named
 from geminibridge.config.setup import Setup
-from geminibridge.core.errors import SetupError
-from geminibridge.core.own_code import RESTART_ADVICE, unexpected_error
+from geminibridge.core.errors import RESTART_ADVICE, SetupError, unexpected_error
+from geminibridge.logs import DailyFile
+from geminibridge.settings import Settings
+from geminibridge.state.running_bridges import SERVICE_VARIABLE
+from geminibridge.system.files import is_exposed
 
 
 def running_on(port, **settings):

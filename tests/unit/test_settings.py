@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 from structlog.testing import capture_logs
 
-from geminibridge.config.client_tokens import ClientTokens
-from geminibridge.config.logs import DailyFile
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
+from geminibridge.logs import DailyFile
+from geminibridge.state.client_tokens import ClientTokens
 
 pytestmark = pytest.mark.usefixtures("trusted")
 SECRET = "pa$$word${HOME}#0123456789abcdefghijk"

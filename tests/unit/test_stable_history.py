@@ -11,10 +11,10 @@ from geminibridge.core.events import TextDelta
 from geminibridge.core.keys import Key
 from geminibridge.core.records import Attempt
 from geminibridge.demo.replies import chunk
-from geminibridge.dialects.openai.chat_request import ChatRequest
+from geminibridge.dialects.openai.chat import ChatRequest
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.google.response import Continuation, GeminiResponse
-from geminibridge.providers.shared.turn_memory import TurnMemory
+from geminibridge.providers.shared.tool_calls import TurnMemory
 from tests.standin.habits import Natural, with_habits
 from tests.standin.rules import lacks_call_ids, objections
 from tests.support.bridge import user

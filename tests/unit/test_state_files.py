@@ -8,12 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from pathlib import Path
 
-from geminibridge.config.files import write_private
-from geminibridge.config.logs import DailyFile
-from geminibridge.config.ownership import Ownership, OwnershipFile
+from geminibridge.logs import DailyFile
 from geminibridge.providers.acp import processes
 from geminibridge.providers.acp.worker import Worker
 from geminibridge.providers.google.cli.home import CliHome
+from geminibridge.state.ownership import Ownership, OwnershipFile
+from geminibridge.system.files import write_private
 
 
 def test_bridges_that_record_files_together_lose_none(tmp_path):

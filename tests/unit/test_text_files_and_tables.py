@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from geminibridge.commands.tables import print_table
-from geminibridge.config.files import read_typed
 from geminibridge.core.errors import SetupError
+from geminibridge.system.files import read_typed
 
 FILE = Path("typed.txt")
 WESTERN = ["ç", "José Müller", "€5", "½ °C", "“quoted”"]

@@ -7,7 +7,7 @@ import pytest
 from quart import Quart
 
 from geminibridge.core.errors import NotFound
-from geminibridge.core.native import StorageReply
+from geminibridge.core.provider import StorageReply
 from geminibridge.dialects.gemini.uploads import IDLE_SECONDS, Uploads
 from geminibridge.dialects.shared.endpoints import Context
 

@@ -10,7 +10,7 @@ from geminibridge.core.events import Finish, TextDelta, ThoughtDelta, Usage
 from geminibridge.core.trace import Trace
 from geminibridge.dialects.anthropic import messages
 from geminibridge.dialects.anthropic.request import MessagesRequest
-from geminibridge.dialects.ollama.embeddings import EmbedRequest
+from geminibridge.dialects.ollama.routes import EmbedRequest
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter
 from geminibridge.providers.shared.refusals import from_refusal

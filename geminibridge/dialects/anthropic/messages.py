@@ -15,8 +15,10 @@ from geminibridge.core.conversation import (
 )
 from geminibridge.core.errors import BridgeError, ContextTooLong, Overloaded
 from geminibridge.core.events import (
+    Citation,
     Finish,
     KeepAlive,
+    Source,
     Sources,
     TextDelta,
     ThoughtDelta,
@@ -25,11 +27,15 @@ from geminibridge.core.events import (
     new_id,
 )
 from geminibridge.core.tasks import Pacer
-from geminibridge.dialects.anthropic import web_blocks
 from geminibridge.dialects.anthropic.request import MessagesRequest
 from geminibridge.dialects.shared.endpoints import Answer, Context
 from geminibridge.dialects.shared.media import no_place_for_a_picture
-from geminibridge.dialects.shared.replies import event_stream, json_response, named_event
+from geminibridge.dialects.shared.replies import (
+    event_stream,
+    json_response,
+    named_event,
+    suggestions_field,
+)
 from geminibridge.dialects.shared.tools import declared_in
 
 # Some clients discard a thinking block that has no signature. The bridge never reads this one back.
@@ -50,6 +56,45 @@ _ERROR_TYPES = {
     504: "timeout_error",
     529: "overloaded_error",
 }
+
+
+def citation_of(cited: Citation, answer: str) -> Json:
+    return {
+        "type": "web_search_result_location",
+        "url": cited.source.url,
+        "title": cited.source.title,
+        "cited_text": answer[cited.start : cited.end],
+        "encrypted_index": "",
+    }
+
+
+def uses_and_results(found: Sources) -> Iterator[tuple[Json, Json]]:
+    """Yields a call and its result for the search, and for each page that was fetched.
+
+    Google says neither which query found a page nor what it said, so those fields are empty.
+    """
+    fetched = set(found.fetched)
+    searched = [each for each in found.sources if each not in fetched]
+    if found.queries or searched or found.suggestions:
+        results = [
+            {"type": "web_search_result", "url": s.url, "title": s.title, "encrypted_content": ""}
+            for s in searched
+        ]
+        use, result = _pair("web_search", {"query": "; ".join(found.queries)}, results)
+        yield use, result | suggestions_field(found)
+    for page in found.fetched:
+        yield _pair("web_fetch", {"url": page.url}, _fetch_result(page))
+
+
+def _fetch_result(page: Source) -> Json:
+    source = {"type": "text", "media_type": "text/plain", "data": ""}
+    document = {"type": "document", "title": page.title, "source": source}
+    return {"type": "web_fetch_result", "url": page.url, "content": document}
+
+
+def _pair(tool: str, arguments: Json, content: object) -> tuple[Json, Json]:
+    use = {"type": "server_tool_use", "id": new_id("srvtoolu_"), "name": tool, "input": arguments}
+    return use, {"type": f"{tool}_tool_result", "tool_use_id": use["id"], "content": content}
 
 
 def refuse(error: BridgeError) -> Response:
@@ -183,12 +228,12 @@ class _Writer:
         texts = [block for block in self._blocks if block["type"] == "text"]
         answer = "".join(block["text"] for block in texts)
         for cited in found.citations if texts else ():
-            citation = web_blocks.citation(cited, answer)
+            citation = citation_of(cited, answer)
             texts[-1].setdefault("citations", []).append(citation)
             if texts[-1] is self._blocks[-1]:
                 delta = {"type": "citations_delta", "citation": citation}
                 yield self._block_event("delta", delta=delta)
-        for use, result in web_blocks.uses_and_results(found):
+        for use, result in uses_and_results(found):
             yield from self._use(use)
             yield from self._begin(result)
         self._fetches = len(found.fetched)

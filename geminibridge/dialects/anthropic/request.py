@@ -15,10 +15,14 @@ from geminibridge.core.conversation import (
 from geminibridge.dialects.any_spelling import Choice, MessageContent, Messages, Tools
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import located, system_messages
+from geminibridge.dialects.shared.messages import (
+    located,
+    offered_tools,
+    system_messages,
+    with_updates,
+)
 from geminibridge.dialects.shared.tools import WireTool, with_tools
-from geminibridge.dialects.shared.tuning import AnyEffort, effort_for_budget, nearest
-from geminibridge.dialects.shared.updates import offered_tools, with_updates
+from geminibridge.dialects.shared.wire import AnyEffort, effort_for_budget, nearest
 
 
 class Thinking(wire.Wire):

@@ -7,18 +7,21 @@ from typing import ClassVar
 
 from geminibridge.core.conversation import Json, Tool
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.schemas import (
+from geminibridge.dialects.shared.spelling import Spelling
+from geminibridge.dialects.shared.tools import (
     IN_PIXELS,
     INTEGER,
     NUMBER,
     STRING,
+    DeclaredTool,
+    FunctionTool,
+    WireTool,
     array_of,
+    flat_name,
     object_schema,
     one_of,
     screen_size,
 )
-from geminibridge.dialects.shared.spelling import Spelling
-from geminibridge.dialects.shared.tools import DeclaredTool, FunctionTool, WireTool, flat_name
 
 _Actions = dict[str, tuple[str, Json]]  # by name, each one's description and schema
 

@@ -9,13 +9,13 @@ from quart import Response
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Message
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.events import Embeddings, KeepAlive
-from geminibridge.core.native import NativeRequest
+from geminibridge.core.provider import NativeRequest
 from geminibridge.dialects.gemini.models import model_in
 from geminibridge.dialects.gemini.request import Content, Fields, Repeated
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.replies import json_response, long_json_response
-from geminibridge.providers.google.options import GEMINI_API
+from geminibridge.vendors.options import GEMINI_API
 
 
 class _Size(Fields):

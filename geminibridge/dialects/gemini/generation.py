@@ -3,28 +3,97 @@
 import asyncio
 from collections.abc import AsyncIterator
 from functools import partial
-from typing import Any
+from itertools import groupby
+from typing import Any, assert_never
 
 from quart import Response
 
 from geminibridge.core import jsontext
-from geminibridge.core.channel import Channel
-from geminibridge.core.conversation import Json, estimated_tokens
+from geminibridge.core.conversation import (
+    Json,
+    Media,
+    ToolCall,
+    estimated_tokens,
+)
+from geminibridge.core.engine import Channel
 from geminibridge.core.errors import BridgeError, InvalidRequest
-from geminibridge.core.events import Finish, KeepAlive
+from geminibridge.core.events import (
+    Event,
+    Finish,
+    KeepAlive,
+    Sources,
+    TextDelta,
+    ThoughtDelta,
+    TimedWords,
+)
 from geminibridge.core.jobs import Call
-from geminibridge.core.native import NativeReply, NativeRequest
-from geminibridge.core.provider import Provider
+from geminibridge.core.provider import NativeReply, NativeRequest, Provider
 from geminibridge.core.records import Attempt
-from geminibridge.dialects.gemini import translated_answers, translation
+from geminibridge.dialects.gemini import translation
 from geminibridge.dialects.gemini.errors import error_body
 from geminibridge.dialects.gemini.models import model_in, route_for
 from geminibridge.dialects.gemini.request import Content, Fields, GenerateRequest, Repeated
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.replies import data_event, event_stream, json_response
-from geminibridge.providers.google.options import COUNT, GEMINI_API, STREAM, WHOLE
+from geminibridge.vendors.options import COUNT, GEMINI_API, STREAM, WHOLE
 
+_REASONS = {"length": "MAX_TOKENS", "content_filter": "SAFETY"}
+# Google's word for a call that it did not make. With it, the history can go on at Gemini.
+_NO_SIGNATURE = "skip_thought_signature_validator"
 _PAUSE_BETWEEN_FORMS = 0.05
+
+
+def chunk_for(event: Event, model: str, *, with_thoughts: bool) -> Json | None:
+    """Returns an event as one of Google's chunks, or None if it has nothing to show."""
+    candidate: Json = {"content": {"role": "model", "parts": _parts(event)}, "index": 0}
+    chunk: Json = {"candidates": [candidate], "modelVersion": model}
+    if isinstance(event, Finish):
+        usage = event.usage
+        candidate["finishReason"] = _REASONS.get(event.reason, "STOP")
+        chunk["usageMetadata"] = jsontext.without_nulls(
+            {
+                "promptTokenCount": usage.input,
+                "candidatesTokenCount": usage.output - usage.reasoning,
+                "thoughtsTokenCount": usage.reasoning or None,
+                "cachedContentTokenCount": usage.cached or None,
+                "totalTokenCount": usage.total,
+            }
+        )
+    is_hidden = isinstance(event, ThoughtDelta) and not with_thoughts
+    return chunk if candidate["content"]["parts"] and not is_hidden else None
+
+
+def _parts(event: Event) -> list[Json]:
+    match event:
+        case TextDelta(text):
+            return [{"text": text}]
+        case ThoughtDelta(text):
+            return [{"text": text, "thought": True}]
+        case ToolCall(call_id, name, arguments):
+            call = {"id": call_id, "name": name, "args": arguments}
+            return [{"functionCall": call, "thoughtSignature": _NO_SIGNATURE}]
+        case Media(mime_type, data):
+            return [{"inlineData": {"mimeType": mime_type, "data": data}}]
+        case Finish():
+            return [{"text": ""}]
+        case Sources() | TimedWords():
+            return []  # a translated request cannot ask for these
+        case _:
+            assert_never(event)
+
+
+def whole_answer(chunks: list[Json]) -> Json:
+    """Folds translated chunks into one answer, with each run of text joined."""
+    parts = [part for chunk in chunks for part in chunk["candidates"][0]["content"]["parts"]]
+    joined: list[Json] = []
+    for kind, run in groupby(parts, lambda part: part.keys()):
+        same = list(run)
+        if "text" not in kind:
+            joined += same
+        elif text := "".join(part["text"] for part in same):
+            joined.append(same[0] | {"text": text})
+    chunks[-1]["candidates"][0]["content"]["parts"] = joined
+    return chunks[-1]
 
 
 class _Answer:
@@ -46,9 +115,7 @@ class _Answer:
             elif not (self.is_relayed and isinstance(event, Finish)):
                 assert self._context.submission
                 model = self._context.submission.records[0].model
-                chunk = translated_answers.chunk_for(
-                    event, model, with_thoughts=self._with_thoughts
-                )
+                chunk = chunk_for(event, model, with_thoughts=self._with_thoughts)
                 if chunk:
                     yield chunk
 
@@ -77,9 +144,7 @@ async def _begin(context: Context, name: str, *, streamed: bool) -> _Answer:
 async def whole(context: Context, name: str) -> Response:
     answer = await _begin(context, name, streamed=False)
     chunks = [chunk async for chunk in answer if not isinstance(chunk, KeepAlive)]
-    return json_response(
-        chunks[0] if answer.is_relayed else translated_answers.whole_answer(chunks)
-    )
+    return json_response(chunks[0] if answer.is_relayed else whole_answer(chunks))
 
 
 async def stream(context: Context, name: str) -> Response:

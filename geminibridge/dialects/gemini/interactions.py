@@ -12,21 +12,20 @@ from quart import Response
 
 from geminibridge.core import jsontext
 from geminibridge.core.catalog import ModelFacts
-from geminibridge.core.channel import Channel
 from geminibridge.core.chat_jobs import RelayJob
 from geminibridge.core.conversation import Json, Media, Message, Part, Text, Tool
+from geminibridge.core.engine import Channel
 from geminibridge.core.errors import BridgeError, InvalidRequest, KeyRefused
 from geminibridge.core.events import Finish, KeepAlive, Usage
 from geminibridge.core.jobs import Call, Job, Terms
-from geminibridge.core.native import NativeReply, NativeRequest, StorageRequest
-from geminibridge.core.provider import Provider
+from geminibridge.core.provider import NativeReply, NativeRequest, Provider, StorageRequest
 from geminibridge.core.records import Attempt, Caller
 from geminibridge.core.routing import Route, Router, Target
 from geminibridge.dialects.gemini.request import Fields, GenerateRequest, Repeated
 from geminibridge.dialects.gemini.storage import Storage, call, unknown
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.replies import event_stream, json_response, named_event
-from geminibridge.providers.google.options import (
+from geminibridge.vendors.options import (
     ERROR_CODES,
     GEMINI_API,
     GoogleOptions,

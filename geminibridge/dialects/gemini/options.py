@@ -9,7 +9,7 @@ from pydantic import Field
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json
 from geminibridge.dialects.shared import wire
-from geminibridge.providers.google.options import GoogleOptions, Threshold, Tier, in_camel_case
+from geminibridge.vendors.options import GoogleOptions, Threshold, Tier, in_camel_case
 
 _TIERS: dict[str, Tier] = {"flex": "flex", "priority": "priority"}
 

@@ -22,7 +22,7 @@ from geminibridge.core.conversation import (
 )
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.dialects.shared import wire
-from geminibridge.providers.google.options import GoogleOptions, in_camel_case
+from geminibridge.vendors.options import GoogleOptions, in_camel_case
 
 T = TypeVar("T")
 # Google reads one value as a list of one.

@@ -2,7 +2,6 @@
 
 import re
 
-from geminibridge.config.settings import Settings
 from geminibridge.dialects.gemini import embeddings, generation, models
 from geminibridge.dialects.gemini.errors import refuse
 from geminibridge.dialects.gemini.interactions import Interactions
@@ -10,6 +9,7 @@ from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.dialects.gemini.storage_endpoints import CacheEndpoints, StorageEndpoints
 from geminibridge.dialects.gemini.uploads import Uploads
 from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
+from geminibridge.settings import Settings
 
 VERSIONS = ("v1beta", "v1")
 _NOT_SERVED = {

@@ -10,7 +10,6 @@ from datetime import datetime
 from typing import Any, Literal
 from urllib.parse import unquote
 
-from geminibridge.config.ownership import Ownership, OwnershipFile, fingerprint
 from geminibridge.core.conversation import Conversation, Json, Media
 from geminibridge.core.errors import (
     InvalidRequest,
@@ -20,11 +19,11 @@ from geminibridge.core.errors import (
 )
 from geminibridge.core.jobs import Call
 from geminibridge.core.keys import Key
-from geminibridge.core.native import StorageReply, StorageRequest
-from geminibridge.core.provider import Upstream
+from geminibridge.core.provider import StorageReply, StorageRequest, Upstream
 from geminibridge.core.records import Caller
 from geminibridge.core.routing import Target
-from geminibridge.providers.google.options import GoogleOptions
+from geminibridge.state.ownership import Ownership, OwnershipFile, fingerprint
+from geminibridge.vendors.options import GoogleOptions
 
 Collection = Literal["files", "cachedContents", "interactions"]
 _INTERACTION_SECONDS = 55 * 24 * 3600  # the longest that Google keeps one

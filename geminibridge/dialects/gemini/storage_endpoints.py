@@ -22,8 +22,7 @@ from geminibridge.core.errors import (
 from geminibridge.core.events import Usage
 from geminibridge.core.jobs import Call
 from geminibridge.core.keys import Key
-from geminibridge.core.native import StorageRequest
-from geminibridge.core.provider import Provider
+from geminibridge.core.provider import Provider, StorageRequest
 from geminibridge.core.records import Attempt
 from geminibridge.core.routing import Target
 from geminibridge.dialects.gemini.models import query_number, route_for

@@ -29,8 +29,8 @@ from geminibridge.dialects.gemini.request import (
 )
 from geminibridge.dialects.shared import media, wire
 from geminibridge.dialects.shared.parts import Parts, with_labels
-from geminibridge.dialects.shared.tuning import AnyEffort, effort_for_budget, nearest
-from geminibridge.providers.google.options import in_camel_case
+from geminibridge.dialects.shared.wire import AnyEffort, effort_for_budget, nearest
+from geminibridge.vendors.options import in_camel_case
 
 _HARMLESS_IN_A_PART = {"thoughtSignature", "partMetadata", "mediaResolution"}
 

@@ -25,8 +25,7 @@ from geminibridge.core.errors import (
 )
 from geminibridge.core.jobs import Call
 from geminibridge.core.keys import Key
-from geminibridge.core.native import StorageReply, StorageRequest
-from geminibridge.core.provider import Provider
+from geminibridge.core.provider import Provider, StorageReply, StorageRequest
 from geminibridge.core.records import Attempt, Caller
 from geminibridge.core.tasks import now
 from geminibridge.dialects.gemini.request import Fields

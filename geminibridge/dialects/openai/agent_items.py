@@ -15,11 +15,10 @@ from geminibridge.core.trace import note_change
 from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
 from geminibridge.dialects.openai.shapes import Reasoning
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.json_text import JsonText
-from geminibridge.dialects.shared.parts import PartList, Parts, ResultContent, joined
+from geminibridge.dialects.shared.messages import Update
+from geminibridge.dialects.shared.parts import JsonText, PartList, Parts, ResultContent, joined
 from geminibridge.dialects.shared.spelling import Refused, Spelling
 from geminibridge.dialects.shared.tools import ToolList, declared_in
-from geminibridge.dialects.shared.updates import Update
 
 
 class _AdditionalTools(wire.Wire):

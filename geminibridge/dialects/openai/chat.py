@@ -1,12 +1,13 @@
-"""POST /v1/chat/completions."""
+"""POST /v1/chat/completions, also in the older form or with another route's fields."""
 
 import json
 from collections import Counter
-from typing import assert_never
+from typing import Annotated, assert_never
 
+from pydantic import AfterValidator
 from quart import Response
 
-from geminibridge.core.conversation import Json, Media, ToolCall
+from geminibridge.core.conversation import Conversation, Effort, Json, Media, Picture, ToolCall
 from geminibridge.core.events import (
     Event,
     Finish,
@@ -16,16 +17,89 @@ from geminibridge.core.events import (
     ThoughtDelta,
     TimedWords,
 )
+from geminibridge.dialects.anthropic.request import Thinking
+from geminibridge.dialects.any_spelling import Choice, MessageContent, Messages, Tools
 from geminibridge.dialects.openai import completions
-from geminibridge.dialects.openai.chat_request import ChatRequest
-from geminibridge.dialects.openai.envelope import Envelope
-from geminibridge.dialects.openai.shapes import url_citation
-from geminibridge.dialects.openai.tools import flat_custom_names
+from geminibridge.dialects.openai.shapes import (
+    ChoicesRequest,
+    Envelope,
+    OutputFormat,
+    Reasoning,
+    TextOptions,
+    url_citation,
+)
+from geminibridge.dialects.openai.tools import flat_custom_names, with_free_text_calls
+from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.media import data_url
-from geminibridge.dialects.shared.replies import event_stream
-from geminibridge.dialects.shared.suggestions import suggestions_field
-from geminibridge.dialects.shared.tools import DeclaredTool, declared_in
+from geminibridge.dialects.shared.messages import (
+    located,
+    offered_tools,
+    system_messages,
+    with_updates,
+)
+from geminibridge.dialects.shared.replies import event_stream, suggestions_field
+from geminibridge.dialects.shared.tools import DeclaredTool, WireTool, declared_in, with_tools
+from geminibridge.dialects.shared.wire import AnyEffort
+
+
+def _without_sound(modalities: list[str]) -> list[str]:
+    if set(modalities) - {"text", "image"}:
+        raise ValueError("is not supported, but for text and image. Use /v1/audio/speech")
+    return modalities
+
+
+class ChatRequest(ChoicesRequest):
+    messages: Messages = wire.any_of("messages", "input")
+    system: MessageContent = wire.any_of("system", "instructions", default=[])
+    tools: Tools = []
+    tool_choice: Choice | None = wire.any_of("tool_choice", "function_call", default=None)
+    functions: Tools = []
+    parallel_tool_calls: bool = True
+    response_format: OutputFormat | None = None
+    text: Annotated[TextOptions | None, wire.ONLY_AN_OBJECT] = None
+    reasoning_effort: AnyEffort = None
+    reasoning: Annotated[Reasoning | None, wire.ONLY_AN_OBJECT] = None
+    thinking: Annotated[Thinking | None, wire.ONLY_AN_OBJECT] = None
+    logprobs: Annotated[None, wire.refused("Leave it out")] = None
+    audio: Annotated[None, wire.refused("Use /v1/audio/speech")] = None
+    modalities: Annotated[list[str], AfterValidator(_without_sound)] = []
+    web_search_options: Json | None = None
+
+    @property
+    def is_older_form(self) -> bool:
+        return bool(self.functions) and not self.tools
+
+    @property
+    def effort(self) -> Effort | None:
+        return (
+            self.reasoning_effort
+            or (self.reasoning.effort if self.reasoning else None)
+            or (self.thinking.effort() if self.thinking else None)
+        )
+
+    @property
+    def shows_thoughts(self) -> bool:
+        return not (self.reasoning and self.reasoning.exclude)
+
+    def all_tools(self) -> list[WireTool]:
+        return offered_tools(self.tools or self.functions, self.messages)
+
+    def conversation(self) -> Conversation:
+        wanted = self.response_format or (self.text.format if self.text else None)
+        messages = with_free_text_calls(self.messages, self.tools)
+        conversation = Conversation(
+            self.model,
+            (*system_messages("system", self.system), *located("messages", messages)),
+            self.sampling(),
+            json_output=wanted.neutral() if wanted else None,
+            effort=self.effort,
+            web=frozenset(() if self.web_search_options is None else ("search",)),
+            media_task=Picture() if "image" in self.modalities else None,
+        )
+        conversation = self.with_google_options(with_updates(conversation))
+        parallel = self.parallel_tool_calls and not self.is_older_form
+        return with_tools(conversation, self.all_tools(), self.tool_choice, parallel=parallel)
 
 
 def _read(body: Json) -> ChatRequest | completions.CompletionRequest:

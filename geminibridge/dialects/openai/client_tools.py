@@ -4,17 +4,18 @@ from typing import Any, ClassVar
 
 from geminibridge.core.conversation import Json, Tool
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.schemas import (
+from geminibridge.dialects.shared.spelling import Spelling
+from geminibridge.dialects.shared.tools import (
     IN_PIXELS,
     INTEGER,
     STRING,
+    DeclaredTool,
+    WireTool,
     array_of,
     object_schema,
     one_of,
     screen_size,
 )
-from geminibridge.dialects.shared.spelling import Spelling
-from geminibridge.dialects.shared.tools import DeclaredTool, WireTool
 
 
 class ClientTool(WireTool):

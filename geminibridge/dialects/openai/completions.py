@@ -19,14 +19,17 @@ from geminibridge.core.events import (
     ThoughtDelta,
     TimedWords,
 )
-from geminibridge.dialects.openai.envelope import Envelope
-from geminibridge.dialects.openai.errors import error_body
-from geminibridge.dialects.openai.shapes import ChoicesRequest
+from geminibridge.dialects.openai.shapes import ChoicesRequest, Envelope, error_body
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.media import no_place_for_a_picture
-from geminibridge.dialects.shared.replies import data_event, event_stream, fold, json_response
-from geminibridge.dialects.shared.suggestions import suggestions_field
+from geminibridge.dialects.shared.replies import (
+    data_event,
+    event_stream,
+    fold,
+    json_response,
+    suggestions_field,
+)
 
 
 class _PromptRequest(ChoicesRequest):

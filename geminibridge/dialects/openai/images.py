@@ -12,11 +12,9 @@ from geminibridge.core.conversation import Conversation, Json, Media, Message, P
 from geminibridge.core.errors import ModelError
 from geminibridge.core.tasks import in_thread_if_large
 from geminibridge.dialects.gemini.options import WithGoogleOptions
-from geminibridge.dialects.openai.errors import blocked_by_filters
-from geminibridge.dialects.openai.whole_answers import whole_answers
+from geminibridge.dialects.openai.shapes import blocked_by_filters, whole_answers
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context
-from geminibridge.dialects.shared.forms import Form
+from geminibridge.dialects.shared.endpoints import Context, Form
 from geminibridge.dialects.shared.media import data_url, media_from
 from geminibridge.dialects.shared.replies import json_response
 

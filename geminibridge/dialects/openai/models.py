@@ -5,7 +5,7 @@ from quart import Response
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import ModelNotFound
 from geminibridge.core.routing import Route
-from geminibridge.dialects.openai.errors import error_body
+from geminibridge.dialects.openai.shapes import error_body
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.replies import json_response
 

@@ -14,11 +14,10 @@ from geminibridge.dialects.openai.images import picture_of_size
 from geminibridge.dialects.openai.shapes import OutputFormat, Reasoning, TextOptions
 from geminibridge.dialects.openai.tools import Function, ImageGeneration
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import system_messages
+from geminibridge.dialects.shared.messages import offered_tools, system_messages, with_updates
 from geminibridge.dialects.shared.parts import joined
 from geminibridge.dialects.shared.tools import WireTool, declared_in, with_tools
-from geminibridge.dialects.shared.tuning import nearest
-from geminibridge.dialects.shared.updates import offered_tools, with_updates
+from geminibridge.dialects.shared.wire import nearest
 
 
 class _CacheOptions(wire.Wire):

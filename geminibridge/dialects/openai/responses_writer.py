@@ -23,11 +23,10 @@ from geminibridge.core.events import (
 )
 from geminibridge.core.tasks import Pacer
 from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
-from geminibridge.dialects.openai.errors import error_body
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
-from geminibridge.dialects.openai.shapes import url_citation
+from geminibridge.dialects.openai.shapes import error_body, url_citation
 from geminibridge.dialects.shared.endpoints import Answer
-from geminibridge.dialects.shared.suggestions import suggestions_field
+from geminibridge.dialects.shared.replies import suggestions_field
 from geminibridge.dialects.shared.tools import WireTool, declared_in
 
 _INCOMPLETE = {"length": "max_output_tokens", "content_filter": "content_filter"}

@@ -1,17 +1,63 @@
-"""The routes of this dialect, and how its callers present a token."""
+"""OpenAI's routes, with embeddings, and its Files API, which is refused. Google's has its paths."""
 
+import base64
+import struct
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+from quart import Response
+
+from geminibridge.core.conversation import EmbeddingRequest
+from geminibridge.core.errors import NotFound
 from geminibridge.dialects.openai import (
     chat,
     completions,
-    embeddings,
     images,
     models,
     responses,
     speech,
     transcriptions,
 )
-from geminibridge.dialects.openai.errors import refuse
-from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
+from geminibridge.dialects.openai.shapes import refuse
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.endpoints import Context, Dialect, Endpoint
+from geminibridge.dialects.shared.replies import long_json_response
+
+
+def _no_tokens(value: Any) -> Any:
+    if isinstance(value, list) and value and isinstance(value[0], int | list):
+        raise ValueError(
+            "holds token numbers, which mean nothing to Gemini. Send text (in LangChain, set "
+            "check_embedding_ctx_length=False)"
+        )
+    return value
+
+
+class EmbeddingsRequest(wire.Wire):
+    model: wire.Name
+    input: Annotated[wire.Inputs, Field(min_length=1), BeforeValidator(_no_tokens)]
+    encoding_format: Literal["float", "base64"] = "float"
+    dimensions: wire.SmallCount | None = None
+
+
+async def embed(context: Context) -> Response:
+    request = await context.read(EmbeddingsRequest.read)
+    result = await context.embed(
+        EmbeddingRequest(request.model, tuple(request.input), request.dimensions)
+    )
+    encode = _packed if request.encoding_format == "base64" else list
+    data = (
+        {"object": "embedding", "index": index, "embedding": encode(vector)}
+        for index, vector in enumerate(result.vectors)
+    )
+    usage = {"prompt_tokens": result.usage.input, "total_tokens": result.usage.input}
+    return await long_json_response("data", data, object="list", model=request.model, usage=usage)
+
+
+def _packed(vector: Sequence[float]) -> str:
+    return base64.b64encode(struct.pack(f"<{len(vector)}f", *vector)).decode()
+
 
 DIALECT = Dialect(
     "openai",
@@ -27,7 +73,7 @@ DIALECT = Dialect(
         Endpoint("GET", "/v1/responses/<response_id>", responses.show, "light"),
         Endpoint("DELETE", "/v1/responses/<response_id>", responses.delete, "light"),
         Endpoint("POST", "/v1/responses/compact", responses.compact, "light"),
-        Endpoint("POST", "/v1/embeddings", embeddings.create, "bulk"),
+        Endpoint("POST", "/v1/embeddings", embed, "bulk"),
         Endpoint("POST", "/v1/images/generations", images.generate),
         Endpoint("POST", "/v1/images/edits", images.edit),
         Endpoint("POST", "/v1/audio/speech", speech.create),
@@ -36,3 +82,18 @@ DIALECT = Dialect(
     ],
     refuse,
 )
+
+
+async def _refuse(_context: Context, **_variables: str) -> Response:
+    raise NotFound(
+        "OpenAI's Files API is not served by the bridge. Put the file in the request itself, or "
+        "use Google's Files API, under /v1beta."
+    )
+
+
+ENDPOINTS = [
+    Endpoint("GET", "/v1/files", _refuse, "light"),
+    Endpoint("POST", "/v1/files", _refuse, "light"),
+    Endpoint("GET", "/v1/files/<name>", _refuse, "light"),
+    Endpoint("DELETE", "/v1/files/<name>", _refuse, "light"),
+]

@@ -14,7 +14,7 @@ from geminibridge.core.conversation import Conversation, Media, Message, Speech,
 from geminibridge.core.errors import BridgeError, ModelError
 from geminibridge.core.events import Finish, Usage
 from geminibridge.dialects.gemini.options import WithGoogleOptions
-from geminibridge.dialects.openai.errors import blocked_by_filters, error_body
+from geminibridge.dialects.openai.shapes import blocked_by_filters, error_body
 from geminibridge.dialects.shared.endpoints import Context, Events
 from geminibridge.dialects.shared.replies import data_event, event_stream
 

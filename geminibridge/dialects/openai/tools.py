@@ -9,9 +9,9 @@ from geminibridge.core.conversation import Json, Message, Part, ToolCall, ToolCh
 from geminibridge.core.trace import note_change
 from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.schemas import STRING, object_schema
 from geminibridge.dialects.shared.spelling import Spelling
 from geminibridge.dialects.shared.tools import (
+    STRING,
     DeclaredTool,
     FunctionTool,
     OneTool,
@@ -19,8 +19,9 @@ from geminibridge.dialects.shared.tools import (
     WebTool,
     WireChoice,
     WireTool,
+    object_schema,
 )
-from geminibridge.dialects.shared.tuning import nearest
+from geminibridge.dialects.shared.wire import nearest
 
 ChoiceType = Literal["auto", "none", "required", "function", "custom", "allowed_tools"]
 

@@ -17,11 +17,9 @@ from geminibridge.core.conversation import (
 )
 from geminibridge.core.errors import InvalidRequest, ModelError
 from geminibridge.core.events import Usage, Word
-from geminibridge.dialects.openai.errors import blocked_by_filters
-from geminibridge.dialects.openai.whole_answers import WholeAnswer, whole_answers
+from geminibridge.dialects.openai.shapes import WholeAnswer, blocked_by_filters, whole_answers
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context
-from geminibridge.dialects.shared.forms import Form
+from geminibridge.dialects.shared.endpoints import Context, Form
 from geminibridge.dialects.shared.media import inline
 from geminibridge.dialects.shared.replies import data_event, json_response
 

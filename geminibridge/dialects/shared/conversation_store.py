@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 from geminibridge.core.conversation import Media, Message, Text, ToolCall, ToolResult
 from geminibridge.core.records import Caller
+from geminibridge.dialects.shared.messages import Update
 from geminibridge.dialects.shared.tools import WireTool
-from geminibridge.dialects.shared.updates import Update
 
 CAPACITY = 64 * 1024 * 1024
 _OVERHEAD = 200  # for each message and each part

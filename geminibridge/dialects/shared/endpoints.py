@@ -1,30 +1,71 @@
 """What a dialect declares, and what its endpoints are given."""
 
+import base64
+import mimetypes
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from io import BytesIO
+from pathlib import PurePosixPath
 from typing import Any, Literal, TypeVar
 
+from pydantic import ConfigDict
 from quart import Response
+from werkzeug.exceptions import RequestEntityTooLarge
+from werkzeug.formparser import MultiPartParser
+from werkzeug.http import parse_options_header
 
 from geminibridge.core import jsontext
-from geminibridge.core.channel import Channel
 from geminibridge.core.chat_jobs import ChatJob, RelayJob
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json
-from geminibridge.core.engine import Engine, Submission
+from geminibridge.core.engine import Channel, Engine, Submission
 from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.events import Embeddings, Event, Finish, FinishReason, KeepAlive, Usage
 from geminibridge.core.jobs import EmbeddingJob, Job
-from geminibridge.core.native import NativeRequest
+from geminibridge.core.provider import NativeRequest
 from geminibridge.core.records import Caller
 from geminibridge.core.routing import Route
 from geminibridge.core.tasks import in_thread_if_large
 from geminibridge.core.trace import current_capture, note_change
+from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.conversation_store import ConversationStore
-from geminibridge.dialects.shared.forms import parse_form
 
+_MAX_PARTS = 100
 T = TypeVar("T")
 Events = Channel[Event]
 Answer = AsyncIterable[tuple[int, Event | KeepAlive]]
+
+
+class Form(wire.Wire):
+    """A request that may come as a form, where numbers are sent as text."""
+
+    model_config = ConfigDict(strict=False)
+
+
+def parse_form(raw: bytes, content_type: str) -> Json:
+    """Reads a multipart form as if it were a JSON body.
+
+    A file becomes a data: URL. A name that comes twice, with [] or without, becomes a list.
+    """
+    boundary = parse_options_header(content_type)[1].get("boundary", "")
+    parser = MultiPartParser(lambda *_, **__: BytesIO(), max_form_parts=_MAX_PARTS)
+    try:
+        texts, files = parser.parse(BytesIO(raw), boundary.encode(), len(raw))
+    except (ValueError, RequestEntityTooLarge):
+        raise InvalidRequest(
+            f"The body is not a valid form of at most {_MAX_PARTS} parts. Let your HTTP library "
+            "set Content-Type, with its boundary.",
+            cause="the body is not a valid form",
+        ) from None
+    entries: list[tuple[str, str]] = [each for each in texts.items(multi=True) if each[1]]
+    for name, file in files.items(multi=True):
+        kind = file.mimetype
+        if not kind.startswith(("image/", "audio/", "video/")):
+            kind = mimetypes.types_map.get(PurePosixPath(file.filename or "").suffix.lower(), "")
+        entries.append((name, f"data:{kind};base64,{base64.b64encode(file.read()).decode()}"))
+    fields: dict[str, list[str]] = {}
+    for name, value in entries:
+        fields.setdefault((name or "").removesuffix("[]"), []).append(value)
+    return {name: values if len(values) > 1 else values[0] for name, values in fields.items()}
 
 
 def parse_body(raw: bytes) -> Json:

@@ -9,14 +9,20 @@ from contextlib import suppress
 from typing import Annotated, Any
 from urllib.parse import unquote_to_bytes, urlsplit
 
+import charset_normalizer
 import filetype
 from filetype.types import archive, audio, image
 from pydantic import PlainValidator
 
 from geminibridge.core.conversation import Media, Text
 from geminibridge.core.errors import ModelError
-from geminibridge.dialects.shared.text_files import text_in
+from geminibridge.core.trace import note_change
 
+# Logs hold tabs, escapes and the like, and an old DOS file ends with 0x1a.
+_BINARY = re.compile(r"[\x00-\x06\x0e-\x19]|\x1a(?!\Z)")
+_STATED = re.compile(r'charset="?(?!utf-?8|us-ascii)([\w-]+)', re.IGNORECASE)
+# Offered more code pages, the library takes "café" for Cyrillic.
+_USUAL_ENCODINGS = ["utf_16", "utf_32", "cp1252"]
 SEND_THE_DATA = (
     "the bridge fetches no URL and opens no file. Send the data as base64, or a public address"
 )
@@ -29,6 +35,23 @@ _TEXT = "text/plain"
 _NO_DATA = re.compile(r"(data:[^,]*,)?")
 _MEDIA_LABELS = ("audio/", "video/", "image/", "application/pdf")
 _CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x1a]")
+
+
+def text_in(raw: bytes, label: str = "", *, only_utf_8: bool = False) -> str | None:
+    """Returns a file's text, or None if it is not a text file. `label` may state a charset."""
+    try:
+        text, encoding = raw.decode(), ""
+    except UnicodeDecodeError:
+        encodings = _STATED.findall(label) or _USUAL_ENCODINGS
+        best = not only_utf_8 and charset_normalizer.from_bytes(raw, cp_isolation=encodings).best()
+        if not best:
+            return None
+        text, encoding = str(best), best.encoding
+    if _BINARY.search(text):
+        return None
+    if encoding:
+        note_change(f"A text file that is not UTF-8 was read as {encoding}.")
+    return text.removeprefix("\ufeff")
 
 
 class _Starting(filetype.Type):  # type: ignore[misc]  # filetype has no annotations

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar
 from pydantic import BeforeValidator, ValidationInfo
 
 from geminibridge.core.conversation import Json, Part, Text, ToolCall, ToolResult, tool_message
-from geminibridge.core.trace import note_change
+from geminibridge.core.trace import note_change, note_names
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.media import SEND_THE_DATA, file_from
 from geminibridge.dialects.shared.spelling import Dispensable, Shapes, Spelling, by_type
@@ -19,6 +19,7 @@ _USUAL_TYPES = {
     "audio": "audio/wav",
     "video": "video/mp4",
 }
+_NOT_FOR_THE_MODEL = {"id", "cache_control", "citations", "fingerprint", "signature"}
 
 
 def joined(content: list[Parts]) -> Parts:
@@ -178,3 +179,24 @@ def _listed(content: Any) -> Any:
 PartList = Annotated[
     list[Annotated[Parts, by_type(_every_part, _kind_of_untyped)]], BeforeValidator(_listed)
 ]
+
+
+class JsonText(wire.Wire):
+    """A part or an item that has no counterpart here. The model gets its fields as JSON."""
+
+    type: str
+    shown: Json
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        shown = {name: each for name, each in fields.items() if name not in _NOT_FOR_THE_MODEL}
+        return {"type": fields.get("type"), "shown": shown}
+
+    def text(self) -> Text:
+        note_names("Types that were passed on as JSON text", [self.type])
+        return Text(json.dumps(self.shown, ensure_ascii=False))
+
+
+class JsonTextPart(JsonText):
+    def neutral(self) -> Parts:
+        return (self.text(),)

@@ -1,6 +1,7 @@
 """Writes answers as HTTP responses: whole JSON documents, and streams of events."""
 
 from collections.abc import AsyncIterator, Iterable
+from dataclasses import asdict
 from itertools import chain
 from typing import Any
 
@@ -9,6 +10,7 @@ from quart import Response
 
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
+from geminibridge.core.events import Sources
 from geminibridge.core.tasks import Pacer
 
 _PIECE_BYTES = 1024 * 1024
@@ -69,3 +71,8 @@ def _joined(pieces: list[Any]) -> Any:
     if isinstance(pieces[0], str):
         return "".join(pieces)
     return [*chain.from_iterable(pieces)] if isinstance(pieces[0], list) else pieces[-1]
+
+
+def suggestions_field(found: Sources) -> Json:
+    """Returns the field that every dialect adds beside its sources, or nothing."""
+    return {"search_suggestions": asdict(found.suggestions)} if found.suggestions else {}

@@ -1,21 +1,35 @@
 """What differs from one agent to another, with ACP's own rules as the defaults."""
 
 from abc import abstractmethod
-from contextlib import AbstractAsyncContextManager, AbstractContextManager, nullcontext
+from collections.abc import AsyncIterator
+from contextlib import (
+    AbstractAsyncContextManager,
+    AbstractContextManager,
+    asynccontextmanager,
+    nullcontext,
+)
 from pathlib import Path
 
 from geminibridge.config.routes_file import AcpSpec
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Conversation, Json
-from geminibridge.core.errors import BridgeError, KeyRefused, ModelError
+from geminibridge.core.errors import (
+    BridgeError,
+    InvalidRequest,
+    KeyRefused,
+    ModelError,
+    ModelNotFound,
+    SetupError,
+)
 from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta, Usage
 from geminibridge.core.records import Attempt
-from geminibridge.providers.acp.connection import AgentError
 from geminibridge.providers.acp.pool import Launcher
-from geminibridge.providers.acp.worker import Worker
+from geminibridge.providers.acp.worker import AgentError, Worker
 from geminibridge.providers.shared import network
-from geminibridge.providers.shared.failures import count_of, expecting_shape, finish_reason, text_of
 from geminibridge.providers.shared.refusals import reason_in
+from geminibridge.providers.shared.replies import count_of, expecting_shape, finish_reason, text_of
+from geminibridge.system.files import typed_path
+from geminibridge.system.processes import command_for, find_program
 
 AUTH_REQUIRED = -32000
 _REASONS: dict[str, FinishReason] = {
@@ -84,3 +98,60 @@ def token_counts(result: Json) -> list[int]:
     counts = result.get("usage") or {}
     kinds = ("input", "output", "cachedRead", "cachedWrite", "thought", "total")
     return [count_of(counts.get(f"{kind}Tokens")) for kind in kinds]
+
+
+class OtherAgent(AgentLauncher):
+    def __init__(self, name: str, spec: AcpSpec, setup: Setup) -> None:
+        super().__init__(spec, setup)
+        self.name = f"The agent {name}"
+
+    async def launch(self, worker: Worker, variables: dict[str, str]) -> None:
+        if not (program := find_program(str(typed_path(self.spec.command[0])))):
+            raise SetupError(f"{self.name}'s command was not found. Correct geminibridge.toml.")
+        await worker.spawn(command_for(program, self.spec.command[1:]), variables)
+        if self.spec.auth_method:
+            await worker.ask("authenticate", {"methodId": self.spec.auth_method})
+
+    @asynccontextmanager
+    async def session(
+        self, worker: Worker, model: str, project: Path | None, config: Json
+    ) -> AsyncIterator[str]:
+        with expecting_shape(self.name):
+            able = worker.capabilities.get("sessionCapabilities") or {}
+            extra = {"additionalDirectories": [str(project)]} if project else {}
+            if project and able.get("additionalDirectories") is None:
+                raise InvalidRequest(
+                    f"{self.name} takes no folder beside its own, so it does not support "
+                    "X-Working-Directory. Leave the header out."
+                )
+        with worker.scratch() as folder:
+            async with worker.session_lock:
+                opened = await worker.open_session(folder, **extra)
+            session = {"sessionId": opened["sessionId"]}
+            try:
+                if model != "default":
+                    await self._choose_model(worker, opened, model)
+                yield opened["sessionId"]
+            finally:
+                for ending in ("delete", "close"):
+                    if able.get(ending) is not None:
+                        worker.connection.call(f"session/{ending}", session)
+                        break
+
+    async def _choose_model(self, worker: Worker, opened: Json, model: str) -> None:
+        with expecting_shape(self.name):
+            options = opened.get("configOptions") or []
+            option = next((each["id"] for each in options if each.get("category") == "model"), None)
+        session = {"sessionId": opened["sessionId"]}
+        try:
+            if option:
+                await worker.ask(
+                    "session/set_config_option", {**session, "configId": option, "value": model}
+                )
+            else:
+                await worker.ask("session/set_model", {**session, "modelId": model})
+        except AgentError as error:
+            raise ModelNotFound(
+                f"{self.name} cannot switch to {model}: {reason_in(error.message)} "
+                "The model name `default` keeps its own."
+            ) from None

@@ -14,7 +14,7 @@ from typing import Any
 
 import psutil
 
-from geminibridge.config.process_identity import ProcessIdentity
+from geminibridge.system.processes import ProcessIdentity
 
 _PREFIX = "geminibridge-"
 _FOLDER = re.compile(_PREFIX + r"(?P<owner>\d+-\d+)-\w+")

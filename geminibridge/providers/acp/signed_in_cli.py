@@ -16,11 +16,10 @@ from geminibridge.core.errors import BridgeError, CutOff, KeyRefused, ModelError
 from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta, Usage
 from geminibridge.core.records import Attempt
 from geminibridge.providers.acp.agent import AUTH_REQUIRED, AgentLauncher, token_counts
-from geminibridge.providers.acp.connection import AgentError
-from geminibridge.providers.acp.worker import Worker
+from geminibridge.providers.acp.worker import AgentError, Worker
 from geminibridge.providers.google.cli.home import CliHome, literal, model_override, write_settings
 from geminibridge.providers.google.cli.install import cli_command
-from geminibridge.providers.google.generation_config import GenerationConfig
+from geminibridge.providers.google.request import GenerationConfig
 from geminibridge.providers.shared import network
 from geminibridge.providers.shared.optional_fields import OptionalFields
 from geminibridge.providers.shared.refusals import from_refusal, reason_in

@@ -14,7 +14,7 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import SetupError
 from geminibridge.core.keys import KeyRing
-from geminibridge.providers.shared.credentials import key_ring
+from geminibridge.providers.shared.http import key_ring
 
 NO_KEY_ADVICE = (
     "There are no Gemini credentials. Get a key at https://aistudio.google.com/apikey and run "

@@ -9,8 +9,7 @@ from typing import assert_never
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Json, Media, Message, Text, ToolCall, ToolResult
 from geminibridge.core.trace import note_change
-from geminibridge.providers.shared.tool_calls import PLACEHOLDER_SIGNATURE, ToolNames
-from geminibridge.providers.shared.turn_memory import History, Note
+from geminibridge.providers.shared.tool_calls import PLACEHOLDER_SIGNATURE, History, Note, ToolNames
 
 _FITS_IN_A_RESULT = ("image/", "application/pdf", "text/plain")
 

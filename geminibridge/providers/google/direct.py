@@ -17,18 +17,16 @@ from geminibridge.core.conversation import (
 from geminibridge.core.errors import InvalidRequest, SetupError
 from geminibridge.core.events import FinishReason, Usage
 from geminibridge.core.keys import Key
-from geminibridge.core.native import NativeRequest, StorageReply, StorageRequest
-from geminibridge.core.provider import Emit, EmitNative
+from geminibridge.core.provider import Emit, EmitNative, NativeRequest, StorageReply, StorageRequest
 from geminibridge.core.records import Attempt
 from geminibridge.core.tasks import Pacer
 from geminibridge.providers.google.access import GoogleAccess
+from geminibridge.providers.google.catalog import models_in
 from geminibridge.providers.google.exchange import Gemini
 from geminibridge.providers.google.interactions import InteractionReply
-from geminibridge.providers.google.listing import models_in
 from geminibridge.providers.google.sign_in import GoogleToken
-from geminibridge.providers.shared.failures import count_of, expecting_shape, text_of
 from geminibridge.providers.shared.http import HttpProvider
-from geminibridge.providers.shared.replies import read_documents
+from geminibridge.providers.shared.replies import count_of, expecting_shape, read_documents, text_of
 
 _MAX_PAGES = 50
 

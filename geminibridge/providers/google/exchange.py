@@ -1,30 +1,144 @@
-"""One attempt at Gemini, the same whether the CLI or the bridge itself carries it."""
+"""One attempt at Gemini, the same whether the CLI or the bridge itself carries it.
 
-from collections.abc import Awaitable, Callable
+Clients send their whole history each time, so one refused file would fail every later request.
+"""
+
+import asyncio
+import re
+from collections.abc import Awaitable, Callable, Iterator, Sequence, Set
+from contextlib import contextmanager
 from dataclasses import replace
 
-from geminibridge.config.settings import Settings
-from geminibridge.core.conversation import Conversation, Json
-from geminibridge.core.errors import WorkerLost
+from cachetools import TTLCache
+
+from geminibridge.core.conversation import (
+    Conversation,
+    Json,
+    Media,
+    Message,
+    Part,
+    Text,
+    ToolResult,
+    tool_message,
+)
+from geminibridge.core.errors import InvalidRequest, SearchRefused, UnexplainedRateLimit, WorkerLost
 from geminibridge.core.events import FinishReason, Usage
 from geminibridge.core.history import WINDOW_NOTICE
-from geminibridge.core.native import NativeRequest
-from geminibridge.core.provider import Emit, EmitNative
+from geminibridge.core.keys import Key
+from geminibridge.core.log import log
+from geminibridge.core.provider import Emit, EmitNative, NativeRequest
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
-from geminibridge.providers.google.attachments import refusable_types, with_files_mended
-from geminibridge.providers.google.options import COUNT, STREAM, GoogleOptions
 from geminibridge.providers.google.relay import RelayedReply, count_body, relayed_body
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.google.response import Continuation, GeminiResponse, usage_in
-from geminibridge.providers.google.search_quota import SearchQuota
-from geminibridge.providers.shared.failures import expecting_shape
 from geminibridge.providers.shared.optional_fields import OptionalFields
-from geminibridge.providers.shared.turn_memory import TurnMemory
+from geminibridge.providers.shared.replies import expecting_shape
+from geminibridge.providers.shared.tool_calls import TurnMemory
+from geminibridge.settings import Settings
+from geminibridge.vendors.options import COUNT, STREAM, GoogleOptions
 
+_TAKEN_PICTURES = re.compile(r"image/(png|jpe?g|webp|hei[cf])")
+_NEVER_TAKEN = re.compile(r"application/(octet-stream|g?zip|msword|vnd\..*)")
+_REMEMBERED_SECONDS = 1800
 _TIER_HEADER = "x-vertex-ai-llm-shared-request-type"
 # Sends a body to a model's verb with more headers, and gives each chunk of the reply to a function.
 Transport = Callable[[Attempt, str, Json, dict[str, str], Callable[[Json], None]], Awaitable[None]]
+
+
+def refusable_types(conversation: Conversation) -> dict[str, str]:
+    """Returns the types of its files as optional fields, with how a refusal would name each."""
+    return {
+        _field(part): rf"(Unsupported MIME type:?|mimeType parameter with value) \W?"
+        rf"{re.escape(part.mime_type)}(?![\w+-]|\.\w)"
+        for part in conversation.parts()
+        if isinstance(part, Media)
+    }
+
+
+async def with_files_mended(conversation: Conversation, omitted: Set[str]) -> Conversation:
+    """Converts the files that Google would refuse.
+
+    One that cannot be converted is an error in the newest message, and a note in an earlier one.
+    """
+    if all(_is_taken(part, omitted) for part in conversation.parts() if isinstance(part, Media)):
+        return conversation
+    messages = await asyncio.to_thread(_mended_messages, conversation.messages, omitted)
+    return replace(conversation, messages=messages)
+
+
+def _field(file: Media) -> str:
+    return f"files of type {file.mime_type}"
+
+
+def _is_taken(file: Media, omitted: Set[str]) -> bool:
+    if _field(file) in omitted or _NEVER_TAKEN.fullmatch(file.mime_type):
+        return False
+    return bool(file.url or file.feature != "vision" or _TAKEN_PICTURES.fullmatch(file.mime_type))
+
+
+def _mended_messages(messages: Sequence[Message], omitted: Set[str]) -> tuple[Message, ...]:
+    mended = []
+    for message in messages:
+        is_newest = message is messages[-1] and message.role != "assistant"
+        parts = tuple(new for part in message.parts for new in _mended(part, omitted, is_newest))
+        mended.append(replace(message, parts=parts))
+    return tuple(mended)
+
+
+def _mended(part: Part, omitted: Set[str], is_newest: bool) -> Sequence[Part]:
+    """Returns what to send for a part."""
+    if isinstance(part, ToolResult) and part.media:
+        files = [new for file in part.media for new in _mended(file, omitted, is_newest)]
+        return tool_message(part, [*[Text(part.text)] * bool(part.text), *files]).parts
+    if not isinstance(part, Media) or _is_taken(part, omitted):
+        return [part]
+    from geminibridge.providers.shared.pictures import as_png  # Pillow is large, and seldom needed
+
+    if part.feature == "vision" and not part.url and (converted := as_png(part)).pages:
+        note_change("A picture in a format that Google refuses was sent as PNG.")
+        if converted.is_whole:
+            return converted.pages
+        note_change("Later frames or pages of a picture were left out.")
+        return [*converted.pages, Text("[This picture's later frames or pages were left out.]")]
+    if is_newest:
+        raise InvalidRequest(
+            f"The last message holds a file of type {part.mime_type}, which Google does not take "
+            "and the bridge could not convert. Send it as PDF, PNG, JPEG, MP3 or MP4. If it is "
+            "text, save it as UTF-8.",
+            cause="Google does not take a file's type",
+        )
+    note_change("An earlier file of a type that Google refuses was replaced by a note.")
+    return [Text(f"[A file of type {part.mime_type} was left out, as the model cannot read it.]")]
+
+
+class SearchQuota:
+    """Remembers, for a while, the keys whose search was refused."""
+
+    def __init__(self) -> None:
+        self._refused: TTLCache[Key, bool] = TTLCache(100, _REMEMBERED_SECONDS)
+
+    def allows(self, key: Key) -> bool:
+        return key not in self._refused
+
+    @contextmanager
+    def watching(self, key: Key, *, searches: bool, can_do_without: bool) -> Iterator[None]:
+        """Turns an unexplained 429 to a search into a retry without it, or an explanation."""
+        try:
+            yield
+        except UnexplainedRateLimit as error:
+            if not searches:
+                self._refused.pop(key, None)  # so search was not the cause
+                raise
+            refusal = SearchRefused(
+                f"{error.message} This request asked for Google Search. If this is a free key, "
+                "which has none, leave search out or turn on billing.",
+                retry_after=error.retry_after,
+            )
+            if can_do_without:
+                self._refused[key] = refusal.retry_at_once = True
+                log.warning("search_left_out", key=key.label, seconds=_REMEMBERED_SECONDS)
+            raise refusal from None
 
 
 class Gemini:

@@ -5,14 +5,13 @@ import json
 from geminibridge.core.conversation import Json, Media, ToolCall
 from geminibridge.core.errors import CutOff, EmptyAnswer
 from geminibridge.core.events import Output, TextDelta
-from geminibridge.core.native import NativeReply
-from geminibridge.core.provider import EmitNative
+from geminibridge.core.provider import EmitNative, NativeReply
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import current_capture
-from geminibridge.providers.google.options import ERROR_CODES
 from geminibridge.providers.google.response import count_pieces, read_envelope
-from geminibridge.providers.shared.failures import count_of, text_of
 from geminibridge.providers.shared.refusals import from_refusal, reason_in
+from geminibridge.providers.shared.replies import count_of, text_of
+from geminibridge.vendors.options import ERROR_CODES
 
 _ENDINGS = ("completed", "requires_action", "requires_continuation", "incomplete")
 _FAILURES = ("failed", "cancelled", "budget_exceeded")

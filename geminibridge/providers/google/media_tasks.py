@@ -17,7 +17,7 @@ from geminibridge.core.conversation import (
 )
 from geminibridge.core.events import TimedWords, Word
 from geminibridge.core.trace import note_change
-from geminibridge.providers.shared.failures import text_of
+from geminibridge.providers.shared.replies import text_of
 
 _TRANSCRIBE = "Transcribe the speech word for word. Reply with the transcript alone."
 _TRANSLATE = "Translate the speech into English. Reply with the translation alone."

@@ -1,18 +1,16 @@
 """A request in Google's own API: the little that changes in its body, and its reply's counts."""
 
-from geminibridge.config.settings import Settings
 from geminibridge.core.conversation import Json, Media, ToolCall, estimated_tokens
 from geminibridge.core.errors import CutOff
 from geminibridge.core.events import Output, TextDelta, ThoughtDelta, Usage
 from geminibridge.core.history import WINDOW_NOTICE
-from geminibridge.core.native import NativeReply, NativeRequest
-from geminibridge.core.provider import EmitNative
+from geminibridge.core.provider import EmitNative, NativeReply, NativeRequest
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import current_capture, note_change, note_names
-from geminibridge.providers.google.grounding import Grounding
-from geminibridge.providers.google.options import COUNT, STREAM, WHOLE, in_camel_case
 from geminibridge.providers.google.request import usual_safety
-from geminibridge.providers.google.response import FILTERED, count_pieces, read_envelope
+from geminibridge.providers.google.response import FILTERED, Grounding, count_pieces, read_envelope
+from geminibridge.settings import Settings
+from geminibridge.vendors.options import COUNT, STREAM, WHOLE, in_camel_case
 
 # The fields in which a body may name its model again.
 _INNER_REQUESTS = ("requests", "generateContentRequest", "generate_content_request")

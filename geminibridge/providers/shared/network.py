@@ -10,10 +10,10 @@ from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import proxy_bypass_environment  # type: ignore[attr-defined]
 
-from geminibridge.config.files import typed_path
-from geminibridge.config.settings import Settings
 from geminibridge.config.sources import Snapshot
 from geminibridge.core.errors import StaleConnection, Unreachable
+from geminibridge.settings import Settings
+from geminibridge.system.files import typed_path
 
 AUTHORITIES = ("SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS")
 _CERTIFICATE = re.compile(rb"-----BEGIN CERTIFICATE-----[\w\s+/=]+-----END CERTIFICATE-----")

@@ -1,17 +1,56 @@
 """Reads an upstream's HTTP reply, whichever way it travelled: directly, or through the CLI."""
 
-from collections.abc import Awaitable, Callable, Mapping
+import re
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
-from geminibridge.core import answer_size, jsontext
+from geminibridge.core import jsontext, output
 from geminibridge.core.conversation import Json
-from geminibridge.core.errors import AnswerTooLarge, CutOff, ModelError
+from geminibridge.core.errors import AnswerTooLarge, CutOff, EmptyAnswer, ModelError
+from geminibridge.core.events import FinishReason
 from geminibridge.core.records import Attempt
 from geminibridge.core.tasks import Pacer, in_thread_if_large
 from geminibridge.core.trace import current_capture
-from geminibridge.providers.shared.failures import expecting_shape
-from geminibridge.providers.shared.refusals import from_refusal
+from geminibridge.providers.shared.refusals import from_finish_reason, from_refusal
+
+
+def finish_reason(who: str, stated: str, known: Mapping[str, FinishReason]) -> FinishReason:
+    """Translates an upstream's finish reason.
+
+    No reason, or one that is not known to be an ending, is a failure.
+    """
+    if not stated:
+        raise CutOff
+    if stated not in known:
+        name = re.sub(r"\W", "", stated)[:60]
+        if error := from_finish_reason(who, name):
+            raise error
+        raise EmptyAnswer(f"{who} gave up with {name}. Try again.", cause=f"it ended with {name}")
+    return known[stated]
+
+
+@contextmanager
+def expecting_shape(who: str) -> Iterator[None]:
+    """Blames the upstream, and not the bridge, for a reply that has an odd shape."""
+    try:
+        yield
+    except (LookupError, TypeError, AttributeError, ValueError):
+        raise ModelError(
+            f"{who} sent a reply that the bridge cannot read. Check the provider's type and "
+            "address."
+        ) from None
+
+
+def text_of(value: object) -> str:
+    if not isinstance(value, str | None):
+        raise TypeError
+    return value or ""
+
+
+def count_of(value: object) -> int:
+    return value if isinstance(value, int) and 0 <= value < 2**40 else 0
 
 
 @dataclass(frozen=True)
@@ -66,7 +105,7 @@ async def read_documents(reply: HttpReply, who: str, take: Callable[[Json], None
     size = 0
     while piece := await _unless_cut(reply):
         # A provider also keeps what is not output yet, such as the pieces of a tool call.
-        if (size := size + len(piece)) > answer_size.MAX_BYTES:
+        if (size := size + len(piece)) > output.MAX_BYTES:
             raise AnswerTooLarge
         for data in events.feed(piece):
             await take_each(data)
@@ -100,7 +139,7 @@ class EventStream:
 
     def feed(self, received: bytes) -> list[bytes]:
         self._unfinished += received
-        if len(self._unfinished) > answer_size.MAX_BYTES:
+        if len(self._unfinished) > output.MAX_BYTES:
             raise AnswerTooLarge
         if b"\n" not in received:
             return []
@@ -134,6 +173,6 @@ async def whole_body(reply: HttpReply) -> bytes:
     body = bytearray()
     while piece := await reply.read():
         body += piece
-        if len(body) > answer_size.MAX_BYTES:
+        if len(body) > output.MAX_BYTES:
             raise AnswerTooLarge
     return bytes(body)

@@ -9,16 +9,16 @@ from typing import Any
 
 from quart import Response, request
 
-from geminibridge import clients as tools
-from geminibridge.config.client_tokens import Client, read_settings, secret_id
+from geminibridge import tools as tools
 from geminibridge.config.setup import Setup
+from geminibridge.core.budget import Ledger
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import InvalidRequest, ModelNotFound, SetupError
-from geminibridge.core.ledger import Ledger
 from geminibridge.core.routing import Router
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, Endpoint
 from geminibridge.dialects.shared.replies import json_response
+from geminibridge.state.client_tokens import Client, read_settings, secret_id
 from geminibridge.usage.report import spending
 
 

@@ -1,16 +1,184 @@
 """/health, /ready and /metrics."""
 
+from collections import Counter as Tally
+from collections.abc import Iterator
+from contextlib import suppress
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
 from quart import Response
 
 from geminibridge import __version__
+from geminibridge.core.budget import OWNER_NAME
 from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
+from geminibridge.core.errors import RateLimited, SetupError
+from geminibridge.core.records import Attempt, Caller, Record
 from geminibridge.dialects.shared.endpoints import Context, Endpoint
 from geminibridge.dialects.shared.replies import json_response
-from geminibridge.server.admin.metrics import CONTENT_TYPE, Metrics
+from geminibridge.server.guards.auth import caller_for
+from geminibridge.server.summary import RequestSummary
+from geminibridge.state.client_tokens import ClientTokens
 
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_SECONDS = (0.01, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
+_TOKEN_KINDS = ("input", "output", "cached", "reasoning")
+# No client's name can have brackets.
+_ALL_CLIENTS = "(all)"
+_OTHER_MODEL = "other"
 SERVICE = "GeminiBridge Python"
 _CONTRACT_VERSION = "2.0.0"  # clients compare it, so it does not follow the release
+
+
+class Metrics(Collector):
+    def __init__(self, engine: Engine, clients: ClientTokens) -> None:
+        self._engine = engine
+        self._clients = clients
+        self._ended: list[Record] = []
+        self._registry = registry = CollectorRegistry()
+        self._requests = Counter(
+            "geminibridge_requests",
+            "API requests, other than discovery and monitoring.",
+            ["dialect", "model", "outcome"],
+            registry=registry,
+        )
+        self._refusals = Counter(
+            "geminibridge_rate_limit_refusals",
+            "Requests that the limiter refused.",
+            registry=registry,
+        )
+        self._tokens = Counter(
+            "geminibridge_tokens", "Tokens.", ["model", "kind"], registry=registry
+        )
+        self._cost = Counter(
+            "geminibridge_cost_usd",
+            "What attempts were charged.",
+            ["client", "model"],
+            registry=registry,
+        )
+        self._wait = Histogram(
+            "geminibridge_queue_wait_seconds",
+            "Waits for a slot, a quota or an overload.",
+            buckets=_SECONDS,
+            registry=registry,
+        )
+        self._first_output = Histogram(
+            "geminibridge_first_output_seconds",
+            "Time from arrival to the first output.",
+            ["model"],
+            buckets=_SECONDS,
+            registry=registry,
+        )
+        ProcessCollector(registry=registry)
+        registry.register(self)
+
+    def exposition(self) -> bytes:
+        self._count_generations()
+        self._start_at_zero()
+        return generate_latest(self._registry)
+
+    def count_request(self, summary: RequestSummary) -> None:
+        self._count_generations()
+        if isinstance(summary.failure, RateLimited):
+            self._refusals.inc()
+        if not summary.is_routine:
+            self._requests.labels(
+                summary.dialect,
+                self._label(summary.records[0]) if summary.records else "none",
+                summary.outcome,
+            ).inc()
+
+    def count_attempt(self, caller: Caller, attempt: Attempt) -> None:
+        model = self._label(attempt)
+        for kind in _TOKEN_KINDS:
+            self._tokens.labels(model, kind).inc(getattr(attempt.usage, kind, 0))
+        # Without a token of its own, a caller's name is whatever it says, so that is no label.
+        self._cost.labels(caller.client if caller.client_id else OWNER_NAME, model).inc(
+            attempt.charge
+        )
+
+    def note(self, record: Record) -> None:
+        self._ended.append(record)  # counted later, since its caller is still waiting
+
+    def _count_generations(self) -> None:
+        while self._ended:
+            record = self._ended.pop()
+            if record.queue_wait is not None:
+                self._wait.observe(record.queue_wait + record.waited)
+            if record.first_output is not None:
+                self._first_output.labels(self._label(record)).observe(record.first_output)
+
+    def _start_at_zero(self) -> None:
+        """Makes each series of cost and tokens before its first use.
+
+        Prometheus's `increase()` does not count the value that a series first appears with.
+        """
+        payers = [OWNER_NAME, *(each.client for each in self._callers())]
+        for model in (*self._engine.router.known_models, _OTHER_MODEL):
+            for payer in payers:
+                self._cost.labels(payer, model)
+            for kind in _TOKEN_KINDS:
+                self._tokens.labels(model, kind)
+
+    def _callers(self) -> list[Caller]:
+        """Lists the clients that can spend."""
+        with suppress(SetupError):  # a damaged file admits none of them
+            clients = self._clients.all()
+            return [caller_for(each, "", "", "") for each in clients if not each.is_monitor]
+        return []
+
+    def collect(self) -> Iterator[Metric]:
+        figures = self._engine.queue.figures()
+        yield GaugeMetricFamily("geminibridge_queue_depth", "Waiting.", figures["queued_requests"])
+        yield GaugeMetricFamily("geminibridge_active", "Generating.", figures["active_requests"])
+        yield GaugeMetricFamily(
+            "geminibridge_waiting_for_upstream",
+            "Waiting out a quota or an overload.",
+            self._engine.queue.resting,
+        )
+        problem = self._engine.readiness()
+        yield GaugeMetricFamily(
+            "geminibridge_ready", "1 while /ready answers 200.", problem is None
+        )
+        why = GaugeMetricFamily(
+            "geminibridge_not_ready", "1 for /ready's reason.", labels=["reason"]
+        )
+        if problem:
+            why.add_metric([problem.reason], 1)
+        yield why
+        yield from self._budgets()
+        restarts = CounterMetricFamily(
+            "geminibridge_worker_restarts", "Workers that ended.", labels=["reason"]
+        )
+        tally: Tally[str] = Tally()
+        for provider in self._engine.router.providers().values():
+            tally.update(provider.worker_restarts())
+        for reason, count in tally.items():
+            restarts.add_metric([reason], count)
+        yield restarts
+
+    def _budgets(self) -> list[Metric]:
+        budget, labels = self._engine.budget, ["client", "period"]
+        caps = GaugeMetricFamily("geminibridge_budget_usd", "Each spending cap.", labels=labels)
+        spent = GaugeMetricFamily(
+            "geminibridge_budget_spent_usd", "What counts against each cap.", labels=labels
+        )
+        by_client = {each.client: budget.of_client(each) for each in self._callers()}
+        for client, cap_usages in {_ALL_CLIENTS: budget.cap_usages(), **by_client}.items():
+            for each in cap_usages:
+                caps.add_metric([client, each.period], each.cap)
+                spent.add_metric([client, each.period], each.spent)
+        return [caps, spent]
+
+    def _label(self, record: Record | Attempt) -> str:
+        return record.model if record.model in self._engine.router.known_models else _OTHER_MODEL
 
 
 def readiness(engine: Engine) -> Json:

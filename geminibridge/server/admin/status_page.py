@@ -13,11 +13,16 @@ from geminibridge.config.live_settings import LiveSettings, in_force
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import Budget
 from geminibridge.core.conversation import Json
-from geminibridge.core.errors import NoQuota, SetupError, UpstreamRateLimited
-from geminibridge.core.fallbacks import local_time
+from geminibridge.core.errors import (
+    RESTART_ADVICE,
+    NoQuota,
+    SetupError,
+    UpstreamRateLimited,
+    was_upgraded,
+)
 from geminibridge.core.keys import EVERY_MODEL, Key
-from geminibridge.core.own_code import RESTART_ADVICE, was_upgraded
 from geminibridge.core.routing import Router
+from geminibridge.core.waiting import local_time
 from geminibridge.dialects.shared.endpoints import Context, Endpoint
 from geminibridge.dialects.shared.replies import json_response
 from geminibridge.server.admin.monitoring import readiness

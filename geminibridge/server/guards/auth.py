@@ -5,13 +5,12 @@ import hmac
 import ipaddress
 import secrets
 import time
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from quart import request
 
-from geminibridge.config.client_tokens import Client
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import (
     Denied,
@@ -23,14 +22,48 @@ from geminibridge.core.errors import (
 )
 from geminibridge.core.records import Caller, Caps, Launch
 from geminibridge.dialects.shared.endpoints import Access
-from geminibridge.server.guards.limiter import SlidingWindow
-from geminibridge.server.http.request import header
+from geminibridge.server.summary import header
+from geminibridge.state.client_tokens import Client
 
+MAX_PEERS = 1024
 _TICKET_SECONDS = 60
 # Each kind of request has a window of its own, of so many times the rate limit. So an open status
 # page costs the clients nothing, and a guesser locks nobody out.
 _WINDOW_SIZES = {"full": 1, "bulk": 50, "typing": 10, "light": 10, "owner": 10, "failed": 1}
 _MONITOR_ONLY = "A monitor's token reads only /metrics. Use one from `geminibridge client add`."
+
+
+@dataclass(frozen=True)
+class Allowance:
+    limit: int
+    remaining: int
+    retry_after: float | None  # set when the request is refused
+
+
+class SlidingWindow:
+    def __init__(
+        self, limit: int, seconds: float, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self.limit = limit
+        self.seconds = seconds
+        self._clock = clock
+        self._peers: OrderedDict[str, deque[float]] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._peers)
+
+    def spend(self, peer: str) -> Allowance:
+        now = self._clock()
+        times = self._peers.setdefault(peer, deque())
+        self._peers.move_to_end(peer)
+        if len(self._peers) > MAX_PEERS:
+            self._peers.popitem(last=False)
+        while times and times[0] <= now - self.seconds:
+            times.popleft()
+        if len(times) >= self.limit:  # a refusal is not counted, or a retrying client would starve
+            return Allowance(self.limit, 0, times[-self.limit] + self.seconds - now)
+        times.append(now)
+        return Allowance(self.limit, self.limit - len(times), None)
 
 
 def matches(presented: bytes, secret: str | None) -> bool:

@@ -4,9 +4,9 @@ import re
 
 from quart import request
 
-from geminibridge.config.settings import Settings
 from geminibridge.core.errors import HostNotAllowed, OriginNotAllowed
-from geminibridge.server.http.request import header
+from geminibridge.server.summary import header
+from geminibridge.settings import Settings
 
 _LOOPBACK_NAMES = {"localhost", "127.0.0.1", "::1"}
 # What containers and virtual machines call this machine. No public name ends in .internal.

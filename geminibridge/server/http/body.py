@@ -5,15 +5,42 @@ that the client has left.
 """
 
 import asyncio
+import io
+import re
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import Any
 
-from geminibridge.core.errors import ClientTimedOut, RequestTooLarge
-from geminibridge.server.http.compression import decompressed
-from geminibridge.server.http.request import header
+from geminibridge.core.errors import (
+    ClientTimedOut,
+    InvalidRequest,
+    RequestTooLarge,
+    UnsupportedEncoding,
+)
+from geminibridge.server.summary import header
 
+_SUPPORTED = ("gzip", "x-gzip", "deflate", "zstd")
 _DISCARD_SECONDS, _DISCARD_PAUSE = 2, 0.2
+
+
+def decompressed(body: bytes, encoding: str, limit: int) -> bytes:
+    """Returns at most one byte over `limit`, so that the caller can tell that there was more."""
+    import urllib3  # few clients compress, so the start does not pay for it
+
+    if encoding not in _SUPPORTED:
+        shown = re.sub(r"[^\w, -]", "", encoding)[:40]
+        raise UnsupportedEncoding(
+            f"The Content-Encoding {shown} is not supported. Use gzip, deflate, zstd or none."
+        )
+    headers = {"content-encoding": encoding}
+    try:
+        return urllib3.HTTPResponse(io.BytesIO(body), headers, preload_content=False).read(
+            limit + 1
+        )
+    except urllib3.exceptions.DecodeError:
+        raise InvalidRequest(
+            f"The body is not valid {encoding}. Correct or remove Content-Encoding."
+        ) from None
 
 
 class RequestBody:

@@ -9,15 +9,14 @@ from pydantic import Field
 from quart import Response
 
 from geminibridge.core import jsontext
-from geminibridge.core.capture import Capture
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import NotFound
 from geminibridge.core.log import log
+from geminibridge.core.trace import Capture
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, Endpoint
 from geminibridge.dialects.shared.replies import json_response
-from geminibridge.server.inspector.blanking import Blanker
-from geminibridge.server.inspector.report import outline_of, report_of
+from geminibridge.server.inspector.report import Blanker, outline_of, report_of
 from geminibridge.server.summary import RequestSummary
 
 MAX_REQUESTS, MAX_BYTES = 100, 64 * 1024 * 1024

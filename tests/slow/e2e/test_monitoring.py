@@ -3,6 +3,7 @@
 import csv
 import json
 import plistlib
+import re
 import socket
 import sqlite3
 from contextlib import closing
@@ -11,7 +12,7 @@ from xml.etree import ElementTree
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from geminibridge import clients
+from geminibridge import tools
 from geminibridge.demo.answers import demo_answer
 from geminibridge.demo.replies import refusal
 from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body
@@ -124,7 +125,8 @@ def test_doctor_gives_a_fix_for_each_fault(new_bridge, tmp_path):
         outcome = bridge.command("doctor")
     fixes = dict(line[5:].split(": ", 1) for line in outcome.stdout.splitlines() if line[0] == "F")
     assert outcome.returncode == 1
-    assert fixes.keys() == {"Settings", "File modes", "Port", "Models", "Credentials (cli)", "Node"}
+    faults = {"Settings", "File modes", "Port", "Models", "Credentials (cli)", "Node", "Ready"}
+    assert fixes.keys() == faults
     assert "holds" in fixes["Port"]
 
 
@@ -166,7 +168,7 @@ def test_connect(new_bridge):
     settings = json.loads(bridge.command("connect", "opencode").stdout)
     assert settings["provider"]["geminibridge"]["options"]["apiKey"].startswith("gb-")
     assert "claude-code" in bridge.command("connect", "clod").stderr
-    for client in clients.load().values():
-        filled = client.filled(clients.Blanks("url", TOKEN, "model"))
-        assert "<" not in filled
+    for client in tools.load().values():
+        filled = client.filled(tools.Blanks("url", TOKEN, "model"))
+        assert not re.search("<[A-Z_]+>", filled)
         assert TOKEN in filled

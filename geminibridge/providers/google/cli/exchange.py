@@ -20,10 +20,9 @@ from geminibridge.core.records import Attempt
 from geminibridge.core.tasks import uninterrupted
 from geminibridge.providers.acp.worker import Worker
 from geminibridge.providers.google.cli.home import CliHome, literal, model_override, write_settings
-from geminibridge.providers.google.options import STREAM
-from geminibridge.providers.shared.failures import expecting_shape
 from geminibridge.providers.shared.network import unreachable
-from geminibridge.providers.shared.replies import HttpReply, capturing
+from geminibridge.providers.shared.replies import HttpReply, capturing, expecting_shape
+from geminibridge.vendors.options import STREAM
 
 NOWHERE = "http://127.0.0.1:0"
 _REPORTED_BYTES = 1 << 20  # the tap hears of reading in such steps; less than its MAX_UNREAD

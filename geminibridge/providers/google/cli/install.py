@@ -11,14 +11,14 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from geminibridge.config.files import private_folder
-from geminibridge.config.programs import command_for, find_program
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.core.log import log
 from geminibridge.core.secrets import redacted
 from geminibridge.providers.acp import processes
 from geminibridge.providers.shared.network import child_variables
+from geminibridge.system.files import private_folder
+from geminibridge.system.processes import command_for, find_program
 
 PACKAGE = "@google/gemini-cli"
 VERSION = "0.72.0"

@@ -1,36 +1,79 @@
-"""The default provider: a warm Gemini CLI, signed in with a key or with Vertex."""
+"""The default provider: a warm Gemini CLI, signed in with a key or with Vertex.
+
+Every worker takes it before it serves, which also warms it up.
+"""
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 
 from geminibridge.config.routes_file import CliSpec
 from geminibridge.config.setup import Setup
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json
-from geminibridge.core.errors import KeyRefused, ModelError
+from geminibridge.core.errors import KeyRefused, ModelError, SetupError, Unreachable
 from geminibridge.core.events import FinishReason, Usage
 from geminibridge.core.keys import Key, KeyRing
-from geminibridge.core.native import NativeRequest
-from geminibridge.core.provider import Emit, EmitNative
+from geminibridge.core.provider import Emit, EmitNative, NativeRequest
 from geminibridge.core.records import Attempt
-from geminibridge.providers.acp.connection import AgentError
+from geminibridge.demo.loopback import LoopbackServer, Received, Reply
+from geminibridge.demo.replies import chunk
 from geminibridge.providers.acp.pool import Launcher, Pool, PooledProvider, PoolLimits
-from geminibridge.providers.acp.worker import Worker
+from geminibridge.providers.acp.worker import AgentError, Worker
 from geminibridge.providers.google.access import GoogleAccess
-from geminibridge.providers.google.cli.exchange import NOWHERE, CliWorker, Destination
-from geminibridge.providers.google.cli.install import cli_command
-from geminibridge.providers.google.cli.selftest import self_test
+from geminibridge.providers.google.cli.exchange import NOWHERE, CliWorker, Destination, NotSent
+from geminibridge.providers.google.cli.install import VERSION, cli_command
 from geminibridge.providers.google.exchange import Gemini
 from geminibridge.providers.shared import network
 from geminibridge.providers.shared.refusals import reason_in
-from geminibridge.providers.shared.replies import read_documents
+from geminibridge.providers.shared.replies import read_documents, whole_body
 
+_MODEL = "gemini-3.5-flash"  # one that the CLI likes to rename
+_BODY = '{"contents":[{"parts":[{"text":"/init @notes.txt $HOME é"}]}]}'.encode()
+_CALL = {"name": "read_file", "args": {"line": 1234567890123456789}}
+_REPLY = chunk({"text": "ok"}, {"functionCall": _CALL}, finish="STOP")
+# With both set, the CLI adds no real credential.
+_HEADERS = (("x-goog-api-key", "self-test"), ("authorization", "self-test"))
 _KEY_PREFIX = "GEMINIBRIDGE_KEY_"
 _VERTEX_VARIABLES = (
     "GOOGLE_CLOUD_PROJECT",
     "GOOGLE_CLOUD_QUOTA_PROJECT",
     "GOOGLE_APPLICATION_CREDENTIALS",
 )
+
+
+async def self_test(cli: CliWorker, *, vertex: bool) -> None:
+    received: list[Received] = []
+
+    def respond(request: Received) -> Reply:
+        received.append(request)
+        return Reply([chunk({"text": "ok"}, finish="STOP") if request.raw != _BODY else _REPLY])
+
+    passed_on = None
+    async with LoopbackServer(respond) as stand_in:
+        with suppress(NotSent, Unreachable):
+            destination = Destination(_MODEL, vertex, stand_in.url, _HEADERS)
+            async with cli.exchange(destination, _BODY) as reply:
+                passed_on = await whole_body(reply)
+
+    if not received:
+        problem = "it did not send the request where it was told to"
+    elif passed_on is None:
+        problem = "its request did not pass through the bridge's tap"
+    elif len(received) > 1:
+        problem = "it called the upstream more than once"
+    elif f"/models/{_MODEL}:streamGenerateContent" not in received[0].target:
+        problem = "it changed the model"
+    elif received[0].headers.get("x-goog-api-key") != "self-test":
+        problem = "it did not use the key that it was given"
+    elif (received[0].raw, passed_on) != (_BODY, _REPLY):
+        problem = "it changed the request or the reply"
+    else:
+        return
+    raise SetupError(
+        f"The Gemini CLI failed its self-test: {problem}. Use version {VERSION} (remove "
+        "GEMINI_CLI_PATH), look for a machine-wide CLI settings file, or set BACKEND=gemini-api."
+    )
 
 
 class CliLauncher(Launcher):

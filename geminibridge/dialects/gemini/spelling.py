@@ -1,0 +1,63 @@
+"""Gemini's parts and tools, as clients send them to the other dialects' routes."""
+
+from typing import ClassVar
+
+from geminibridge.core.conversation import Json, Role, Web
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.messages import WireMessage
+from geminibridge.dialects.shared.parts import MediaPart, PartList, TextPart
+from geminibridge.dialects.shared.spelling import Spelling
+from geminibridge.dialects.shared.tools import FunctionTool, ToolGroup, WebTool
+
+_GOOGLES_OWN = (
+    *("googleSearch", "google_search", "googleSearchRetrieval", "google_search_retrieval"),
+    *("urlContext", "url_context", "codeExecution"),
+)
+
+
+class Blob(MediaPart):
+    holders: ClassVar[tuple[str, ...]] = ("inlineData", "inline_data", "fileData")
+    data: str | None = wire.any_of("data", "fileUri", default=None)
+    mime_type: str | None = wire.any_of("mime_type", "mimeType", default=None)
+
+
+class Turn(WireMessage):
+    other_roles: ClassVar[dict[str, Role]] = {"model": "assistant"}
+    content: PartList = wire.any_of("parts", default=[])
+
+
+class Function(FunctionTool):
+    parameters: Json | None = wire.any_of("parameters", "parametersJsonSchema", default=None)
+
+
+class _Group(ToolGroup):
+    marks = ("functionDeclarations", *_GOOGLES_OWN)
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        if fields.keys().isdisjoint(cls.marks):
+            return fields
+        hosted = [{"type": name} for name in _GOOGLES_OWN if name in fields]
+        functions = fields.get("functionDeclarations", [])
+        tools = [*functions, *hosted] if isinstance(functions, list) else functions
+        return {"type": "group", "tools": tools}
+
+
+class GoogleSearch(WebTool):
+    does: ClassVar[Web] = "search"
+
+
+class UrlContext(WebTool):
+    does: ClassVar[Web] = "fetch"
+
+
+SPELLING = Spelling(
+    content={"text": TextPart, "file": Blob},
+    items={"message": Turn},
+    tools={
+        "function": Function,
+        "group": _Group,
+        "(?i)google_?search.*": GoogleSearch,
+        "(?i)url_?context.*": UrlContext,
+    },
+)

@@ -1,1 +1,0 @@
-"""A real Ollama as an upstream."""

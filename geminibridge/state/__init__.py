@@ -1,0 +1,1 @@
+"""The state folder: secrets, clients, running bridges and who owns what."""

@@ -1,0 +1,100 @@
+"""Finds programs, and tells whether a process still runs."""
+
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import psutil
+from pydantic import BaseModel
+
+from geminibridge.core.errors import SetupError
+
+_WINDOWS_ENDINGS = (".com", ".exe", ".bat", ".cmd")
+# The last line of a batch file that npm wrote: Node and its options, if any, and then the target.
+_NPM_SHIM = re.compile(r'(?:^|"%_prog%"(?P<options>[^"\n]*))"%dp0%\\(?P<target>[^"]+)" +%\*$', re.M)
+_READ_BY_CMD = re.compile(r"[%!^&|<>()\r\n]")
+_SLACK_SECONDS = 2  # earlier releases derived the time from the clock
+
+
+def find_program(name: str, folder: Path | None = None) -> str | None:
+    """Looks in `folder` or on PATH. Unlike `shutil.which`, it never tries the working folder."""
+    folders = [folder] if folder else filter(Path.is_absolute, map(Path, os.get_exec_path()))
+    is_complete = sys.platform != "win32" or name.lower().endswith(_WINDOWS_ENDINGS)
+    for each in [Path.cwd()] if os.path.dirname(name) else folders:  # noqa: PTH120
+        for ending in [""] if is_complete else _WINDOWS_ENDINGS:
+            if os.access(path := each / (name + ending), os.X_OK) and path.is_file():
+                return str(path)
+    return None
+
+
+def is_batch_file(program: str) -> bool:
+    return sys.platform == "win32" and program.lower().endswith((".bat", ".cmd"))
+
+
+def command_for(program: str, arguments: Sequence[str]) -> list[str]:
+    """Returns a command that gives a program exactly these arguments."""
+    if not is_batch_file(program):
+        return [program, *arguments]
+    if behind := _behind_shim(Path(program)):
+        return [*behind, *arguments]
+    if special := _READ_BY_CMD.search(" ".join(arguments)):
+        raise SetupError(
+            f"{program} is a batch file, so cmd.exe would act on the {special[0]!r} in an "
+            "argument. Leave that out, or run the program that the file starts."
+        )
+    return [program, *arguments]
+
+
+def _behind_shim(shim: Path) -> list[str] | None:
+    node = find_program("node.exe", shim.parent) or find_program("node.exe")
+    npm = shim.parent / "node_modules" / "npm" / "bin" / f"{shim.stem.lower()}-cli.js"
+    if node and npm.is_file():  # npm and npx have batch files of another form
+        return [node, str(npm)]
+    text = shim.read_text("utf-8", "replace")
+    if not (found := _NPM_SHIM.search(text)) or "@SET " in text:  # it sets variables too
+        return None
+    target = str(shim.parent.joinpath(*found["target"].split("\\")))
+    if found["options"] is None:
+        return [target] if target.lower().endswith(".exe") else None
+    return [node, *found["options"].split(), target] if node and '"_prog=node"' in text else None
+
+
+class ProcessIdentity(BaseModel):
+    """A process id with its start time, since an id alone is given out again."""
+
+    pid: int
+    started: float
+
+    @classmethod
+    def own(cls) -> "ProcessIdentity":
+        return cls.of(os.getpid())
+
+    @classmethod
+    def of(cls, pid: int) -> "ProcessIdentity":
+        return cls(pid=pid, started=_start_of(psutil.Process(pid)))
+
+    @classmethod
+    def from_label(cls, label: str) -> "ProcessIdentity":
+        pid, hundredths = map(int, label.split("-"))
+        return cls(pid=pid, started=hundredths / 100)
+
+    @property
+    def label(self) -> str:
+        """The identity as two numbers with a dash between, for use in a file's name."""
+        return f"{self.pid}-{round(self.started * 100)}"
+
+    def is_running(self) -> bool:
+        try:
+            process = psutil.Process(self.pid)
+            is_same = abs(_start_of(process) - self.started) < _SLACK_SECONDS
+            return is_same and process.status() != psutil.STATUS_ZOMBIE
+        except (psutil.Error, ValueError, OverflowError):
+            return False
+
+
+def _start_of(process: psutil.Process) -> float:
+    """Returns when a process started, as a number that is only good for comparing."""
+    # What the kernel noted. On Linux and macOS, `create_time()` moves when the clock is set.
+    return round(float(process._ident[1] or 0), 2)  # type: ignore[attr-defined]

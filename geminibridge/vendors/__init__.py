@@ -1,0 +1,1 @@
+"""Plain data about one vendor, which dialects and settings fill in and providers read."""
