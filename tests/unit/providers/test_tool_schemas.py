@@ -9,7 +9,7 @@ from geminibridge.providers.google.schemas import with_usable_schemas
 from tests.standin.schema_rules import schema_objections
 from tests.support.properties import assert_google_accepts
 from tests.support.samples import tool
-from tests.unit.test_newer_fields import read
+from tests.unit.dialects.test_newer_fields import read
 
 TEXT, NULL = {"type": "string"}, {"type": "null"}
 

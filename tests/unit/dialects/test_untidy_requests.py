@@ -11,7 +11,7 @@ from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from tests.support.bridge import user
 from tests.support.properties import assert_google_accepts
 from tests.support.samples import SOURCE, SYSTEM, called, result, tool
-from tests.unit.test_newer_fields import OK, READERS, read, text_of
+from tests.unit.dialects.test_newer_fields import OK, READERS, read, text_of
 
 EMPTY_PICTURE = {"type": "image", "source": {**SOURCE, "data": ""}}
 UNREADABLE = [

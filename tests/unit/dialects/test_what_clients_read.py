@@ -14,7 +14,7 @@ from geminibridge.dialects.ollama.routes import EmbedRequest
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter
 from geminibridge.providers.shared.refusals import from_refusal
-from tests.unit.test_newer_fields import read
+from tests.unit.dialects.test_newer_fields import read
 
 WITH_COUNTS = "prompt is too long: 1200 tokens > 1000 maximum. "
 

@@ -16,7 +16,7 @@ from geminibridge.core.errors import (
 from geminibridge.core.events import KeepAlive
 from geminibridge.core.provider import NotReady
 from tests.support.scripted_core import CALLER, FLASH, FOREVER, LITE, PRO, Core, ask
-from tests.unit.test_attempts import failure_of, quota
+from tests.unit.core.test_attempts import failure_of, quota
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
