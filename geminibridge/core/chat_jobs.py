@@ -15,7 +15,7 @@ from geminibridge.core.events import Finish, FinishReason, Output, ThoughtDelta,
 from geminibridge.core.jobs import Deadlines, EmbeddingJob, Job, Terms, require_same_model
 from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.output import Complete, OutputFilter, TokenCap
-from geminibridge.core.provider import EmitNative, Provider
+from geminibridge.core.provider import Provider
 from geminibridge.core.records import Attempt, Caller
 from geminibridge.core.routing import Route, Router, Target
 from geminibridge.core.trace import current_capture, note_change
@@ -237,11 +237,6 @@ class RelayJob(_AnswerJob):
     async def run(
         self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
     ) -> Finish | None:
-        await provider.relay(self._request, attempt, self._passing_on(attempt, on_output))
-        self._affinity.remember(attempt.key)
-        return Finish("content_filter" if attempt.is_blocked else "stop", attempt.usage or Usage())
-
-    def _passing_on(self, attempt: Attempt, on_output: Callable[[], None]) -> EmitNative:
         # A whole answer shows nothing until it is done, and is billed though its caller leaves.
         attempt.hidden_output = 0 if self.is_streamed else self.usual_output
         size = AnswerSize()
@@ -254,4 +249,6 @@ class RelayJob(_AnswerJob):
                 attempt.likely_output += reply.likely_tokens
             self._deliver(reply)
 
-        return emit
+        await provider.relay(self._request, attempt, emit)
+        self._affinity.remember(attempt.key)
+        return Finish("content_filter" if attempt.is_blocked else "stop", attempt.usage or Usage())

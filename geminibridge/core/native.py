@@ -36,14 +36,13 @@ class NativeReply:
 
 @dataclass(frozen=True, slots=True)
 class StorageRequest:
-    """A request about the files, caches and conversations that an upstream holds."""
+    """A request about the files and caches that an upstream holds."""
 
     method: str
     address: str = field(repr=False)  # a path in the upstream's API, unless `is_upload`
     headers: Mapping[str, str] = field(default_factory=dict)
     body: bytes | AsyncIterable[bytes] | None = None
     is_upload: bool = False  # the address is a secret that the upstream gave, and needs no key
-    take: Callable[[Json], None] | None = None  # is given each document, in place of the reply
 
 
 @dataclass(frozen=True, slots=True)

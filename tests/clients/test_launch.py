@@ -10,7 +10,7 @@ import pytest
 
 from geminibridge.config.settings import Settings
 from tests.clients.programs import AGENTS as AGENTS_SDK
-from tests.clients.programs import AIDER, GOOGLE_PIP
+from tests.clients.programs import AIDER, GOOGLE_NPM, GOOGLE_PIP
 from tests.clients.reading import declared, results
 from tests.clients.terminal import Terminal
 from tests.clients.test_agents import CODEX_OFFLINE, TASK
@@ -331,3 +331,46 @@ def test_codexs_profile_keeps_the_users_settings(desk, settings_for, two_notes, 
     assert b"Mind the gap." in upstream.last.raw
     # Even at the top of config.toml, it leaves the keys below it where they are.
     assert tomllib.loads(f'{snippet}sandbox_mode = "read-only"')["sandbox_mode"] == "read-only"
+
+
+_INTERACTIONS = {
+    "main.py": """
+from google import genai
+
+client = genai.Client()
+create, hi = client.interactions.create, {"model": "gemini", "input": "Hi"}
+first = create(**hi)
+print(first.output_text)
+events = create(**hi, previous_interaction_id=first.id, stream=True)
+print("".join(each.delta.text for each in events if each.event_type == "step.delta"))
+hi["tools"] = [{"type": "function", "name": "weather"}]
+asked = create(**hi)
+hi["input"] = [{"type": "function_result", "call_id": asked.steps[0].id, "result": "-3"}]
+print(create(**hi, previous_interaction_id=asked.id).output_text)
+""",
+    "main.mjs": """
+import {GoogleGenAI} from "@google/genai";
+
+const {interactions} = new GoogleGenAI({});
+const create = more => interactions.create({model: "gemini", input: "Hi", ...more});
+const first = await create();
+console.log(first.output_text);
+let text = "";
+for await (const event of await create({previous_interaction_id: first.id, stream: true}))
+    text += event.delta?.text ?? "";
+console.log(text);
+const tools = [{type: "function", name: "weather"}];
+const asked = await create({tools});
+const input = [{type: "function_result", call_id: asked.steps[0].id, result: "-3"}];
+console.log((await create({tools, input, previous_interaction_id: asked.id})).output_text);
+""",
+}
+
+
+@pytest.mark.parametrize("script", _INTERACTIONS)
+def test_a_script_on_the_interactions_api(launch, desk, upstream, script):
+    (desk.work / script).write_text(_INTERACTIONS[script])
+    (desk.work / "node_modules").symlink_to(GOOGLE_NPM / "node_modules")
+    program = f"{GOOGLE_PIP}/bin/python" if script.endswith(".py") else "node"
+    assert "Hello there.\nHello there.\nFound -3\n" in launch(f"-- {program} {script}", {})
+    assert len(upstream.received) == 4

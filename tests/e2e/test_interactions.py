@@ -8,7 +8,7 @@ import pytest
 from geminibridge.providers.google.names import FREE_MODELS
 from geminibridge.standin.loopback import Cut, Reply
 from tests.e2e.test_native_files import KEYS, keys_sent, new_client, restart, sdk_for, upload
-from tests.support.bridge import FLASH, TOKEN, URL_KEY, error_of, eventually
+from tests.support.bridge import FLASH, SPARE_MODEL, TOKEN, URL_KEY, error_of, eventually
 from tests.support.interactions import USAGE, event, events_of, refused
 from tests.support.upstream import Hold, pause
 
@@ -202,6 +202,14 @@ def test_a_free_key_steps_down(direct_bridge, upstream):
     answer = post(bridge)
     assert answer.json()["model"] == FREE_MODELS[1]
     assert answer.headers["x-geminibridge-fallback"] == f"{FLASH} is out for the day"
+
+
+def test_a_clients_own_model_and_a_names_effort_are_followed(bridge, upstream):
+    pinned = new_client(bridge, "turns-pinned", model=SPARE_MODEL)
+    assert post(bridge, pinned, model="gemini-low", generation_config={"seed": 1}).is_success
+    config = {"seed": 1, "thinking_level": "low"}
+    assert upstream.body == {"model": SPARE_MODEL, "input": "Hi", "generation_config": config}
+    assert post(bridge, pinned, model=None, agent="deep-research").status_code == 400
 
 
 def test_refusals_have_this_apis_shape(bridge):

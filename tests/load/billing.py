@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 
 import httpx
@@ -18,6 +18,7 @@ from geminibridge.standin.google import FILE_TOKENS, refusal
 from geminibridge.standin.loopback import NO_REPLY, Cut, Reply
 from tests.load.measuring import Verdicts
 from tests.support.bridge import CHAT, FLASH, Bridge, chat_body, eventually
+from tests.support.interactions import answer, events_of
 from tests.support.programs import unpack
 from tests.support.upstream import Hold, Upstream, pause, says, text
 
@@ -53,6 +54,7 @@ class Job:
     leaves_after: float
     kill: str = ""  # the one that it was in flight at
     is_refused: bool = False
+    is_interaction: bool = False
     sent: Counter = field(default_factory=Counter)  # by day, as is `booked`
     booked: Counter = field(default_factory=Counter)
     unsettled: int = 0
@@ -83,7 +85,8 @@ class Billing:
         self.days = [str((now + timedelta(hours=hours + more)).date()) for more in (0, 12)]
         self._day = self.days[0]
         bridge.environment["TZ"] = _zone(hours * 3600)
-        upstream.always = self._bill
+        upstream.always = lambda got: self._bill(re.search(r"models/([^:]+)", got.target)[1])
+        upstream.interactions.always = self._bill_interaction
 
     def run(self):
         self._start(CAPS[0])
@@ -104,9 +107,9 @@ class Billing:
         self._round(self._plan(["many"] * 2 * SLOTS), lambda: self._wait_for(midnight))
         self._bridge.stop()
 
-    def _bill(self, received):
+    def _bill(self, model):
         """Counts every send, and charges for each that it does not refuse."""
-        job = self.jobs[re.search(r"models/([^:]+)", received.target)[1]]
+        job = self.jobs[model]
         job.sent[self._day] += 1
         is_first = job.sent.total() == 1
         if job.fate == "overloaded" and is_first:
@@ -125,6 +128,16 @@ class Billing:
         if job.fate == "many" and not is_first:
             wait, self._held = self._midnight, self._held + 1
         return says("One", wait, " two", promptTokenCount=TOKENS * job.cents)
+
+    def _bill_interaction(self, made, body):
+        """Gives an interaction the fate that generateContent would have had."""
+        reply = self._bill(body["model"])
+        if reply is NO_REPLY or reply.status != 200:
+            return reply
+        made["usage"] = {"total_input_tokens": TOKENS, "total_output_tokens": 3}
+        faults = [step for step in reply.steps if not isinstance(step, bytes)]
+        whole, opening = answer(made, body), events_of(made)[:3] * body["stream"]
+        return replace(whole, steps=[*opening, *faults, *whole.steps[len(opening) :]])
 
     def _start(self, cap):
         self.cap = cap
@@ -162,6 +175,10 @@ class Billing:
         if job.fate != "many" and self._dice.random() < 0.5:
             path = f"/v1beta/models/{body['model']}:{self._dice.choice(GEMINI_ACTIONS)}"
             body = {"contents": [{"role": "user", "parts": [{"text": PROMPT * job.cents}]}]}
+        elif job.fate in FATES and job.route == "cli" and self._dice.random() < 0.6:
+            path, job.is_interaction = "/v1beta/interactions", job.fate != "video"
+            body = {"model": job.model, "input": PROMPT, "stream": body["stream"]}
+            body["store"] = self._dice.random() < 0.5
         if job.fate == "video":
             path = f"/v1beta/models/{job.route}/{job.model}:{self._dice.choice(GEMINI_ACTIONS)}"
             body = {"contents": [{"role": "user", "parts": [{"fileData": {"fileUri": VIDEO}}]}]}
@@ -172,7 +189,8 @@ class Billing:
         try:
             job.is_refused = "DAILY_BUDGET_USD" in self._bridge.http.post(path, json=body).text
         except httpx.TransportError:
-            if job.kill != "bridge kill":
+            is_cut_on_purpose = job.fate == "cut" and job.is_interaction
+            if job.kill != "bridge kill" and not is_cut_on_purpose:
                 raise
 
     def _kill_during(self, name, routes, kill):
@@ -228,6 +246,8 @@ def judge(billing):
     sent, booked = (sum(getattr(j, side).total() for j in jobs) for side in ("sent", "booked"))
     print(f"\n{len(jobs)} requests, {sent} sends seen, {booked} attempts booked\n")
     table = Verdicts("Check", "Found")
+    interactions = sum(job.is_interaction and job.sent.total() for job in jobs)
+    table.add("Some sends were interactions", interactions, met=interactions > 0)
     unbooked = sum(job.unbooked for job in jobs)
     table.add("Each send is booked, on its day", f"{unbooked} were not", met=not unbooked)
     unsent = sum(job.unsent for job in jobs if not job.kill)

@@ -14,7 +14,7 @@ from geminibridge.core import jsontext
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.channel import Channel
 from geminibridge.core.chat_jobs import RelayJob
-from geminibridge.core.conversation import Json, Media, Message, Part, Text, Tool
+from geminibridge.core.conversation import Conversation, Json, Media, Message, Part, Text, Tool
 from geminibridge.core.errors import BridgeError, InvalidRequest, KeyRefused
 from geminibridge.core.events import Finish, KeepAlive, Usage
 from geminibridge.core.jobs import Call, Job, Terms
@@ -26,13 +26,16 @@ from geminibridge.dialects.gemini.request import Fields, GenerateRequest, Repeat
 from geminibridge.dialects.gemini.storage import Storage, call, unknown
 from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.replies import event_stream, json_response, named_event
-from geminibridge.providers.google.interactions import ERROR_CODES, InteractionReply
-from geminibridge.providers.google.options import GEMINI_API, GoogleOptions, in_camel_case
+from geminibridge.providers.google.options import (
+    ERROR_CODES,
+    GEMINI_API,
+    INTERACTIONS,
+    GoogleOptions,
+    in_camel_case,
+)
 
-_PATH = "/v1beta/interactions"
 _COMPLETED = "interaction.completed"
 _ID = re.compile(r"[\w-][\w.=-]{0,999}", re.ASCII)
-_SEARCH = {"type": "google_search"}
 _MEDIA = ("image", "audio", "video", "document")
 _UNPRICED = ("agent", "background", "environment", "webhookConfig", "inputMode", "cacheControl")
 
@@ -110,7 +113,7 @@ class InteractionJob(RelayJob):
         ]
         unpriced += ["the deferred tier"] * (asked.service_tier.lower() == "deferred")
         what = unpriced[0] if unpriced else alike.unpriced
-        request = NativeRequest(GEMINI_API, _PATH, body, outline, unpriced=what)
+        request = NativeRequest(GEMINI_API, INTERACTIONS, body, outline, unpriced=what)
         super().__init__(request, streamed=asked.stream)
 
     def route(self, router: Router, caller: Caller) -> Route:
@@ -145,48 +148,31 @@ class InteractionJob(RelayJob):
         self.preferred_key = self._storage.latest_key(terms.caller)
         return self
 
-    def _body(self, attempt: Attempt) -> Json:
-        request, asked = self._request, self._fields
-        body = request.body | ({"model": attempt.model} if asked.model else {})
-        if request.adds_search and "search" not in request.outline.web:
-            tools = body.get("tools") or []
-            body["tools"] = [*(tools if isinstance(tools, list) else [tools]), _SEARCH]
-        if request.effort and isinstance(level := attempt.facts.thinking_for(request.effort), str):
-            body.pop("generationConfig", None)
-            body["generation_config"] = asked.generation_config | {"thinking_level": level}
-        return body
-
     async def run(
         self, provider: Provider, attempt: Attempt, on_output: Callable[[], None]
-    ) -> Finish:
-        asked, pass_on = self._fields, self._passing_on(attempt, on_output)
+    ) -> Finish | None:
+        terms = self._terms
+        assert terms
+        is_stored, is_recorded = self._fields.store, False
 
-        def record() -> None:
-            assert self._terms
-            if asked.store and reply.id:
-                tokens = (attempt.usage or Usage()).total or self.estimate_input()
-                self._storage.record_interaction(self._terms.caller, attempt.key, reply.id, tokens)
-
-        def emit(document: NativeReply) -> None:
+        def deliver(reply: NativeReply) -> None:
+            nonlocal is_recorded
+            made = (reply.document.get("interaction") or reply.document).get("id")
             # Before the caller knows the id, and again with what a follow-up will be billed for.
-            if not self.is_committed or document.document.get("event_type") == _COMPLETED:
-                record()
-            pass_on(document)
+            is_due = not is_recorded or reply.document.get("event_type") == _COMPLETED
+            if is_stored and made and is_due:
+                tokens = (attempt.usage or Usage()).total or self.estimate_input()
+                self._storage.record_interaction(terms.caller, attempt.key, made, tokens)
+                is_recorded = True
+            terms.deliver(reply)
 
-        reply = InteractionReply(attempt, emit, holds_opening=not asked.background)
-        body = jsontext.encode_utf8(self._body(attempt))
+        self._deliver = deliver
         # Only the end tells the cost of media, or of an answer that its caller can fetch later.
-        self.outlives_caller = asked.store or not self.is_sized
+        self.outlives_caller = is_stored or not self.is_sized
         try:
-            await provider.ask_storage(
-                StorageRequest("POST", _PATH, body=body, take=reply.read), attempt
-            )
+            return await super().run(provider, attempt, on_output)
         finally:
             self.outlives_caller = False
-        reply.finish()
-        return Finish(
-            "length" if reply.status == "incomplete" else "stop", attempt.usage or Usage()
-        )
 
 
 class _Replay(Call[Any]):
@@ -194,7 +180,9 @@ class _Replay(Call[Any]):
 
     def __init__(self, storage: Storage, caller: Caller, name: str, query: str) -> None:
         super().__init__(storage.target, self._replay, storage.key_for(caller, name))
-        self._address = f"/v1beta/{name}?{query}"
+        self._request = NativeRequest(
+            GEMINI_API, f"/v1beta/{name}?{query}", {}, Conversation("", ())
+        )
 
     def for_target(self, target: Target, terms: Terms) -> Call[Any]:
         self._deliver = terms.deliver
@@ -205,9 +193,8 @@ class _Replay(Call[Any]):
             self.is_committed = True
             self._deliver(document)
 
-        reply = InteractionReply(replace(attempt), emit, holds_opening=False)
-        await provider.ask_storage(StorageRequest("GET", self._address, take=reply.read), attempt)
-        reply.finish()
+        # On a copy of the attempt, so that no report shows the counts a second time.
+        await provider.relay(self._request, replace(attempt), emit)
         return Finish("stop", Usage())
 
 
@@ -247,7 +234,7 @@ class Interactions:
 
     async def _ask(self, context: Context, method: str, name: str, rest: str = "") -> Response:
         key = self._storage.key_for(context.caller, _name_of(name))
-        request = StorageRequest(method, f"{_PATH}/{name}{rest}")
+        request = StorageRequest(method, f"{INTERACTIONS}/{name}{rest}")
         reply = await context.ask(call(self._storage.target, request, only_key=key))
         return json_response(reply.document)
 

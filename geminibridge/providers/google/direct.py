@@ -23,7 +23,9 @@ from geminibridge.core.records import Attempt
 from geminibridge.core.tasks import Pacer
 from geminibridge.providers.google.access import GoogleAccess
 from geminibridge.providers.google.exchange import Gemini
+from geminibridge.providers.google.interactions import InteractionReply, interaction_body
 from geminibridge.providers.google.listing import models_in
+from geminibridge.providers.google.options import INTERACTIONS
 from geminibridge.providers.google.sign_in import GoogleToken
 from geminibridge.providers.shared.failures import count_of, expecting_shape, text_of
 from geminibridge.providers.shared.http import HttpProvider
@@ -62,7 +64,14 @@ class GoogleProvider(HttpProvider):
         return models
 
     async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
-        await self._gemini.relay(request, attempt, emit)
+        if not request.action.startswith(INTERACTIONS):
+            return await self._gemini.relay(request, attempt, emit)
+        body = interaction_body(request, attempt) or None  # a replay has none
+        is_awaited = bool(body and not body.get("background"))
+        reply = InteractionReply(attempt, emit, holds_opening=is_awaited)
+        url = self._access.base_url(with_key=True) + request.action
+        await self.exchange(url, {"x-goog-api-key": attempt.key.secret}, body, reply.read, attempt)
+        return reply.finish()
 
     async def count_input(self, sent: Json, attempt: Attempt) -> Usage:
         return await self._gemini.count_input(sent, attempt)
@@ -85,7 +94,7 @@ class GoogleProvider(HttpProvider):
             headers["x-goog-api-key"] = attempt.key.secret
         documents: list[Json] = []
         async with self.send(request.method, url, headers, request.body, attempt) as reply:
-            await read_documents(reply, self.who, request.take or documents.append)
+            await read_documents(reply, self.who, documents.append)
         return StorageReply(reply.headers, documents[0] if documents else {})
 
     async def _send(

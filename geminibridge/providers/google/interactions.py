@@ -1,31 +1,38 @@
-"""Reads a reply of the Interactions API, whole or streamed, for what the ledger needs."""
+"""An interaction: the little that changes in its body, and its reply's counts."""
 
 import json
 
 from geminibridge.core.conversation import Json, Media, ToolCall
 from geminibridge.core.errors import CutOff, EmptyAnswer
 from geminibridge.core.events import Output, TextDelta
-from geminibridge.core.native import NativeReply
+from geminibridge.core.native import NativeReply, NativeRequest
 from geminibridge.core.provider import EmitNative
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import current_capture
+from geminibridge.providers.google.options import ERROR_CODES
 from geminibridge.providers.google.response import count_pieces, read_envelope
 from geminibridge.providers.shared.failures import count_of, text_of
 from geminibridge.providers.shared.refusals import from_refusal, reason_in
 
-# An error's code is a word. The first for each status is the one that the bridge itself uses.
-ERROR_CODES = {
-    400: ("invalid_request", "parameter_unknown", "failed_precondition"),
-    401: ("authentication",),
-    402: ("payment_required",),
-    403: ("permission_denied",),
-    404: ("not_found", "model_not_found"),
-    429: ("too_many_requests", "rate_limit_exceeded", "quota_exceeded"),
-}
 _ENDINGS = ("completed", "requires_action", "requires_continuation", "incomplete")
 _FAILURES = ("failed", "cancelled", "budget_exceeded")
 _COUNTS = {"input": "prompt", "output": "candidates", "cached": "cachedContent"}
 _COUNTS |= {"thought": "thoughts", "tool_use": "toolUsePrompt"}
+
+
+def interaction_body(request: NativeRequest, attempt: Attempt) -> Json:
+    """Returns the caller's body with the model's own name, and what the name given asks for."""
+    body: Json = request.body | ({"model": attempt.model} if request.body.get("model") else {})
+    if request.adds_search and "search" not in request.outline.web:
+        tools = body.get("tools") or []
+        body["tools"] = [
+            *(tools if isinstance(tools, list) else [tools]),
+            {"type": "google_search"},
+        ]
+    if request.effort and isinstance(level := attempt.facts.thinking_for(request.effort), str):
+        stated = body.pop("generationConfig", None) or body.get("generation_config") or {}
+        body["generation_config"] = stated | {"thinking_level": level}
+    return body
 
 
 class InteractionReply:
@@ -36,7 +43,7 @@ class InteractionReply:
         self._held: list[NativeReply] = []
         self._searches = self._queries = self._pictures = 0
         self._has_ended = False
-        self.id = self.status = ""
+        self._status = ""
 
     def read(self, document: Json) -> None:
         kind, state = text_of(document.get("event_type")), document.get("interaction") or document
@@ -45,15 +52,14 @@ class InteractionReply:
             statuses = (status for status, words in ERROR_CODES.items() if code in words)
             status = code if isinstance(code, int) else next(statuses, 500)
             raise from_refusal("Google", status, json.dumps({"error": error}))
-        self.id = self.id or text_of(state.get("id"))
-        self.status = text_of(state.get("status")) or self.status
+        self._status = text_of(state.get("status")) or self._status
         steps = [document[name] for name in ("step", "delta") if document.get(name)]
         tokens = sum(map(self._read_step, steps if kind else state.get("steps") or []))
         self._count(state, state.get("usage") or (state.get("metadata") or {}).get("total_usage"))
-        is_last = kind == "interaction.completed" or self.status == "requires_continuation"
-        self._has_ended |= not kind or (is_last and self.status in _ENDINGS)
+        is_last = kind == "interaction.completed" or self._status == "requires_continuation"
+        self._has_ended |= not kind or (is_last and self._status in _ENDINGS)
         self._held.append(NativeReply(document, tokens))
-        has_failed = self.status in _FAILURES
+        has_failed = self._status in _FAILURES
         is_opening = kind.startswith("interaction.") and not self._has_ended
         if not (is_opening and self._holds_opening) and not (kind and has_failed):
             self._holds_opening = False
@@ -64,9 +70,9 @@ class InteractionReply:
 
     def finish(self, reason: str = "") -> None:
         """Raises unless it ended well. Google's SDKs would take any end for that."""
-        if self.status in _FAILURES:
-            cause = f"it ended as {self.status}"
-            message = f"Google ended the interaction as {self.status}. {reason}".strip()
+        if self._status in _FAILURES:
+            cause = f"it ended as {self._status}"
+            message = f"Google ended the interaction as {self._status}. {reason}".strip()
             raise EmptyAnswer(message, cause=cause, retryable=False)
         if not self._has_ended:
             raise CutOff

@@ -8,6 +8,16 @@ from geminibridge.core.conversation import Json
 
 GEMINI_API = "gemini"  # as a NativeRequest names it
 STREAM, WHOLE, COUNT = "streamGenerateContent?alt=sse", "generateContent", "countTokens"
+INTERACTIONS = "/v1beta/interactions"  # as an action, it makes one; with more, it replays one
+# There, an error's code is a word. The bridge itself uses the first for each status.
+ERROR_CODES = {
+    400: ("invalid_request", "parameter_unknown", "failed_precondition"),
+    401: ("authentication",),
+    402: ("payment_required",),
+    403: ("permission_denied",),
+    404: ("not_found", "model_not_found"),
+    429: ("too_many_requests", "rate_limit_exceeded", "quota_exceeded"),
+}
 Tier = Literal["flex", "priority"]
 Threshold = Literal[
     "OFF", "BLOCK_NONE", "BLOCK_ONLY_HIGH", "BLOCK_MEDIUM_AND_ABOVE", "BLOCK_LOW_AND_ABOVE"
