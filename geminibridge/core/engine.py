@@ -105,7 +105,7 @@ class Submission:
 
     channel: Channel[Any]
     is_billed: bool
-    outlives_caller: Callable[[], bool]
+    job: Job[Any] | None  # only while it runs, since it holds the conversation
     dropped_messages: int = 0
     records: list[Record] = field(default_factory=list)
     tasks: list[asyncio.Task[Any]] = field(default_factory=list)
@@ -115,7 +115,7 @@ class Submission:
         return [item async for _, item in self.channel if not isinstance(item, KeepAlive)][-1]
 
     def leave(self) -> None:
-        if not self.outlives_caller():
+        if not (self.job and self.job.outlives_caller):
             self.cancel()
 
     def cancel(self) -> None:
@@ -179,9 +179,7 @@ class Engine:
             self.budget.check(caller, route.first)
         # An answer that may be silent for long gets keep-alives.
         channel.max_silence = None if first.deadlines.silence else self.limits.silence
-        submission = Submission(
-            channel, first.is_billed, lambda: first.outlives_caller, first.dropped_messages
-        )
+        submission = Submission(channel, first.is_billed, first, first.dropped_messages)
         slots = self.queue.slots(first.slot, caller.client_id, len(jobs), first.deadlines.total)
         for choice, (generation, slot) in enumerate(zip(generations, slots, strict=True)):
             task = asyncio.create_task(generation.run(slot))
@@ -225,6 +223,7 @@ class Engine:
 
     def _settle(self, generation: Generation, choice: int, task: asyncio.Task[Any]) -> None:
         submission, job = self._running.pop(task), generation.job
+        submission.job = None
         if task.cancelled():
             failure = submission.channel.failure
             generation.close(failure.code if failure else "cancelled")

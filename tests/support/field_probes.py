@@ -53,7 +53,7 @@ VALUES = {
     **dict.fromkeys(("temperature", "top_p", "min_p", "repeat_penalty"), 0.5),
     **dict.fromkeys(("presence_penalty", "frequency_penalty"), 0.5),
     **dict.fromkeys(("max_tokens", "max_completion_tokens", "max_output_tokens"), 2000),
-    **dict.fromkeys(("num_predict", "num_ctx"), 2000),
+    **dict.fromkeys(("num_predict", "n_predict", "num_ctx"), 2000),
     **dict.fromkeys(("n", "seed", "top_k", "top_logprobs", "max_tool_calls", "dimensions"), 2),
     **dict.fromkeys(("stop", "stop_sequences"), ("never",)),
     **dict.fromkeys(("response_format", "output_format"), _SCHEMA),

@@ -60,7 +60,7 @@ def test_a_logged_exception_keeps_its_place_and_loses_its_text(tmp_path):
     finally:
         structlog.reset_defaults()
     line = next(tmp_path.glob("*.jsonl")).read_text()
-    assert "test_records.py" in line
+    assert "test_usage_file_and_logs.py" in line
     assert prompt not in line
 
 
