@@ -189,3 +189,11 @@ def test_long_runs_and_long_names_are_blanked_to_the_end():
     )
     file = {"filename": long, "data": ["[a file, 3 bytes]"] * many}
     assert json.loads(printed) == sent | {"file": file}
+
+
+def test_an_interaction_is_kept_and_listed(inspected):
+    body = {"model": "gemini", "input": "Is it warm in Oslo?"}
+    response = inspected.http.post("/v1beta/interactions", json=body)
+    report = str(report_on(inspected, response))
+    assert all(words in report for words in ("warm in Oslo", " there.", FLASH))
+    assert FLASH in changes_in(inspected, response)
