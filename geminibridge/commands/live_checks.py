@@ -32,7 +32,7 @@ from geminibridge.core.errors import BridgeError, ModelError
 from geminibridge.core.events import Embeddings, Event, KeepAlive, Sources, TextDelta, Usage, new_id
 from geminibridge.core.jobs import EmbeddingJob
 from geminibridge.core.records import Caller
-from geminibridge.demo.replies import demo_picture, demo_sound
+from geminibridge.demo import demo_picture, demo_sound
 from geminibridge.dialects.gemini.interactions import InteractionJob
 from geminibridge.dialects.gemini.storage import Storage
 

@@ -85,12 +85,11 @@ async def _serve(
 
 
 async def _start_stand_in(setup: Setup, stack: AsyncExitStack) -> None:
-    from geminibridge.demo.answers import demo_upstream
-    from geminibridge.demo.loopback import LoopbackServer
+    from geminibridge.demo import demo_upstream, serving
 
-    stand_in = await stack.enter_async_context(LoopbackServer(demo_upstream))
+    url = await stack.enter_async_context(serving(demo_upstream))
     # An empty flag hides the user's own value, so that no real credential is even loaded.
-    own = {"GEMINI_API_KEY": "demo", "GOOGLE_GEMINI_BASE_URL": stand_in.url}
+    own = {"GEMINI_API_KEY": "demo", "GOOGLE_GEMINI_BASE_URL": url}
     setup.override(**dict.fromkeys(GOOGLE_VARIABLES, "") | own)
 
 

@@ -1,7 +1,7 @@
 """Each agent finishes a task that needs a tool round trip, through the real CLI."""
 
-from geminibridge.demo.replies import grounded
 from tests.clients.reading import declared, results, said
+from tests.standin.replies import grounded
 from tests.support.upstream import calls, function_call, says
 
 TASK = "'What is the code in note.txt?'"

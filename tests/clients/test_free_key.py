@@ -7,9 +7,9 @@ from contextlib import closing
 
 import pytest
 
-from geminibridge.demo.replies import vector_for
 from tests.clients.reading import declared, results
 from tests.clients.test_agents import CODEX_OFFLINE
+from tests.standin.replies import vector_for
 from tests.support.free_tier import FreeTier
 from tests.support.upstream import Upstream, calls, function_call, says
 

@@ -5,9 +5,9 @@ import shlex
 
 import pytest
 
-from geminibridge.demo.loopback import Cut, Reply
 from tests.clients.programs import GOOGLE_NPM, GOOGLE_PIP
 from tests.clients.reading import declared, embedded, results, said
+from tests.standin.loopback import Cut, Reply
 from tests.support.bridge import FLASH, GEMINI_KEY
 from tests.support.programs import gemini_cli
 from tests.support.upstream import calls, function_call, pause, says, text

@@ -3,10 +3,10 @@
 import httpx
 import pytest
 
-from geminibridge.demo.answers import LABEL, demo_answer
-from geminibridge.demo.replies import demo_picture, inline
+from geminibridge.demo import LABEL, demo_picture
 from tests.clients.programs import WEBUI
 from tests.clients.reading import embedded, said
+from tests.standin.replies import demo_answer, inline
 from tests.support.bridge import FLASH, answer_of, chat_body, events_in, eventually
 from tests.support.servers import listening, spare_port
 from tests.support.upstream import says

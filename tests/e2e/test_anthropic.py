@@ -3,8 +3,8 @@
 import anthropic
 import pytest
 
-from geminibridge.demo.loopback import Reply
-from geminibridge.demo.replies import chunk
+from tests.standin.loopback import Reply
+from tests.standin.replies import chunk
 from tests.support.bridge import FLASH, SPARE_MODEL, chat_body, user
 from tests.support.samples import CITY, PNG, PNG_PART, response_part, turn
 from tests.support.upstream import function_call, over_quota, says, text, thought

@@ -6,7 +6,7 @@ from io import BytesIO
 import pytest
 from PIL import Image
 
-from geminibridge.demo.replies import refusal
+from tests.standin.replies import refusal
 from tests.support.bridge import FLASH, answer_of, error_of, user
 from tests.support.samples import PDF, called, result
 

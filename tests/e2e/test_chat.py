@@ -4,9 +4,9 @@ import openai
 import pytest
 
 from geminibridge.core.history import WINDOW_NOTICE
-from geminibridge.demo.loopback import Cut, Reply, sse
-from geminibridge.demo.replies import refusal
 from tests.standin.habits import THOUGHT
+from tests.standin.loopback import Cut, Reply, sse
+from tests.standin.replies import refusal
 from tests.support.bridge import (
     CHAT,
     FLASH,

@@ -5,9 +5,9 @@ import re
 
 import pytest
 
-from geminibridge.demo.loopback import Reply
-from geminibridge.demo.replies import chunk, inline, refusal
 from geminibridge.state.client_tokens import ClientTokens, secret_id
+from tests.standin.loopback import Reply
+from tests.standin.replies import chunk, inline, refusal
 from tests.support.bridge import (
     CHAT,
     FLASH,

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import pytest
 
-from geminibridge.demo.loopback import Cut, Reply, sse
-from geminibridge.demo.replies import chunk, refusal
+from tests.standin.loopback import Cut, Reply, sse
+from tests.standin.replies import chunk, refusal
 from tests.support.bridge import (
     FLASH,
     ForkedBridge,

@@ -2,11 +2,11 @@
 
 import pytest
 
-from geminibridge.demo.loopback import NO_REPLY, Cut, Reply, json_reply, sse
-from geminibridge.demo.replies import chunk, refusal
 from tests.e2e.test_native import HI, STREAM, TOOLS, WHOLE, chunks_in, google_sdk
 from tests.e2e.test_native_files import KEYS, naming, new_client, upload
 from tests.standin.google import FILE_TOKENS
+from tests.standin.loopback import NO_REPLY, Cut, Reply, json_reply, sse
+from tests.standin.replies import chunk, refusal
 from tests.support.bridge import CHAT, FLASH, Bridge, answer_of, chat_body, eventually
 from tests.support.samples import tool
 from tests.support.upstream import BAD_KEY, Hold, says

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from geminibridge import __version__
-from geminibridge.demo.loopback import Reply
+from tests.standin.loopback import Reply
 from tests.support.bridge import (
     CHAT,
     TOKEN,

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import trustme
 
-from geminibridge.demo.loopback import Reply, json_reply
-from geminibridge.demo.replies import refusal, vector_for
+from tests.standin.loopback import Reply, json_reply
+from tests.standin.replies import refusal, vector_for
 from tests.support.bridge import FLASH, NOWHERE, answer_of, error_of, user
 from tests.support.other_upstreams import token_service_rules
 from tests.support.samples import result, tool

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from geminibridge.demo.loopback import Reply, json_reply, sse
-from geminibridge.demo.replies import chunk, refusal
+from tests.standin.loopback import Reply, json_reply, sse
+from tests.standin.replies import chunk, refusal
 from tests.standin.rules import SIGNATURE_MARK
 from tests.support.bridge import FLASH, answer_of, eventually, user
 from tests.support.samples import (

@@ -7,10 +7,10 @@ import sys
 import pytest
 from playwright.sync_api import expect
 
-from geminibridge.demo.replies import refusal
 from geminibridge.server.inspector import keeping
 from geminibridge.server.inspector.report import BLANK, Blanker
 from tests.e2e.test_client_tokens import added
+from tests.standin.replies import refusal
 from tests.support.bridge import CHAT, FLASH, TOKEN, chat_body, eventually, user
 from tests.support.browser import CHROMIUM
 from tests.support.samples import PNG, tool

@@ -10,9 +10,9 @@ from contextlib import closing
 import pytest
 
 from geminibridge.core.budget import dollars
-from geminibridge.demo.loopback import NO_REPLY, Cut, Reply
-from geminibridge.demo.replies import chunk
 from tests.e2e.test_client_tokens import A_DOLLAR, added, chat_as, priced_bridge
+from tests.standin.loopback import NO_REPLY, Cut, Reply
+from tests.standin.replies import chunk
 from tests.support.bridge import answer_of, chat_body, error_of, eventually, user
 from tests.support.samples import PLACEHOLDER_SIGNATURE, called, result, tool
 from tests.support.upstream import Hold, calls, function_call, says

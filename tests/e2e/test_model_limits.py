@@ -5,9 +5,9 @@ import json
 import pytest
 from playwright.sync_api import expect
 
-from geminibridge.demo.loopback import Reply, sse
-from geminibridge.demo.replies import chunk, grounded, refusal
 from tests.e2e.test_client_tokens import added, chat_as
+from tests.standin.loopback import Reply, sse
+from tests.standin.replies import chunk, grounded, refusal
 from tests.support.bridge import CHAT, FLASH, answer_of, events_in, user
 from tests.support.browser import CHROMIUM
 from tests.support.samples import turn

@@ -6,8 +6,8 @@ import pytest
 from google import genai
 from google.genai import errors, types
 
-from geminibridge.demo.loopback import Cut, Reply, json_reply, sse
-from geminibridge.demo.replies import chunk, refusal, vector_for
+from tests.standin.loopback import Cut, Reply, json_reply, sse
+from tests.standin.replies import chunk, refusal, vector_for
 from tests.support.bridge import FLASH, TOKEN, eventually
 from tests.support.upstream import BAD_KEY, Hold, over_quota, pause, says, text
 

@@ -5,8 +5,8 @@ import base64
 import pytest
 from google.genai import errors, types
 
-from geminibridge.demo.loopback import json_reply
 from tests.e2e.test_native import HI, google_sdk
+from tests.standin.loopback import json_reply
 from tests.support.bridge import FLASH, ForkedBridge
 from tests.support.other_upstreams import openai_reply, openai_rules
 from tests.support.samples import PNG

@@ -11,7 +11,6 @@ from openai.types.responses import ResponseInputItemParam, ToolParam
 
 from geminibridge.core import errors
 from geminibridge.core.events import KeepAlive, TextDelta
-from geminibridge.demo.replies import chunk
 from geminibridge.dialects.anthropic.request import MessagesRequest
 from geminibridge.dialects.any_spelling import _ANY
 from geminibridge.dialects.ollama.generation import Request
@@ -19,6 +18,7 @@ from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter
 from geminibridge.dialects.shared.tools import declared_in
 from tests.clients.reading import declared, results, said
+from tests.standin.replies import chunk
 from tests.support.bridge import user
 from tests.support.samples import CITY, PNG_PART
 from tests.support.upstream import calls, function_call, says, thought

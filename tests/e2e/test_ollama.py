@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import ollama
 import pytest
 
-from geminibridge.demo.loopback import Reply
+from tests.standin.loopback import Reply
 from tests.support.bridge import FLASH, chat_body, user
 from tests.support.samples import CITY, PNG, PNG_PART, response_part, tool, turn
 from tests.support.upstream import calls, function_call, says, text, thought

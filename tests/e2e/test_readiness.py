@@ -3,7 +3,7 @@
 import re
 
 from geminibridge import __version__
-from geminibridge.demo.replies import refusal
+from tests.standin.replies import refusal
 from tests.support.bridge import NOWHERE, answer_of, eventually
 from tests.support.samples import tool
 from tests.support.upstream import BAD_KEY, over_quota

@@ -5,9 +5,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from geminibridge.demo.loopback import Reply
-from geminibridge.demo.replies import chunk, refusal
 from tests.e2e.test_client_tokens import added, chat_as
+from tests.standin.loopback import Reply
+from tests.standin.replies import chunk, refusal
 from tests.support.bridge import FLASH, answer_of, chat_body, error_of, eventually
 from tests.support.samples import tool
 from tests.support.upstream import over_quota, says

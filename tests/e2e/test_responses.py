@@ -4,8 +4,8 @@ import openai
 import pydantic
 import pytest
 
-from geminibridge.demo.loopback import Reply
-from geminibridge.demo.replies import chunk
+from tests.standin.loopback import Reply
+from tests.standin.replies import chunk
 from tests.support.bridge import events_in, user
 from tests.support.samples import CITY, PNG_PART, PNG_URL, response_part, turn
 from tests.support.upstream import calls, function_call, says, text, thought

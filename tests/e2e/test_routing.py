@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from geminibridge.demo.loopback import Reply, json_reply
-from geminibridge.demo.replies import refusal
+from tests.standin.loopback import Reply, json_reply
+from tests.standin.replies import refusal
 from tests.support.bridge import FLASH, answer_of, error_of, events_in, eventually, user
 from tests.support.other_upstreams import (
     anthropic_event,

@@ -5,8 +5,8 @@ from contextlib import closing
 
 import pytest
 
-from geminibridge.demo.loopback import sse
-from geminibridge.demo.replies import grounded, refusal
+from tests.standin.loopback import sse
+from tests.standin.replies import grounded, refusal
 from tests.support.bridge import FLASH, answer_of, error_of, eventually, user
 from tests.support.upstream import calls, function_call, says
 

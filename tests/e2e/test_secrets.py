@@ -2,8 +2,8 @@
 
 import stat
 
-from geminibridge.demo.loopback import Cut, Reply
-from geminibridge.demo.replies import refusal
+from tests.standin.loopback import Cut, Reply
+from tests.standin.replies import refusal
 from tests.support.bridge import CHAT, GEMINI_KEY, TOKEN, URL_KEY, chat_body, eventually
 from tests.support.samples import tool
 from tests.support.systems import ON_WINDOWS

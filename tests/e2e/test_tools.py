@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from geminibridge.demo.loopback import Reply
-from geminibridge.demo.replies import chunk
+from tests.standin.loopback import Reply
+from tests.standin.replies import chunk
 from tests.support.bridge import answer_of, error_of, eventually, user
 from tests.support.samples import (
     CITY,

@@ -12,13 +12,13 @@ from contextlib import ExitStack, closing
 from functools import cache, partial
 from pathlib import Path
 
-from geminibridge.demo.loopback import Reply
-from geminibridge.demo.replies import chunk, inline
 from geminibridge.usage.stored_ledger import StoredLedger
 from tests.load import scaling
 from tests.load.measuring import MB, Caller, Verdicts, family, in_turns, mb, memory_of, ms, sampling
 from tests.load.peers import ProcessForEach, bare_quart, litellm, portkey
 from tests.load.stand_in import stand_in
+from tests.standin.loopback import Reply
+from tests.standin.replies import chunk, inline
 from tests.support.bridge import (
     CHAT,
     FLASH,

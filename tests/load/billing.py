@@ -14,10 +14,10 @@ from datetime import UTC, datetime, timedelta
 import httpx
 import psutil
 
-from geminibridge.demo.loopback import NO_REPLY, Cut, Reply
-from geminibridge.demo.replies import refusal
 from tests.load.measuring import Verdicts
 from tests.standin.google import FILE_TOKENS
+from tests.standin.loopback import NO_REPLY, Cut, Reply
+from tests.standin.replies import refusal
 from tests.support.bridge import CHAT, FLASH, Bridge, chat_body, eventually
 from tests.support.interactions import answer, events_of
 from tests.support.programs import unpack

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import psutil
 
-from geminibridge.demo.loopback import Reply, json_reply, sse
-from geminibridge.demo.replies import chunk
 from tests.load.measuring import MB, Caller, Verdicts, mb, ms, sampling
 from tests.load.stand_in import stand_in
+from tests.standin.loopback import Reply, json_reply, sse
+from tests.standin.replies import chunk
 from tests.support.bridge import CHAT, FLASH, TOKEN, chat_body, eventually, user
 from tests.support.samples import CITY
 from tests.support.upstream import pause, text, thought

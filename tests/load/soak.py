@@ -18,10 +18,10 @@ from pathlib import Path
 
 import psutil
 
-from geminibridge.demo.loopback import Cut, Reply, sse
-from geminibridge.demo.replies import chunk, refusal
 from tests.load.billing import GEMINI_ACTIONS, check_billing
 from tests.load.measuring import Caller, Verdicts, mb, ms, percentile, sampling
+from tests.standin.loopback import Cut, Reply, sse
+from tests.standin.replies import chunk, refusal
 from tests.support.bridge import CHAT, TOKEN, Bridge, eventually, user
 from tests.support.programs import unpack
 from tests.support.upstream import Upstream, function_call, over_quota, pause, says, text

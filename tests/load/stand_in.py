@@ -5,7 +5,7 @@ import multiprocessing
 from contextlib import contextmanager
 from types import SimpleNamespace
 
-from geminibridge.demo.loopback import LoopbackServer
+from tests.standin.loopback import LoopbackServer
 
 
 def run_stand_in(pipe, respond):

@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 import trustme
 
-from geminibridge.demo.loopback import NO_REPLY, json_reply
+from tests.standin.loopback import NO_REPLY, json_reply
 from tests.support.bridge import NOWHERE, answer_of, error_of
 from tests.support.other_upstreams import token_service_rules
 from tests.support.proxy import proxy_to

@@ -5,8 +5,9 @@ from contextlib import ExitStack
 import pytest
 from playwright.sync_api import expect
 
-from geminibridge.demo.replies import chunk, demo_picture, grounded, inline
+from geminibridge.demo import demo_picture
 from geminibridge.state.client_tokens import ClientTokens
+from tests.standin.replies import chunk, grounded, inline
 from tests.support.bridge import CHAT, FLASH, TOKEN, ForkedBridge, chat_body
 from tests.support.browser import CHROMIUM
 from tests.support.upstream import Hold, says

@@ -7,8 +7,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from geminibridge.demo.loopback import Reply
-from geminibridge.demo.replies import chunk
+from tests.standin.loopback import Reply
+from tests.standin.replies import chunk
 from tests.support.bridge import CHAT, answer_of, chat_body, error_of, eventually, is_alive
 from tests.support.rigged_cli import (
     CRASH,

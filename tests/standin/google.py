@@ -4,9 +4,9 @@ import json
 import re
 from collections.abc import Callable
 
-from geminibridge.demo.loopback import Received, Reply, json_reply
-from geminibridge.demo.replies import Json, as_whole, chunk, normalized, refusal, vector_for
 from tests.standin.habits import Natural, with_habits
+from tests.standin.loopback import Received, Reply, json_reply
+from tests.standin.replies import Json, as_whole, chunk, normalized, refusal, vector_for
 from tests.standin.rules import lacks_call_ids, objections
 
 _TARGET = re.compile(

@@ -4,8 +4,8 @@ import json
 import secrets
 from dataclasses import replace
 
-from geminibridge.demo.loopback import Reply, Step, sse
-from geminibridge.demo.replies import Json
+from tests.standin.loopback import Reply, Step, sse
+from tests.standin.replies import Json
 from tests.standin.rules import signature_for
 
 THOUGHT = "**Planning** the answer.\n\n"

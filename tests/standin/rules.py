@@ -11,7 +11,7 @@ import json
 import re
 from collections.abc import Iterator
 
-from geminibridge.demo.replies import Json, normalized
+from tests.standin.replies import Json, normalized
 from tests.standin.schema_rules import schema_objections
 
 SIGNATURE_MARK = "standInSig00"

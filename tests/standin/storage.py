@@ -10,8 +10,8 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
-from geminibridge.demo.loopback import Received, Reply, json_reply
-from geminibridge.demo.replies import Json, normalized, refusal
+from tests.standin.loopback import Received, Reply, json_reply
+from tests.standin.replies import Json, normalized, refusal
 
 _PATH = re.compile(r"/(upload/)?v1beta/(?P<collection>files|cachedContents)(/(?P<id>[\w-]+))?")
 _GRANULARITY = 256 * 1024

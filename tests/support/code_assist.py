@@ -3,8 +3,8 @@
 import json
 from dataclasses import replace
 
-from geminibridge.demo.loopback import Received, json_reply, sse
-from geminibridge.demo.replies import refusal
+from tests.standin.loopback import Received, json_reply, sse
+from tests.standin.replies import refusal
 from tests.support.upstream import google_rules
 
 ACCESS_TOKEN = "a-made-up-access-token"

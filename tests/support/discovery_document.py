@@ -8,7 +8,7 @@ import zipfile
 from functools import cache
 from pathlib import Path
 
-from geminibridge.demo.replies import normalized
+from tests.standin.replies import normalized
 
 SCHEMAS = Path(__file__).parents[2] / ".cache" / "aiplatform-schemas.json"
 _PACKAGE = "google-api-python-client==2.204.1"

@@ -10,8 +10,8 @@ import time
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
-from geminibridge.demo.loopback import json_reply
-from geminibridge.demo.replies import refusal
+from tests.standin.loopback import json_reply
+from tests.standin.replies import refusal
 from tests.support.upstream import google_rules
 
 _RPC = "type.googleapis.com/google.rpc."

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from geminibridge.demo.answers import LABEL
+from geminibridge.demo import LABEL
 from tests.support.bridge import Bridge, answer_of
 from tests.support.programs import ROOT
 

@@ -6,7 +6,7 @@ import secrets
 from collections import deque
 from urllib.parse import parse_qs
 
-from geminibridge.demo.loopback import Reply, json_reply
+from tests.standin.loopback import Reply, json_reply
 
 _TARGET = re.compile(r"/v1beta/interactions(?:/([^/?]+)(/cancel)?)?(?:\?(.*))?")
 _FIELDS = {"model", "agent", "agent_config", "background", "cache_control", "cached_content"}

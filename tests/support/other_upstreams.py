@@ -4,7 +4,7 @@ import json
 import re
 from urllib.parse import parse_qs
 
-from geminibridge.demo.loopback import Reply, json_reply, sse
+from tests.standin.loopback import Reply, json_reply, sse
 
 _NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")
 

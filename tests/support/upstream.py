@@ -5,10 +5,10 @@ import threading
 from collections import deque
 from functools import partial
 
-from geminibridge.demo.loopback import LoopbackServer, json_reply
-from geminibridge.demo.replies import chunk, refusal
 from tests.standin.google import strictly
 from tests.standin.habits import Natural
+from tests.standin.loopback import LoopbackServer, json_reply
+from tests.standin.replies import chunk, refusal
 from tests.standin.storage import Storage
 from tests.support.discovery_document import unknown_fields
 from tests.support.interactions import Interactions

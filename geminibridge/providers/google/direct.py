@@ -1,7 +1,7 @@
 """The Gemini API and Vertex, without the CLI."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
 from urllib.parse import quote
 
@@ -9,7 +9,6 @@ from geminibridge.config.routes_file import GeminiApiSpec, VertexSpec
 from geminibridge.config.setup import Setup
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import (
-    Conversation,
     EmbeddingRequest,
     Json,
     estimated_embedding_tokens,
@@ -17,7 +16,7 @@ from geminibridge.core.conversation import (
 from geminibridge.core.errors import InvalidRequest, SetupError
 from geminibridge.core.events import FinishReason, Usage
 from geminibridge.core.keys import Key
-from geminibridge.core.provider import Emit, EmitNative, NativeRequest, StorageReply, StorageRequest
+from geminibridge.core.provider import EmitNative, StorageReply, StorageRequest
 from geminibridge.core.records import Attempt
 from geminibridge.core.tasks import Pacer
 from geminibridge.providers.google.access import GoogleAccess
@@ -26,24 +25,25 @@ from geminibridge.providers.google.exchange import Gemini
 from geminibridge.providers.google.interactions import InteractionReply
 from geminibridge.providers.google.sign_in import GoogleToken
 from geminibridge.providers.shared.http import HttpProvider
-from geminibridge.providers.shared.replies import count_of, expecting_shape, read_documents, text_of
+from geminibridge.providers.shared.replies import (
+    Take,
+    count_of,
+    expecting_shape,
+    read_documents,
+    text_of,
+)
 
 _MAX_PAGES = 50
 
 
-class GoogleProvider(HttpProvider):
+class GoogleProvider(Gemini, HttpProvider):
     max_embedding_batch = 100
 
     def __init__(self, spec: GeminiApiSpec | VertexSpec, setup: Setup) -> None:
         self._access = GoogleAccess.of(spec, setup)
-        super().__init__("Google", setup, self._access.key_ring(spec.api_key_env))
+        HttpProvider.__init__(self, "Google", setup, self._access.key_ring(spec.api_key_env))
         self._token = GoogleToken(setup)
-        self._gemini = Gemini(self._send, setup.settings, vertex=self._access.vertex)
-
-    async def generate(
-        self, conversation: Conversation, attempt: Attempt, emit: Emit
-    ) -> FinishReason:
-        return await self._gemini.generate(conversation, attempt, emit)
+        Gemini.__init__(self, setup.settings, vertex=self._access.vertex)
 
     async def list_models(self, attempt: Attempt) -> dict[str, ModelFacts]:
         key, token = attempt.key, ""
@@ -59,12 +59,6 @@ class GoogleProvider(HttpProvider):
                 if not (token := text_of(page.get("nextPageToken"))):
                     break
         return models
-
-    async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
-        await self._gemini.relay(request, attempt, emit)
-
-    async def count_input(self, sent: Json, attempt: Attempt) -> Usage:
-        return await self._gemini.count_input(sent, attempt)
 
     def storage_keys(self) -> list[Key]:
         if self._access.vertex:
@@ -91,7 +85,7 @@ class GoogleProvider(HttpProvider):
         return "length" if reply.status == "incomplete" else "stop"
 
     async def _pass_on(
-        self, request: StorageRequest, attempt: Attempt, take: Callable[[Json], None]
+        self, request: StorageRequest, attempt: Attempt, take: Take
     ) -> Mapping[str, str]:
         url, headers = request.address, dict(request.headers)
         if not request.is_upload:
@@ -101,22 +95,11 @@ class GoogleProvider(HttpProvider):
             await read_documents(reply, self.who, take)
         return reply.headers
 
-    async def _send(
-        self,
-        attempt: Attempt,
-        verb: str,
-        body: Json,
-        more_headers: dict[str, str],
-        take: Callable[[Json], None],
+    async def _transport(
+        self, attempt: Attempt, verb: str, body: Json, headers: dict[str, str], take: Take
     ) -> None:
-        async with self._signed(attempt.key) as headers:
-            await self.exchange(
-                self._url(attempt, verb),
-                headers | more_headers,
-                body,
-                take,
-                attempt,
-            )
+        async with self._signed(attempt.key) as signed:
+            await self.exchange(self._url(attempt, verb), signed | headers, body, take, attempt)
 
     async def embed(self, request: EmbeddingRequest, attempt: Attempt) -> list[list[float]]:
         vectors: list[list[float]] = []

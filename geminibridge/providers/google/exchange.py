@@ -5,7 +5,8 @@ Clients send their whole history each time, so one refused file would fail every
 
 import asyncio
 import re
-from collections.abc import Awaitable, Callable, Iterator, Sequence, Set
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence, Set
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -26,14 +27,14 @@ from geminibridge.core.events import FinishReason, Usage
 from geminibridge.core.history import WINDOW_NOTICE
 from geminibridge.core.keys import Key
 from geminibridge.core.log import log
-from geminibridge.core.provider import Emit, EmitNative, NativeRequest
+from geminibridge.core.provider import Emit, EmitNative, NativeRequest, Provider
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
 from geminibridge.providers.google.relay import RelayedReply, count_body, relayed_body
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.google.response import Continuation, GeminiResponse, usage_in
 from geminibridge.providers.shared.optional_fields import OptionalFields
-from geminibridge.providers.shared.replies import expecting_shape
+from geminibridge.providers.shared.replies import Take, expecting_shape
 from geminibridge.providers.shared.tool_calls import TurnMemory
 from geminibridge.settings import Settings
 from geminibridge.vendors.options import COUNT, STREAM, GoogleOptions
@@ -42,8 +43,6 @@ _TAKEN_PICTURES = re.compile(r"image/(png|jpe?g|webp|hei[cf])")
 _NEVER_TAKEN = re.compile(r"application/(octet-stream|g?zip|msword|vnd\..*)")
 _REMEMBERED_SECONDS = 1800
 _TIER_HEADER = "x-vertex-ai-llm-shared-request-type"
-# Sends a body to a model's verb with more headers, and gives each chunk of the reply to a function.
-Transport = Callable[[Attempt, str, Json, dict[str, str], Callable[[Json], None]], Awaitable[None]]
 
 
 def refusable_types(conversation: Conversation) -> dict[str, str]:
@@ -141,14 +140,21 @@ class SearchQuota:
             raise refusal from None
 
 
-class Gemini:
-    def __init__(self, transport: Transport, settings: Settings, *, vertex: bool) -> None:
-        self._transport = transport
+class Gemini(Provider):
+    """What the CLI route and the direct route share: all but the sending."""
+
+    def __init__(self, settings: Settings, *, vertex: bool) -> None:
         self._settings = settings
         self._vertex = vertex
         self._memory = TurnMemory()
         self._search_quota = SearchQuota()
         self._optional_fields = OptionalFields()
+
+    @abstractmethod
+    async def _transport(
+        self, attempt: Attempt, verb: str, body: Json, headers: dict[str, str], take: Take
+    ) -> None:
+        """Sends a body to a model's verb with more headers, and gives `take` each chunk."""
 
     async def generate(
         self, conversation: Conversation, attempt: Attempt, emit: Emit

@@ -24,7 +24,7 @@ from geminibridge.core.records import Attempt
 from geminibridge.core.secrets import redacted
 from geminibridge.core.tasks import uninterrupted
 from geminibridge.providers.shared import network
-from geminibridge.providers.shared.replies import HttpReply, capturing, read_documents
+from geminibridge.providers.shared.replies import HttpReply, Take, capturing, read_documents
 
 _CONNECT_SECONDS = 10
 _IDLE_SECONDS = 180
@@ -93,7 +93,7 @@ class HttpProvider(Provider):
         url: str,
         headers: Mapping[str, str],
         body: Json | None,
-        take: Callable[[Json], None],
+        take: Take,
         attempt: Attempt | None = None,
     ) -> None:
         """Sends once, and gives `take` each document of the reply. With no body, it is a GET."""

@@ -15,6 +15,8 @@ from geminibridge.core.tasks import Pacer, in_thread_if_large
 from geminibridge.core.trace import current_capture
 from geminibridge.providers.shared.refusals import from_finish_reason, from_refusal
 
+Take = Callable[[Json], None]  # is given each document of a reply
+
 
 def finish_reason(who: str, stated: str, known: Mapping[str, FinishReason]) -> FinishReason:
     """Translates an upstream's finish reason.
@@ -78,7 +80,7 @@ def capturing(attempt: Attempt | None, body: object) -> Callable[[HttpReply], Ht
     return watched
 
 
-async def read_documents(reply: HttpReply, who: str, take: Callable[[Json], None]) -> None:
+async def read_documents(reply: HttpReply, who: str, take: Take) -> None:
     """Gives `take` each JSON document of a reply.
 
     Raises a refusal as the bridge's own error. A reply that is no stream is a stream of one.

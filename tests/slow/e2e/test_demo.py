@@ -2,7 +2,7 @@
 
 from google import genai
 
-from geminibridge.demo.answers import LABEL
+from geminibridge.demo import LABEL
 from tests.support.bridge import TOKEN
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from geminibridge.demo.answers import LABEL
+from geminibridge.demo import LABEL
 from tests.support.bridge import TOKEN, ForkedBridge
 from tests.support.manual import examples
 from tests.support.systems import needs_sh

@@ -5,9 +5,9 @@ from contextlib import closing
 
 import pytest
 
-from geminibridge.demo.loopback import Cut, Reply
 from geminibridge.vendors.gemini_names import FREE_MODELS
 from tests.e2e.test_native_files import KEYS, keys_sent, new_client, restart, sdk_for, upload
+from tests.standin.loopback import Cut, Reply
 from tests.support.bridge import FLASH, SPARE_MODEL, TOKEN, URL_KEY, error_of, eventually
 from tests.support.interactions import USAGE, event, events_of, refused
 from tests.support.upstream import Hold, pause

@@ -13,8 +13,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from geminibridge import tools
-from geminibridge.demo.answers import demo_answer
-from geminibridge.demo.replies import refusal
+from tests.standin.replies import demo_answer, refusal
 from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body
 from tests.support.upstream import says
 

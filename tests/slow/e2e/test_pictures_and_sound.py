@@ -9,9 +9,9 @@ import httpx
 import pytest
 import soundfile
 
-from geminibridge.demo.answers import demo_answer
-from geminibridge.demo.loopback import Reply
-from geminibridge.demo.replies import chunk, demo_picture, demo_sound, inline, refusal
+from geminibridge.demo import demo_picture, demo_sound
+from tests.standin.loopback import Reply
+from tests.standin.replies import chunk, demo_answer, inline, refusal
 from tests.support.bridge import FLASH, answer_of, error_of, user
 from tests.support.upstream import Hold, says
 

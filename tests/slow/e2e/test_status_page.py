@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
-from geminibridge.demo.replies import refusal
+from tests.standin.replies import refusal
 from tests.support.bridge import FLASH, TOKEN
 from tests.support.browser import CHROMIUM
 from tests.support.upstream import Hold, says

@@ -6,9 +6,10 @@ import signal
 import pytest
 from playwright.sync_api import expect
 
-from geminibridge.demo.replies import chunk, demo_picture, grounded, inline
+from geminibridge.demo import demo_picture
 from geminibridge.state.client_tokens import ClientTokens, secret_id
 from geminibridge.system.files import locked
+from tests.standin.replies import chunk, grounded, inline
 from tests.support.bridge import CHAT, FLASH, SPARE_MODEL, answer_of, chat_body, eventually
 from tests.support.browser import CHROMIUM
 from tests.support.upstream import BAD_KEY, Hold, over_quota, pause, says

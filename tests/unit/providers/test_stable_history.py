@@ -10,12 +10,12 @@ from geminibridge.core.conversation import ToolCall
 from geminibridge.core.events import TextDelta
 from geminibridge.core.keys import Key
 from geminibridge.core.records import Attempt
-from geminibridge.demo.replies import chunk
 from geminibridge.dialects.openai.chat import ChatRequest
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.google.response import Continuation, GeminiResponse
 from geminibridge.providers.shared.tool_calls import TurnMemory
 from tests.standin.habits import Natural, with_habits
+from tests.standin.replies import chunk
 from tests.standin.rules import lacks_call_ids, objections
 from tests.support.bridge import user
 from tests.support.properties import CATALOG, MODELS

@@ -1,23 +1,21 @@
 """The default provider: a warm Gemini CLI, signed in with a key or with Vertex.
 
-Every worker takes it before it serves, which also warms it up.
+Every worker takes a self-test before it serves, which also warms it up.
 """
 
 import asyncio
-from collections.abc import Callable
 from contextlib import suppress
+
+from aiohttp import web
 
 from geminibridge.config.routes_file import CliSpec
 from geminibridge.config.setup import Setup
 from geminibridge.core import jsontext
-from geminibridge.core.conversation import Conversation, Json
+from geminibridge.core.conversation import Json
 from geminibridge.core.errors import KeyRefused, ModelError, SetupError, Unreachable
-from geminibridge.core.events import FinishReason, Usage
 from geminibridge.core.keys import Key, KeyRing
-from geminibridge.core.provider import Emit, EmitNative, NativeRequest
 from geminibridge.core.records import Attempt
-from geminibridge.demo.loopback import LoopbackServer, Received, Reply
-from geminibridge.demo.replies import chunk
+from geminibridge.demo import serving
 from geminibridge.providers.acp.pool import Launcher, Pool, PooledProvider, PoolLimits
 from geminibridge.providers.acp.worker import AgentError, Worker
 from geminibridge.providers.google.access import GoogleAccess
@@ -26,12 +24,13 @@ from geminibridge.providers.google.cli.install import VERSION, cli_command
 from geminibridge.providers.google.exchange import Gemini
 from geminibridge.providers.shared import network
 from geminibridge.providers.shared.refusals import reason_in
-from geminibridge.providers.shared.replies import read_documents, whole_body
+from geminibridge.providers.shared.replies import Take, read_documents, whole_body
 
 _MODEL = "gemini-3.5-flash"  # one that the CLI likes to rename
 _BODY = '{"contents":[{"parts":[{"text":"/init @notes.txt $HOME é"}]}]}'.encode()
-_CALL = {"name": "read_file", "args": {"line": 1234567890123456789}}
-_REPLY = chunk({"text": "ok"}, {"functionCall": _CALL}, finish="STOP")
+_REPLY = b'data: {"candidates":[{"content":{"parts":[%b]},"finishReason":"STOP"}]}\r\n\r\n'
+_TEXT = _REPLY % b'{"text":"ok"}'
+_CALL = _REPLY % b'{"functionCall":{"name":"read_file","args":{"line":1234567890123456789}}}'
 # With both set, the CLI adds no real credential.
 _HEADERS = (("x-goog-api-key", "self-test"), ("authorization", "self-test"))
 _KEY_PREFIX = "GEMINIBRIDGE_KEY_"
@@ -43,16 +42,16 @@ _VERTEX_VARIABLES = (
 
 
 async def self_test(cli: CliWorker, *, vertex: bool) -> None:
-    received: list[Received] = []
+    received: list[tuple[web.BaseRequest, bytes]] = []
 
-    def respond(request: Received) -> Reply:
-        received.append(request)
-        return Reply([chunk({"text": "ok"}, finish="STOP") if request.raw != _BODY else _REPLY])
+    async def respond(request: web.BaseRequest) -> web.Response:
+        received.append((request, raw := await request.read()))
+        return web.Response(body=_CALL if raw == _BODY else _TEXT, content_type="text/event-stream")
 
     passed_on = None
-    async with LoopbackServer(respond) as stand_in:
+    async with serving(respond) as url:
         with suppress(NotSent, Unreachable):
-            destination = Destination(_MODEL, vertex, stand_in.url, _HEADERS)
+            destination = Destination(_MODEL, vertex, url, _HEADERS)
             async with cli.exchange(destination, _BODY) as reply:
                 passed_on = await whole_body(reply)
 
@@ -62,11 +61,11 @@ async def self_test(cli: CliWorker, *, vertex: bool) -> None:
         problem = "its request did not pass through the bridge's tap"
     elif len(received) > 1:
         problem = "it called the upstream more than once"
-    elif f"/models/{_MODEL}:streamGenerateContent" not in received[0].target:
+    elif f"/models/{_MODEL}:streamGenerateContent" not in received[0][0].path:
         problem = "it changed the model"
-    elif received[0].headers.get("x-goog-api-key") != "self-test":
+    elif received[0][0].headers.get("x-goog-api-key") != "self-test":
         problem = "it did not use the key that it was given"
-    elif (received[0].raw, passed_on) != (_BODY, _REPLY):
+    elif (received[0][1], passed_on) != (_BODY, _CALL):
         problem = "it changed the request or the reply"
     else:
         return
@@ -111,33 +110,17 @@ class CliLauncher(Launcher):
         worker.ended.add_done_callback(lambda _: self.workers.pop(worker))
 
 
-class CliProvider(PooledProvider):
+class CliProvider(Gemini, PooledProvider):
     def __init__(self, spec: CliSpec, setup: Setup) -> None:
         settings = setup.settings
         self._access = GoogleAccess(setup, settings.uses_vertex)
         self.ring = self._access.key_ring(spec.api_key_env)
         self._launcher = CliLauncher(self._access, self.ring, setup)
-        self._gemini = Gemini(self._send, settings, vertex=self._access.vertex)
+        super().__init__(settings, vertex=self._access.vertex)
         self.pool = Pool(self._launcher, PoolLimits.of(settings))
 
-    async def generate(
-        self, conversation: Conversation, attempt: Attempt, emit: Emit
-    ) -> FinishReason:
-        return await self._gemini.generate(conversation, attempt, emit)
-
-    async def relay(self, request: NativeRequest, attempt: Attempt, emit: EmitNative) -> None:
-        await self._gemini.relay(request, attempt, emit)
-
-    async def count_input(self, sent: Json, attempt: Attempt) -> Usage:
-        return await self._gemini.count_input(sent, attempt)
-
-    async def _send(
-        self,
-        attempt: Attempt,
-        verb: str,
-        body: Json,
-        more_headers: dict[str, str],
-        take: Callable[[Json], None],
+    async def _transport(
+        self, attempt: Attempt, verb: str, body: Json, headers: dict[str, str], take: Take
     ) -> None:
         access, key = self._access, attempt.key
         base_url = access.base_url(with_key=bool(key.secret))
@@ -146,7 +129,7 @@ class CliProvider(PooledProvider):
             attempt.model,
             access.vertex,
             base_url,
-            tuple((signed | more_headers).items()),
+            tuple((signed | headers).items()),
             network.proxy_for(base_url, access.setup.settings),
         )
         encoded = jsontext.encode_utf8(body)

@@ -1,18 +1,15 @@
-"""The shapes of Google's replies, and a placeholder picture and sound."""
+"""The shapes of Google's replies."""
 
 import base64
 import hashlib
-import io
 import json
-import math
 import re
-import struct
 from typing import Any
 
-from geminibridge.demo.loopback import Reply, json_reply, sse
+from geminibridge.demo import answer_to, in_chunks
+from tests.standin.loopback import Received, Reply, json_reply, sse
 
 Json = dict[str, Any]
-_RATE = 24_000
 _CALLERS_OWN = {"args", "response", "properties"}  # their keys are the caller's own words
 _CALLERS_OWN |= {"parameters", "parametersJsonSchema", "responseJsonSchema"}
 _STATUS_NAMES = {
@@ -96,19 +93,6 @@ def normalized(value: Any) -> Any:
     return {k: v if k in _CALLERS_OWN else normalized(v) for k, v in fields.items()}
 
 
-def demo_picture() -> bytes:
-    """A PNG of the word DEMO."""
-    from PIL import Image, ImageDraw  # a bridge that is sent no picture never loads it
-
-    picture, file = Image.new("L", (400, 112), "white"), io.BytesIO()
-    ImageDraw.Draw(picture).text((200, 56), "DEMO", anchor="mm", font_size=96)
-    picture.save(file, "PNG")
-    return file.getvalue()
-
-
-def demo_sound() -> bytes:
-    """DEMO in Morse code, as 16-bit samples at 24 kHz."""
-    beat = _RATE // 15
-    tone = [round(6000 * math.sin(2 * math.pi * 600 * at / _RATE)) for at in range(beat)]
-    sounds = {"#": struct.pack(f"<{beat}h", *tone), " ": bytes(2 * beat)}
-    return b"".join(sounds[mark] for mark in "### # #   #   ### ###   ### ### ###")
+def demo_answer(received: Received) -> Reply:
+    """Answers anything as --demo does."""
+    return Reply([*map(sse, in_chunks(answer_to(normalized(received.body))))])

@@ -1,1 +1,0 @@
-"""The offline upstream of --demo and of the CLI's self-test."""
