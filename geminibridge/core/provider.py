@@ -66,7 +66,7 @@ EmitNative = Callable[[NativeReply], None]
 class NotReady:
     """Why a request would fail now."""
 
-    reason: str  # docs/monitoring.md lists them
+    reason: str  # docs/running.md lists them
     advice: str  # holds no secret and no path: /ready shows it without a token
     until: str | None = None  # the local time at which it passes, if that is known
 
