@@ -21,7 +21,6 @@ from geminibridge.system.files import typed_path
 from geminibridge.vendors.gemini_names import GEMINI_ID
 from geminibridge.vendors.options import Threshold
 
-Dollars = Annotated[float, Field(ge=0, le=1e9, allow_inf_nan=False)]
 STRONG_SECRET_LENGTH = 32
 BESIDE_OLLAMA = (
     "To keep Ollama's models, restart Ollama with OLLAMA_HOST=127.0.0.1:11435, and run "
@@ -113,6 +112,13 @@ def _ungrouped(value: Any) -> Any:
     return value
 
 
+def _unseparated(value: Any) -> Any:
+    if isinstance(value, str) and re.search("[,_]", value):  # 1,000 is a dollar in some countries
+        raise ValueError("must be a number with no comma or underscore, such as 0.50 or 1000")
+    return value
+
+
+Dollars = Annotated[float, Field(ge=0, le=1e9, allow_inf_nan=False), BeforeValidator(_unseparated)]
 Seconds = Annotated[float, Field(gt=0, le=1e7, allow_inf_nan=False)]
 Whole = Annotated[int, BeforeValidator(_ungrouped)]
 Count = Annotated[Whole, Field(gt=0)]

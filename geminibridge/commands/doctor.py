@@ -18,7 +18,7 @@ from geminibridge.commands.tool_facts import doubtful_models
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
-from geminibridge.core.errors import BridgeError, KeyRefused, SetupError
+from geminibridge.core.errors import BridgeError, SetupError
 from geminibridge.core.provider import Upstream
 from geminibridge.core.secrets import redacted
 from geminibridge.logs import configure_logs
@@ -190,17 +190,16 @@ def _aliases(engine: Engine) -> list[Finding]:
 
 
 async def _credentials(engine: Engine, upstream: Upstream, status: Json | None) -> Finding:
-    topic, provider = f"Credentials ({upstream.name})", upstream.provider
-    if (problem := provider.readiness()) and problem.reason == "no_credentials":
+    topic, ring = f"Credentials ({upstream.name})", upstream.provider.ring
+    if (problem := upstream.provider.readiness()) and problem.reason == "no_credentials":
         return _fix(topic, problem.advice)
-    refused = {each["key"] for each in (status or {}).get("keys", ()) if each["state"] == "refused"}
-    keys = provider.ring.keys()
-    if labels := [key.label for key in keys if key.label in refused]:
+    if status:
+        refused = [each["key"] for each in status["keys"] if each["state"] == "refused"]
+    else:
+        await look_at(engine, upstream)
+        refused = [key.label for key in filter(ring.is_refused, ring.keys())]
+    if labels := [key.label for key in ring.keys() if key.label in refused]:  # noqa: SIM118
         return _fix(topic, f"the upstream refused {', '.join(labels)}. Correct it.")
-    failure = None if status else await look_at(engine, upstream)
-    # Vertex lists its models for no key at all, so only a typed reason shows a bad one.
-    if isinstance(failure, KeyRefused) and "API_KEY_INVALID" in failure.upstream_body:
-        return _fix(topic, failure.message)
     return Finding(topic, "found")
 
 

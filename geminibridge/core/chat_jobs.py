@@ -40,7 +40,9 @@ class _AnswerJob(Job[Finish]):
     def route(self, router: Router, caller: Caller) -> Route:
         if task := self._asked.media_task:
             return router.resolve_for_task(self._asked.model, task.feature)
-        return router.resolve_chat(self._asked.model, caller.model)
+        return router.resolve_chat(
+            self._asked.model, caller.model, is_typing=bool(self._asked.infill)
+        )
 
     def _prepare(self, terms: Terms, *, is_relayed: bool, has_limits: bool = True) -> None:
         caller, route, limits, whole = terms.caller, terms.route, terms.limits, self._asked

@@ -305,6 +305,11 @@ class QueueTimedOut(TimedOut):
     code = "queue_timeout"
 
 
+def is_outage(error: BridgeError | None) -> bool:
+    """Says whether any request would have failed so. Each other kind is a request's or a key's."""
+    return type(error) is ModelError or isinstance(error, Unreachable | Overloaded | CutOff)
+
+
 def broken_rule(error: ErrorDetails) -> str:
     """Words an error to follow the field's name. It never quotes the value."""
     if rule := _RULES.get(error["type"]):

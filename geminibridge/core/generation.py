@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 from geminibridge.core.budget import Budget
@@ -16,14 +17,13 @@ from geminibridge.core.errors import (
     BudgetHeld,
     ContextTooLong,
     Denied,
-    EmptyAnswer,
     ModelError,
     Overloaded,
     StaleConnection,
     TimedOut,
-    Unreachable,
     UpstreamRateLimited,
     WorkerLost,
+    is_outage,
 )
 from geminibridge.core.events import Usage
 from geminibridge.core.jobs import Call, Job, Terms
@@ -126,7 +126,7 @@ class Generation:
             if not (job.is_begun or is_worth_asking(target, first, failures)):
                 continue
             if not job.is_begun:
-                self.record.passed_over = None if target is first else why_not(first, failures)
+                self.record.passed_over = self._passed_over(target, failures)
             if why := self.record.passed_over:
                 note_change(f"{why}, so the fallback {target.model} was asked.")
             self._target, self.job = target, job
@@ -140,6 +140,12 @@ class Generation:
                 if is_callers_fault(failures[0][1]) or job.is_begun:
                     break
         return None
+
+    def _passed_over(self, asked: Target, failures: list[Failure]) -> str | None:
+        failed = [id(target) for target, _ in failures]
+        better = takewhile(lambda target: target is not asked, (each for each, _ in self._plan))
+        out = (each for each in better if each.spent_quotas or id(each) in failed)
+        return ", and ".join(why_not(each, failures) for each in out) or None
 
     async def _try_target(self) -> Any:
         target, job, waiter, trial = self._target, self.job, self._waiter, _Trial()
@@ -320,11 +326,7 @@ class Generation:
         has_worked = attempt.usage is not None or attempt.likely_output > 0
         attempt.is_refused = not (error.may_be_billed or has_worked)
         is_silence = isinstance(error, TimedOut) and attempt.is_sent and not has_worked
-        is_broken = isinstance(error, ModelError) and error.retryable
-        is_own = isinstance(error, EmptyAnswer | WorkerLost)
-        attempt.is_outage = (
-            is_silence or isinstance(error, Unreachable) or (is_broken and not is_own)
-        )
+        attempt.is_outage = is_silence or (is_outage(error) and (error.retryable or not has_worked))
         # Upstreams quote the key that they refuse.
         error.message = redacted(error.message, [attempt.key.secret])
         error.upstream_body = redacted(error.upstream_body, [attempt.key.secret])

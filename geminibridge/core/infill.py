@@ -15,7 +15,12 @@ _MARKER = re.compile(
 _PARTS = {"pre": "prefix", "beg": "prefix", "suf": "suffix", "hol": "suffix"}
 _OWN_MARKER = r"<FILL_HERE\w*>"
 _END_OF_TEXT = re.compile(r"<\|(endoftext|file_sep\w*|fim_pad|im_end)\|>| ?<EOT>")
-_FENCED = re.compile(r"```(?:[\w+#.-]*[ \t]*\r?\n|(?=.*```))(.*?)(?:(?:\r?\n)?```|\Z)", re.DOTALL)
+# A fence around the whole answer, but for a sentence before it. Code may hold one of its own.
+_FENCED = re.compile(
+    r"\s*(?P<sentence>[A-Z][^\n\"`]*[:.!]\s*\n)?(?P<fence>`{3,}+)(?:[\w+#.-]*[ \t]*\r?\n)?"
+    r"(?P<code>.*?)(?:\r?\n(?P=fence)|(?P=fence)\s*\Z|\Z)",
+    re.DOTALL,
+)
 _CLOSERS = {")": "(", "]": "[", "}": "{"}
 _NO_ACCIDENT = 8  # letters and digits; a shorter repeat may be what belongs there
 
@@ -30,7 +35,8 @@ def gap_in(prompt: str, suffix: str | None) -> Gap | None:
             family[part] = marker
     for family in families.values():
         before, after = family.get("prefix"), family.get("suffix")
-        if before and after and ("middle" in family or after.start() < before.start()):
+        # Without a third marker, only the order or the place tells a gap from a mention.
+        if before and after and ("middle" in family or not 0 < before.start() <= after.start()):
             return _split(prompt, family)
     return None if suffix is None else Gap(prompt, suffix)
 
@@ -70,9 +76,9 @@ def ask(base: Conversation, gap: Gap) -> Conversation:
 def fitted(answer: str, gap: Gap) -> str:
     """Returns what can be inserted as it is. Models add the rest even when told not to."""
     document = gap.prefix + gap.suffix
-    has_own_fences = "```" in document  # then one in the middle of the answer may belong there
-    if fenced := _FENCED.match(answer.lstrip()) if has_own_fences else _FENCED.search(answer):
-        answer = fenced[1]
+    # In a document that has fences, a sentence and a fence may both belong there.
+    if (fenced := _FENCED.match(answer)) and not (fenced["sentence"] and "```" in document):
+        answer = fenced["code"]
     for pattern in (_OWN_MARKER, _MARKER):
         answer = re.sub(pattern, lambda found: found[0] * (found[0] in document), answer)
     if (end := _END_OF_TEXT.search(answer)) and end[0] not in document:
@@ -85,7 +91,7 @@ def _without_prefix(answer: str, prefix: str) -> str:
     line = prefix.rpartition("\n")[2]
     for start in re.finditer(r"^", prefix[-2 * len(answer) - 200 :], re.MULTILINE):
         before = start.string[start.start() :]
-        is_own_line = before == line and len(line.strip()) > 2
+        is_own_line = before == line and len(line.strip()) > (1 if _letters(line) else 2)
         is_repeated = answer.lstrip().startswith(before.lstrip())
         if is_repeated and (is_own_line or _letters(before) >= _NO_ACCIDENT):
             return answer.lstrip().removeprefix(before.lstrip())
@@ -95,14 +101,18 @@ def _without_prefix(answer: str, prefix: str) -> str:
 def _without_suffix(answer: str, suffix: str) -> str:
     """Removes a repeat of the first lines after the gap, or of the rest of its line."""
     body, head = answer.rstrip(), suffix[: len(answer) + 200]
+    own_line = head.partition("\n")[0].strip()
     for end in reversed([*re.finditer(r"(?<=\S)[ \t\r]*$", head, re.MULTILINE)]):
         after = head[: end.start()]
-        if body.endswith(after.lstrip()):
-            rest = body.removesuffix(after if body.endswith(after) else after.lstrip())
+        # A later line is a repeat only at its own indentation: another `end` is the answer's own.
+        repeat = after.lstrip(" \t") if own_line else re.sub(r"\A\s*\n", "\n", after)
+        if f"\n{body}".endswith(repeat):
+            rest = body.removesuffix(after if body.endswith(after) else repeat.lstrip("\n"))
             # In `f(1)` before a `)`, the last bracket is the answer's own.
+            tags = {f"</{name}>": f"<{name}" for name in re.findall(r"</([\w.-]+)>", after)}
             is_needed = any(
                 closer in after and rest.count(opener) > rest.count(closer)
-                for closer, opener in _CLOSERS.items()
+                for closer, opener in (_CLOSERS | tags).items()
             ) or any(quote in after and rest.count(quote) % 2 for quote in "\"'`")
             if _letters(after) >= _NO_ACCIDENT or not is_needed:
                 return rest.rstrip() if after[0].isspace() else rest

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 
 from geminibridge.core.budget import Budget
-from geminibridge.core.errors import BridgeError, BudgetExceeded, ModelError, Unreachable
+from geminibridge.core.errors import BridgeError, BudgetExceeded, Unreachable, is_outage
 from geminibridge.core.provider import NotReady, Upstream
 from geminibridge.core.records import Attempt, Record
 from geminibridge.core.routing import Router
@@ -70,7 +70,7 @@ class Readiness:
         """Takes in how a free call ended. Even a refusal shows that the upstream is there."""
         contact = self._contacts[upstream.name]
         contact.time, contact.is_unreachable = time.monotonic(), isinstance(error, Unreachable)
-        contact.is_cleared = not (isinstance(error, ModelError) and error.retryable)
+        contact.is_cleared = not is_outage(error)
 
     def _of(self, upstream: Upstream) -> NotReady | None:
         contact = self._contacts[upstream.name]

@@ -12,6 +12,7 @@ from geminibridge.core import web
 from geminibridge.core.catalog import Catalog, ModelFacts
 from geminibridge.core.conversation import Effort, Feature
 from geminibridge.core.errors import InvalidRequest, ModelNotFound, SetupError, UpstreamRateLimited
+from geminibridge.core.events import Usage
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.trace import note_change, note_names
 
@@ -24,7 +25,9 @@ _SEPARATOR = re.compile(r"(?<=[a-z])\.(?=[a-z])|[^\w.+-]+", re.ASCII)
 _MOST_PIECES = 12
 _EFFORTS: dict[str, Effort] = {each: each for each in get_args(Effort)} | {"nothinking": "none"}
 _SEARCHES = {"search", "online"}
-_SUFFIXES = {*_EFFORTS, "search", "thinking"} - {"max"}
+_SUFFIX = re.compile(
+    r"(.+?)[-_](search|nothinking|(?:max)?thinking(?:-\d+)?|none|minimal|low|medium|x?high)"
+)
 _FEATURE_NAMES: dict[Feature, str] = {
     "completion": "chat",
     "vision": "images",
@@ -243,11 +246,16 @@ class Router:
         if name.endswith(web.SUFFIX):
             return replace(self.resolve(name.removesuffix(web.SUFFIX)), name=name, searches=True)
         route = self._route(name) or self._substitute(name)
-        base, _, word = name.rpartition("-")
+        if not (route and route.first.upstream.serves_catalog):
+            return route
         # An id may end in anything, so a last word counts only where it follows a known model.
-        has_suffix = route and word in _SUFFIXES and route.first.upstream.serves_catalog
-        known = self._exact(base) if has_suffix else None
-        return _decorated(known, [word]) if known and self.knows(known.first) else route
+        suffixed = _SUFFIX.fullmatch(name)
+        if suffixed and (known := self._exact(suffixed[1])) and self.knows(known.first):
+            return _decorated(known, [suffixed[2]])
+        is_sure = (
+            name.startswith(f"{route.first.upstream.name}/") or route.first.model in self.catalog
+        )
+        return route if is_sure or not self._names.may_be_local(name) else None
 
     def _substitute(self, name: str) -> Route | None:
         meant = None if self._catch_all else self._names.substitute(name)
@@ -261,13 +269,16 @@ class Router:
         route = self._listed.get(as_an_id) or self._exact(part)
         if not (route and route.first.upstream.serves_catalog):
             return route
-        return route if self.knows(route.first) and not self._names.may_be_local(name) else None
+        # After a name with a version, as in `other3:fast`, a plain word is only that model's tag.
+        is_tag = part.isalpha() and re.search(r"\d", name.partition(part)[0])
+        is_guess = is_tag or self._names.may_be_local(name) or not self.knows(route.first)
+        return None if is_guess else route
 
     def knows(self, target: Target) -> bool:
         """Says whether a list has the model, and it does not merely look like an id."""
         return target.model in self.catalog or target.facts.is_priced
 
-    def resolve_chat(self, spelled: str, pinned: str | None) -> Route:
+    def resolve_chat(self, spelled: str, pinned: str | None, *, is_typing: bool = False) -> Route:
         """Resolves a name for a client whose chat may be pinned to one model."""
         if not pinned:
             route = self.resolve(spelled)
@@ -277,7 +288,8 @@ class Router:
         route = asked = self.resolve(pinned)
         with suppress(ModelNotFound):
             asked = self.resolve(spelled)
-        if not asked.first.is_for_chat:
+        # Typing keeps a cheaper model of the same vendor, so that it does not spend the chat's day.
+        if not asked.first.is_for_chat or (is_typing and _is_cheaper(asked.first, route.first)):
             return asked
         note_change(f"This client's chat is pinned to {route.name}.")
         return replace(
@@ -385,3 +397,9 @@ def _decorated(route: Route, leftover: list[str]) -> Route:
     note_names("Left out of the model's name", unused)
     note_names("Taken from the model's name", {*leftover} - {*unused})
     return replace(route, effort=effort, searches=route.searches or bool(_SEARCHES & {*leftover}))
+
+
+def _is_cheaper(one: Target, other: Target) -> bool:
+    own, others = (each.facts.cost(Usage(1000, 100)) for each in (one, other))
+    is_same_vendor = one.upstream.serves_catalog and other.upstream.serves_catalog
+    return is_same_vendor and own is not None and own < (others or 0)

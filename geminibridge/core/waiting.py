@@ -43,13 +43,13 @@ def is_worth_asking(target: Target, first: Target, failures: Sequence[Failure]) 
     return target.tried_after == "failure" or bool(busy or first.spent_quotas)
 
 
-def why_not(first: Target, failures: Sequence[Failure]) -> str:
-    """Says why the first choice does not answer."""
-    own = [error for target, error in failures if target is first]
-    error = next(iter([*first.spent_quotas, *own]), None)
+def why_not(target: Target, failures: Sequence[Failure]) -> str:
+    """Says why a better choice does not answer."""
+    own = [error for failed, error in failures if failed is target]
+    error = next(iter([*target.spent_quotas, *own]), None)
     if isinstance(error, UpstreamRateLimited):
-        return f"{first.model} is {error.state}"
-    return f"{first.model} {'is overloaded' if isinstance(error, Overloaded) else 'failed'}"
+        return f"{target.model} is {error.state}"
+    return f"{target.model} {'is overloaded' if isinstance(error, Overloaded) else 'failed'}"
 
 
 def summary(failures: Sequence[Failure], route: Route) -> BridgeError:

@@ -266,8 +266,6 @@ def read_settings(check_pin: Callable[[str], None], **typed: Any) -> dict[str, A
             settings[name] = None
         elif name == "model":
             check_pin(value)
-        elif "," in value:  # 1,000 is a dollar in some countries
-            raise SetupError(f"{name} must be a number with no comma, such as 0.50 or 1000.")
         else:
             settings[name] = value.removeprefix("$")
     return settings

@@ -97,6 +97,7 @@ class Launch:
     paths: dict[str, list[str]] = field(default_factory=dict)
     gathers: list[str] = field(default_factory=list)
     reads: list[str] = field(default_factory=list)
+    reads_upward: bool = False
     refuses: str = ""
     defaults: dict[str, list[str]] = field(default_factory=dict)
     resume: list[str] = field(default_factory=list)
@@ -110,6 +111,8 @@ class Launch:
     def find(self, pattern: str, arguments: Sequence[str]) -> str | None:
         """Says what matches in the user's own arguments and files, and where."""
         named = [word.split("=", 1)[-1] for word in self._split(arguments)[0] if self.reads]
+        above = Path.cwd().parents if self.reads_upward else ()
+        named += [str(folder / name) for folder in above for name in self.reads]
         paths = filter(os.path.isfile, _expanded([*self.reads, *named]))
         texts = [("your arguments", word) for word in arguments]
         for where, text in texts + [(path, read_typed(Path(path))) for path in paths]:

@@ -12,6 +12,7 @@ from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError
 from geminibridge.core.jobs import Call
+from geminibridge.core.keys import EVERY_MODEL
 from geminibridge.core.log import log
 from geminibridge.core.provider import Upstream
 from geminibridge.core.records import Caller
@@ -41,17 +42,19 @@ async def list_models(engine: Engine, upstream: Upstream) -> dict[str, ModelFact
     return await engine.ask(call, Caller("", "bridge", "bridge"))
 
 
-async def look_at(engine: Engine, upstream: Upstream) -> BridgeError | None:
+async def look_at(engine: Engine, upstream: Upstream) -> None:
     """Asks an upstream for its models, which is free, to learn whether it is there."""
     # The Gemini CLI lists none, but the direct route has its address.
     is_cli = upstream.native_api and "embedding" not in upstream.features
-    failure = None
+    asked, failure = engine.router.defaults[-1] if is_cli else upstream, None
     try:
-        await list_models(engine, engine.router.defaults[-1] if is_cli else upstream)
+        await list_models(engine, asked)
     except BridgeError as error:
         failure = error
+        # Vertex lists its models for no key at all, so only a typed reason shows a bad one.
+        for key in asked.provider.ring.keys() if "API_KEY_INVALID" in error.upstream_body else ():
+            upstream.provider.ring.note_failure(key, EVERY_MODEL, error)
     engine.health.note_look(upstream, failure)
-    return failure
 
 
 async def watch_upstreams(engine: Engine, *, when_idle: bool) -> None:

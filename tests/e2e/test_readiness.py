@@ -2,7 +2,10 @@
 
 import re
 
+import pytest
+
 from geminibridge import __version__
+from tests.standin.loopback import Reply
 from tests.standin.replies import refusal
 from tests.support.bridge import NOWHERE, answer_of, eventually
 from tests.support.samples import tool
@@ -68,3 +71,27 @@ def test_status_shows_every_bridge_and_a_wait_for_quota_counts(direct_bridge, up
     assert second.queue["average_wait_time_ms"] >= 500
     shown = first.command("status").stdout
     assert (first.url in shown, second.url in shown) == (True, True)
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        refusal(400, "User location is not supported for the API use."),
+        Reply([b"<html>Sign in to this network</html>"], 200, "text/html"),
+    ],
+)
+def test_a_failure_that_no_retry_mends_counts_too(direct_bridge, upstream, reply):
+    bridge, upstream.always = direct_bridge(), reply
+    assert not any(bridge.chat().is_success for _ in range(3))
+    assert bridge.http.get("/ready").json()["reason"] == "upstream_failing"
+
+
+def test_a_bad_key_shows_before_any_caller_has_met_it(new_bridge, upstream):
+    upstream.list_models = lambda _: BAD_KEY
+    bridge = new_bridge(BACKEND="gemini-api")
+    assert "FIX  Ready: no (key_refused)" in bridge.command("doctor").stdout
+    bridge.start(ready=False)
+    eventually(lambda: not bridge.http.get("/ready").is_success)
+    assert reason_everywhere(bridge) == "key_refused"
+    assert answer_of(bridge.chat())
+    assert bridge.http.get("/ready").is_success

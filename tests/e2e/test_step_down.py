@@ -26,6 +26,8 @@ def test_each_model_gives_its_day_and_the_owner_is_told(free):
     assert models == [model for model in FREE_MODELS for _ in range(2)]
     assert answers[0].headers["x-geminibridge-fallback"] == f"{PRO} is not on this key"
     assert answers[2].headers["x-geminibridge-fallback"] == f"{FLASH} is out for the day"
+    both = f"{PRO} is not on this key, and {FLASH} is out for the day"
+    assert answers[3].headers["x-geminibridge-fallback"] == both
     assert free.http.get("/ready").is_success
 
     message = free.chat().json()["error"]["message"]

@@ -11,6 +11,7 @@ from quart import Response
 from geminibridge.core.conversation import Conversation, Json, Media, Message, Picture, Text
 from geminibridge.core.errors import ModelError
 from geminibridge.core.tasks import in_thread_if_large
+from geminibridge.core.trace import note_change
 from geminibridge.dialects.gemini.options import WithGoogleOptions
 from geminibridge.dialects.openai.shapes import blocked_by_filters, whole_answers
 from geminibridge.dialects.shared import wire
@@ -83,17 +84,17 @@ async def _draw(context: Context, request: _Generation) -> Response:
     message = Message("user", (Text(request.prompt), *request.sources()))
     asked = Conversation(request.model, (message,), media_task=request.size)
     answers, usage = await whole_answers(context, [request.with_google_options(asked)] * request.n)
-    data: list[Json] = []
-    for answer in answers:
-        if not answer.media and answer.reason == "length" and any(each.media for each in answers):
-            continue  # a cap was reached, and the pictures before it are paid for
-        if not answer.media and answer.reason == "content_filter":
+    if not (drawn := [answer for answer in answers if answer.media]):
+        if answers[0].reason == "content_filter":
             raise blocked_by_filters()
-        if not answer.media:
-            raise ModelError(
-                f"The model drew nothing, and said: {answer.text[:500]!r} Reword the prompt.",
-                cause="the model drew nothing",
-            )
+        raise ModelError(
+            f"The model drew nothing, and said: {answers[0].text[:500]!r} Reword the prompt.",
+            cause="the model drew nothing",
+        )
+    if len(drawn) < len(answers):  # those are paid for
+        note_change(f"Only {len(drawn)} of {len(answers)} pictures were drawn.")
+    data: list[Json] = []
+    for answer in drawn:
         for picture in answer.media:
             data.append({"b64_json": picture.base64})
             if request.response_format == "url":  # the bridge keeps no file to link to
@@ -101,11 +102,7 @@ async def _draw(context: Context, request: _Generation) -> Response:
             if answer.text:
                 data[-1]["revised_prompt"] = answer.text
     body: Json = {"created": int(time.time()), "data": data}
-    if (
-        kind := next(each.media[0] for each in answers if each.media).mime_type.removeprefix(
-            "image/"
-        )
-    ) in ("png", "jpeg", "webp"):
+    if (kind := drawn[0].media[0].mime_type.removeprefix("image/")) in ("png", "jpeg", "webp"):
         body["output_format"] = kind
     body["usage"] = {
         "input_tokens": usage.input,

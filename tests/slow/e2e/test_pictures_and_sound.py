@@ -13,7 +13,7 @@ from geminibridge.demo import demo_picture, demo_sound
 from tests.standin.loopback import Reply
 from tests.standin.replies import chunk, demo_answer, inline, refusal
 from tests.support.bridge import FLASH, answer_of, error_of, user
-from tests.support.upstream import Hold, says
+from tests.support.upstream import Hold, says, text
 
 PNG, SOUND = demo_picture(), demo_sound()
 ENCODED = base64.b64encode(PNG).decode()
@@ -273,3 +273,10 @@ def test_a_form_loses_no_file(bridge, upstream):
     files = [("image", ("http://[a.png", PNG, "")), ("image[]", PNG)]
     assert bridge.http.post("/v1/images/edits", data={"prompt": "Hi"}, files=files).is_success
     assert upstream.body["contents"][0]["parts"][1:] == [inline("image/png", PNG)] * 2
+
+
+def test_a_picture_that_is_paid_for_outlasts_a_sibling_that_is_not_drawn(bridge, upstream):
+    upstream.reply(says(text("No.")), says(chunk(inline("image/png", demo_picture()))))
+    made = bridge.http.post("/v1/images/generations", json={"prompt": "Hi", "n": 2})
+    assert [each["b64_json"] for each in made.json()["data"]] == [ENCODED]
+    assert "Only 1 of 2 pictures were drawn." in bridge.http.get("/ui/api/status").text

@@ -1,5 +1,6 @@
 """What `geminibridge launch` says before it starts anything, and after."""
 
+import os
 from pathlib import Path
 
 import pytest
@@ -99,3 +100,28 @@ def test_a_routes_file_with_only_an_alias_does_not_stand_in_for_a_key(tmp_path):
     (tmp_path / "state/geminibridge.toml").write_text('[aliases.a]\nmodel = "gemini-3.8-flash"')
     with pytest.raises(SetupError, match="no Gemini key yet"):
         launch("codex")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "goose run --provider anthropic",
+        "crush run -m anthropic/claude",
+        *("aider --weak haiku", "aider --sonnet", "aider --set-env A=b"),
+        *("qwen --authType anthropic", "qwen --openaiBaseUrl=http://127.0.0.1:9"),
+    ],
+)
+def test_a_flag_that_picks_another_vendor_stops_it(tmp_path, line):
+    tool, *arguments = line.split()
+    (tmp_path / f"{tool}{'.exe' * (os.name == 'nt')}").touch(mode=0o700)
+    with pytest.raises(SetupError, match="in your arguments"):
+        launch(tool, "--", *arguments)
+
+
+def test_crush_is_stopped_by_a_file_in_a_folder_above(tmp_path, monkeypatch):
+    (tmp_path / f"crush{'.exe' * (os.name == 'nt')}").touch(mode=0o700)
+    (tmp_path / "crush.json").write_text('{"models": {"large": {"provider": "theirs"}}}')
+    (tmp_path / "src").mkdir()
+    monkeypatch.chdir(tmp_path / "src")
+    with pytest.raises(SetupError, match="theirs"):
+        launch("crush")

@@ -48,6 +48,16 @@ def test_other_text_has_none(prompt):
             "\n\nadd(1, 2)\nend()\n",
             "urn 1",
         ),
+        ("x = ", "````python\n42\n````", "", "42"),
+        ("x = ", "```42```", "", "42"),
+        ("x = ", code := 'text.replace("```json", "").replace("```", "")', "", code),
+        ("def f():\n", doc := '    """Use:\n\n    ```\n    f()\n    ```\n    """', "", doc),
+        ("a.", "a.b()", "", "b()"),
+        ("<div>\n  ", "<div>a</div>", "\n</div>", "<div>a</div>"),
+        ("<div>b", "<div>a</div>", "</div>", "<div>a</div>"),
+        ("<div>", "a</div>", "</div>", "a"),
+        ("def f\n  ", "if x\n    y\n  end", "\nend", "if x\n    y\n  end"),
+        ("def f\n  ", "y\nend", "\r\n\r\nend", "y"),
         ("print(", "a, b)", ")\n", "a, b"),
         ("print(", "len(a)", ")\n", "len(a)"),
         ("fn a() {\n", "  if b {\n    c\n  }", "\n}\n", "  if b {\n    c\n  }"),
@@ -58,3 +68,8 @@ def test_other_text_has_none(prompt):
 )
 def test_the_answer_can_be_inserted_as_it_is(prefix, answer, suffix, inserted):
     assert fitted(answer, Gap(prefix, suffix)) == inserted
+
+
+def test_a_prompt_that_begins_with_a_marker_needs_no_third():
+    gap = gap_in("<fim_prefix>a<fim_suffix>b", None)
+    assert (gap.prefix, gap.suffix) == ("a", "b")
