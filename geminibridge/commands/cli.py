@@ -1,5 +1,6 @@
 """The `geminibridge` command. Each subcommand imports what it needs when it runs."""
 
+import gc
 import io
 import sys
 from enum import StrEnum
@@ -285,6 +286,7 @@ def login() -> None:
 
 
 def main() -> None:
+    gc.freeze()  # the collector need not walk the imports, nor again at the exit
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe's encoding may lack a path's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = sys.argv[1:]

@@ -4,10 +4,10 @@ import difflib
 from functools import cache
 
 from geminibridge.config.setup import Setup
-from geminibridge.core.errors import ModelNotFound, SetupError
-from geminibridge.core.routing import MODEL_NAME, Router, Target
+from geminibridge.core.errors import SetupError
+from geminibridge.core.routing import MODEL_NAME, Router
 from geminibridge.tools import Blanks, Integration
-from geminibridge.wiring.engine import build_discovery, build_engine
+from geminibridge.wiring.engine import build_discovery, build_router
 
 DEFAULT_MODEL = "gemini"  # a name and not an id, so that on a free key another model may answer
 
@@ -23,7 +23,7 @@ def check_pin(setup: Setup, model: str) -> None:
 
 def unknown_model_warning(setup: Setup, model: str) -> str | None:
     """Warns of a name that these settings lack. A running bridge may know it all the same."""
-    if _target(setup, model):
+    if _router(setup).first_choice(model):
         return None
     return f"Warning: no model named {model} is known here. `geminibridge status` lists the models."
 
@@ -47,16 +47,12 @@ def blanks_for(setup: Setup, url: str, secret: str, model: str | None) -> Blanks
     """Returns the blanks, with the facts of the model that will answer the secret's client."""
     client = setup.state.clients.holder_of(secret.encode(), is_use=False)
     model = (client.model if client else None) or model or DEFAULT_MODEL
-    blanks, target = (
-        Blanks(url, secret, model, vertex=setup.settings.is_on_vertex, state=setup.state.home),
-        _target(setup, model),
-    )
-    return blanks.with_facts_of(target) if target else blanks
+    return Blanks.of(setup, _router(setup), url, secret, model)
 
 
 def route_problem(setup: Setup, integration: Integration, model: str) -> str | None:
     """Says why the model's route cannot serve the tool, if it cannot."""
-    if not (target := _target(setup, model)):
+    if not (target := _router(setup).first_choice(model)):
         return None
     needs = {"completion", "tools"} if integration.is_agent else {"completion"}
     if needs <= target.features:
@@ -70,13 +66,6 @@ def route_problem(setup: Setup, integration: Integration, model: str) -> str | N
 
 @cache
 def _router(setup: Setup) -> Router:
-    router = build_engine(setup).router
+    router = build_router(setup)
     build_discovery(setup, router)  # it gives the router the lists that the bridge last fetched
     return router
-
-
-def _target(setup: Setup, model: str) -> Target | None:
-    try:
-        return _router(setup).resolve(model).first
-    except ModelNotFound:
-        return None  # a running bridge may have learnt the name from an upstream

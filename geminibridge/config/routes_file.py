@@ -70,7 +70,7 @@ class _ProviderSpec(StrictModel):
 
     @property
     def serves_gemini(self) -> bool:
-        return True
+        return isinstance(self, CliSpec | GeminiApiSpec | VertexSpec)
 
 
 class CliSpec(_ProviderSpec):
@@ -104,10 +104,6 @@ class OpenAICompatibleSpec(_ProviderSpec):
     max_tokens_field: Literal["max_tokens", "max_completion_tokens"] = "max_tokens"
     features: frozenset[Feature] | None = _BASIC
 
-    @property
-    def serves_gemini(self) -> bool:
-        return False
-
 
 class AnthropicSpec(_ProviderSpec):
     able = _BASIC | frozenset[Feature]({"documents"})
@@ -115,19 +111,11 @@ class AnthropicSpec(_ProviderSpec):
     base_url: BaseUrl = "https://api.anthropic.com"
     api_key_env: Variables = ("ANTHROPIC_API_KEY",)
 
-    @property
-    def serves_gemini(self) -> bool:
-        return False
-
 
 class OllamaSpec(_ProviderSpec):
     able = _BASIC | frozenset[Feature]({"thinking", "embedding"})
     type: Literal["ollama"] = "ollama"
     base_url: BaseUrl
-
-    @property
-    def serves_gemini(self) -> bool:
-        return False
 
 
 _ANY_AGENT = frozenset[Feature]({"completion", "vision", "insert", "working_directory"})
@@ -163,7 +151,8 @@ ProviderSpec = (
     | AcpSpec
 )
 _BUILT_IN: dict[str, ProviderSpec] = {
-    spec.type: spec for spec in (CliSpec(), GeminiApiSpec(), VertexSpec(), AcpSpec())
+    spec.type: spec
+    for spec in [kind.model_construct() for kind in (CliSpec, GeminiApiSpec, VertexSpec, AcpSpec)]
 }
 
 
@@ -193,7 +182,7 @@ class RoutesFile(StrictModel):
 
 def load_routes_file(path: Path | None) -> RoutesFile:
     if path is None:
-        return RoutesFile()
+        return RoutesFile.model_construct()  # without building a validator
     try:
         document = tomllib.loads(read_typed(path))
     except tomllib.TOMLDecodeError as error:

@@ -23,7 +23,7 @@ CHAT_FEATURES: frozenset[Feature] = frozenset(get_args(Feature)) - {
 class StrictModel(BaseModel):
     """Something that a user can write in a file, where a misspelt key is a mistake."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
 class Price(StrictModel):

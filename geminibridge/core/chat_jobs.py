@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
-from geminibridge.core import history, web
+from geminibridge.core import history
 from geminibridge.core.catalog import ModelFacts
-from geminibridge.core.conversation import Conversation, Feature, Media, estimated_tokens
+from geminibridge.core.conversation import Conversation, Feature, Media, Web, estimated_tokens
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.events import Finish, FinishReason, Output, ThoughtDelta, Usage, is_blank
 from geminibridge.core.jobs import (
@@ -50,8 +50,10 @@ class _AnswerJob(Job[Finish]):
         own = limits.history.of(caller) if has_limits else None
         asked, self.dropped_messages = shorten(whole, own)
         asked = replace(asked, effort=route.effort or asked.effort)
-        asked = web.with_search_by_name(asked) if route.searches else asked
-        asked = web.as_allowed(asked, is_on=limits.may_search, is_relayed=is_relayed)
+        if route.searches:  # a client with no search switch has no place for sources, but the text
+            web: frozenset[Web] = frozenset({"search", "fetch"})
+            asked = replace(asked, web=web, lists_sources=not asked.json_output)
+        asked = with_search_as_allowed(asked, is_on=limits.may_search, is_relayed=is_relayed)
 
         self.only_key = terms.stored.required_key(caller, whole)
         self._affinity = KeyAffinity(terms.known_keys, caller.client_id, whole)
@@ -165,6 +167,22 @@ class ChatJob(_AnswerJob):
             self.is_committed |= not isinstance(content, ThoughtDelta)
             self._deliver(content)
         self._held.clear()
+
+
+def with_search_as_allowed(
+    asked: Conversation, *, is_on: bool, is_relayed: bool = False
+) -> Conversation:
+    """Leaves out a search that is turned off, or refuses a request that cannot do without."""
+    if is_on or not asked.web:
+        return asked
+    if is_relayed or "search" in asked.needs():
+        raise InvalidRequest(
+            "Search is turned off. Leave it out, or set WEB_SEARCH=true.",
+            cause="WEB_SEARCH is off",
+            param="tools",
+        )
+    note_change("Search was left out, because WEB_SEARCH is off.")
+    return replace(asked, web=frozenset())
 
 
 def _tokens_in(content: Output) -> int:

@@ -131,7 +131,7 @@ class Submission:
 class Engine:
     """Starts and ends generations.
 
-    Each of `observers` is given every billed generation's record, before the caller hears the end.
+    Each of `observers` is given every billed generation's record, once it has ended.
     """
 
     def __init__(
@@ -184,7 +184,7 @@ class Engine:
         for choice, (generation, slot) in enumerate(zip(generations, slots, strict=True)):
             task = asyncio.create_task(generation.run(slot))
             # A callback, not a `finally`: it also runs for a task cancelled before its first step.
-            task.add_done_callback(partial(self._settle, generation, choice))
+            task.add_done_callback(partial(self._finish, generation, choice))
             self._running[task] = submission
             submission.tasks.append(task)
             submission.records.append(generation.record)
@@ -221,9 +221,8 @@ class Engine:
     async def close(self) -> None:
         await asyncio.gather(*(provider.close() for provider in self.router.providers().values()))
 
-    def _settle(self, generation: Generation, choice: int, task: asyncio.Task[Any]) -> None:
-        submission, job = self._running.pop(task), generation.job
-        submission.job = None
+    def _finish(self, generation: Generation, choice: int, task: asyncio.Task[Any]) -> None:
+        submission, job = self._running[task], generation.job
         if task.cancelled():
             failure = submission.channel.failure
             generation.close(failure.code if failure else "cancelled")
@@ -246,6 +245,13 @@ class Engine:
             generation.close("ok")
             generation.record.finish_reason = getattr(task.result(), "reason", None)
             submission.channel.finish(choice, task.result())
+        # The reader wakes first, and writes the answer's end before it waits again.
+        asyncio.get_running_loop().call_soon(self._account_for, generation, task)
+
+    def _account_for(self, generation: Generation, task: asyncio.Task[Any]) -> None:
+        job = generation.job
+        self._running.pop(task).job = None
+        generation.settle()
         if job.outlives_caller:
             self._expects_more_until = now() + _PAUSE_IN_AN_UPLOAD
         if job.is_billed:

@@ -83,6 +83,7 @@ class Generation:
         self._waiter = Waiter(job.deadlines.wait, lines, self.record, job.only_key)
         self._omitted: defaultdict[int, set[str]] = defaultdict(set)  # by id(target)
         self._has_resent = False
+        self._unsettled: Attempt | None = None
         self._arrived = now()
 
     async def run(self, slot: Slot) -> Any:
@@ -107,6 +108,13 @@ class Generation:
         for attempt in self.record.attempts:
             if attempt.outcome == "cancelled":  # it was running, and ended with the generation
                 attempt.outcome = outcome
+
+    def settle(self) -> None:
+        """Replaces the latest attempt's booking by its cost. It is safe to repeat."""
+        if attempt := self._unsettled:
+            self._unsettled = None
+            attempt.price(self.job.estimate_input)
+            self._budget.settle(self.record.caller, attempt)
 
     async def _try_and_wait(self) -> Any:
         while True:
@@ -247,7 +255,7 @@ class Generation:
                 self.record.first_output = trial.silent_since - self._arrived
             self._waiter.on_answer(target)
 
-        attempt.show_life = show_life
+        attempt.show_life, result = show_life, None
         try:
             async with deadline:
                 result = await job.run(target.upstream.provider, attempt, on_output)
@@ -259,17 +267,17 @@ class Generation:
             self._failed(attempt, error)
             raise await self._overflow(attempt, error) or error from None
         finally:
-            await self._settle(attempt)
+            await self._end(attempt, is_last=result is not None)
 
     async def _book(self, attempt: Attempt) -> None:
         caller = self.record.caller
         self.record.caller = caller.renew() if caller.renew else caller
         attempt.start(time.time())
-        attempt.estimate(self.job.estimate_input(), self.job.usual_output)
+        attempt.estimate(_rounded_up(self.job.estimate_input()), self.job.usual_output)
         await self._budget.book(self.record.caller, self._target, attempt)
         self._waiter.on_send()
 
-    async def _settle(self, attempt: Attempt) -> None:
+    async def _end(self, attempt: Attempt, *, is_last: bool) -> None:
         if attempt.outcome == "running":
             attempt.outcome = "cancelled"
         is_uncounted = not (attempt.is_refused or (attempt.usage and attempt.usage.input))
@@ -279,9 +287,10 @@ class Generation:
         finally:
             # Or the record would keep the conversation alive.
             attempt.book, attempt.show_life, attempt.sent_body = no_ledger, unwatched, None
-            if self.job.is_billed:
-                attempt.price(self.job.estimate_input)
-                self._budget.settle(self.record.caller, attempt)
+            self._unsettled = attempt if self.job.is_billed else None
+            # The caller need not wait for its answer's price, but the next send under a cap must.
+            if not is_last or self._budget.cap_usages(self.record.caller):
+                self.settle()
 
     async def _settle_by_count(self, attempt: Attempt) -> None:
         if counted := await self._count(attempt):
@@ -360,6 +369,12 @@ class Generation:
             "REQUEST_TIMEOUT.",
             cause="REQUEST_TIMEOUT passed",
         )
+
+
+def _rounded_up(tokens: int) -> int:
+    """Rounds by at most a sixteenth, so that the price of an estimate is mostly known already."""
+    step = 1 << max(tokens.bit_length() - 5, 0)
+    return -(-tokens // step) * step
 
 
 def _never_sent(target: Target, seconds: float, setting: str) -> TimedOut:

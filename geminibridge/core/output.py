@@ -1,15 +1,18 @@
 """Holds a model's output to what the caller asked for, and decides how it ended."""
 
+import re
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from typing import assert_never
+from urllib.parse import quote
 
-from geminibridge.core import infill, web
+from geminibridge.core import infill
 from geminibridge.core.conversation import Conversation, Gap, Media, ToolCall, Transcript
 from geminibridge.core.errors import AnswerTooLarge, EmptyAnswer
 from geminibridge.core.events import (
     FinishReason,
     Output,
+    Source,
     Sources,
     TextDelta,
     ThoughtDelta,
@@ -21,6 +24,7 @@ from geminibridge.core.trace import note_change
 
 MAX_BYTES = 160 * 1024 * 1024  # six 20 MB pictures in base64, or 40 million characters
 _CHARACTER, _TOKEN, _EVENT, _DOCUMENT = 4, 16, 400, 1500  # bytes in memory, roughly
+_MOST_LISTED = 10  # sources
 
 
 class AnswerSize:
@@ -166,7 +170,7 @@ class OutputFilter:
             case Sources():
                 self._say(self._stops.flush())
                 if self._conversation.lists_sources and self._has_answer and not self._has_call:
-                    self._say(web.as_markdown(content))
+                    self._say(as_markdown(content))
                 if self._has_answer:  # or else they would rule out another attempt
                     self._emit(content)
             case ToolCall():
@@ -194,3 +198,21 @@ class OutputFilter:
     def _say(self, text: str) -> None:
         if text:
             self._emit(TextDelta(text))
+
+
+def as_markdown(found: Sources) -> str:
+    suggested = found.suggestions.links if found.suggestions else ()
+    return _listed("Sources", found.sources) + _listed("Search suggestions", suggested)
+
+
+def _listed(heading: str, links: Sequence[Source]) -> str:
+    titles = {source.url: source.title for source in links}
+    lines = [
+        f"- [{_escaped(title)}]({quote(url, safe=':/?#@!$&*+,;=%')})"
+        for url, title in list(titles.items())[:_MOST_LISTED]
+    ]
+    return f"\n\n{heading}:\n" + "\n".join(lines) if lines else ""
+
+
+def _escaped(title: str) -> str:
+    return re.sub(r"[\\`*_\[\]()<>!&~|$]", r"\\\g<0>", " ".join(title.split())[:200])

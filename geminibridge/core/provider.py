@@ -153,9 +153,9 @@ class Upstream:
     features: frozenset[Feature]
     serves_catalog: bool  # its models are the catalog's, and not a list of its own
     build: Callable[[], Provider]
-    has_credentials: Callable[[], bool] = lambda: True  # answers without building
+    # What its credentials allow just now. It answers without building.
+    usable_features: Callable[[], frozenset[Feature]] = frozenset
     native_api: str = ""  # the one whose requests it can relay
-    locked_features: Callable[[], frozenset[Feature]] = frozenset  # they need other credentials
     cost: Callable[[str, Usage, datetime], float | None] = lambda *_: None  # as it publishes them
     built: Provider | None = None
 

@@ -5,10 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Literal, get_args
 
-from geminibridge.core import web
 from geminibridge.core.catalog import Catalog, ModelFacts
 from geminibridge.core.conversation import Effort, Feature
 from geminibridge.core.errors import InvalidRequest, ModelNotFound, SetupError, UpstreamRateLimited
@@ -24,6 +23,7 @@ _UNKNOWN_MODEL = ModelFacts(context_tokens=32_768, features=frozenset(get_args(F
 _SEPARATOR = re.compile(r"(?<=[a-z])\.(?=[a-z])|[^\w.+-]+", re.ASCII)
 _MOST_PIECES = 12
 _EFFORTS: dict[str, Effort] = {each: each for each in get_args(Effort)} | {"nothinking": "none"}
+_SEARCH = ":search"
 _SEARCHES = {"search", "online"}
 _SUFFIX = re.compile(
     r"(.+?)[-_](search|nothinking|(?:max)?thinking(?:-\d+)?|none|minimal|low|medium|x?high)"
@@ -53,7 +53,7 @@ class Target:
     # free key has nothing left of the first choice.
     tried_after: Literal["failure", "busy", "free quota"] = "failure"
 
-    @property
+    @cached_property
     def features(self) -> frozenset[Feature]:
         return self.facts.features & self.upstream.features
 
@@ -195,9 +195,7 @@ class Router:
 
         Models other than chat models are advertised only while there is a way to reach them.
         """
-        usable = {
-            e.name: e.features - e.locked_features() for e in self.defaults if e.has_credentials()
-        }
+        usable = {each.name: each.usable_features() for each in self.defaults}
         return [
             route
             for route in self._listed.values()
@@ -216,6 +214,12 @@ class Router:
             if "completion" in target.features
         }
         return sorted(named.values(), key=lambda upstream: upstream is not self.defaults[0])
+
+    @property
+    def direct(self) -> Upstream:
+        """The first default that is reached with no agent between, and so serves every call."""
+        able = (each for each in self.defaults if "embedding" in each.features)
+        return next(able, self.defaults[-1])
 
     def default_route(self) -> Route:
         return self.resolve(self.default_model)
@@ -236,6 +240,11 @@ class Router:
         shown = f"'{name}'" if MODEL_NAME.fullmatch(name) else "with that name"
         raise self.not_found(f"There is no model {shown}.")
 
+    def first_choice(self, spelled: str) -> Target | None:
+        with suppress(ModelNotFound):
+            return self.resolve(spelled).first
+        return None
+
     def _exact(self, spelled: str) -> Route | None:
         name = spelled.removesuffix(":latest")
         if not MODEL_NAME.fullmatch(name):
@@ -243,8 +252,8 @@ class Router:
         listed = filter(None, map(self._listed.get, (spelled, name, f"{name}:latest")))
         if route := next(listed, None):
             return route
-        if name.endswith(web.SUFFIX):
-            return replace(self.resolve(name.removesuffix(web.SUFFIX)), name=name, searches=True)
+        if name.endswith(_SEARCH):
+            return replace(self.resolve(name.removesuffix(_SEARCH)), name=name, searches=True)
         route = self._route(name) or self._substitute(name)
         if not (route and route.first.upstream.serves_catalog):
             return route
@@ -307,9 +316,9 @@ class Router:
 
     def resolve_for_task(self, spelled: str, feature: Feature) -> Route:
         """Resolves a name for a picture, speech or a transcript, where the name may be left out."""
-        is_name = spelled == web.SUFFIX or MODEL_NAME.fullmatch(spelled)  # which bounds its length
-        if is_name and spelled.endswith(web.SUFFIX) and spelled not in self._listed:
-            bare = spelled.removesuffix(web.SUFFIX)
+        is_name = spelled == _SEARCH or MODEL_NAME.fullmatch(spelled)  # which bounds its length
+        if is_name and spelled.endswith(_SEARCH) and spelled not in self._listed:
+            bare = spelled.removesuffix(_SEARCH)
             return replace(self.resolve_for_task(bare, feature), searches=True)
         alias = self._aliases.get(spelled)
         is_users_own = alias is not None and alias.facts is not None

@@ -22,7 +22,8 @@ from geminibridge.core.events import FinishReason, TextDelta, ThoughtDelta, Usag
 from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
-from geminibridge.providers.shared.http import HttpProvider, key_ring
+from geminibridge.providers.shared.http import HttpProvider
+from geminibridge.providers.shared.network import key_ring
 from geminibridge.providers.shared.optional_fields import note_unsent
 from geminibridge.providers.shared.refusals import from_refusal
 from geminibridge.providers.shared.replies import count_of, finish_reason, text_of
@@ -33,7 +34,7 @@ from geminibridge.providers.shared.tool_calls import (
     PartialCall,
     ToolNames,
     TurnMemory,
-    broken_call,
+    whole_calls,
 )
 
 _DEFAULT_MAX_TOKENS = 8192  # the API demands a number
@@ -234,9 +235,7 @@ class _Reader:
 
     def finish(self) -> FinishReason:
         reason = finish_reason(self._who, self._reason, _REASONS)
-        calls = [partial.whole(self._names) for partial in self._calls.values()]
-        if reason == "stop" and not all(calls):
-            raise broken_call()
+        calls = whole_calls(self._calls.values(), self._names, reason)
         for (index, field), pieces in self._pieces.items():
             if block := self._thinking.get(index):
                 block[field] = "".join([block.get(field) or "", *pieces])

@@ -25,6 +25,7 @@ from geminibridge.core.routing import MODEL_NAME
 from geminibridge.providers.shared.http import HttpProvider
 from geminibridge.providers.shared.refusals import reason_in
 from geminibridge.providers.shared.replies import count_of, expecting_shape, finish_reason, text_of
+from geminibridge.providers.shared.tool_calls import as_function
 from geminibridge.vendors.options import OllamaOptions
 
 _REASONS: dict[str, FinishReason] = {"stop": "stop", "length": "length"}
@@ -132,14 +133,7 @@ def _request(conversation: Conversation, attempt: Attempt) -> tuple[str, Json]:
         return "generate", body | kept | {"prompt": prompt}
     choice = conversation.tool_choice
     body["tools"] = [
-        {
-            "type": "function",
-            "function": {
-                "name": tool.name,
-                "description": tool.description,
-                "parameters": tool.parameters or {},
-            },
-        }
+        as_function(tool, tool.name)
         for tool in conversation.tools
         if choice.mode != "none" and choice.name in (None, tool.name)
     ]

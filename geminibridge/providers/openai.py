@@ -22,7 +22,8 @@ from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
 from geminibridge.providers.google.sign_in import GoogleToken
-from geminibridge.providers.shared.http import HttpProvider, key_ring
+from geminibridge.providers.shared.http import HttpProvider
+from geminibridge.providers.shared.network import key_ring
 from geminibridge.providers.shared.optional_fields import OptionalFields, note_refused, note_unsent
 from geminibridge.providers.shared.refusals import from_refusal
 from geminibridge.providers.shared.replies import count_of, expecting_shape, finish_reason, text_of
@@ -34,7 +35,8 @@ from geminibridge.providers.shared.tool_calls import (
     PartialCall,
     ToolNames,
     TurnMemory,
-    broken_call,
+    as_function,
+    whole_calls,
 )
 
 _MAX_STOPS = 4
@@ -193,9 +195,7 @@ class _Exchange:
 
     def finish(self) -> FinishReason:
         reason = finish_reason(self._who, self._reason, _REASONS)
-        calls = [partial.whole(self._names) for partial in self._calls]
-        if reason == "stop" and not all(calls):
-            raise broken_call()
+        calls = whole_calls(self._calls, self._names, reason)
         thoughts = {field: "".join(pieces) for field, pieces in self._thoughts.items()}
         for index, call in enumerate(calls):
             if call:
@@ -254,17 +254,7 @@ class _Exchange:
 
     def _tools(self) -> Json:
         choice = self._conversation.tool_choice
-        tools: list[Json] = [
-            {
-                "type": "function",
-                "function": {
-                    "name": self._names.outgoing(tool.name),
-                    "description": tool.description,
-                    "parameters": tool.parameters or {"type": "object", "properties": {}},
-                },
-            }
-            for tool in self._conversation.tools
-        ]
+        tools = [as_function(e, self._names.outgoing(e.name)) for e in self._conversation.tools]
         if not tools or choice.mode == "none":  # Ollama ignores tool_choice
             return {}
         if choice.mode == "auto":

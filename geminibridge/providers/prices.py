@@ -14,6 +14,11 @@ _USUAL_PICTURE_TOKENS = 1120  # one of about 1024 by 1024 pixels
 
 def published_cost(address: str, model: str, usage: Usage, moment: datetime) -> float | None:
     """Returns what the provider at an address charges, or None if it has no such price."""
+    return _cost(address, model, usage, moment.replace(second=0, microsecond=0))
+
+
+@lru_cache(maxsize=1024)
+def _cost(address: str, model: str, usage: Usage, moment: datetime) -> float | None:
     from genai_prices import Usage as Counts  # imported late, since most commands price nothing
 
     if not (listed := _listed(address, model.lower())):

@@ -111,10 +111,8 @@ async def serve(
     cap = connection_cap(engine.queue.figures()["max_concurrent"])
     server = asyncio.create_task(Acceptor(app, config, config.listener, cap).run())
     releasing = asyncio.create_task(release_as_it_grows())
-    watching = asyncio.create_task(_watch_tokens(engine))
-    asked = asyncio.create_task(_until(is_asked_to_stop))
-    for task in (server, asked):
-        task.add_done_callback(lambda _: stop_asked.set())
+    watching = asyncio.create_task(_watch(engine, is_asked_to_stop, stop_asked))
+    server.add_done_callback(lambda _: stop_asked.set())
     try:
         await stop_asked.wait()
         log.info("stopping", **engine.queue.figures())
@@ -125,22 +123,18 @@ async def serve(
     finally:
         releasing.cancel()
         watching.cancel()
-        asked.cancel()
         await engine.close()
     if server.done():
         server.result()
 
 
-async def _watch_tokens(engine: Engine) -> None:
-    """Notices a token that another process has revoked, while its requests wait or run."""
+async def _watch(engine: Engine, is_asked_to_stop: Callable[[], bool], stop: asyncio.Event) -> None:
+    """Notices when another process revokes a running request's token, or asks for a stop."""
     while True:
         await asyncio.sleep(_WATCH_SECONDS)
         engine.end_revoked()
-
-
-async def _until(is_true: Callable[[], bool]) -> None:
-    while not is_true():
-        await asyncio.sleep(_WATCH_SECONDS)
+        if is_asked_to_stop():
+            stop.set()
 
 
 async def end_other_tasks() -> None:

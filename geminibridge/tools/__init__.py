@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from geminibridge.config.setup import Setup
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.errors import SetupError
-from geminibridge.core.routing import Target
+from geminibridge.core.routing import Router
 from geminibridge.state.client_tokens import Client
 from geminibridge.system.files import private_folder, read_typed, typed_path, write_private
 from geminibridge.vendors.gemini_names import FLASH_LITE
@@ -43,11 +44,16 @@ class Blanks:
     vertex: bool = False
     light_model: str | None = None  # for side requests, such as titles
 
-    def with_facts_of(self, target: Target) -> "Blanks":
-        is_plain = self.model in ("gemini", target.model)
+    @classmethod
+    def of(cls, setup: Setup, router: Router, url: str, secret: str, model: str) -> "Blanks":
+        """Adds the model's facts, unless only a running bridge has learnt of it, or it has gone."""
+        blanks = cls(url, secret, model, vertex=setup.settings.is_on_vertex, state=setup.state.home)
+        if not (target := router.first_choice(model)):
+            return blanks
+        is_plain = model in ("gemini", target.model)
         light = FLASH_LITE if is_plain else f"{target.upstream.name}/{FLASH_LITE}"
         return replace(
-            self,
+            blanks,
             context_tokens=target.facts.context_tokens,
             output_tokens=target.facts.output_tokens,
             vision="vision" in target.features,

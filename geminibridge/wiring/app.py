@@ -11,6 +11,7 @@ from geminibridge.core.errors import SetupError
 from geminibridge.dialects.anthropic import routes as anthropic
 from geminibridge.dialects.gemini import interactions
 from geminibridge.dialects.gemini import routes as gemini
+from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.dialects.ollama import routes as ollama
 from geminibridge.dialects.openai import routes as openai
 from geminibridge.dialects.openai import routes as openai_files
@@ -24,7 +25,6 @@ from geminibridge.server.app import App
 from geminibridge.server.guards.auth import AuthGuard
 from geminibridge.server.inspector.keeping import Inspector
 from geminibridge.usage.report import latest_requests
-from geminibridge.wiring.engine import build_storage
 
 DIALECTS = [openai.DIALECT, ollama.DIALECT, anthropic.DIALECT, gemini.DIALECT]
 
@@ -63,7 +63,8 @@ def build_app(
 
 def storage_dialects(setup: Setup, engine: Engine) -> list[Dialect]:
     """Returns the routes for files, caches and interactions."""
-    storage = build_storage(setup, engine.router)
+    storage = engine.stored
+    assert isinstance(storage, Storage)
     endpoints = gemini.storage_endpoints(storage, setup.settings)
     return [
         replace(openai.DIALECT, prefix="/v1/files", endpoints=openai_files.ENDPOINTS),

@@ -46,7 +46,7 @@ async def look_at(engine: Engine, upstream: Upstream) -> None:
     """Asks an upstream for its models, which is free, to learn whether it is there."""
     # The Gemini CLI lists none, but the direct route has its address.
     is_cli = upstream.native_api and "embedding" not in upstream.features
-    asked, failure = engine.router.defaults[-1] if is_cli else upstream, None
+    asked, failure = engine.router.direct if is_cli else upstream, None
     try:
         await list_models(engine, asked)
     except BridgeError as error:
@@ -91,7 +91,7 @@ class Discovery:
         while True:
             listing = self._cache.providers.get(upstream.name)
             is_fresh = listing is not None and 0 <= time.time() - listing.fetched < interval
-            if is_fresh or not upstream.has_credentials() or await self._refresh(engine, upstream):
+            if is_fresh or not upstream.usable_features() or await self._refresh(engine, upstream):
                 pause = _CHECK_SECONDS
             else:
                 pause = min(pause * 8, int(interval))

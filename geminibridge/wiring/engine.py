@@ -18,7 +18,7 @@ from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Caps
 from geminibridge.core.routing import Alias, Naming, Router
 from geminibridge.dialects.gemini.storage import Storage
-from geminibridge.providers.google.access import direct_route, has_credentials, locked_features
+from geminibridge.providers.google.access import direct_route, usable_features
 from geminibridge.providers.google.catalog import gemini_catalog, with_plain_ids
 from geminibridge.providers.prices import GOOGLE, published_cost
 from geminibridge.settings import Settings
@@ -104,19 +104,14 @@ def mistake_in_aliases(routes: RoutesFile, aliases: dict[str, Alias], router: Ro
 
 def build_engine(setup: Setup, ledger: Ledger | None = None, *, demo: bool = False) -> Engine:
     settings = setup.settings
-    router = _router(setup, RoutesFile() if demo else _declared(setup))
+    router = build_router(setup, demo=demo)
     return Engine(
         router,
         SlotQueue(settings.max_concurrent_requests, settings.queue_timeout),
         _limits(settings),
         Budget(_caps(settings), ledger or Ledger()),
-        build_storage(setup, router),
+        Storage(router.direct, OwnershipFile(setup.state.ownership_file)),
     )
-
-
-def build_storage(setup: Setup, router: Router) -> Storage:
-    direct = next(each for each in router.defaults if "embedding" in each.features)
-    return Storage(direct, OwnershipFile(setup.state.ownership_file))
 
 
 def apply_settings(engine: Engine, routes: RoutesFile, snapshot: Snapshot) -> None:
@@ -153,12 +148,8 @@ def _declared(setup: Setup) -> RoutesFile:
 
 
 def build_discovery(setup: Setup, router: Router) -> Discovery:
-    """Chooses whose model lists to follow.
-
-    Google's list comes from the first default provider that can ask for it directly.
-    """
-    direct = [each.name for each in router.defaults if "embedding" in each.features][:1]
-    intervals = dict.fromkeys(direct if setup.settings.discover_models else (), _A_DAY)
+    """Chooses whose model lists to follow."""
+    intervals = {router.direct.name: _A_DAY} if setup.settings.discover_models else {}
     declared = _declared(setup).providers.items()
     intervals |= {name: 5 for name, spec in declared if isinstance(spec, specs.OllamaSpec)}
     return Discovery(router, intervals, setup.state.models_file)
@@ -193,8 +184,8 @@ def _provider(name: str, spec: specs.ProviderSpec, setup: Setup) -> Provider:
             return AgentProvider(name, spec, setup)
 
 
-def _router(setup: Setup, routes: RoutesFile) -> Router:
-    settings = setup.settings
+def build_router(setup: Setup, *, demo: bool = False) -> Router:
+    settings, routes = setup.settings, RoutesFile() if demo else _declared(setup)
     declared = routes.all_providers
     direct, declared[direct] = direct_route(routes, settings.backend, setup)
     naming = build_naming(settings, routes)
@@ -206,9 +197,8 @@ def _router(setup: Setup, routes: RoutesFile) -> Router:
                 spec.offered,
                 spec.serves_gemini,
                 partial(_provider, name, spec, setup),
-                partial(has_credentials, spec, setup),
+                partial(usable_features, spec, setup),
                 GEMINI_API if isinstance(spec, _RELAYING) else "",
-                partial(locked_features, spec, setup),
                 _price_list(spec),
             )
             for name, spec in declared.items()

@@ -81,12 +81,6 @@ def test_after_a_save_what_the_form_showed_holds(signed_in, bridge, tokens):
     assert tokens.named("zed").daily_usd is None
 
 
-def test_the_released_set_action_still_replaces_every_setting(bridge, tokens):
-    tokens.add("zed", monthly_usd=9)
-    bridge.http.post("/ui/api/clients/set", json={"name": "zed", "daily_usd": 2})
-    assert (tokens.named("zed").daily_usd, tokens.named("zed").monthly_usd) == (2, None)
-
-
 def test_a_token_is_never_lost_and_never_dead(signed_in, bridge, tokens):
     page = signed_in(bridge, "clients")
     page.get_by_label("Name").fill("new")

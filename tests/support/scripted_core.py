@@ -94,6 +94,7 @@ class Core:
                 CHAT_FEATURES | {"embedding"},
                 True,
                 lambda: self.provider,
+                lambda: CHAT_FEATURES | {"embedding"},
                 cost=partial(published_cost, GOOGLE),
             ),
             "plain": Upstream("plain", frozenset({"completion"}), False, lambda: self.provider),
@@ -131,7 +132,10 @@ class Core:
         return self.engine.submit([EmbeddingJob(request)], caller)
 
     async def events(self, conversation=None, **options):
-        return [event async for _, event in self.submit(conversation, **options).channel]
+        try:
+            return [event async for _, event in self.submit(conversation, **options).channel]
+        finally:
+            await asyncio.sleep(0)  # the accounts follow the answer
 
     async def text(self, conversation=None, **options):
         events = await self.events(conversation, **options)

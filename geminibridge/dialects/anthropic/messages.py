@@ -31,6 +31,7 @@ from geminibridge.dialects.anthropic.request import MessagesRequest
 from geminibridge.dialects.shared.endpoints import Answer, Context
 from geminibridge.dialects.shared.media import no_place_for_a_picture
 from geminibridge.dialects.shared.replies import (
+    encoded,
     event_stream,
     json_response,
     named_event,
@@ -132,7 +133,7 @@ async def create(context: Context) -> Response:
     so_far = context.usage_so_far or Usage(input=estimated_tokens(conversation))
     writer = _Writer(request, so_far)
     if request.stream:
-        return event_stream(_encoded(writer.write(events)))
+        return event_stream(encoded(writer.write(events), named_event, _error_body))
     async for _ in writer.write(events):
         pass
     return json_response(writer.message)
@@ -142,14 +143,6 @@ async def count_tokens(context: Context) -> Response:
     conversation = (await context.read(MessagesRequest.read)).conversation()
     context.route_for(conversation.model)
     return json_response({"input_tokens": estimated_tokens(conversation)})
-
-
-async def _encoded(events: AsyncIterator[Json]) -> AsyncIterator[bytes]:
-    try:
-        async for event in events:
-            yield named_event(event)
-    except BridgeError as error:
-        yield named_event(_error_body(error))
 
 
 class _Writer:

@@ -1,6 +1,7 @@
 """The Interactions API, relayed by the provider that holds files and caches."""
 
 import re
+import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -35,6 +36,7 @@ from geminibridge.vendors.options import (
 _PATH = "/v1beta/interactions"
 _COMPLETED = "interaction.completed"
 _ID = re.compile(r"[\w-][\w.=-]{0,999}", re.ASCII)
+_LONGEST_LIFE = 55 * 24 * 3600  # that Google keeps one
 _SEARCH = {"type": "google_search"}
 _MEDIA = ("image", "audio", "video", "document")
 _UNPRICED = ("agent", "background", "environment", "webhookConfig", "inputMode", "cacheControl")
@@ -175,7 +177,8 @@ class InteractionJob(RelayJob):
             if asked.store and made and is_due:
                 assert self._terms
                 tokens = (attempt.usage or Usage()).total or self.estimate_input()
-                self._storage.record_interaction(self._terms.caller, attempt.key, made, tokens)
+                name, expires = f"interactions/{made}", time.time() + _LONGEST_LIFE
+                self._storage.record_name(self._terms.caller, attempt.key, name, expires, tokens)
             pass_on(reply)
 
         request = StorageRequest("POST", _PATH, body=jsontext.encode_utf8(self._body(attempt)))

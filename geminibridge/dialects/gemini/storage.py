@@ -3,7 +3,6 @@
 import posixpath
 import re
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
@@ -26,7 +25,6 @@ from geminibridge.state.ownership import Ownership, OwnershipFile, fingerprint
 from geminibridge.vendors.options import GoogleOptions
 
 Collection = Literal["files", "cachedContents", "interactions"]
-_INTERACTION_SECONDS = 55 * 24 * 3600  # the longest that Google keeps one
 _BYTES_IN_A_TOKEN = {"text": 4, "application": 200, "audio": 500, "video": 2000}
 _MOST_TOKENS = 1_048_576  # Google refuses more
 
@@ -100,7 +98,7 @@ class Storage:
     def key_for(self, caller: Caller, name: str) -> Key | None:
         """Returns the key that made a name. One made without the bridge is the owner's."""
         self._upstream.provider.storage_keys()
-        if ownership := self._owners.all().get(name.lower()):
+        if ownership := self.ownership(name):
             return self._key_of(caller, name, ownership)
         if caller.client_id:
             raise unknown(name)
@@ -120,31 +118,26 @@ class Storage:
 
     def refuse_if_taken(self, caller: Caller, name: str) -> None:
         """Raises if another client has the name. Google allows that across two projects."""
-        ownership = self._owners.all().get(name.lower())
-        if ownership and ownership.client_id != caller.client_id:
+        if (ownership := self.ownership(name)) and ownership.client_id != caller.client_id:
             raise InvalidRequest("A file of that name already exists. Choose another name.")
 
     def record(self, caller: Caller, key: Key, made: object) -> None:
         """Notes who made the file or cache that Google has described."""
         if not isinstance(made, dict) or not isinstance(name := made.get("name"), str):
             raise ModelError("Google did not name what it made. Check the provider's address.")
+        self.record_name(caller, key, name, expiry_of(made), tokens_in(made))
+
+    def record_name(
+        self, caller: Caller, key: Key, name: str, expires: float, tokens: int = 0
+    ) -> None:
         self.refuse_if_taken(caller, name)
         ownership = Ownership(
             client_id=caller.client_id,
             key_fingerprint=fingerprint(key),
-            expires=expiry_of(made),
-            tokens=tokens_in(made),
-        )
-        self._owners.record(name.lower(), ownership)
-
-    def record_interaction(self, caller: Caller, key: Key, made: str, tokens: int) -> None:
-        ownership = Ownership(
-            client_id=caller.client_id,
-            key_fingerprint=fingerprint(key),
-            expires=time.time() + _INTERACTION_SECONDS,
+            expires=expires,
             tokens=tokens,
         )
-        self._owners.record(f"interactions/{made.lower()}", ownership)
+        self._owners.record(name.lower(), ownership)
 
     def forget(self, name: str) -> None:
         self._owners.forget(name.lower())

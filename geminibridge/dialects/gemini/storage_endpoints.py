@@ -10,7 +10,8 @@ from urllib.parse import urlencode
 from cachetools import TTLCache
 from quart import Response
 
-from geminibridge.core import jsontext, web
+from geminibridge.core import jsontext
+from geminibridge.core.chat_jobs import with_search_as_allowed
 from geminibridge.core.conversation import Json, estimated_tokens
 from geminibridge.core.errors import (
     BridgeError,
@@ -158,7 +159,7 @@ class CacheEndpoints(StorageEndpoints):
                 param="model",
             )
         outline = asked.outline(asked.model, streamed=False)
-        web.as_allowed(outline, is_on=self._may_search, is_relayed=True)
+        with_search_as_allowed(outline, is_on=self._may_search, is_relayed=True)
         encoded = jsontext.encode_utf8(body | {"model": f"models/{route.first.model}"})
         likely_tokens = estimated_tokens(outline) + storage.stored_tokens(outline)
         expiry = _Lifetime.read(body).expiry()

@@ -3,10 +3,10 @@
 import hashlib
 import re
 import secrets
+import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
 
 from quart import Response, request
 
@@ -36,7 +36,7 @@ from geminibridge.dialects.shared.replies import json_response
 IDLE_SECONDS = 600
 MOST_FOR_A_CLIENT = 64
 _NAME = re.compile(r"files/[a-z0-9-]{1,40}")
-_LONGEST_LIFE = timedelta(days=3)  # Google keeps a file for two
+_LONGEST_LIFE = 3 * 24 * 3600  # Google keeps a file for two
 _PREFIX = "x-goog-upload-"
 _STATUS = f"{_PREFIX}status"
 _TO_START = ("protocol", "command", "header-content-length", "header-content-type", "file-name")
@@ -98,8 +98,7 @@ class Uploads:
         if not (googles_address := reply.headers.get(f"{_PREFIX}url")):
             raise ModelError("Google gave no address to upload to. Check the provider's address.")
         # Before any byte is sent, so that the file has an owner however the upload ends.
-        latest = datetime.now(UTC) + _LONGEST_LIFE
-        storage.record(caller, key, {"name": name, "expirationTime": latest.isoformat()})
+        storage.record_name(caller, key, name, time.time() + _LONGEST_LIFE)
         secret = secrets.token_hex(24)
         self._open[_digest(secret)] = _Upload(caller, key, googles_address)
         # Google's SDKs keep this path, and put in the host of their base URL.

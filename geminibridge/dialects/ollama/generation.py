@@ -24,7 +24,7 @@ from geminibridge.core.conversation import (
     Text,
     ToolCall,
 )
-from geminibridge.core.errors import BridgeError, InvalidRequest, MissingParameter
+from geminibridge.core.errors import InvalidRequest, MissingParameter
 from geminibridge.core.events import (
     Event,
     Finish,
@@ -43,7 +43,7 @@ from geminibridge.dialects.shared.conversation_store import StoredConversation
 from geminibridge.dialects.shared.endpoints import Context, Events
 from geminibridge.dialects.shared.media import Base64Image, text_or_media
 from geminibridge.dialects.shared.messages import AS_HISTORY, located, offered_tools, with_updates
-from geminibridge.dialects.shared.replies import fold, json_response, suggestions_field
+from geminibridge.dialects.shared.replies import encoded, fold, json_response, suggestions_field
 from geminibridge.dialects.shared.tools import with_tools
 from geminibridge.dialects.shared.wire import AnyEffort
 from geminibridge.vendors.options import OllamaOptions
@@ -247,12 +247,9 @@ class _Writer:
         head = {"model": self._request.model, "created_at": timestamp()}
         return {**head, **self._shape(fields), "done": False, **self._ending}
 
-    async def lines(self, events: Events) -> AsyncIterator[bytes]:
-        try:
-            async for _, event in events:
-                yield line(self.document(self._fields(event)))
-        except BridgeError as error:
-            yield line({"error": error.message})
+    def lines(self, events: Events) -> AsyncIterator[bytes]:
+        documents = (self.document(self._fields(event)) async for _, event in events)
+        return encoded(documents, line, lambda error: {"error": error.message})
 
     async def whole(self, events: Events) -> Json:
         return self.document(fold([self._fields(event) async for _, event in events]))

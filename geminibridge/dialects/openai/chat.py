@@ -111,8 +111,7 @@ def _read(body: Json) -> ChatRequest | completions.CompletionRequest:
 async def create(context: Context) -> Response:
     request = await context.read(_read)
     if not isinstance(request, ChatRequest):
-        context.count_as_chat = lambda: None  # this route has counted it
-        return await completions.answer(context, request)
+        return await completions.answer(context, request, is_counted=True)
     events = await context.generate([request.conversation()] * request.n, streamed=request.stream)
     calls_so_far: Counter[int] = Counter()
     declared = declared_in(request.all_tools())

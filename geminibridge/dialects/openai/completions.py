@@ -9,7 +9,7 @@ from quart import Response
 
 from geminibridge.core import infill
 from geminibridge.core.conversation import Conversation, Gap, Json, Media, Message, Text, ToolCall
-from geminibridge.core.errors import BridgeError, InvalidRequest
+from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.events import (
     Event,
     Finish,
@@ -25,6 +25,7 @@ from geminibridge.dialects.shared.endpoints import Context
 from geminibridge.dialects.shared.media import no_place_for_a_picture
 from geminibridge.dialects.shared.replies import (
     data_event,
+    encoded,
     event_stream,
     fold,
     json_response,
@@ -68,13 +69,13 @@ class CompletionRequest(_PromptRequest):
 
 
 async def create(context: Context) -> Response:
-    return await answer(context, await context.read(CompletionRequest.read))
+    return await answer(context, await context.read(CompletionRequest.read), is_counted=False)
 
 
-async def answer(context: Context, request: CompletionRequest) -> Response:
+async def answer(context: Context, request: CompletionRequest, *, is_counted: bool) -> Response:
     request.model = request.model or context.engine.router.default_model
     choices = [*map(request.conversation, request.prompts())]
-    if not all(each.infill for each in choices):
+    if not (is_counted or all(each.infill for each in choices)):
         context.count_as_chat()
     events = await context.generate(choices, streamed=request.stream)
     openings = [{"text": prompt} if request.echo else {} for prompt in request.prompts()]
@@ -139,13 +140,6 @@ async def for_llama(context: Context) -> Response:
                     "tokens_predicted": event.usage.output,
                 }
 
-    async def stream() -> AsyncIterator[bytes]:
-        try:
-            async for document in documents():
-                yield data_event(document)
-        except BridgeError as error:
-            yield data_event(error_body(error))
-
     if request.stream:
-        return event_stream(stream())
+        return event_stream(encoded(documents(), data_event, error_body))
     return json_response(fold([document async for document in documents()]))

@@ -13,7 +13,7 @@ from geminibridge.core.errors import ModelError
 from geminibridge.core.tasks import in_thread_if_large
 from geminibridge.core.trace import note_change
 from geminibridge.dialects.gemini.options import WithGoogleOptions
-from geminibridge.dialects.openai.shapes import blocked_by_filters, whole_answers
+from geminibridge.dialects.openai.shapes import blocked_by_filters, token_counts, whole_answers
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, Form
 from geminibridge.dialects.shared.media import data_url, media_from
@@ -104,11 +104,7 @@ async def _draw(context: Context, request: _Generation) -> Response:
     body: Json = {"created": int(time.time()), "data": data}
     if (kind := drawn[0].media[0].mime_type.removeprefix("image/")) in ("png", "jpeg", "webp"):
         body["output_format"] = kind
-    body["usage"] = {
-        "input_tokens": usage.input,
-        "input_tokens_details": {"text_tokens": usage.input, "image_tokens": 0},
-        "output_tokens": usage.output,
-        "total_tokens": usage.total,
-    }
+    details = {"text_tokens": usage.input, "image_tokens": 0}
+    body["usage"] = token_counts(usage) | {"input_tokens_details": details}
     size = sum(len(each["b64_json"]) for each in data)
     return await in_thread_if_large(size, lambda: json_response(body))

@@ -24,7 +24,7 @@ from geminibridge.core.events import (
 from geminibridge.core.tasks import Pacer
 from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
 from geminibridge.dialects.openai.responses_request import ResponsesRequest
-from geminibridge.dialects.openai.shapes import error_body, url_citation
+from geminibridge.dialects.openai.shapes import error_body, token_counts, url_citation
 from geminibridge.dialects.shared.endpoints import Answer
 from geminibridge.dialects.shared.replies import suggestions_field
 from geminibridge.dialects.shared.tools import WireTool, declared_in
@@ -265,10 +265,7 @@ def _failure_code(error: BridgeError) -> str:
 
 
 def _usage(usage: Usage) -> Json:
-    return {
-        "input_tokens": usage.input,
+    return token_counts(usage) | {
         "input_tokens_details": {"cached_tokens": usage.cached, "cache_write_tokens": 0},
-        "output_tokens": usage.output,
         "output_tokens_details": {"reasoning_tokens": usage.reasoning},
-        "total_tokens": usage.total,
     }

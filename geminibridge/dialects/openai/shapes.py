@@ -102,6 +102,10 @@ def blocked_by_filters() -> ContentFiltered:
     )
 
 
+def token_counts(usage: Usage) -> Json:
+    return {"input_tokens": usage.input, "output_tokens": usage.output, "total_tokens": usage.total}
+
+
 def url_citation(cited: Citation) -> Json:
     span = {"start_index": cited.start, "end_index": cited.end}
     return {"url": cited.source.url, "title": cited.source.title, **span}

@@ -10,13 +10,13 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 from quart import Response
 
-from geminibridge.core.conversation import Conversation, Media, Message, Speech, Text
-from geminibridge.core.errors import BridgeError, ModelError
+from geminibridge.core.conversation import Conversation, Json, Media, Message, Speech, Text
+from geminibridge.core.errors import ModelError
 from geminibridge.core.events import Finish, Usage
 from geminibridge.dialects.gemini.options import WithGoogleOptions
-from geminibridge.dialects.openai.shapes import blocked_by_filters, error_body
+from geminibridge.dialects.openai.shapes import blocked_by_filters, error_body, token_counts
 from geminibridge.dialects.shared.endpoints import Context, Events
-from geminibridge.dialects.shared.replies import data_event, event_stream
+from geminibridge.dialects.shared.replies import data_event, encoded, event_stream
 
 _VOICES = {
     "alloy": "Kore",
@@ -81,7 +81,7 @@ async def create(context: Context) -> Response:
             yield piece
 
     if request.stream_format == "sse":
-        return event_stream(_as_events(whole(), sound))
+        return event_stream(encoded(_as_events(whole(), sound), data_event, error_body))
     return Response(whole(), content_type=_CONTENT_TYPES[request.response_format])
 
 
@@ -170,14 +170,7 @@ def _wav_header(rate: int) -> bytes:
     return b"RIFF%bWAVEfmt %bdata%b" % (length, layout, length)
 
 
-async def _as_events(pieces: AsyncIterator[bytes], sound: _Sound) -> AsyncIterator[bytes]:
-    try:
-        async for piece in pieces:
-            audio = base64.b64encode(piece).decode()
-            yield data_event({"type": "speech.audio.delta", "audio": audio})
-    except BridgeError as error:
-        yield data_event(error_body(error))
-        return
-    used = sound.usage
-    usage = {"input_tokens": used.input, "output_tokens": used.output, "total_tokens": used.total}
-    yield data_event({"type": "speech.audio.done", "usage": usage})
+async def _as_events(pieces: AsyncIterator[bytes], sound: _Sound) -> AsyncIterator[Json]:
+    async for piece in pieces:
+        yield {"type": "speech.audio.delta", "audio": base64.b64encode(piece).decode()}
+    yield {"type": "speech.audio.done", "usage": token_counts(sound.usage)}

@@ -16,8 +16,13 @@ from geminibridge.core.conversation import (
     Translation,
 )
 from geminibridge.core.errors import InvalidRequest, ModelError
-from geminibridge.core.events import Usage, Word
-from geminibridge.dialects.openai.shapes import WholeAnswer, blocked_by_filters, whole_answers
+from geminibridge.core.events import Word
+from geminibridge.dialects.openai.shapes import (
+    WholeAnswer,
+    blocked_by_filters,
+    token_counts,
+    whole_answers,
+)
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, Form
 from geminibridge.dialects.shared.media import inline
@@ -85,14 +90,14 @@ async def _answer(context: Context, request: _Request, wanted: Transcript) -> Re
     )
     (answer,), usage = await whole_answers(context, [asked])
     _check(answer, wanted)
-    text = answer.text.strip()
+    text, counts = answer.text.strip(), {"type": "tokens", **token_counts(usage)}
     if request.stream:
         delta = data_event({"type": "transcript.text.delta", "delta": text})
-        done = data_event({"type": "transcript.text.done", "text": text, "usage": _usage(usage)})
+        done = data_event({"type": "transcript.text.done", "text": text, "usage": counts})
         return Response(delta + done, content_type="text/event-stream")
     match kind:
         case "json":
-            return json_response({"text": text, "usage": _usage(usage)})
+            return json_response({"text": text, "usage": counts})
         case "verbose_json":
             return json_response(_verbose(answer, request))
         case "text":
@@ -162,8 +167,3 @@ def _verbose(answer: WholeAnswer, request: _Request) -> Json:
     if "word" in request.timestamp_granularities:
         body["words"] = [{"word": w.text, "start": w.start, "end": w.end} for w in answer.words]
     return body
-
-
-def _usage(usage: Usage) -> Json:
-    counts = {"input_tokens": usage.input, "output_tokens": usage.output}
-    return {"type": "tokens", **counts, "total_tokens": usage.total}

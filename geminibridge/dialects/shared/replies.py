@@ -1,6 +1,6 @@
 """Writes answers as HTTP responses: whole JSON documents, and streams of events."""
 
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
 from dataclasses import asdict
 from itertools import chain
 from typing import Any
@@ -10,6 +10,7 @@ from quart import Response
 
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
+from geminibridge.core.errors import BridgeError
 from geminibridge.core.events import Sources
 from geminibridge.core.tasks import Pacer
 
@@ -48,6 +49,19 @@ def event_stream(chunks: AsyncIterator[bytes]) -> Response:
     Where the format has no such event, it lets the error out, and the server cuts the connection.
     """
     return Response(chunks, content_type="text/event-stream")
+
+
+async def encoded(
+    documents: AsyncIterator[Json],
+    encode: Callable[[Json], bytes],
+    error_body: Callable[[BridgeError], Json],
+) -> AsyncIterator[bytes]:
+    """Encodes a stream's documents, and a failure as its last one."""
+    try:
+        async for document in documents:
+            yield encode(document)
+    except BridgeError as error:
+        yield encode(error_body(error))
 
 
 def data_event(document: Json) -> bytes:

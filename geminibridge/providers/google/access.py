@@ -1,6 +1,7 @@
 """Where Google is, and how the bridge signs in there."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from geminibridge.config.routes_file import (
@@ -14,7 +15,7 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import SetupError
 from geminibridge.core.keys import KeyRing
-from geminibridge.providers.shared.http import key_ring
+from geminibridge.providers.shared.network import key_ring
 
 NO_KEY_ADVICE = (
     "There are no Gemini credentials. Get a key at https://aistudio.google.com/apikey and run "
@@ -117,16 +118,11 @@ def direct_route(routes: RoutesFile, backend: str, setup: Setup) -> tuple[str, P
     return name, spec
 
 
-def has_credentials(spec: ProviderSpec, setup: Setup) -> bool:
+def usable_features(spec: ProviderSpec, setup: Setup) -> frozenset[Feature]:
+    """Returns what the provider can do with the credentials that are set now."""
     if not isinstance(spec, GeminiApiSpec | VertexSpec):
-        return True  # it says for itself what it lacks, when it is asked
-    try:
-        return bool(GoogleAccess.of(spec, setup).key_ring(spec.api_key_env).keys())
-    except SetupError:
-        return False
-
-
-def locked_features(spec: ProviderSpec, setup: Setup) -> frozenset[Feature]:
-    """Returns what the provider cannot do with the credentials that are set now."""
-    is_locked = isinstance(spec, VertexSpec) and not GoogleAccess.of(spec, setup).can_embed
-    return frozenset({"embedding"} if is_locked else ())
+        return spec.offered  # it says for itself what it lacks, when it is asked
+    with suppress(SetupError):
+        if (access := GoogleAccess.of(spec, setup)).key_ring(spec.api_key_env).keys():
+            return spec.offered if access.can_embed else spec.offered - {"embedding"}
+    return frozenset()

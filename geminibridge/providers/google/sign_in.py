@@ -9,7 +9,6 @@ from typing import Any
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import KeyRefused, ModelError, Unreachable
 from geminibridge.core.secrets import redacted
-from geminibridge.providers.shared.http import trust
 from geminibridge.providers.shared.network import proxy_for
 from geminibridge.providers.shared.refusals import reason_in
 
@@ -57,6 +56,8 @@ class GoogleToken:
         return headers
 
     def _fetch(self, file: str | None) -> None:
+        from geminibridge.providers.shared.http import trust  # most commands need no HTTP client
+
         try:
             import google.auth
             import requests

@@ -1,8 +1,8 @@
-"""Pooled HTTP to one upstream, and the keys to send with."""
+"""Pooled HTTP to one upstream."""
 
 import socket
 import ssl
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +18,7 @@ from geminibridge.config.sources import Snapshot
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import CutOff, SetupError, Unreachable
-from geminibridge.core.keys import Key, KeyRing
+from geminibridge.core.keys import KeyRing
 from geminibridge.core.provider import Provider
 from geminibridge.core.records import Attempt
 from geminibridge.core.secrets import redacted
@@ -30,31 +30,6 @@ _CONNECT_SECONDS = 10
 _IDLE_SECONDS = 180
 # The probes find a connection that a router has forgotten, before a request does.
 _PROBES = {"TCP_KEEPIDLE": 15, "TCP_KEEPALIVE": 15, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 5}
-
-
-def key_ring(
-    setup: Setup,
-    names: Callable[[], Sequence[str]],
-    *,
-    keyless: Callable[[], str | None] = lambda: None,
-    advice: str | None = None,
-) -> KeyRing:
-    """Makes a ring of the keys in the named variables.
-
-    `keyless` names another way to sign in, if there is one.
-    """
-
-    def look_up() -> list[Key]:
-        keys = [Key(*pair) for pair in setup.snapshot.values(names()).items()]
-        for key in keys:
-            if not (key.secret.isascii() and key.secret.isprintable()):
-                raise SetupError(f"{key.label} holds a character that no key has. Paste it again.")
-        if not keys and (other_way := keyless()):
-            return [Key(other_way)]
-        return keys
-
-    usual = f"There is no key. Run `geminibridge config set {next(iter(names()), 'NAME')}`."
-    return KeyRing(look_up, advice or usual)
 
 
 @dataclass(eq=False)

@@ -1,17 +1,20 @@
-"""Proxies and certificate authorities, decided once for the bridge and for its children."""
+"""Keys, proxies and certificate authorities, decided once for the bridge and its children."""
 
 import ipaddress
 import os
 import re
 import ssl
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import proxy_bypass_environment  # type: ignore[attr-defined]
 
+from geminibridge.config.setup import Setup
 from geminibridge.config.sources import Snapshot
-from geminibridge.core.errors import StaleConnection, Unreachable
+from geminibridge.core.errors import SetupError, StaleConnection, Unreachable
+from geminibridge.core.keys import Key, KeyRing
 from geminibridge.settings import Settings
 from geminibridge.system.files import typed_path
 
@@ -97,3 +100,28 @@ def _certificates_in(path: Path) -> list[bytes]:
         with suppress(OSError):
             found += _CERTIFICATE.findall(file.read_bytes())
     return found
+
+
+def key_ring(
+    setup: Setup,
+    names: Callable[[], Sequence[str]],
+    *,
+    keyless: Callable[[], str | None] = lambda: None,
+    advice: str | None = None,
+) -> KeyRing:
+    """Makes a ring of the keys in the named variables.
+
+    `keyless` names another way to sign in, if there is one.
+    """
+
+    def look_up() -> list[Key]:
+        keys = [Key(*pair) for pair in setup.snapshot.values(names()).items()]
+        for key in keys:
+            if not (key.secret.isascii() and key.secret.isprintable()):
+                raise SetupError(f"{key.label} holds a character that no key has. Paste it again.")
+        if not keys and (other_way := keyless()):
+            return [Key(other_way)]
+        return keys
+
+    usual = f"There is no key. Run `geminibridge config set {next(iter(names()), 'NAME')}`."
+    return KeyRing(look_up, advice or usual)

@@ -9,6 +9,7 @@ import hashlib
 import json
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from cachetools import LRUCache
@@ -20,11 +21,12 @@ from geminibridge.core.conversation import (
     Media,
     Message,
     Text,
+    Tool,
     ToolCall,
     ToolResult,
 )
-from geminibridge.core.errors import EmptyAnswer, ModelError
-from geminibridge.core.events import new_id
+from geminibridge.core.errors import EmptyAnswer
+from geminibridge.core.events import FinishReason, new_id
 from geminibridge.core.history import as_turns
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
@@ -91,10 +93,24 @@ class PartialCall:
         return ToolCall(new_id("call_"), names.incoming(self.name), arguments)
 
 
-def broken_call() -> ModelError:
-    return EmptyAnswer(
-        "The model's tool call is not a JSON object. Try again.", cause="a tool call was malformed"
-    )
+def whole_calls(
+    partial: Iterable[PartialCall], names: ToolNames, reason: FinishReason
+) -> list[ToolCall | None]:
+    """Returns each call, or None for one that was cut short with the answer."""
+    calls = [each.whole(names) for each in partial]
+    if reason == "stop" and not all(calls):
+        raise EmptyAnswer(
+            "The model's tool call is not a JSON object. Try again.",
+            cause="a tool call was malformed",
+        )
+    return calls
+
+
+def as_function(tool: Tool, name: str) -> Json:
+    """Declares a tool as OpenAI's API does, and Ollama's."""
+    parameters = tool.parameters or {"type": "object", "properties": {}}
+    function = {"name": name, "description": tool.description, "parameters": parameters}
+    return {"type": "function", "function": function}
 
 
 @dataclass(slots=True)

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import asdict
 from datetime import date
 from typing import Any
@@ -13,7 +12,7 @@ from geminibridge import tools as tools
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import Ledger
 from geminibridge.core.conversation import Json
-from geminibridge.core.errors import InvalidRequest, ModelNotFound, SetupError
+from geminibridge.core.errors import InvalidRequest, SetupError
 from geminibridge.core.routing import Router
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, Endpoint
@@ -73,17 +72,11 @@ class ClientAdmin:
         )
 
     def _template(self, tool: tools.Integration, known: list[Client], router: Router) -> Json:
-        name, setup = tools.client_name(tool.name, known), self._setup
+        name, url = tools.client_name(tool.name, known), request.host_url.rstrip("/")
         pinned = next((each.model for each in known if each.name == name), None)
-        blanks = tools.Blanks(
-            request.host_url.rstrip("/"),
-            "<TOKEN>",
-            pinned or router.default_model,
-            vertex=setup.settings.is_on_vertex,
-            state=setup.state.home,
+        blanks = tools.Blanks.of(
+            self._setup, router, url, "<TOKEN>", pinned or router.default_model
         )
-        with suppress(ModelNotFound):  # a pinned model may have gone
-            blanks = blanks.with_facts_of(router.resolve(blanks.model).first)
         return asdict(tool) | {"settings": tool.filled(blanks)}
 
     def _settings_of(self, client: Client) -> Json:
@@ -96,15 +89,13 @@ class ClientAdmin:
         return client.model_dump() | {"secrets": secrets, "whole_history": is_whole}
 
     async def _act(self, context: Context, action: str) -> Response:
-        """Acts on one client. `set` also clears the caps and the history that it is not given."""
+        """Acts on one client."""
         change, tokens = await context.read(_Change.read), self._tokens
         typed = change.model_dump(exclude={"name", "id", "secret_id"})
-        unset = dict.fromkeys(("daily_usd", "monthly_usd", "whole_history"))
         name = change.name
         actions: dict[str, Callable[[], Any]] = {
             "add": lambda: tokens.add(name, **settings),
             "connect": lambda: tokens.add(name, or_another_secret=True, **settings),
-            "set": lambda: tokens.change(name, **unset | settings),
             "change": lambda: tokens.change(name, **settings),
             "revoke": lambda: tokens.revoke(name),
             "replace-secret": lambda: tokens.add(name, replacing=change.secret_id or ""),
@@ -117,11 +108,9 @@ class ClientAdmin:
             if action in ("add", "connect"):
                 name = tools.client_name(name, tokens.all())
             else:
-                stored = tokens.named(name).whole_history
-                is_default = change.whole_history == self._setup.settings.history_limits.is_whole(
-                    None
-                )
-                if stored is None and is_default:  # so that it goes on following the default
+                usual = self._setup.settings.history_limits.is_whole(None)
+                # So that it goes on following the default.
+                if tokens.named(name).whole_history is None and change.whole_history == usual:
                     del settings["whole_history"]
             if change.id and change.id not in (each.id for each in tokens.all()):
                 raise InvalidRequest("There is no such client any more. It has been revoked.")

@@ -3,6 +3,7 @@
 from collections import Counter as Tally
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 
 from prometheus_client import (
     CollectorRegistry,
@@ -41,51 +42,35 @@ class Metrics(Collector):
     def __init__(self, engine: Engine, clients: ClientTokens) -> None:
         self._engine = engine
         self._clients = clients
-        self._ended: list[Record] = []
         self._registry = registry = CollectorRegistry()
-        self._requests = Counter(
+        counter = partial(Counter, registry=registry)
+        seconds = partial(Histogram, buckets=_SECONDS, registry=registry)
+        self._requests = counter(
             "geminibridge_requests",
             "API requests, other than discovery and monitoring.",
             ["dialect", "model", "outcome"],
-            registry=registry,
         )
-        self._refusals = Counter(
-            "geminibridge_rate_limit_refusals",
-            "Requests that the limiter refused.",
-            registry=registry,
+        self._refusals = counter(
+            "geminibridge_rate_limit_refusals", "Requests that the limiter refused."
         )
-        self._tokens = Counter(
-            "geminibridge_tokens", "Tokens.", ["model", "kind"], registry=registry
+        self._tokens = counter("geminibridge_tokens", "Tokens.", ["model", "kind"])
+        self._cost = counter(
+            "geminibridge_cost_usd", "What attempts were charged.", ["client", "model"]
         )
-        self._cost = Counter(
-            "geminibridge_cost_usd",
-            "What attempts were charged.",
-            ["client", "model"],
-            registry=registry,
+        self._wait = seconds(
+            "geminibridge_queue_wait_seconds", "Waits for a slot, a quota or an overload."
         )
-        self._wait = Histogram(
-            "geminibridge_queue_wait_seconds",
-            "Waits for a slot, a quota or an overload.",
-            buckets=_SECONDS,
-            registry=registry,
-        )
-        self._first_output = Histogram(
-            "geminibridge_first_output_seconds",
-            "Time from arrival to the first output.",
-            ["model"],
-            buckets=_SECONDS,
-            registry=registry,
+        self._first_output = seconds(
+            "geminibridge_first_output_seconds", "Time from arrival to the first output.", ["model"]
         )
         ProcessCollector(registry=registry)
         registry.register(self)
 
     def exposition(self) -> bytes:
-        self._count_generations()
         self._start_at_zero()
         return generate_latest(self._registry)
 
     def count_request(self, summary: RequestSummary) -> None:
-        self._count_generations()
         if isinstance(summary.failure, RateLimited):
             self._refusals.inc()
         if not summary.is_routine:
@@ -105,15 +90,10 @@ class Metrics(Collector):
         )
 
     def note(self, record: Record) -> None:
-        self._ended.append(record)  # counted later, since its caller is still waiting
-
-    def _count_generations(self) -> None:
-        while self._ended:
-            record = self._ended.pop()
-            if record.queue_wait is not None:
-                self._wait.observe(record.queue_wait + record.waited)
-            if record.first_output is not None:
-                self._first_output.labels(self._label(record)).observe(record.first_output)
+        if record.queue_wait is not None:
+            self._wait.observe(record.queue_wait + record.waited)
+        if record.first_output is not None:
+            self._first_output.labels(self._label(record)).observe(record.first_output)
 
     def _start_at_zero(self) -> None:
         """Makes each series of cost and tokens before its first use.

@@ -7,7 +7,7 @@ import pytest
 from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
-from geminibridge.providers.shared.http import key_ring
+from geminibridge.providers.shared.network import key_ring
 
 URL, KEY = "GOOGLE_GEMINI_BASE_URL", "GEMINI_API_KEY"
 

@@ -94,7 +94,7 @@ async def test_what_is_listed_and_what_an_unknown_name_is_told():
         router.resolve("a prompt")
     with pytest.raises(InvalidRequest, match="does not support chat"):
         Core().submit(ask("gemini-embedding-2"))
-    router.upstreams["main"].has_credentials = lambda: False
+    router.upstreams["main"].usable_features = frozenset
     assert "gemini-embedding-2" not in [route.name for route in router.listed()]
 
 
