@@ -50,8 +50,8 @@ def find_or_start(here: Setup, secret: str, model: str | None) -> RunningBridge:
             bridge, answer = _find(here, secret) or _start(here, secret)
     except Timeout:
         raise SetupError("Another launch is still starting a bridge. Try again.") from None
-    if answer["is_spending_unknown"]:
-        raise SetupError(answer["problem"])
+    if answer["obstacle"]:
+        raise SetupError(answer["obstacle"])
     for note in filter(
         None, [*here.snapshot.passed_over, answer["problem"], *_notes(here, bridge)]
     ):
@@ -62,8 +62,9 @@ def find_or_start(here: Setup, secret: str, model: str | None) -> RunningBridge:
 def report(bridge: RunningBridge, secret: str) -> Json | None:
     """Asks a bridge about a launch's secret. It returns None if that bridge does not accept it."""
     with suppress(*running.NO_ANSWER):
-        status, document = running.request(bridge, "GET", "/launch/report", secret)
-        return dict(document) if status == 200 else None
+        if bridge.is_running():  # or else its port may be anyone's
+            status, document = running.request(bridge, "GET", "/launch/report", secret)
+            return dict(document) if status == 200 else None
     return None
 
 

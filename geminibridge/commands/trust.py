@@ -15,6 +15,7 @@ from geminibridge.system.files import read_typed
 
 
 def run(setup: Setup, *, is_trusted: bool) -> None:
+    setup.state.bridges.require_same_release()
     setup.trust.decide(setup.folder, is_trusted)
     verdict = "count" if is_trusted else "are ignored"
     print(printable(f"In {setup.folder}, .env, {ROUTES_FILE} and logs/ {verdict} from now on."))
@@ -24,6 +25,7 @@ def run(setup: Setup, *, is_trusted: bool) -> None:
 
 def decide_before_serving(setup: Setup) -> None:
     """Returns once the working folder is trusted, is ignored, or holds no setting."""
+    setup.state.bridges.require_same_release()
     if SERVICE_VARIABLE in os.environ and setup.trust.answer_for(setup.folder) is None:
         with suppress(SetupError):  # so that commands there read what the service does
             setup.trust.decide(setup.folder, True)

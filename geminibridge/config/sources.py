@@ -19,9 +19,10 @@ from geminibridge.system.files import locked, read_typed, write_private
 CAPS = ("DAILY_BUDGET_USD", "MONTHLY_BUDGET_USD")
 # A backslash is hidden from the parser, which would read the \n of a Windows path as a newline.
 _BEFORE_PARSING = {ord("\\"): "\0", **dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060"))}
-_WINDOWS_START = re.compile(r"^[ \t]*(setx?[ \t]+|\$env:)", re.IGNORECASE | re.MULTILINE)
+_SHELL_START = re.compile(r"^[ \t]*((setx?|export)[ \t]+|\$env:)", re.IGNORECASE | re.MULTILINE)
 _OTHER_COMMENTS = re.compile(r"^[ \t]*(;|//|\[[\w .-]*\]$)", re.MULTILINE)
-_CURLY_QUOTES = re.compile("[\u201c\u2018](.*)[\u201d\u2019]")
+_CURLY_QUOTES = re.compile("=[ \t]*[\u201c\u2018](.*)[\u201d\u2019]")
+_QUOTE_INSIDE = re.compile(r"""\s*(\w+)\s*=\s*(["'])(.*)\2\s*""")  # as in A='it's'
 _LABEL = re.compile(r"(?:export\s+)?\W*([\w\s.-]*)")
 _COMMENT = re.compile(r"""[^=]*=\s*(?:"[^"]*"|'[^']*'|[^"'].*?|)(\s+#.*)""")
 # People guess a cap's name, and a wrong guess costs money. So it is known by its words' meaning.
@@ -46,12 +47,14 @@ class Line:
 
 
 def lines_in(text: str, first: int = 1) -> Iterator[Line]:
-    text = _OTHER_COMMENTS.sub("#", _WINDOWS_START.sub("", text.translate(_BEFORE_PARSING)))
+    text = _OTHER_COMMENTS.sub("#", _SHELL_START.sub("", text.translate(_BEFORE_PARSING)))
+    text = _CURLY_QUOTES.sub(r'="\1"', text)
     for key, value, (typed, start), is_broken in parse_stream(io.StringIO(text)):
         blank = typed[: len(typed) - len(typed.lstrip())]
         number = first - 1 + start + blank.count("\n")
+        if is_broken and (whole := _QUOTE_INSIDE.fullmatch(typed)):
+            key, _, value = whole.groups()
         if key and value is not None:
-            value = quoted[1] if (quoted := _CURLY_QUOTES.fullmatch(value)) else value
             yield Line(number, key.upper(), value.strip().replace("\0", "\\"))
         elif key or is_broken:
             line, _, swallowed = typed.lstrip().partition("\n")
@@ -66,6 +69,8 @@ def setting_meant(typed: str, known: Collection[str]) -> str | None:
     kinds = [kind for kind in _CAP_WORDS if kind & telling]
     if telling <= set().union(*kinds) and (len(kinds) > 1 or "BUDGET" in telling):
         return CAPS[1] if "MONTH" in name else CAPS[0]
+    if near := difflib.get_close_matches(name, [cap.removesuffix("_USD") for cap in CAPS], 1, 0.9):
+        return f"{near[0]}_USD"
     name = re.sub(r"_(SECONDS|SECS|MS)$", "", name)
     if re.search(r"KEY_\w+$", name) or name.partition("_")[2] in {*known} - {*CAPS}:
         return name if name in known else None  # GEMINI_API_KEY_2, or DB_LOG_LEVEL

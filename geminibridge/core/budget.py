@@ -189,6 +189,8 @@ class Budget:
     ) -> None:
         self.caps = caps
         self.ledger = ledger
+        # Attempts to settle, each with what estimates its input.
+        self.ended: list[tuple[Caller, Attempt, Callable[[], int]]] = []
         self._clock = clock
         self._has_settled = asyncio.Event()
         self._warned: dict[str, tuple[datetime | None, float]] = {}
@@ -253,6 +255,7 @@ class Budget:
 
     async def book(self, caller: Caller, target: Target, attempt: Attempt) -> None:
         """Books an attempt, unless a cap is spent. Only under a cap does it wait for the disk."""
+        self.settle()
         self.check(caller, target, may_search=attempt.may_search)
         cap_usages = self.cap_usages(caller) if attempt.charge else []
         for each in cap_usages:
@@ -278,10 +281,16 @@ class Budget:
         with suppress(TimeoutError):
             await asyncio.wait_for(self._has_settled.wait(), 1)
 
-    def settle(self, caller: Caller, attempt: Attempt) -> None:
-        if not self.ledger.settle(caller, attempt):
-            return
-        self._has_settled.set()
+    def settle(self) -> None:
+        """Replaces the booking of each attempt that has ended by its cost."""
+        while self.ended:
+            caller, attempt, estimate_input = self.ended.pop(0)
+            attempt.price(estimate_input)
+            if self.ledger.settle(caller, attempt):
+                self._has_settled.set()
+                self._warn_if_near(caller)
+
+    def _warn_if_near(self, caller: Caller) -> None:
         for each in self.cap_usages(caller):
             if each.is_near and self._warned.get(each.name) != (each.resets, each.cap):
                 self._warned[each.name] = (each.resets, each.cap)

@@ -105,7 +105,7 @@ class Submission:
 
     channel: Channel[Any]
     is_billed: bool
-    job: Job[Any] | None  # only while it runs, since it holds the conversation
+    outlives_caller: bool
     dropped_messages: int = 0
     records: list[Record] = field(default_factory=list)
     tasks: list[asyncio.Task[Any]] = field(default_factory=list)
@@ -115,7 +115,10 @@ class Submission:
         return [item async for _, item in self.channel if not isinstance(item, KeepAlive)][-1]
 
     def leave(self) -> None:
-        if not (self.job and self.job.outlives_caller):
+        """Ends the generations, but for an attempt that is under way and outlives its caller."""
+        record = self.records[0]
+        record.is_abandoned = True
+        if not (self.outlives_caller and any(e.outcome == "running" for e in record.attempts)):
             self.cancel()
 
     def cancel(self) -> None:
@@ -179,7 +182,9 @@ class Engine:
             self.budget.check(caller, route.first)
         # An answer that may be silent for long gets keep-alives.
         channel.max_silence = None if first.deadlines.silence else self.limits.silence
-        submission = Submission(channel, first.is_billed, first, first.dropped_messages)
+        submission = Submission(
+            channel, first.is_billed, first.outlives_caller, first.dropped_messages
+        )
         slots = self.queue.slots(first.slot, caller.client_id, len(jobs), first.deadlines.total)
         for choice, (generation, slot) in enumerate(zip(generations, slots, strict=True)):
             task = asyncio.create_task(generation.run(slot))
@@ -250,8 +255,8 @@ class Engine:
 
     def _account_for(self, generation: Generation, task: asyncio.Task[Any]) -> None:
         job = generation.job
-        self._running.pop(task).job = None
-        generation.settle()
+        del self._running[task]
+        self.budget.settle()
         if job.outlives_caller:
             self._expects_more_until = now() + _PAUSE_IN_AN_UPLOAD
         if job.is_billed:

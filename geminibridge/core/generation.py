@@ -83,7 +83,6 @@ class Generation:
         self._waiter = Waiter(job.deadlines.wait, lines, self.record, job.only_key)
         self._omitted: defaultdict[int, set[str]] = defaultdict(set)  # by id(target)
         self._has_resent = False
-        self._unsettled: Attempt | None = None
         self._arrived = now()
 
     async def run(self, slot: Slot) -> Any:
@@ -108,13 +107,6 @@ class Generation:
         for attempt in self.record.attempts:
             if attempt.outcome == "cancelled":  # it was running, and ended with the generation
                 attempt.outcome = outcome
-
-    def settle(self) -> None:
-        """Replaces the latest attempt's booking by its cost. It is safe to repeat."""
-        if attempt := self._unsettled:
-            self._unsettled = None
-            attempt.price(self.job.estimate_input)
-            self._budget.settle(self.record.caller, attempt)
 
     async def _try_and_wait(self) -> Any:
         while True:
@@ -179,6 +171,8 @@ class Generation:
                 waiter.on_failure()
                 if job.slot:
                     ring.note_failure(key, quota, error)
+                if self.record.is_abandoned:
+                    raise asyncio.CancelledError from None
                 if not await self._try_again(error, trial, key, ring, quota):
                     raise
             else:
@@ -287,10 +281,10 @@ class Generation:
         finally:
             # Or the record would keep the conversation alive.
             attempt.book, attempt.show_life, attempt.sent_body = no_ledger, unwatched, None
-            self._unsettled = attempt if self.job.is_billed else None
-            # The caller need not wait for its answer's price, but the next send under a cap must.
-            if not is_last or self._budget.cap_usages(self.record.caller):
-                self.settle()
+            if self.job.is_billed:
+                self._budget.ended.append((self.record.caller, attempt, self.job.estimate_input))
+            if not is_last:  # the caller need not wait for its answer's price
+                self._budget.settle()
 
     async def _settle_by_count(self, attempt: Attempt) -> None:
         if counted := await self._count(attempt):

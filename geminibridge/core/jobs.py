@@ -109,7 +109,7 @@ class Job(ABC, Generic[Result]):
 
     is_billed = True
     slot: Literal["any", "bulk"] | None = "any"  # bulk work gets only a share of the slots
-    outlives_caller = False  # what it makes must be recorded, even if the caller has left
+    outlives_caller = False  # what an attempt makes must be recorded, even if the caller has left
     is_continuation = False  # of work that began earlier, so it may start during a shutdown
     is_committed = is_begun = is_streamed = may_search = False
     is_sized = True  # `estimate_input` can be trusted

@@ -151,6 +151,7 @@ class Record:
     waiting_for: str | None = None  # why, while it does
     passed_over: str | None = None  # why the first choice did not answer, if a fallback was asked
     finish_reason: str | None = None
+    is_abandoned: bool = False  # its caller has left, so no other attempt is made
 
     @property
     def day(self) -> date:

@@ -94,7 +94,7 @@ class State:
         self.url_key = Secret(settings.url_key, home / "url-key", self.clients.retire)
         self.usage_file = home / "usage.sqlite3"
         self.models_file = home / "models.json"
-        self.ownership_file = home / "ownership.json"
+        self.ownership_file = home / "ownership.sqlite3"
         self.launch_folder = home / "launches"
         self.cli_folder = home / "cli"
         self.login_folder = home / "login"

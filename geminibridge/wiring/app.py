@@ -42,7 +42,7 @@ def build_app(
         StatusPage(setup, auth.tickets, recent, live, inspector, demo=demo),
         ClientAdmin(setup, engine.budget.ledger),
     )
-    launches = LaunchReport()
+    launches = LaunchReport(live)
     engine.observers += [metrics.note, launches.note]
     engine.budget.ledger.observers.append(metrics.count_attempt)
     own = Dialect(

@@ -4,7 +4,9 @@ import base64
 import hashlib
 import io
 import json
+import sqlite3
 import time
+from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime
 from urllib.parse import urlsplit
@@ -91,7 +93,7 @@ def test_a_cache_is_made_under_the_models_own_name_and_serves_the_cli_route(cli_
         assert cache.model == f"models/{FLASH}"
         longer = client.caches.update(name=cache.name, config={"ttl": "86400s"})
         assert client.caches.get(name=cache.name).expire_time > cache.expire_time
-        stored = OwnershipFile(cli_bridge.state / "ownership.json").all()[cache.name.lower()]
+        stored = OwnershipFile(cli_bridge.state / "ownership.sqlite3").get(cache.name)
         assert stored.expires == longer.expire_time.timestamp()
         config = {"cached_content": cache.name}
         assert client.models.generate_content(model="gemini", contents="Hi", config=config).text
@@ -172,7 +174,7 @@ def test_a_file_keeps_its_key_and_its_client_across_restarts(direct_bridge, upst
     assert "may not exist" in ask(older).json()["error"]["message"]
     assert bridge.chat().is_success  # a missing file puts no key out of use
     assert not bridge.files_holding(*KEYS)
-    assert not is_exposed(bridge.state / "ownership.json")
+    assert not is_exposed(bridge.state / "ownership.sqlite3")
 
 
 def test_a_files_key_goes_to_no_other_provider(new_bridge, upstream):
@@ -247,11 +249,11 @@ def test_openais_files_api_is_not_found(bridge, route):
 
 
 def test_what_has_expired_is_forgotten(tmp_path):
-    owners = OwnershipFile(path := tmp_path / "ownership.json")
+    owners = OwnershipFile(path := tmp_path / "ownership.sqlite3")
     for name, expires in (("files/old", 1), ("files/new", 2**40)):
         owners.record(name, Ownership(client_id=None, key_fingerprint="f", expires=expires))
-    stored = json.loads(path.read_text())
-    assert (stored["version"], list(stored["names"])) == (1, ["files/new"])
+    with closing(sqlite3.connect(path)) as database:
+        assert database.execute("SELECT name FROM names").fetchall() == [("files/new",)]
 
 
 def test_hanging_up_is_charged_for_the_file_that_the_request_named(bridge, upstream):
@@ -305,8 +307,8 @@ def test_what_a_caller_made_is_its_own_though_it_hung_up(bridge, upstream, monke
             eventually(lambda before=before: len(upstream.received) > before)
     hold.release()
     (names,) = map(list, upstream.storage.held.values())
-    owners = OwnershipFile(bridge.state / "ownership.json")
-    eventually(lambda: {*map(str.lower, names)} <= owners.all().keys())
+    owners = OwnershipFile(bridge.state / "ownership.sqlite3")
+    eventually(lambda: all(map(owners.get, names)))
     for secret, status in ((other, 403), (token, 200)):
         deleted = [
             bridge.anonymous("DELETE", f"/v1beta/{n}", {"x-goog-api-key": secret}) for n in names
@@ -316,11 +318,15 @@ def test_what_a_caller_made_is_its_own_though_it_hung_up(bridge, upstream, monke
 
 def test_nothing_is_left_at_google_that_could_not_be_recorded(direct_bridge, upstream):
     bridge = direct_bridge()
-    (bridge.state / "ownership.lock").mkdir()  # no write can begin, as on a full disk
+    OwnershipFile(path := bridge.state / "ownership.sqlite3").get("")
+    with closing(sqlite3.connect(path)) as database:  # it reads, as on a full disk
+        database.execute(
+            "CREATE TRIGGER full BEFORE INSERT ON names BEGIN SELECT RAISE(FAIL, ''); END"
+        )
     with sdk_for(bridge) as client:
-        with pytest.raises(errors.ServerError, match="Cannot write"):
+        with pytest.raises(errors.ServerError, match="disk is full"):
             upload(client)
-        with pytest.raises(errors.ServerError, match="Cannot write"):
+        with pytest.raises(errors.ServerError, match="disk is full"):
             client.caches.create(model="gemini", config={"contents": "Hi"})
     assert not any(upstream.storage.held.values())
 
@@ -368,3 +374,12 @@ def test_stopping_lets_an_upload_finish(direct_bridge):
 
     done = bridge.anonymous("POST", address_for(bridge), FINISH, content=slowly())
     assert done.json()["file"]["sizeBytes"] == "9"
+
+
+def test_a_cache_of_a_video_is_sized_before_it_may_pass_a_cap(bridge, upstream):
+    token = {"x-goog-api-key": new_client(bridge, "files-ivy", daily_usd=1)}
+    video = {"parts": [{"fileData": {"fileUri": "https://youtu.be/a", "mimeType": "video/mp4"}}]}
+    asked = {"model": "gemini", "contents": [video], "ttl": "604800s"}
+    refusal = bridge.anonymous("POST", "/v1beta/cachedContents", token, json=asked)
+    assert (refusal.status_code, "Keep it for less time" in refusal.text) == (429, True)
+    assert not any(upstream.storage.held.values())

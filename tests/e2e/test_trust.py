@@ -144,3 +144,13 @@ def test_no_command_talks_to_whatever_holds_the_port(owner, command):
         with pytest.raises(BlockingIOError):
             stranger.accept()
     assert "No bridge" in done.stdout + done.stderr
+
+
+def test_a_mistyped_cap_in_the_running_bridges_folder_stops_a_launch_elsewhere(owner):
+    owner.command("trust")
+    owner.start()
+    (owner.work / ".env").write_text("DAILY_BUGDET_USD=0")
+    eventually(lambda: owner.command("status").stdout.count("would not hold"))
+    owner.work = owner.tmp
+    done = owner.command("launch", "--", sys.executable, "-c", "print('began')")
+    assert (done.returncode, done.stdout, "would not hold" in done.stderr) == (1, "", True)

@@ -16,11 +16,11 @@ from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.chat_jobs import RelayJob
 from geminibridge.core.conversation import Json, Media, Message, Part, Text, Tool
 from geminibridge.core.engine import Channel
-from geminibridge.core.errors import BridgeError, InvalidRequest, KeyRefused
+from geminibridge.core.errors import BridgeError, CutOff, InvalidRequest, KeyRefused
 from geminibridge.core.events import Finish, KeepAlive, Usage
 from geminibridge.core.jobs import Call, Job, Terms
 from geminibridge.core.provider import NativeReply, NativeRequest, Provider, StorageRequest
-from geminibridge.core.records import Attempt, Caller
+from geminibridge.core.records import Attempt, Caller, no_ledger
 from geminibridge.core.routing import Route, Router, Target
 from geminibridge.dialects.gemini.request import Fields, GenerateRequest, Repeated
 from geminibridge.dialects.gemini.storage import Storage, call, unknown
@@ -70,7 +70,7 @@ def _parts(value: object) -> Iterator[Part]:
                 pending += reversed(items)
             case dict(fields):
                 rest = {name: each for name, each in fields.items() if name != "type"}
-                kind = f"{fields.get('type')}/"
+                kind = str(fields.get("mime_type") or f"{fields.get('type')}/")
                 if isinstance(uri := fields.get("uri"), str):
                     yield Media(kind, url=uri)
                 if fields.get("type") in _MEDIA and isinstance(rest.get("data"), str):
@@ -78,10 +78,20 @@ def _parts(value: object) -> Iterator[Part]:
                 pending += reversed(rest.values())
 
 
+def _countable(part: Part) -> Json:
+    """Spells a part for countTokens, which takes no interaction."""
+    if not isinstance(part, Media):
+        return {"text": getattr(part, "text", "") or " "}
+    stated = {} if part.mime_type.endswith("/") else {"mimeType": part.mime_type}
+    if part.url:
+        return {"fileData": stated | {"fileUri": part.url}}
+    return {"inlineData": stated | {"data": part.base64}}
+
+
 class InteractionJob(RelayJob):
     """Makes one hop of an interaction."""
 
-    def __init__(self, storage: Storage, body: Json) -> None:
+    def __init__(self, storage: Storage, body: Json, folder: str | None = None) -> None:
         self._storage, self._fields = storage, (asked := _Asked.read(body))
         if bool(asked.model) == bool(asked.agent):
             raise InvalidRequest("Name a model or an agent, and not both.", param="model")
@@ -101,6 +111,7 @@ class InteractionJob(RelayJob):
                 for each in asked.tools
                 if each.type == "function"
             ),
+            working_directory=folder,
             may_be_slow=outline.may_be_slow or asked.background or asked.service_tier == "flex",
             provider_options=(
                 GoogleOptions(
@@ -117,6 +128,8 @@ class InteractionJob(RelayJob):
         what = unpriced[0] if unpriced else alike.unpriced
         request = NativeRequest(GEMINI_API, _PATH, body, outline, unpriced=what)
         super().__init__(request, streamed=asked.stream)
+        # Only the end tells the cost of media, or of an answer that its caller can fetch later.
+        self.outlives_caller = asked.store or not outline.is_sized
 
     def route(self, router: Router, caller: Caller) -> Route:
         asked, direct = self._fields, self._storage.target.upstream
@@ -166,12 +179,13 @@ class InteractionJob(RelayJob):
     ) -> Finish:
         asked, pass_on = self._fields, self._passing_on(attempt, on_output)
 
-        made = ""
+        made = last_event = ""
 
         def emit(reply: NativeReply) -> None:
-            nonlocal made
+            nonlocal made, last_event
             document = reply.document
             made = made or (document.get("interaction") or document).get("id", "")
+            last_event = document.get("event_id") or ""
             # Before the caller knows the id, and again with what a follow-up will be billed for.
             is_due = not self.is_committed or document.get("event_type") == _COMPLETED
             if asked.store and made and is_due:
@@ -182,14 +196,20 @@ class InteractionJob(RelayJob):
             pass_on(reply)
 
         request = StorageRequest("POST", _PATH, body=jsontext.encode_utf8(self._body(attempt)))
-        # Only the end tells the cost of media, or of an answer that its caller can fetch later.
-        self.outlives_caller = asked.store or not self.is_sized
+        if not self._asked.is_sized:
+            attempt.sent_body = {"contents": [{"parts": [*map(_countable, self._asked.parts())]}]}
         try:
             end = await provider.interact(
                 request, attempt, emit, holds_opening=not asked.background
             )
-        finally:
-            self.outlives_caller = False
+        except CutOff:
+            if not (asked.store and made and last_event):
+                raise
+            # Google goes on with a stored answer, and bills all of it.
+            query = urlencode({"stream": "true", "last_event_id": last_event})
+            rest = StorageRequest("GET", f"/v1beta/{_name_of(made)}?{query}")
+            attempt.book = no_ledger
+            end = await provider.interact(rest, attempt, emit, holds_opening=False)
         return Finish(end, attempt.usage or Usage())
 
 
@@ -218,7 +238,8 @@ class Interactions:
         self._storage = storage
 
     async def create(self, context: Context) -> Response:
-        job = await context.read(lambda body: InteractionJob(self._storage, body))
+        folder = context.headers.get("x-working-directory")
+        job = await context.read(lambda body: InteractionJob(self._storage, body, folder))
         events = await context.opened([job])
         if job.is_streamed:
             return event_stream(_as_events(events))
@@ -244,7 +265,7 @@ class Interactions:
 
     async def delete(self, context: Context, name: str) -> Response:
         response = await self._ask(context, "DELETE", name)
-        self._storage.forget(_name_of(name))
+        self._storage.owners.forget(_name_of(name))
         return response
 
     async def _ask(self, context: Context, method: str, name: str, rest: str = "") -> Response:

@@ -60,7 +60,7 @@ class Storage:
 
     def __init__(self, upstream: Upstream, owners: OwnershipFile) -> None:
         self._upstream = upstream
-        self._owners = owners
+        self.owners = owners
         self.target = Target.of(upstream)
 
     @property
@@ -87,8 +87,7 @@ class Storage:
     def _named_in(self, asked: Conversation) -> dict[str, Ownership]:
         """Returns the files and caches that a request names, of those that the bridge knows."""
         named = {name for each in _references(asked) for name in names_in(*each)}
-        owners = self._owners.all() if named else {}
-        return {name: owners[name] for name in sorted(named & owners.keys())}
+        return self.owners.among(sorted(named)) if named else {}
 
     def latest_key(self, caller: Caller) -> Key:
         """Returns the key of the caller's latest file, so that one request can name them all."""
@@ -98,7 +97,7 @@ class Storage:
     def key_for(self, caller: Caller, name: str) -> Key | None:
         """Returns the key that made a name. One made without the bridge is the owner's."""
         self._upstream.provider.storage_keys()
-        if ownership := self.ownership(name):
+        if ownership := self.owners.get(name):
             return self._key_of(caller, name, ownership)
         if caller.client_id:
             raise unknown(name)
@@ -110,15 +109,13 @@ class Storage:
 
     def visible(self, caller: Caller, listed: list[Json]) -> list[Json]:
         """Keeps the caller's entries. The owner also sees those made without the bridge."""
-        owners = {name: each.client_id for name, each in self._owners.all().items()}
-        return [e for e in listed if owners.get(str(e.get("name")).lower()) == caller.client_id]
-
-    def ownership(self, name: str) -> Ownership | None:
-        return self._owners.all().get(name.lower())
+        made = self.owners.among(each["name"] for each in listed)
+        owners = {name: each.client_id for name, each in made.items()}
+        return [each for each in listed if owners.get(each["name"]) == caller.client_id]
 
     def refuse_if_taken(self, caller: Caller, name: str) -> None:
         """Raises if another client has the name. Google allows that across two projects."""
-        if (ownership := self.ownership(name)) and ownership.client_id != caller.client_id:
+        if (ownership := self.owners.get(name)) and ownership.client_id != caller.client_id:
             raise InvalidRequest("A file of that name already exists. Choose another name.")
 
     def record(self, caller: Caller, key: Key, made: object) -> None:
@@ -131,23 +128,12 @@ class Storage:
         self, caller: Caller, key: Key, name: str, expires: float, tokens: int = 0
     ) -> None:
         self.refuse_if_taken(caller, name)
-        ownership = Ownership(
-            client_id=caller.client_id,
-            key_fingerprint=fingerprint(key),
-            expires=expires,
-            tokens=tokens,
-        )
-        self._owners.record(name.lower(), ownership)
-
-    def forget(self, name: str) -> None:
-        self._owners.forget(name.lower())
+        self.owners.record(name, Ownership(caller.client_id, fingerprint(key), expires, tokens))
 
     def _keys_used_by(self, caller: Caller, keys: list[Key]) -> list[Key]:
         """Returns those of `keys` that made the caller's files and caches, the latest first."""
-        known = {fingerprint(key): key for key in keys}
-        made = reversed(self._owners.all().values())
-        used = dict.fromkeys(e.key_fingerprint for e in made if e.client_id == caller.client_id)
-        return [known[each] for each in used if each in known]
+        ranks = {key: self.owners.latest_use(caller.client_id, key) for key in keys}
+        return sorted(filter(ranks.get, keys), key=ranks.__getitem__, reverse=True)
 
     def _key_of(self, caller: Caller, name: str, ownership: Ownership) -> Key:
         if ownership.client_id != caller.client_id:

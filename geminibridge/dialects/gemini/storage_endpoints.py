@@ -59,7 +59,7 @@ class StorageEndpoints:
 
     async def delete(self, context: Context, name: str) -> Response:
         _, document = await self._ask_about(context, "DELETE", name)
-        self._storage.forget(f"{self._collection}/{name}")
+        self._storage.owners.forget(f"{self._collection}/{name}")
         return json_response(document)
 
     async def list_all(self, context: Context) -> Response:
@@ -162,7 +162,11 @@ class CacheEndpoints(StorageEndpoints):
         with_search_as_allowed(outline, is_on=self._may_search, is_relayed=True)
         encoded = jsontext.encode_utf8(body | {"model": f"models/{route.first.model}"})
         likely_tokens = estimated_tokens(outline) + storage.stored_tokens(outline)
-        expiry = _Lifetime.read(body).expiry()
+        expiry, key = _Lifetime.read(body).expiry(), storage.required_key(caller, outline)
+        target = self._priced_as(route.first)
+        if not outline.is_sized and context.engine.budget.cap_usages(caller):  # it must fit whole
+            count = Call(target, lambda provider, attempt: provider.count_input(body, attempt), key)
+            likely_tokens = (await context.ask(count)).input
 
         async def make(provider: Provider, attempt: Attempt) -> Json:
             attempt.likely_token_hours = likely_tokens * _hours(time.time(), expiry)
@@ -183,9 +187,9 @@ class CacheEndpoints(StorageEndpoints):
             return made
 
         job = Call(
-            self._priced_as(route.first),
+            target,
             make,
-            storage.required_key(caller, outline),
+            key,
             usual_key,
             is_billed=True,
             likely_input=likely_tokens,
@@ -206,7 +210,7 @@ class CacheEndpoints(StorageEndpoints):
             request = StorageRequest("PATCH", address, body=encoded)
             changed = (await provider.ask_storage(request, attempt)).document
             attempt.usage = Usage(token_hours=attempt.likely_token_hours)
-            if self._storage.ownership(f"cachedContents/{name}"):
+            if self._storage.owners.get(f"cachedContents/{name}"):
                 self._storage.record(context.caller, key, changed)
             return changed
 

@@ -112,7 +112,7 @@ class Uploads:
         if not _NAME.fullmatch(name := f"files/{chosen.removeprefix('files/')}"):
             raise InvalidRequest("A file's name is up to 40 lower-case letters, digits or dashes.")
         self._storage.refuse_if_taken(context.caller, name)
-        if context.caller.client_id and not self._storage.ownership(name):
+        if context.caller.client_id and not self._storage.owners.get(name):
             with suppress(UnknownFile, ModelNotFound):  # or else it was made without the bridge
                 await context.ask(
                     call(self._storage.target, StorageRequest("GET", f"/v1beta/{name}"))

@@ -6,6 +6,7 @@ A message can quote the caller, so its words count only where nothing else tells
 
 import re
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -41,7 +42,7 @@ _BAD_KEY = re.compile(
     r"|[\w ]{1,60} API has not been used in project"
 )
 _UNKNOWN_FILE = re.compile(r"You do not have permission to access the File|CachedContent not found")
-_NO_CREDIT = re.compile(r"[A-Za-z ]{0,50}(spend(ing)? cap|credit balance|API usage limits)", re.I)
+_NO_CREDIT = re.compile(r"You[a-z ]{0,50}(spend(ing)? cap|credit balance|API usage limits)", re.I)
 _REGION = re.compile(r"[A-Za-z ]{0,50}(location is not supported|available in your country)")
 # Outside what a message quotes.
 _QUOTED = re.compile(r"""(?<!\w)(["'`]).*?\1|\[.*?\]""")
@@ -59,6 +60,7 @@ _SPENDING_RATE = re.compile(r"spend-based rate limit|spending rate", re.IGNORECA
 _DAILY = re.compile(r"PerDay|daily quota|per day", re.IGNORECASE)
 _FREE_TIER = re.compile(r"free.?tier", re.IGNORECASE)
 _NO_QUOTA = re.compile(r"limit:\s*0(?!\d|\.\d)")  # protobuf leaves a zero out of the details
+_TOKEN_LIMIT = re.compile(r"(?:InputTokens|input_token)[^,\n]*, limit: ([1-9]\d{0,11})\b")
 _NO_CAPACITY = re.compile(r"resource (has been )?exhausted|high demand|overloaded", re.IGNORECASE)
 _DELAY = re.compile(r"retry (?:after|in) ((?:[\d.]+ ?(?:ms|h|m|s))+)", re.IGNORECASE)
 
@@ -218,9 +220,7 @@ def _too_long(who: str, message: str, cause: str) -> ContextTooLong:
 def _rate_limit(refusal: _Refusal) -> BridgeError:
     """Tells apart the things that a 429 can mean."""
     message, delay = refusal.message, refusal.delay
-    named = (
-        " ".join(f"{e.get('quotaId')} {e.get('quotaMetric')}" for e in refusal.quotas) or message
-    )
+    named = " ".join(map(_name_of, refusal.quotas)) or message
     quoted = f"{refusal.who} said: " + re.sub(r" Please retry in \S+", "", message)
     error: UpstreamRateLimited
     if _SPENDING_RATE.search(message):
@@ -239,7 +239,7 @@ def _rate_limit(refusal: _Refusal) -> BridgeError:
     elif delay is not None or refusal.quotas or "RATE_LIMIT_EXCEEDED" in refusal.codes:
         wait = _DEFAULT_WAIT if delay is None else delay
         error = UpstreamRateLimited(message, retryable=True, retry_after=wait)
-        error.tokens_a_minute = min(_token_limits(refusal.quotas), default=None)
+        error.tokens_a_minute = min(_token_limits(refusal.quotas, message), default=None)
     elif _NO_CAPACITY.search(message):
         busy = f"{refusal.who} has no capacity just now: {message}"
         return NoCapacity(busy, retry_after=_OVERLOAD_WAIT)
@@ -249,14 +249,13 @@ def _rate_limit(refusal: _Refusal) -> BridgeError:
     return error
 
 
-def _token_limits(quotas: list[Json]) -> list[int]:
-    return [
-        int(value)
-        for each in quotas
-        if "InputTokens" in str(each.get("quotaId"))
-        or "input_token" in str(each.get("quotaMetric"))
-        if re.fullmatch(r"[1-9]\d{0,11}", value := str(each.get("quotaValue")))
-    ]
+def _name_of(quota: Json) -> str:
+    return f"{quota.get('quotaId')} {quota.get('quotaMetric')}"
+
+
+def _token_limits(quotas: list[Json], message: str) -> Iterator[int]:
+    stated = (f"{_name_of(each)}, limit: {each.get('quotaValue')}" for each in quotas)
+    return map(int, _TOKEN_LIMIT.findall("\n".join(stated) or message))
 
 
 def _to_pacific_midnight() -> float:

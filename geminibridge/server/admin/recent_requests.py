@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 from cachetools import LRUCache
 from quart import Response
 
+from geminibridge.config.live_settings import LiveSettings
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import Denied, SpendingUnknown, TooManyDenials
 from geminibridge.core.events import Usage
@@ -31,7 +32,8 @@ class _Story:
 
 
 class LaunchReport:
-    def __init__(self) -> None:
+    def __init__(self, live: LiveSettings) -> None:
+        self._live = live
         self._stories: LRUCache[str, _Story] = LRUCache(1000)
 
     def endpoints(self) -> list[Endpoint]:
@@ -55,7 +57,10 @@ class LaunchReport:
             {
                 "problem": refusal.message if refusal else advice,
                 "is_stopping": bool(problem and problem.reason == "shutting_down"),
-                "is_spending_unknown": isinstance(refusal, SpendingUnknown),
+                # Why a cap that the owner has set may not hold:
+                "obstacle": str(refusal)
+                if isinstance(refusal, SpendingUnknown)
+                else self._live.mistake,
                 "totals": budget.ledger.books.of_launch(launch_id)._asdict(),
                 **asdict(self._stories.get(launch_id) or _Story()),
             }

@@ -2,12 +2,15 @@
 
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 
+import httpx
 import pytest
 
 from geminibridge.vendors.gemini_names import FREE_MODELS
 from tests.e2e.test_native_files import KEYS, keys_sent, new_client, restart, sdk_for, upload
-from tests.standin.loopback import Cut, Reply
+from tests.standin.google import FILE_TOKENS
+from tests.standin.loopback import NO_REPLY, Cut, Reply
 from tests.support.bridge import FLASH, SPARE_MODEL, TOKEN, URL_KEY, error_of, eventually
 from tests.support.interactions import USAGE, event, events_of, refused
 from tests.support.upstream import Hold, pause
@@ -176,7 +179,8 @@ def test_a_failed_stream_never_looks_finished(bridge, upstream, ending):
     upstream.interactions.script.append(lambda made, _: Reply([*events_of(made)[:3], *ending]))
     seen = []
     with sdk_for(bridge) as client, pytest.raises(Exception, match=r"(?i)connection"):
-        seen.extend(each.event_type for each in client.interactions.create(**HI, stream=True))
+        events = client.interactions.create(**HI, stream=True, store=False)
+        seen.extend(each.event_type for each in events)
     assert seen == ["interaction.created", "step.start", "step.delta", "error"]
     assert len(upstream.received) == 1
 
@@ -223,3 +227,57 @@ def test_vertex_is_told_what_can_serve_it(new_bridge, upstream):
     refusal = post(new_bridge(BACKEND="vertex", GOOGLE_API_KEY="a-key").start())
     assert (refusal.status_code, "generateContent" in refusal.text) == (400, True)
     assert not upstream.received
+
+
+def cut_short(made, _):
+    return Reply([*events_of(made)[:3], pause(0.05), Cut()])
+
+
+def test_a_stored_stream_that_is_cut_is_followed_to_its_end(direct_bridge, upstream):
+    bridge = direct_bridge()
+    upstream.interactions.script.append(cut_short)
+    with sdk_for(bridge) as client:
+        assert text_in(client.interactions.create(**HI, stream=True)) == "Hello there."
+    assert [each.method for each in upstream.received] == ["POST", "GET"]
+    assert [(e["input_tokens"], e["output_tokens"]) for e in booked(bridge)] == [(700, 50)]
+
+
+def test_a_video_whose_counts_never_come_is_sized_by_google(direct_bridge, upstream):
+    bridge = direct_bridge()
+    upstream.interactions.script.append(cut_short)
+    video = {"type": "video", "uri": "https://youtu.be/a"}
+    with pytest.raises(httpx.HTTPError):
+        post(bridge, input=[video], stream=True, store=False)
+    (row,) = booked(bridge)
+    assert row["input_tokens"] >= FILE_TOKENS
+
+
+def test_a_run_that_may_have_begun_is_not_begun_again(direct_bridge, upstream):
+    upstream.interactions.always = lambda *_: NO_REPLY
+    bridge = direct_bridge(DISCOVER_MODELS=0)
+    assert post(bridge, model=None, agent="deep-research", background=True).status_code == 502
+    assert len(upstream.received) == 1
+
+
+def test_nothing_more_is_sent_for_a_caller_that_has_left(bridge, upstream):
+    hold, refusal = Hold(), refused(429, "too_many_requests", f"{FREE}5. Please retry in 0.1s.")
+    upstream.interactions.script.append(replace(refusal, steps=[hold, *refusal.steps]))
+    logged = len(bridge.logs("request"))
+    with bridge.begin(HI | {"tools": [WEATHER]}, PATH):
+        eventually(lambda: upstream.received)
+    eventually(lambda: len(bridge.logs("request")) > logged)
+    hold.release()
+    bridge.wait_until_idle()
+    assert len(upstream.received) == 1
+
+
+def test_a_prompt_above_a_minutes_quota_is_too_long(direct_bridge, upstream):
+    words = "Quota exceeded for metric: free_tier_input_token_count, limit: 1000. Retry in 1s."
+    upstream.interactions.always = refused(429, "too_many_requests", words)
+    refusal = post(direct_bridge(), input="word " * 5000, tools=[WEATHER])
+    assert (refusal.status_code, len(upstream.received)) == (400, 1)
+    assert "exceeds the maximum number of tokens" in refusal.text
+
+
+def test_a_working_directory_is_refused_here_too(bridge):
+    assert bridge.http.post(PATH, json=HI, headers={"x-working-directory": "/"}).status_code == 400

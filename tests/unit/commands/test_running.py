@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 import sys
 from dataclasses import replace
 from datetime import date
@@ -13,6 +14,7 @@ from typer.testing import CliRunner
 from geminibridge.commands import logs, service
 from geminibridge.commands.cli import app
 from geminibridge.commands.keep_alive import FAILED_STARTS, gives_up_after, keep_alive
+from geminibridge.commands.launch_bridge import report
 from geminibridge.commands.service import Job, Step, manager_named
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import RESTART_ADVICE, SetupError, unexpected_error
@@ -111,7 +113,14 @@ def test_a_bug_after_an_upgrade_is_reported_as_the_upgrade(monkeypatch):
 
 @pytest.mark.parametrize(
     "command",
-    ["status", "client add a", "connect zed", "token --rotate", "config set DAILY_BUDGET_USD 1"],
+    [
+        "status",
+        "client add a",
+        "connect zed",
+        "token --rotate",
+        "trust",
+        "config set DAILY_BUDGET_USD 1",
+    ],
 )
 def test_nothing_is_rewritten_under_an_older_bridge(command):
     with running_on(5000):
@@ -140,3 +149,13 @@ def test_a_service_keeps_its_folder_and_takes_no_undecided_one(manager_name, tmp
     service.install(Setup.load(), manager)
     assert manager.path.read_text(manager.encoding) == unit_in(tmp_path)
     assert Setup.load().settings.daily_budget_usd == 1
+
+
+def test_a_launch_tells_nothing_to_the_port_of_a_bridge_that_has_ended():
+    with socket.create_server(("127.0.0.1", 0)) as stranger:
+        with running_on(stranger.getsockname()[1]):
+            (bridge,) = Setup.load().state.bridges.all()
+        assert report(bridge.model_copy(update={"process_start": 1e12}), "secret") is None
+        stranger.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            stranger.accept()

@@ -33,7 +33,7 @@ def each_line(template):
         CLEAN.replace("\n", "\r\n"),
         CLEAN.rstrip(),
         *map(each_line, ['{}="{}"', "{}='{}'", "export {}={}", "  {} = {}\t", "{}={} # why"]),
-        each_line('{}="{}" # "why"'),
+        *map(each_line, ['{}="{}" # "why"', "EXPORT {}={}"]),
         CLEAN.replace("a.lan,b.lan", '["a.lan", "b.lan"]'),
         f'# PORT=1\n\nQUEUE_TIMEOUT=\nDEBUG=1\nCERT="a\nPORT=2\nb"\n{CLEAN}',
         f'THEIRS="never closed\n{CLEAN}',
@@ -207,3 +207,23 @@ def test_logs_go_beside_the_project_if_that_folder_exists(tmp_path):
 def test_no_secret_is_in_a_repr():
     assert SECRET not in repr(load(f"{CLEAN}GEMINI_API_KEY=a{SECRET}\nHTTPS_PROXY=a:b@c").snapshot)
     assert "a:b@c" not in repr(load("HTTPS_PROXY=a:b@c").snapshot)
+
+
+@pytest.mark.parametrize(
+    ("typed", "value"), [("'it's'", "it's"), ('"a"b"', 'a"b'), ("\u201cx #y\u201d", "x #y")]
+)
+def test_quotes_hold_what_is_between_the_outer_ones(typed, value):
+    assert load(f"GOOGLE_CLOUD_PROJECT={typed}\nPORT=1").settings.google_cloud_project == value
+
+
+@pytest.mark.parametrize("name", ["DAILY_BUGDET", "DIALY_BUDGET", "MONTLY_BUDGET", "DAILYBUDGET"])
+def test_a_cap_with_a_slip_and_no_unit_is_noticed(name):
+    with pytest.raises(SetupError, match="would not hold"):
+        load(f"{name}=1")
+    assert load("MONTHLY_DIGEST=1").snapshot.warnings == []
+
+
+@pytest.mark.parametrize("amount", ["0_50", "0,50"])
+def test_a_separator_in_a_cap_is_refused(amount):
+    with pytest.raises(SetupError, match="no comma or underscore"):
+        load(f"DAILY_BUDGET_USD={amount}")

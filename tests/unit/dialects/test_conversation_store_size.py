@@ -1,5 +1,6 @@
 """The conversation store's bound counts the bytes that it really holds."""
 
+import asyncio
 import gc
 import json
 import tracemalloc
@@ -49,6 +50,7 @@ async def test_a_full_memory_holds_no_more_than_its_capacity(monkeypatch, fields
     tracemalloc.start()
     try:
         replies = [await respond() for _ in range(40)]
+        await asyncio.sleep(0)  # the last one's accounts follow its answer
         core.provider.conversations.clear()
         full = held()
         for reply in replies:

@@ -15,7 +15,7 @@ CALLER = SimpleNamespace(client_id=None, renew=None)
 
 
 ACTIVE = StorageReply({"x-goog-upload-url": "there", "x-goog-upload-status": "active"}, {})
-STORAGE = SimpleNamespace(latest_key=lambda _: None, record=lambda *_: None, target=None)
+STORAGE = SimpleNamespace(latest_key=lambda _: None, record_name=lambda *_: None, target=None)
 
 
 class _AlwaysActive(Context):

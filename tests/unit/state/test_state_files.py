@@ -17,7 +17,7 @@ from geminibridge.system.files import write_private
 
 
 def test_bridges_that_record_files_together_lose_none(tmp_path):
-    path = tmp_path / "ownership.json"
+    path = tmp_path / "ownership.sqlite3"
 
     def record(bridge):
         owners = OwnershipFile(path)
@@ -29,7 +29,19 @@ def test_bridges_that_record_files_together_lose_none(tmp_path):
     with ThreadPoolExecutor() as threads:
         list(threads.map(record, "abcd"))
     kept = {f"files/{bridge}{number}" for bridge in "abcd" for number in range(1, 10)}
-    assert OwnershipFile(path).all().keys() == kept
+    made = {f"files/{bridge}{number}" for bridge in "abcd" for number in range(10)}
+    assert set(filter(OwnershipFile(path).get, made)) == kept
+
+
+def test_the_json_file_of_ownership_carries_over(tmp_path):
+    (earlier := tmp_path / "ownership.json").write_text(
+        '{"version":1,"names":{'
+        '"files/a":{"client_id":"c","key_fingerprint":"f","expires":9e9,"tokens":7},'
+        '"files/b":{"client_id":null,"key_fingerprint":"g","expires":9e9,"tokens":0}}}'
+    )
+    owners = OwnershipFile(tmp_path / "ownership.sqlite3")
+    assert [*map(owners.get, ["files/a", "files/b"])] == [("c", "f", 9e9, 7), (None, "g", 9e9, 0)]
+    assert not earlier.exists()
 
 
 def test_a_file_is_replaced_only_once_its_successor_is_on_the_disk(tmp_path, monkeypatch):
