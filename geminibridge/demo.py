@@ -16,7 +16,7 @@ from typing import Any
 from aiohttp import web
 
 from geminibridge.core.conversation import Json
-from geminibridge.vendors.options import in_camel_case
+from geminibridge.vendors import in_camel_case
 
 LABEL = "GeminiBridge demo: this comes from an offline stand-in, not from Gemini."
 _RATE = 24_000

@@ -18,8 +18,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from geminibridge.core.history import HistoryLimits
 from geminibridge.system.files import typed_path
-from geminibridge.vendors.gemini_names import GEMINI_ID
-from geminibridge.vendors.options import Threshold
+from geminibridge.vendors import GEMINI_ID, Threshold
 
 STRONG_SECRET_LENGTH = 32
 BESIDE_OLLAMA = (

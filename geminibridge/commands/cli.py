@@ -54,8 +54,8 @@ def serve(
     for_launches: Annotated[bool, typer.Option("--for-launches", hidden=True)] = False,
 ) -> None:
     """Run the bridge. This is the default command."""
+    from geminibridge.commands.first_start import decide_before_serving
     from geminibridge.commands.serve import run
-    from geminibridge.commands.trust import decide_before_serving
 
     if for_launches:
         from geminibridge.commands.launch_bridge import setup_on_demand
@@ -71,9 +71,9 @@ def trust(
     no: Annotated[bool, typer.Option("--no", help="Ignore it for good instead.")] = False,
 ) -> None:
     """Let this folder's .env, geminibridge.toml and logs/ count."""
-    from geminibridge.commands.trust import run
+    from geminibridge.commands.first_start import trust
 
-    run(_setup(tell=False), is_trusted=not no)
+    trust(_setup(tell=False), is_trusted=not no)
 
 
 @app.command()
@@ -108,9 +108,9 @@ def connect(
     port: Port = None,
 ) -> None:
     """Print the settings to paste into a client."""
-    from geminibridge.commands.connect import run
+    from geminibridge.commands.connect import connect
 
-    run(_setup(port=port), client, model, whole_history=whole_history)
+    connect(_setup(port=port), client, model, whole_history=whole_history)
 
 
 class _WithToolArguments(TyperCommand):
@@ -182,7 +182,7 @@ def status(
     port: Port = None,
 ) -> None:
     """Show a running bridge."""
-    from geminibridge.commands.status import show_status
+    from geminibridge.commands.running import show_status
 
     raise typer.Exit(show_status(_setup(port=port), with_requests=requests))
 
@@ -201,7 +201,7 @@ def inspect(
     port: Port = None,
 ) -> None:
     """Keep what tools really send for a while, and show it."""
-    from geminibridge.commands.status import show, switch
+    from geminibridge.commands.running import show, switch
 
     if (not on and (client or minutes is not None)) or (on is not None and request):
         raise SetupError(
@@ -216,7 +216,7 @@ def inspect(
 @app.command()
 def ui(port: Port = None) -> None:
     """Open the status page, signed in."""
-    from geminibridge.commands.status import open_page
+    from geminibridge.commands.running import open_page
 
     open_page(_setup(port=port))
 
@@ -234,14 +234,14 @@ def usage(
     ] = False,
 ) -> None:
     """Print tokens and cost by day, and by model, client or launch."""
-    from geminibridge.commands.usage import run, start_again
+    from geminibridge.commands.reports import show_usage, start_again
 
     if as_json and as_csv:
         raise SetupError("Choose one of --json and --csv.")
     if reset:
         start_again(_setup())
     else:
-        run(_setup(), days, "json" if as_json else "csv" if as_csv else "table", by)
+        show_usage(_setup(), days, "json" if as_json else "csv" if as_csv else "table", by)
 
 
 @app.command()
@@ -272,9 +272,9 @@ def logs(
     port: Port = None,
 ) -> None:
     """Print the end of the log."""
-    from geminibridge.commands.logs import run
+    from geminibridge.commands.reports import show_logs
 
-    run(_setup(port=port), lines, follow=follow)
+    show_logs(_setup(port=port), lines, follow=follow)
 
 
 @app.command()

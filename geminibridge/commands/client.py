@@ -101,9 +101,9 @@ def _read(
     setup: Setup, daily: str | None, monthly: str | None, whole: bool | None, model: str | None
 ) -> dict[str, Any]:
     def check_pin(model: str) -> None:
-        from geminibridge.commands import tool_facts
+        from geminibridge.commands import connect
 
-        tool_facts.check_pin(setup, model)
+        connect.check_pin(setup, model)
 
     return read_settings(
         check_pin, daily_usd=daily, monthly_usd=monthly, whole_history=whole, model=model
@@ -112,7 +112,7 @@ def _read(
 
 def _print_clients(setup: Setup) -> None:
     from geminibridge.core.budget import dollars
-    from geminibridge.usage.report import read_books, spending
+    from geminibridge.state.usage_file import read_books, spending
 
     today = date.today()  # noqa: DTZ011
     clients = {client.id: client for client in setup.state.clients.all()}

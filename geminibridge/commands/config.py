@@ -87,7 +87,7 @@ def _known(setup: Setup, typed: str) -> str:
 
 def _checked(setup: Setup, name: str, given: str | None) -> str:
     """Returns the value to store, once a bridge could start with it."""
-    from geminibridge.commands.tool_facts import doubtful_models
+    from geminibridge.commands.connect import doubtful_models
 
     is_secret = name in setup.secret_names
     if name == "GEMINIBRIDGE_HOME":

@@ -1,15 +1,81 @@
-"""`geminibridge connect`: prints the settings to paste into a client."""
+"""`geminibridge connect`, and what it shares with `launch`: the model that a tool is to use."""
 
+import difflib
 import sys
+from functools import cache
 
 from geminibridge import tools
-from geminibridge.commands import shell, tool_facts
+from geminibridge.commands import shell
 from geminibridge.commands.running import HOW_TO_START
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
+from geminibridge.core.routing import MODEL_NAME, Router
+from geminibridge.tools import Blanks, Integration
+from geminibridge.wiring.engine import build_discovery, build_router
+
+DEFAULT_MODEL = "gemini"  # a name and not an id, so that on a free key another model may answer
 
 
-def run(
+def check_spelling(model: str | None) -> None:
+    if model and not MODEL_NAME.fullmatch(model):
+        raise SetupError("--model is not a model name. `geminibridge status` lists them.")
+
+
+def check_pin(setup: Setup, model: str) -> None:
+    _router(setup).check_pin(model)
+
+
+def unknown_model_warning(setup: Setup, model: str) -> str | None:
+    """Warns of a name that these settings lack. A running bridge may know it all the same."""
+    if _router(setup).first_choice(model):
+        return None
+    return f"Warning: no model named {model} is known here. `geminibridge status` lists the models."
+
+
+def doubtful_models(setup: Setup) -> dict[str, str]:
+    """Questions each setting that names a Gemini model which no catalog has, by its name."""
+    router, settings, doubts = _router(setup), setup.settings, {}
+    named = {name: (model,) for name, model in settings if name.endswith("_model")}
+    for name, models in (named | {"fallback_models": settings.fallback_models}).items():
+        for target in filter(None, map(router.target, models)):
+            if target.upstream.serves_catalog and not router.knows(target):
+                near = difflib.get_close_matches(target.model, router.catalog.listed(), n=1)
+                advice = f"Did you mean {near[0]}?" if near else "Check its spelling."
+                doubts[name.upper()] = (
+                    f"{name.upper()} names {target.model}, which is in no list of models. {advice}"
+                )
+    return doubts
+
+
+def blanks_for(setup: Setup, url: str, secret: str, model: str | None) -> Blanks:
+    """Returns the blanks, with the facts of the model that will answer the secret's client."""
+    client = setup.state.clients.holder_of(secret.encode(), is_use=False)
+    model = (client.model if client else None) or model or DEFAULT_MODEL
+    return Blanks.of(setup, _router(setup), url, secret, model)
+
+
+def route_problem(setup: Setup, integration: Integration, model: str) -> str | None:
+    """Says why the model's route cannot serve the tool, if it cannot."""
+    if not (target := _router(setup).first_choice(model)):
+        return None
+    needs = {"completion", "tools"} if integration.is_agent else {"completion"}
+    if needs <= target.features:
+        return None
+    lack = "call tools" if "completion" in target.features else "chat"
+    return (
+        f"{integration.title} needs a model that can {lack}, and {model} (provider "
+        f"{target.upstream.name}) cannot. Pick another with --model, or change BACKEND."
+    )
+
+
+@cache
+def _router(setup: Setup) -> Router:
+    router = build_router(setup)
+    build_discovery(setup, router)  # it gives the router the lists that the bridge last fetched
+    return router
+
+
+def connect(
     setup: Setup, name: str | None, model: str | None, *, whole_history: bool | None = None
 ) -> None:
     known = tools.load()
@@ -21,9 +87,9 @@ def run(
         return
     if not (client := tools.find(name)):
         raise SetupError(f"There is no client {name!r}. Use one of: {', '.join(known)}.")
-    tool_facts.check_spelling(model)
+    check_spelling(model)
     if model and client.hides_model:
-        tool_facts.check_pin(setup, model)
+        check_pin(setup, model)
     tokens = setup.state.clients
     name = tools.client_name(client.name, tokens.all())
     secret = tokens.add(name, or_another_secret=True)
@@ -31,7 +97,7 @@ def run(
         tokens.change(name, whole_history=whole_history)
     if model and client.hides_model:
         tokens.change(name, model=model)
-    blanks = tool_facts.blanks_for(setup, setup.bridge_url, secret, model)
+    blanks = blanks_for(setup, setup.bridge_url, secret, model)
     client.write_kept_files(blanks)
     if model and blanks.model != model:
         print(f"Warning: the client {name} is pinned to {blanks.model}.", file=sys.stderr)
@@ -41,9 +107,9 @@ def run(
             f"`geminibridge client set {name} --model {model}` to send all its chat there.",
             file=sys.stderr,
         )
-    if warning := tool_facts.unknown_model_warning(setup, blanks.model):
+    if warning := unknown_model_warning(setup, blanks.model):
         print(warning, file=sys.stderr)
-    if problem := tool_facts.route_problem(setup, client, blanks.model):
+    if problem := route_problem(setup, client, blanks.model):
         print(f"Warning: {problem}", file=sys.stderr)
     if not (bridge := setup.running_bridge) or bridge.for_launches:
         print(f"No bridge runs at {setup.bridge_url} yet. {HOW_TO_START}", file=sys.stderr)

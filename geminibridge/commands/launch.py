@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 from pydantic import TypeAdapter, ValidationError
 
 from geminibridge import tools
-from geminibridge.commands import launch_bridge, launch_process, shell, tool_facts
+from geminibridge.commands import connect, launch_bridge, launch_process, shell
 from geminibridge.commands.tables import print_table, printable
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import CAPS, SHELL, EnvFile, SettingMistake, Sources
@@ -90,22 +90,22 @@ def run(
             f"{tool.title} was not started: with {found}, it could send your conversation or "
             "secret past the bridge. Remove that. To pick a model, put --model before `--`."
         )
-    tool_facts.check_spelling(model)
+    connect.check_spelling(model)
     is_served = any(not bridge.for_launches for bridge in here.state.bridges.all())
     setup = here if is_served else launch_bridge.setup_on_demand(here)
     own = _caps_here(here) | {"max_usd": max_usd and max_usd.removeprefix("$")}
     known = setup.state.clients.all()
     client = tools.client_name(name, known, to_launch=True) if name else ANY_PROGRAM
     pinned = next((each.model for each in known if each.name == client), None)
-    answering = pinned or model or tool_facts.DEFAULT_MODEL
-    if tool and (problem := tool_facts.route_problem(setup, tool, answering)):
+    answering = pinned or model or connect.DEFAULT_MODEL
+    if tool and (problem := connect.route_problem(setup, tool, answering)):
         raise SetupError(problem)
     # An agent manages its own context, so whatever its client's setting is, it is never cut.
     own["whole_history"] = True if tool and whole_history is None else whole_history
     with _secret(setup, client, own) as secret:
         bridge = launch_bridge.find_or_start(here, secret, model)
-        blanks = tool_facts.blanks_for(setup, bridge.url, secret, model)
-        if warning := tool_facts.unknown_model_warning(setup, blanks.model):
+        blanks = connect.blanks_for(setup, bridge.url, secret, model)
+        if warning := connect.unknown_model_warning(setup, blanks.model):
             _say(warning)
         folder = setup.state.launch_folder / secret_id(secret)
         prepared = (

@@ -76,14 +76,14 @@ def _find(here: Setup, secret: str) -> tuple[RunningBridge, Json] | None:
 
 
 def _require_key(setup: Setup, model: str | None) -> None:
-    from geminibridge.commands import first_key
+    from geminibridge.commands import first_start
 
     if model and "/" in model:  # it names a provider, which may need no Gemini key
         return
-    first_key.offer_to_store(setup)
-    if first_key.is_missing(setup):
+    first_start.offer_to_store(setup)
+    if first_start.is_missing(setup):
         raise SetupError(
-            f"There is no Gemini key yet. Get one at {first_key.SOURCE}, and run `geminibridge "
+            f"There is no Gemini key yet. Get one at {first_start.SOURCE}, and run `geminibridge "
             "config set GEMINI_API_KEY`. A project's .env does not count for a bridge that "
             "`launch` starts."
         )

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from geminibridge import __version__
-from geminibridge.commands import first_key, shell
+from geminibridge.commands import first_start, shell
 from geminibridge.commands.launch_bridge import stop_when_unneeded
 from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.routes_file import RoutesFile
@@ -19,8 +19,8 @@ from geminibridge.core.log import log
 from geminibridge.logs import DailyFile, configure_logs
 from geminibridge.server import lifecycle
 from geminibridge.settings import GOOGLE_VARIABLES
+from geminibridge.state.stored_ledger import DemoLedger, StoredLedger
 from geminibridge.system.processes import find_program
-from geminibridge.usage.stored_ledger import DemoLedger, StoredLedger
 from geminibridge.wiring.app import build_app
 from geminibridge.wiring.discovery import watch_upstreams
 from geminibridge.wiring.engine import apply_settings, build_discovery, build_engine
@@ -41,7 +41,7 @@ def run(setup: Setup, *, demo: bool, for_launches: bool = False) -> None:
         for warning in (*setup.snapshot.passed_over, *setup.snapshot.warnings):
             log.warning(warning)
         if not demo:
-            first_key.offer_to_store(setup)
+            first_start.offer_to_store(setup)
         with setup.state.bridges.record(
             settings, setup.state.log_folder, demo=demo, for_launches=for_launches
         ):

@@ -10,49 +10,45 @@ from pydantic import AfterValidator, BeforeValidator
 
 from geminibridge.core.conversation import Message, Role
 from geminibridge.dialects.anthropic import blocks as anthropic_blocks
-from geminibridge.dialects.anthropic import screen_tools as anthropic_screen_tools
 from geminibridge.dialects.anthropic import tools as anthropic_tools
 from geminibridge.dialects.gemini import spelling as gemini_spelling
-from geminibridge.dialects.ollama import messages as ollama_messages
-from geminibridge.dialects.openai import agent_items
+from geminibridge.dialects.ollama import shapes as ollama_shapes
 from geminibridge.dialects.openai import client_tools as openai_client_tools
 from geminibridge.dialects.openai import items as openai_items
-from geminibridge.dialects.openai import parts as openai_parts
 from geminibridge.dialects.openai import tools as openai_tools
-from geminibridge.dialects.shared.messages import MessageList, OneMessage
-from geminibridge.dialects.shared.parts import PartList, Parts
+from geminibridge.dialects.shared.messages import MessageList, OneMessage, PartList, Parts
 from geminibridge.dialects.shared.spelling import combined, mixed
 from geminibridge.dialects.shared.tools import ToolList, WireChoice, WireTool, named_if_one
 from geminibridge.dialects.shared.wire import nearest
 
 
 @mixed
-class _Text(openai_parts.TextOrRefusal, anthropic_blocks.TextOrToolName):
+class _Text(openai_items.TextOrRefusal, anthropic_blocks.TextOrToolName):
     pass
 
 
 @mixed
-class _Media(anthropic_blocks.ImageOrDocument, openai_parts.Attachment, gemini_spelling.Blob):
+class _Media(anthropic_blocks.ImageOrDocument, openai_items.Attachment, gemini_spelling.Blob):
     holders: ClassVar[tuple[str, ...]] = (
         *anthropic_blocks.ImageOrDocument.holders,
-        *openai_parts.Attachment.holders,
+        *openai_items.Attachment.holders,
         *gemini_spelling.Blob.holders,
     )
 
 
 @mixed
-class _Call(anthropic_blocks.ToolUse, openai_parts.SdkCall):
+class _Call(anthropic_blocks.ToolUse, openai_items.SdkCall):
     pass
 
 
 @mixed
-class _Result(anthropic_blocks.ToolUseResult, openai_parts.SdkResult):
+class _Result(anthropic_blocks.ToolUseResult, openai_items.SdkResult):
     pass
 
 
 @mixed
 class _Message(
-    ollama_messages.ChatMessage,
+    ollama_shapes.ChatMessage,
     openai_items.ChatMessage,
     anthropic_blocks.Turn,
     gemini_spelling.Turn,
@@ -99,11 +95,9 @@ def _as_object(choice: Any) -> Any:
 
 _ANY = combined(
     [
-        *(openai_parts.SPELLING, openai_items.SPELLING, openai_tools.SPELLING),
+        *(openai_items.SPELLING, openai_tools.SPELLING),
         *(anthropic_blocks.SPELLING, anthropic_tools.SPELLING),
-        gemini_spelling.SPELLING,
-        *(openai_client_tools.SPELLING, agent_items.SPELLING),
-        *(anthropic_screen_tools.SPELLING, ollama_messages.SPELLING),
+        *(gemini_spelling.SPELLING, openai_client_tools.SPELLING, ollama_shapes.SPELLING),
     ],
     mixes=[_Text, _Media, _Call, _Result, _Message, _Function, _Custom, _Search, _Fetch],
 )

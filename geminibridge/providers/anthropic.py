@@ -24,8 +24,7 @@ from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
 from geminibridge.providers.shared.http import HttpProvider
 from geminibridge.providers.shared.network import key_ring
-from geminibridge.providers.shared.optional_fields import note_unsent
-from geminibridge.providers.shared.refusals import from_refusal
+from geminibridge.providers.shared.refusals import from_refusal, note_unsent
 from geminibridge.providers.shared.replies import count_of, finish_reason, text_of
 from geminibridge.providers.shared.tool_calls import (
     PLAIN_NAME,

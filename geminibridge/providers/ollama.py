@@ -26,7 +26,7 @@ from geminibridge.providers.shared.http import HttpProvider
 from geminibridge.providers.shared.refusals import reason_in
 from geminibridge.providers.shared.replies import count_of, expecting_shape, finish_reason, text_of
 from geminibridge.providers.shared.tool_calls import as_function
-from geminibridge.vendors.options import OllamaOptions
+from geminibridge.vendors import OllamaOptions
 
 _REASONS: dict[str, FinishReason] = {"stop": "stop", "length": "length"}
 

@@ -21,11 +21,15 @@ from geminibridge.core.keys import Key
 from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
-from geminibridge.providers.google.sign_in import GoogleToken
+from geminibridge.providers.google.access import GoogleToken
 from geminibridge.providers.shared.http import HttpProvider
 from geminibridge.providers.shared.network import key_ring
-from geminibridge.providers.shared.optional_fields import OptionalFields, note_refused, note_unsent
-from geminibridge.providers.shared.refusals import from_refusal
+from geminibridge.providers.shared.refusals import (
+    OptionalFields,
+    from_refusal,
+    note_refused,
+    note_unsent,
+)
 from geminibridge.providers.shared.replies import count_of, expecting_shape, finish_reason, text_of
 from geminibridge.providers.shared.tool_calls import (
     PLACEHOLDER_SIGNATURE,

@@ -20,7 +20,7 @@ from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
 from geminibridge.core.log import log
 from geminibridge.server.app import App
-from geminibridge.server.http.connections import Acceptor, connection_cap
+from geminibridge.server.connections import Acceptor, connection_cap
 from geminibridge.settings import BESIDE_OLLAMA, Settings
 
 _CHECK_SECONDS = 10

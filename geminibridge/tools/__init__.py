@@ -19,7 +19,7 @@ from geminibridge.core.errors import SetupError
 from geminibridge.core.routing import Router
 from geminibridge.state.client_tokens import Client
 from geminibridge.system.files import private_folder, read_typed, typed_path, write_private
-from geminibridge.vendors.gemini_names import FLASH_LITE
+from geminibridge.vendors import FLASH_LITE
 
 _BLANK = re.compile(r"<[A-Z_]+>")
 _SDKS = ("openai", "openai-agents", "anthropic", "google-genai", "ollama")

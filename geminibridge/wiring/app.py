@@ -14,17 +14,15 @@ from geminibridge.dialects.gemini import routes as gemini
 from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.dialects.ollama import routes as ollama
 from geminibridge.dialects.openai import routes as openai
-from geminibridge.dialects.openai import routes as openai_files
 from geminibridge.dialects.shared.endpoints import Dialect
-from geminibridge.server.admin import monitoring
-from geminibridge.server.admin.clients import ClientAdmin
-from geminibridge.server.admin.monitoring import Metrics
-from geminibridge.server.admin.recent_requests import KEPT, LaunchReport, RecentRequests
-from geminibridge.server.admin.status_page import StatusPage
+from geminibridge.server import monitoring
 from geminibridge.server.app import App
-from geminibridge.server.guards.auth import AuthGuard
-from geminibridge.server.inspector.keeping import Inspector
-from geminibridge.usage.report import latest_requests
+from geminibridge.server.guards import AuthGuard
+from geminibridge.server.inspector import Inspector
+from geminibridge.server.monitoring import Metrics
+from geminibridge.server.status_page import ClientAdmin, StatusPage
+from geminibridge.server.summary import KEPT, LaunchReport, RecentRequests
+from geminibridge.state.usage_file import latest_requests
 
 DIALECTS = [openai.DIALECT, ollama.DIALECT, anthropic.DIALECT, gemini.DIALECT]
 
@@ -67,7 +65,7 @@ def storage_dialects(setup: Setup, engine: Engine) -> list[Dialect]:
     assert isinstance(storage, Storage)
     endpoints = gemini.storage_endpoints(storage, setup.settings)
     return [
-        replace(openai.DIALECT, prefix="/v1/files", endpoints=openai_files.ENDPOINTS),
+        replace(openai.DIALECT, prefix="/v1/files", endpoints=openai.FILE_ENDPOINTS),
         replace(gemini.DIALECT, prefix="/upload", endpoints=endpoints),
         replace(
             gemini.DIALECT,

@@ -23,8 +23,7 @@ from geminibridge.providers.google.catalog import gemini_catalog, with_plain_ids
 from geminibridge.providers.prices import GOOGLE, published_cost
 from geminibridge.settings import Settings
 from geminibridge.state.ownership import OwnershipFile
-from geminibridge.vendors.gemini_names import FREE_MODELS, GeminiNames
-from geminibridge.vendors.options import GEMINI_API
+from geminibridge.vendors import FREE_MODELS, GEMINI_API, GeminiNames
 from geminibridge.wiring.discovery import Discovery
 
 _PRO_NAMES = ("gpt-4", "gpt-4-turbo", "gpt-4-turbo-preview", "gpt-4o")

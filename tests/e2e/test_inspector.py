@@ -7,8 +7,8 @@ import sys
 import pytest
 from playwright.sync_api import expect
 
-from geminibridge.server.inspector import keeping
-from geminibridge.server.inspector.report import BLANK, Blanker
+from geminibridge.server import inspector
+from geminibridge.server.inspector import BLANK, Blanker
 from tests.e2e.test_client_tokens import added
 from tests.standin.replies import refusal
 from tests.support.bridge import CHAT, FLASH, TOKEN, chat_body, eventually, user
@@ -127,16 +127,16 @@ def test_it_is_for_the_owner_and_for_one_client_and_forgets(bridge):
 
 
 def test_the_oldest_make_room(inspected):
-    for _ in range(keeping.MAX_REQUESTS):
+    for _ in range(inspector.MAX_REQUESTS):
         inspected.http.post(CHAT, content=b"{}")
     report_on(inspected, inspected.chat())
-    assert inspected.http.get(INSPECTOR).json()["kept"] == keeping.MAX_REQUESTS
+    assert inspected.http.get(INSPECTOR).json()["kept"] == inspector.MAX_REQUESTS
 
 
 def test_an_oversized_report_keeps_its_outline_and_pushes_out_no_other(inspected):
     small = inspected.chat()
     # JSON spells each of these bytes with six characters.
-    large = inspected.http.post(CHAT, content=b"\x01" * (keeping.MAX_BYTES // 6 + 1))
+    large = inspected.http.post(CHAT, content=b"\x01" * (inspector.MAX_BYTES // 6 + 1))
     report = report_on(inspected, large)
     assert report["changes"] == ["The inspector kept no content, since it was too large."]
     assert (report["http_status"], report["client_sent"]) == (400, {"body": ""})
@@ -181,7 +181,7 @@ def test_long_runs_and_long_names_are_blanked_to_the_end():
         "file": {"filename": long, "data": ["AAAA"] * many},
     }
     script = (
-        "import json, sys; from geminibridge.server.inspector.report import Blanker; "
+        "import json, sys; from geminibridge.server.inspector import Blanker; "
         "json.dump(Blanker([]).document(json.load(sys.stdin)), sys.stdout)"
     )
     printed = subprocess.check_output(

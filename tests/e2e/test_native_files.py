@@ -16,7 +16,7 @@ from google import genai
 from google.genai import errors
 
 from geminibridge.core.events import Usage
-from geminibridge.dialects.gemini.uploads import MOST_FOR_A_CLIENT
+from geminibridge.dialects.gemini.storage_endpoints import MOST_FOR_A_CLIENT
 from geminibridge.providers.prices import GOOGLE, published_cost
 from geminibridge.state.client_tokens import ClientTokens
 from geminibridge.state.ownership import Ownership, OwnershipFile

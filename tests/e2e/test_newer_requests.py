@@ -14,7 +14,7 @@ from geminibridge.core.events import KeepAlive, TextDelta
 from geminibridge.dialects.anthropic.request import MessagesRequest
 from geminibridge.dialects.any_spelling import _ANY
 from geminibridge.dialects.ollama.generation import Request
-from geminibridge.dialects.openai.responses_request import ResponsesRequest
+from geminibridge.dialects.openai.responses import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter
 from geminibridge.dialects.shared.tools import declared_in
 from tests.clients.reading import declared, results, said

@@ -2,7 +2,7 @@
 
 import pytest
 
-from geminibridge.vendors.gemini_names import FREE_MODELS
+from geminibridge.vendors import FREE_MODELS
 from tests.support.bridge import FLASH, ForkedBridge, error_of
 from tests.support.free_tier import FreeTier
 from tests.support.upstream import Upstream, over_quota

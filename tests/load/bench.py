@@ -12,7 +12,7 @@ from contextlib import ExitStack, closing
 from functools import cache, partial
 from pathlib import Path
 
-from geminibridge.usage.stored_ledger import StoredLedger
+from geminibridge.state.stored_ledger import StoredLedger
 from tests.load import scaling
 from tests.load.measuring import MB, Caller, Verdicts, family, in_turns, mb, memory_of, ms, sampling
 from tests.load.peers import ProcessForEach, bare_quart, litellm, portkey

@@ -12,14 +12,14 @@ from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.keys import Key
 from geminibridge.core.provider import NativeRequest
 from geminibridge.core.records import Attempt
-from geminibridge.dialects.gemini import embeddings, translation
-from geminibridge.dialects.gemini.request import GenerateRequest
+from geminibridge.dialects.gemini import generation
+from geminibridge.dialects.gemini.request import GenerateRequest, translated, wants_thoughts
 from geminibridge.dialects.shared.endpoints import parse_body
 from geminibridge.providers import openai
 from geminibridge.providers.google.relay import relayed_body
 from geminibridge.providers.shared.tool_calls import TurnMemory
 from geminibridge.settings import Settings
-from geminibridge.vendors.options import GEMINI_API, STREAM
+from geminibridge.vendors import GEMINI_API, STREAM
 from tests.support.properties import CATALOG, MODELS, damaged
 from tests.support.samples import CITY, PNG
 
@@ -64,7 +64,7 @@ def _relay(raw):
     """Checks that only the window and `store` change a body, and that the rest cannot fail."""
     body, expected = parse_body(raw), parse_body(raw)
     asked = GenerateRequest.read(body)
-    translation.wants_thoughts(asked)
+    wants_thoughts(asked)
     limits = history.HistoryLimits(1, 100, 100_000)
     outline, dropped = history.windowed(asked.outline(_MODEL, streamed=True), limits)
     assert estimated_tokens(outline) >= 0
@@ -87,7 +87,7 @@ def _relay(raw):
 
 
 def _translate(raw):
-    conversation = translation.translated(GenerateRequest.read(parse_body(raw)), _MODEL)
+    conversation = translated(GenerateRequest.read(parse_body(raw)), _MODEL)
     prepared, _ = history.prepare(conversation, history.HistoryLimits(20, 100, 100_000))
     attempt = Attempt("other", _MODEL, CATALOG.facts(_MODEL), Key(""))
     asked, _ = fit_to_model(prepared, attempt.facts)
@@ -98,8 +98,8 @@ def _translate(raw):
 
 
 def _embed(raw):
-    asked = embeddings._Batch.read(parse_body(raw)).requests
-    texts = embeddings._translated(asked, _MODEL).texts
+    asked = generation._Batch.read(parse_body(raw)).requests
+    texts = generation._translated(asked, _MODEL).texts
     assert len(texts) == len(asked)
     assert all(texts)
 

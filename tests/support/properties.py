@@ -18,13 +18,13 @@ from geminibridge.dialects.ollama.generation import ChatRequest as OllamaChatReq
 from geminibridge.dialects.ollama.generation import GenerateRequest
 from geminibridge.dialects.openai.chat import ChatRequest
 from geminibridge.dialects.openai.completions import CompletionRequest
-from geminibridge.dialects.openai.responses_request import ResponsesRequest
+from geminibridge.dialects.openai.responses import ResponsesRequest
 from geminibridge.dialects.shared.endpoints import parse_body
 from geminibridge.providers.acp.agent import OtherAgent
 from geminibridge.providers.acp.worker import Connection, ProtocolViolation
 from geminibridge.providers.google.catalog import gemini_catalog
 from geminibridge.providers.google.request import SCHEMA_REWRITES, GeminiRequest
-from geminibridge.providers.shared.optional_fields import OptionalFields
+from geminibridge.providers.shared.refusals import OptionalFields
 from geminibridge.providers.shared.tool_calls import TurnMemory
 from tests.standin.rules import lacks_call_ids, objections
 from tests.support.discovery_document import unknown_fields

@@ -7,7 +7,7 @@ import time
 from contextlib import closing
 
 from geminibridge.core.events import Usage
-from geminibridge.usage.stored_ledger import StoredLedger
+from geminibridge.state.stored_ledger import StoredLedger
 from tests.support.bridge import CHAT, FLASH, Bridge, chat_body
 from tests.support.browser import chromium
 from tests.support.programs import ROOT

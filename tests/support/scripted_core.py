@@ -21,7 +21,7 @@ from geminibridge.core.records import Attempt, Caller, Caps, Record
 from geminibridge.core.routing import Alias, Naming, Router
 from geminibridge.providers.google.catalog import gemini_catalog
 from geminibridge.providers.prices import GOOGLE, published_cost
-from geminibridge.vendors.gemini_names import GeminiNames
+from geminibridge.vendors import GeminiNames
 
 FLASH, LITE, PRO = "gemini-3.8-flash", "gemini-3.5-flash-lite", "gemini-3.1-pro-preview"
 CALLER = Caller("req_1", "openai", "test")

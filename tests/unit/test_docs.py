@@ -14,11 +14,11 @@ from geminibridge.config.sources import lines_in
 from geminibridge.core import errors
 from geminibridge.core.catalog import Price
 from geminibridge.dialects.anthropic.request import MessagesRequest
-from geminibridge.dialects.gemini.options import WithGoogleOptions
+from geminibridge.dialects.gemini.spelling import WithGoogleOptions
 from geminibridge.dialects.ollama import generation, routes
 from geminibridge.dialects.openai.chat import ChatRequest
 from geminibridge.dialects.openai.completions import CompletionRequest
-from geminibridge.dialects.openai.responses_request import ResponsesRequest
+from geminibridge.dialects.openai.responses import ResponsesRequest
 from geminibridge.dialects.openai.routes import EmbeddingsRequest
 from geminibridge.settings import SETTING_NAMES, UPSTREAM_VARIABLES, Settings
 from geminibridge.wiring.app import DIALECTS, storage_dialects

@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 
 from geminibridge.core.conversation import Json, Message, Text, ToolCall
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import Update, WireMessage
-from geminibridge.dialects.shared.parts import (
+from geminibridge.dialects.shared.messages import (
     CallPart,
     JsonTextPart,
     MediaPart,
@@ -16,6 +15,8 @@ from geminibridge.dialects.shared.parts import (
     ResultPart,
     SkippedPart,
     TextPart,
+    Update,
+    WireMessage,
     called_name,
     joined,
 )

@@ -13,7 +13,7 @@ from geminibridge.core.conversation import (
     Sampling,
 )
 from geminibridge.dialects.any_spelling import Choice, MessageContent, Messages, Tools
-from geminibridge.dialects.gemini.options import WithGoogleOptions
+from geminibridge.dialects.gemini.spelling import WithGoogleOptions
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.messages import (
     located,

@@ -1,20 +1,29 @@
-"""Anthropic's tools and its `tool_choice`. Its own come with a name, but with no schema."""
+"""Anthropic's tools and its `tool_choice`. Its own come with a name, but with no schema.
+
+The older computer tool is one function with an `action`. A toolset has a function for each action.
+"""
 
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
-from geminibridge.core.conversation import Json, ToolChoice, Web
+from geminibridge.core.conversation import Json, Tool, ToolChoice, Web
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.spelling import Spelling
 from geminibridge.dialects.shared.tools import (
+    IN_PIXELS,
     INTEGER,
+    NUMBER,
     STRING,
+    DeclaredTool,
     FunctionTool,
     WebTool,
     WireChoice,
+    WireTool,
     array_of,
+    flat_name,
     object_schema,
     one_of,
+    screen_size,
 )
 
 _EDITING = (
@@ -23,6 +32,7 @@ _EDITING = (
     "line insert_line."
 )
 ChoiceType = Literal["auto", "none", "any", "tool"]
+_Actions = dict[str, tuple[str, Json]]  # by name, each one's description and schema
 
 
 def _editor_schema(*more_commands: str, inserted: str = "insert_text") -> Json:
@@ -96,6 +106,199 @@ class Choice(WireChoice):
         return replace(choice, parallel=not self.disable_parallel_tool_use)
 
 
+def _action(does: str, required: Json | None = None, **optional: Json) -> tuple[str, Json]:
+    return does, object_schema(required or {}, **optional)
+
+
+_CLICKS = {
+    "left_click": "Clicks",
+    "right_click": "Clicks the right button",
+    "middle_click": "Clicks the middle button",
+    "double_click": "Clicks twice",
+    "triple_click": "Clicks three times",
+}
+_PRESSES = "Presses the key or keys in text, such as Return or ctrl+s."
+_HOLDS = "Holds the key in text down for duration seconds."
+_DIRECTION = one_of("up", "down", "left", "right")
+_XY = {**array_of(INTEGER), "description": f"[x, y]. {IN_PIXELS}"}
+_REGION = {**array_of(INTEGER), "description": f"[left, top, right, bottom]. {IN_PIXELS}"}
+
+_COMPUTER: _Actions = {
+    "screenshot": _action("Shows the screen."),
+    "zoom": _action("Shows a region of the screen, enlarged.", {"region": _REGION}),
+    **{
+        name: _action(
+            f"{does} at coordinate, with any keys in text held.", coordinate=_XY, text=STRING
+        )
+        for name, does in _CLICKS.items()
+    },
+    "left_click_drag": _action(
+        "Drags to coordinate.", {"start_coordinate": _XY, "coordinate": _XY}, text=STRING
+    ),
+    "mouse_move": _action("Moves the pointer to coordinate.", {"coordinate": _XY}),
+    "left_mouse_down": _action("Holds the left button down."),
+    "left_mouse_up": _action("Lets the left button go."),
+    "cursor_position": _action("Says where the pointer is."),
+    "scroll": _action(
+        "Turns the wheel by scroll_amount steps in scroll_direction, at coordinate.",
+        {"scroll_direction": _DIRECTION, "scroll_amount": INTEGER},
+        coordinate=_XY,
+        text=STRING,
+    ),
+    "type": _action("Types text.", {"text": STRING}),
+    "key": _action(_PRESSES, {"text": STRING}, repeat=INTEGER),
+    "hold_key": _action(_HOLDS, {"text": STRING, "duration": INTEGER}),
+    "wait": _action("Waits for duration seconds.", {"duration": INTEGER}),
+}
+# What the computer tool of October 2024 does not have.
+_LATER_ACTIONS = (
+    "zoom",
+    "triple_click",
+    "left_mouse_down",
+    "left_mouse_up",
+    "scroll",
+    "hold_key",
+    "wait",
+)
+
+_POINT = object_schema({"type": one_of("coordinate"), "x": INTEGER, "y": INTEGER})
+_POINT["description"] = IN_PIXELS
+_ELEMENT = object_schema({"type": one_of("ref"), "ref": STRING})
+_ELEMENT["description"] = "An element, by the ref that read_page or find gave for it."
+_AT_POINT, _AT_ELEMENT = {"target": _POINT}, {"target": _ELEMENT}
+_AT_EITHER = {"target": {"anyOf": [_POINT, _ELEMENT]}}
+_TAB = {**STRING, "description": "Leave it out for the active tab."}
+
+
+def _in_tab(does: str, required: Json | None = None, **optional: Json) -> tuple[str, Json]:
+    return _action(does, required, **optional, tab_id=_TAB)
+
+
+_BROWSER: _Actions = {
+    "navigate": _in_tab("Opens url, which may also be back, forward or reload.", {"url": STRING}),
+    "list_tabs": _action("Lists the open tabs."),
+    "new_tab": _action("Opens an empty tab."),
+    "switch_tab": _action("Makes a tab the active one.", {"tab_id": STRING}),
+    "close_tab": _action("Closes a tab.", {"tab_id": STRING}),
+    "read_page": _in_tab(
+        "Lists the page's elements, or those under ref, as a tree with a ref for each.",
+        filter=one_of("all", "interactive"),
+        depth=INTEGER,
+        ref=STRING,
+    ),
+    "get_page_text": _in_tab("Gives the page's text."),
+    "find": _in_tab("Gives the refs of elements that fit a plain description.", {"query": STRING}),
+    "read_console": _in_tab("Gives the console's new messages."),
+    "read_network": _in_tab("Lists the page's new network requests."),
+    "screenshot": _in_tab("Shows the visible part of the page."),
+    "zoom": _in_tab("Shows a region of the page, enlarged.", {"region": _REGION}),
+    "form_input": _in_tab(
+        "Fills in a form's field. A checkbox takes true or false.",
+        {**_AT_ELEMENT, "value": {"anyOf": [STRING, NUMBER, {"type": "boolean"}]}},
+    ),
+    "file_upload": _in_tab(
+        "Puts files in a file field, by paths or by document_ids.",
+        _AT_ELEMENT,
+        paths=array_of(STRING),
+        document_ids=array_of(STRING),
+    ),
+    **{
+        name: _in_tab(f"{does}, with any keys in modifiers held.", _AT_EITHER, modifiers=STRING)
+        for name, does in _CLICKS.items()
+    },
+    "hover": _in_tab("Rests the pointer on an element or a point.", _AT_EITHER),
+    "left_click_drag": _in_tab("Drags from one point to another.", {"from": _POINT, **_AT_POINT}),
+    "mouse_move": _in_tab("Moves the pointer.", _AT_POINT),
+    "left_mouse_down": _in_tab("Holds the left button down.", _AT_POINT),
+    "left_mouse_up": _in_tab("Lets the left button go.", _AT_POINT),
+    "scroll": _in_tab(
+        "Turns the wheel by scroll_amount steps, from 1 to 10.",
+        {**_AT_POINT, "scroll_direction": _DIRECTION},
+        scroll_amount=INTEGER,
+    ),
+    "scroll_to": _in_tab("Scrolls until an element shows.", _AT_ELEMENT),
+    "type": _in_tab("Types text.", {"text": STRING}),
+    "key": _in_tab(_PRESSES, {"text": STRING}, repeat=INTEGER),
+    "hold_key": _in_tab(_HOLDS, {"text": STRING, "duration": NUMBER}),
+    "wait": _in_tab("Waits for duration seconds, up to 30.", {"duration": NUMBER}),
+    "javascript_exec": _in_tab(
+        "Gives the value of the JavaScript expression in text.", {"text": STRING}
+    ),
+}
+
+
+class _Computer(FunctionTool):
+    display_width_px: wire.Count | None = None
+    display_height_px: wire.Count | None = None
+    enable_zoom: bool = False
+
+    def actions(self) -> _Actions:
+        return {
+            name: each for name, each in _COMPUTER.items() if self.enable_zoom or name != "zoom"
+        }
+
+    def described(self) -> str:
+        size = screen_size(self.display_width_px, self.display_height_px)
+        actions = "".join(f"\n{name}: {does}" for name, (does, _) in self.actions().items())
+        return f"Uses a computer's mouse and keyboard.{size} The actions are:{actions}"
+
+    def arguments_schema(self) -> Json:
+        actions = self.actions()
+        fields: Json = {}
+        for _, schema in actions.values():
+            fields |= schema["properties"]
+        fields.pop("repeat")  # only the toolset has it
+        return object_schema({"action": one_of(*actions)}, **fields)
+
+
+class _FirstComputer(_Computer):
+    def actions(self) -> _Actions:
+        """Its clicks take no coordinate, and its drag begins where the pointer is."""
+        actions = {
+            **_COMPUTER,
+            **{name: _action(f"{does} where the pointer is.") for name, does in _CLICKS.items()},
+            "left_click_drag": _action(
+                "Drags from the pointer to coordinate.", {"coordinate": _XY}
+            ),
+        }
+        return {name: each for name, each in actions.items() if name not in _LATER_ACTIONS}
+
+
+class _Switch(wire.Wire):
+    enabled: bool | None = None
+
+
+class _Toolset(WireTool):
+    """A call to one of its actions has the action's name, and the family as `toolset_name`."""
+
+    is_hosted = False
+    actions: ClassVar[_Actions]
+    off_by_default: ClassVar[tuple[str, ...]] = ()
+    configs: dict[str, _Switch | None] = {}
+
+    def _is_on(self, action: str) -> bool:
+        stated = (self.configs.get(action) or _Switch()).enabled
+        return action not in self.off_by_default if stated is None else stated
+
+    def declared(self, namespace: str | None = None) -> list[DeclaredTool]:
+        return [
+            DeclaredTool(Tool(flat_name(self.name, action), does, schema), action, self.name)
+            for action, (does, schema) in self.actions.items()
+            if self._is_on(action)
+        ]
+
+
+class _ComputerToolset(_Toolset):
+    actions = _COMPUTER
+    name: wire.Name | None = "computer"
+
+
+class _BrowserToolset(_Toolset):
+    actions = _BROWSER
+    off_by_default = ("file_upload", "read_console", "read_network", "javascript_exec")
+    name: wire.Name | None = "browser"
+
+
 SPELLING = Spelling(
     tools={
         **dict.fromkeys(("function", "custom"), Function),
@@ -106,5 +309,9 @@ SPELLING = Spelling(
         r"text_editor_\d+": _Editor,
         r"memory_\d+": _Memory,
         r"wait_\d+": _Wait,
-    }
+        "computer_20241022": _FirstComputer,
+        r"computer_\d+": _Computer,
+        r"computer_toolset_\d+": _ComputerToolset,
+        r"browser_toolset_\d+": _BrowserToolset,
+    },
 )

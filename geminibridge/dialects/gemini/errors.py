@@ -8,7 +8,7 @@ from quart import Response
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import BridgeError, BudgetExceeded, KeyRefused
-from geminibridge.dialects.shared.replies import json_response
+from geminibridge.dialects.shared.endpoints import json_response
 
 _TYPES = "type.googleapis.com/google.rpc."
 _STATUS_NAMES = {

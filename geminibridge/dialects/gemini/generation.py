@@ -1,23 +1,28 @@
-"""generateContent, streamGenerateContent and countTokens."""
+"""What a model is asked for: an answer, whole or streamed, a count, or embeddings."""
 
 import asyncio
 from collections.abc import AsyncIterator
 from functools import partial
 from itertools import groupby
-from typing import Any, assert_never
+from typing import Annotated, Any, assert_never
 
+from pydantic import Field
 from quart import Response
 
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import (
+    Conversation,
+    EmbeddingRequest,
     Json,
     Media,
+    Message,
     ToolCall,
     estimated_tokens,
 )
 from geminibridge.core.engine import Channel
 from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.events import (
+    Embeddings,
     Event,
     Finish,
     KeepAlive,
@@ -29,13 +34,25 @@ from geminibridge.core.events import (
 from geminibridge.core.jobs import Call
 from geminibridge.core.provider import NativeReply, NativeRequest, Provider
 from geminibridge.core.records import Attempt
-from geminibridge.dialects.gemini import translation
 from geminibridge.dialects.gemini.errors import error_body
 from geminibridge.dialects.gemini.models import model_in, route_for
-from geminibridge.dialects.gemini.request import Content, Fields, GenerateRequest, Repeated
-from geminibridge.dialects.shared.endpoints import Context
-from geminibridge.dialects.shared.replies import data_event, event_stream, json_response
-from geminibridge.vendors.options import COUNT, GEMINI_API, STREAM, WHOLE
+from geminibridge.dialects.gemini.request import (
+    Content,
+    Fields,
+    GenerateRequest,
+    Repeated,
+    translated,
+    wants_thoughts,
+)
+from geminibridge.dialects.shared import wire
+from geminibridge.dialects.shared.endpoints import (
+    Context,
+    data_event,
+    event_stream,
+    json_response,
+    long_json_response,
+)
+from geminibridge.vendors import COUNT, GEMINI_API, STREAM, WHOLE
 
 _REASONS = {"length": "MAX_TOKENS", "content_filter": "SAFETY"}
 # Google's word for a call that it did not make. With it, the history can go on at Gemini.
@@ -130,11 +147,11 @@ async def _begin(context: Context, name: str, *, streamed: bool) -> _Answer:
             STREAM if streamed else WHOLE,
             body,
             asked.outline(model, streamed=streamed),
-            partial(translation.translated, asked, model),
+            partial(translated, asked, model),
             asked.unpriced,
             asked.answers,
         )
-        return request, translation.wants_thoughts(asked)
+        return request, wants_thoughts(asked)
 
     request, with_thoughts = await context.read(understand)
     events = await context.relay(request, streamed=streamed)
@@ -208,3 +225,57 @@ async def count_tokens(context: Context, name: str) -> Response:
     key = context.engine.stored.required_key(context.caller, request.outline)
     call = Call(target, count, key, seconds=context.engine.limits.silence)
     return json_response(await context.ask(call))
+
+
+class _Size(Fields):
+    output_dimensionality: wire.SmallCount | None = None
+
+
+class _One(_Size):
+    content: Content
+    embed_content_config: _Size = _Size()
+
+
+class _Batch(Fields):
+    requests: Annotated[Repeated[_One], Field(min_length=1, max_length=2048)]
+
+
+async def one(context: Context, name: str) -> Response:
+    return await _embed(context, name, is_batch=False)
+
+
+async def batch(context: Context, name: str) -> Response:
+    return await _embed(context, name, is_batch=True)
+
+
+async def _embed(context: Context, name: str, *, is_batch: bool) -> Response:
+    model = model_in(context, name)
+    body, asked = await context.read(
+        lambda body: (body, _Batch.read(body).requests if is_batch else [_One.read(body)])
+    )
+    parts = tuple(part.outline() for each in asked for part in each.content.parts)
+    outline = Conversation(model, (Message("user", parts),))
+    action = "batchEmbedContents" if is_batch else "embedContent"
+    translate = partial(_translated, asked, model)
+    request = NativeRequest(GEMINI_API, action, body, outline, translate, is_embedding=True)
+    events = await context.relay(request, streamed=False)
+    answer, *_ = [event async for _, event in events if not isinstance(event, KeepAlive)]
+    if isinstance(answer, Embeddings):
+        found = ({"values": list(vector)} for vector in answer.vectors)
+        if is_batch:
+            return await long_json_response("embeddings", found)
+        return json_response({"embedding": next(found)})
+    reply = answer.document
+    if isinstance(reply.get("embeddings"), list):
+        return await long_json_response("embeddings", reply.pop("embeddings"), **reply)
+    return json_response(reply)
+
+
+def _translated(asked: list[_One], model: str) -> EmbeddingRequest:
+    sizes = {e.output_dimensionality or e.embed_content_config.output_dimensionality for e in asked}
+    if len(sizes) > 1:
+        raise InvalidRequest("This provider needs one outputDimensionality for the whole batch.")
+    texts = tuple(each.content.outline("content").text for each in asked)
+    if not all(texts) or any(part.text is None for each in asked for part in each.content.parts):
+        raise InvalidRequest("This provider embeds text alone. Leave out media and empty texts.")
+    return EmbeddingRequest(model, texts, sizes.pop())

@@ -24,9 +24,8 @@ from geminibridge.core.records import Attempt, Caller, no_ledger
 from geminibridge.core.routing import Route, Router, Target
 from geminibridge.dialects.gemini.request import Fields, GenerateRequest, Repeated
 from geminibridge.dialects.gemini.storage import Storage, call, unknown
-from geminibridge.dialects.shared.endpoints import Context
-from geminibridge.dialects.shared.replies import event_stream, json_response, named_event
-from geminibridge.vendors.options import (
+from geminibridge.dialects.shared.endpoints import Context, event_stream, json_response, named_event
+from geminibridge.vendors import (
     ERROR_CODES,
     GEMINI_API,
     GoogleOptions,

@@ -5,9 +5,8 @@ from quart import Response
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.routing import MAX_NAME, Route
-from geminibridge.dialects.openai import models as openai
-from geminibridge.dialects.shared.endpoints import Context
-from geminibridge.dialects.shared.replies import json_response
+from geminibridge.dialects.openai import routes as openai
+from geminibridge.dialects.shared.endpoints import Context, json_response
 
 
 def model_in(context: Context, name: str) -> str:

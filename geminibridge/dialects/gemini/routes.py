@@ -2,12 +2,11 @@
 
 import re
 
-from geminibridge.dialects.gemini import embeddings, generation, models
+from geminibridge.dialects.gemini import generation, models
 from geminibridge.dialects.gemini.errors import refuse
 from geminibridge.dialects.gemini.interactions import Interactions
 from geminibridge.dialects.gemini.storage import Storage
-from geminibridge.dialects.gemini.storage_endpoints import CacheEndpoints, StorageEndpoints
-from geminibridge.dialects.gemini.uploads import Uploads
+from geminibridge.dialects.gemini.storage_endpoints import CacheEndpoints, StorageEndpoints, Uploads
 from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
 from geminibridge.settings import Settings
 
@@ -34,8 +33,8 @@ def _model_endpoints(version: str) -> list[Endpoint]:
         Endpoint("POST", f"{model}:generateContent", generation.whole),
         Endpoint("POST", f"{model}:streamGenerateContent", generation.stream),
         Endpoint("POST", f"{model}:countTokens", generation.count_tokens, "light"),
-        Endpoint("POST", f"{model}:embedContent", embeddings.one, "bulk"),
-        Endpoint("POST", f"{model}:batchEmbedContents", embeddings.batch, "bulk"),
+        Endpoint("POST", f"{model}:embedContent", generation.one, "bulk"),
+        Endpoint("POST", f"{model}:batchEmbedContents", generation.batch, "bulk"),
     ]
 
 

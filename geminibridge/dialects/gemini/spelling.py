@@ -1,18 +1,24 @@
-"""Gemini's parts and tools, as clients send them to the other dialects' routes."""
+"""Gemini's parts, tools and options, as clients send them to the other dialects' routes."""
 
-from typing import ClassVar
+import re
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar
 
-from geminibridge.core.conversation import Json, Role, Web
+from pydantic import Field
+
+from geminibridge.core import jsontext
+from geminibridge.core.conversation import Conversation, Json, Role, Web
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.messages import WireMessage
-from geminibridge.dialects.shared.parts import MediaPart, PartList, TextPart
+from geminibridge.dialects.shared.messages import MediaPart, PartList, TextPart, WireMessage
 from geminibridge.dialects.shared.spelling import Spelling
 from geminibridge.dialects.shared.tools import FunctionTool, ToolGroup, WebTool
+from geminibridge.vendors import GoogleOptions, Threshold, Tier, in_camel_case
 
 _GOOGLES_OWN = (
     *("googleSearch", "google_search", "googleSearchRetrieval", "google_search_retrieval"),
     *("urlContext", "url_context", "codeExecution"),
 )
+_TIERS: dict[str, Tier] = {"flex": "flex", "priority": "priority"}
 
 
 class Blob(MediaPart):
@@ -61,3 +67,73 @@ SPELLING = Spelling(
         "(?i)url_?context.*": UrlContext,
     },
 )
+
+
+class _CamelOrSnake(wire.Wire):
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        return {re.sub(r"[A-Z]", r"_\g<0>", name).lower(): each for name, each in fields.items()}
+
+
+class _Safety(wire.Wire):
+    category: Annotated[str, Field(pattern=r"^HARM_CATEGORY_[A-Z_]{1,60}$")]
+    threshold: Threshold
+
+
+class _Thinking(_CamelOrSnake):
+    thinking_level: wire.Name | None = None
+    thinking_budget: wire.Integer | None = None
+    include_thoughts: bool | None = None
+
+
+class _Shape(_CamelOrSnake):
+    aspect_ratio: wire.Name | None = None
+    image_size: wire.Name | None = None
+
+
+class _Google(_CamelOrSnake):
+    safety_settings: list[_Safety] = []
+    thinking_config: _Thinking | None = None
+    image_config: _Shape | None = None
+    media_resolution: wire.Name | None = None
+    cached_content: wire.Name | None = None
+
+
+class _ExtraBody(wire.Wire):
+    google: _Google | None = None
+
+
+class WithGoogleOptions(wire.Wire):
+    service_tier: Any = None
+    safety_settings: list[_Safety] = wire.any_of("safety_settings", "safetySettings", default=[])
+    # OpenAI's Python SDK spreads its own extra_body argument, so callers nest it once or twice.
+    google: _Google | None = None
+    extra_body: Annotated[_ExtraBody | None, wire.ONLY_AN_OBJECT] = None
+
+    @property
+    def tier(self) -> Tier | None:
+        return _TIERS.get(str(self.service_tier))
+
+    def with_google_options(self, conversation: Conversation) -> Conversation:
+        google = self.google or (self.extra_body.google if self.extra_body else None)
+        if not (google or self.safety_settings or self.tier):
+            return conversation
+        google = google or _Google()
+        safety = [*self.safety_settings, *google.safety_settings]
+        config = {
+            "thinkingConfig": _in_googles_spelling(google.thinking_config),
+            "imageConfig": _in_googles_spelling(google.image_config),
+            "mediaResolution": google.media_resolution,
+        }
+        options = GoogleOptions(
+            {each.category: each.threshold for each in safety},
+            self.tier,
+            google.cached_content,
+            jsontext.without_nulls(config),
+        )
+        return replace(conversation.with_options(options), may_be_slow=self.tier == "flex")
+
+
+def _in_googles_spelling(config: wire.Wire | None) -> Json | None:
+    fields = config.model_dump(exclude_none=True) if config else {}
+    return in_camel_case(fields) or None

@@ -22,7 +22,7 @@ from geminibridge.core.provider import StorageReply, StorageRequest, Upstream
 from geminibridge.core.records import Caller
 from geminibridge.core.routing import Target
 from geminibridge.state.ownership import Ownership, OwnershipFile, fingerprint
-from geminibridge.vendors.options import GoogleOptions
+from geminibridge.vendors import GoogleOptions
 
 Collection = Literal["files", "cachedContents", "interactions"]
 _BYTES_IN_A_TOKEN = {"text": 4, "application": 200, "audio": 500, "video": 2000}

@@ -36,17 +36,23 @@ from geminibridge.core.events import (
 )
 from geminibridge.core.trace import note_names
 from geminibridge.dialects.any_spelling import AnyMessage, Tools
-from geminibridge.dialects.gemini.options import WithGoogleOptions
+from geminibridge.dialects.gemini.spelling import WithGoogleOptions
 from geminibridge.dialects.ollama.shapes import NDJSON, line, nanoseconds, timestamp
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.conversation_store import StoredConversation
-from geminibridge.dialects.shared.endpoints import Context, Events
+from geminibridge.dialects.shared.endpoints import (
+    Context,
+    Events,
+    encoded,
+    fold,
+    json_response,
+    suggestions_field,
+)
 from geminibridge.dialects.shared.media import Base64Image, text_or_media
 from geminibridge.dialects.shared.messages import AS_HISTORY, located, offered_tools, with_updates
-from geminibridge.dialects.shared.replies import encoded, fold, json_response, suggestions_field
 from geminibridge.dialects.shared.tools import with_tools
 from geminibridge.dialects.shared.wire import AnyEffort
-from geminibridge.vendors.options import OllamaOptions
+from geminibridge.vendors import OllamaOptions
 
 _as_effort = TypeAdapter[Effort | None](AnyEffort).validate_python
 Shape = Callable[[Json], Json]

@@ -17,8 +17,13 @@ from geminibridge.core.trace import note_change
 from geminibridge.dialects.ollama import generation
 from geminibridge.dialects.ollama.shapes import NDJSON, line, nanoseconds, refuse, timestamp
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Dialect, Endpoint
-from geminibridge.dialects.shared.replies import json_response, long_json_response
+from geminibridge.dialects.shared.endpoints import (
+    Context,
+    Dialect,
+    Endpoint,
+    json_response,
+    long_json_response,
+)
 
 API_VERSION = "0.24.0"  # the Ollama release whose API this follows; clients check it
 _MODIFIED = "2026-12-01T00:00:00Z"

@@ -30,7 +30,7 @@ from geminibridge.dialects.openai.shapes import (
 )
 from geminibridge.dialects.openai.tools import flat_custom_names, with_free_text_calls
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context
+from geminibridge.dialects.shared.endpoints import Context, event_stream, suggestions_field
 from geminibridge.dialects.shared.media import data_url
 from geminibridge.dialects.shared.messages import (
     located,
@@ -38,7 +38,6 @@ from geminibridge.dialects.shared.messages import (
     system_messages,
     with_updates,
 )
-from geminibridge.dialects.shared.replies import event_stream, suggestions_field
 from geminibridge.dialects.shared.tools import DeclaredTool, WireTool, declared_in, with_tools
 from geminibridge.dialects.shared.wire import AnyEffort
 

@@ -21,9 +21,8 @@ from geminibridge.core.events import (
 )
 from geminibridge.dialects.openai.shapes import ChoicesRequest, Envelope, error_body
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context
-from geminibridge.dialects.shared.media import no_place_for_a_picture
-from geminibridge.dialects.shared.replies import (
+from geminibridge.dialects.shared.endpoints import (
+    Context,
     data_event,
     encoded,
     event_stream,
@@ -31,6 +30,7 @@ from geminibridge.dialects.shared.replies import (
     json_response,
     suggestions_field,
 )
+from geminibridge.dialects.shared.media import no_place_for_a_picture
 
 
 class _PromptRequest(ChoicesRequest):

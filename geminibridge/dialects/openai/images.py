@@ -12,12 +12,11 @@ from geminibridge.core.conversation import Conversation, Json, Media, Message, P
 from geminibridge.core.errors import ModelError
 from geminibridge.core.tasks import in_thread_if_large
 from geminibridge.core.trace import note_change
-from geminibridge.dialects.gemini.options import WithGoogleOptions
+from geminibridge.dialects.gemini.spelling import WithGoogleOptions
 from geminibridge.dialects.openai.shapes import blocked_by_filters, token_counts, whole_answers
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Form
+from geminibridge.dialects.shared.endpoints import Context, Form, json_response
 from geminibridge.dialects.shared.media import data_url, media_from
-from geminibridge.dialects.shared.replies import json_response
 
 _SHAPES = ((1, 1), (2, 3), (3, 2), (3, 4), (4, 3), (4, 5), (5, 4), (9, 16), (16, 9), (21, 9))
 _SIZES = {"4K": 7_000_000, "2K": 2_500_000}  # from this many pixels on

@@ -1,4 +1,4 @@
-"""OpenAI's chat messages, and the items of the Responses API."""
+"""OpenAI's parts and messages, with the AI SDK's and LangChain's variants, and its items."""
 
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
@@ -6,10 +6,54 @@ from typing import Annotated, Any, ClassVar
 from geminibridge.core.conversation import Json, Message, Role, ToolCall, ToolResult, tool_message
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.media import Base64Image
-from geminibridge.dialects.shared.messages import AS_HISTORY, WireMessage
-from geminibridge.dialects.shared.parts import ResultContent, called_name, joined
+from geminibridge.dialects.shared.messages import (
+    AS_HISTORY,
+    CallPart,
+    MediaPart,
+    ResultContent,
+    ResultPart,
+    SkippedPart,
+    TextPart,
+    WireMessage,
+    called_name,
+    joined,
+)
 from geminibridge.dialects.shared.spelling import Dispensable, Shapes, Spelling, by_type
 from geminibridge.dialects.shared.tools import flat_name
+
+
+class TextOrRefusal(TextPart):
+    text: str = wire.any_of("text", "refusal")
+
+
+class Attachment(MediaPart):
+    holders: ClassVar[tuple[str, ...]] = (
+        "image_url",
+        "image",
+        "file",
+        "input_audio",
+        "audio_url",
+        "video_url",
+    )
+    data: str | None = wire.any_of("data", "file_data", "url", "file_url", "base64", default=None)
+    mime_type: str | None = wire.any_of("mime_type", "mimeType", "mediaType", default=None)
+    format: str | None = None
+
+    def stated_type(self) -> str | None:
+        if self.mime_type or not self.format:
+            return self.mime_type
+        return self.format if "/" in self.format else f"audio/{self.format}"
+
+
+class SdkCall(CallPart):
+    id: str = wire.any_of("id", "toolCallId", default="")
+    name: wire.NameOrEmpty = wire.any_of("name", "toolName", default="")
+    arguments: wire.Arguments = wire.any_of("input", "arguments", "args", default={})
+
+
+class SdkResult(ResultPart):
+    call_id: str = wire.any_of("tool_call_id", "toolCallId", default="")
+    content: ResultContent = wire.any_of("output", "result", default=[])
 
 
 class _Call(wire.Wire):
@@ -72,17 +116,6 @@ class _Skipped(wire.Wire):
         return Message("assistant", ())
 
 
-SPELLING = Spelling(
-    items={
-        "message": ChatMessage,
-        **dict.fromkeys(("function_call", "custom_tool_call"), _Call),
-        **dict.fromkeys(("function_call_output", "custom_tool_call_output"), _CallOutput),
-        "image_generation_call": _GeneratedImage,
-        **dict.fromkeys(("reasoning", "web_search_call"), _Skipped),
-    }
-)
-
-
 @dataclass(frozen=True)
 class Reference:
     """Points to an item of a stored response. Only the Responses route can look it up."""
@@ -115,3 +148,23 @@ _OR_A_REFERENCE = by_type(
     lambda item, _: "item_reference" if item.keys() == {"id"} else "message",
 )
 ItemList = Annotated[list[Annotated[Message | Reference, _OR_A_REFERENCE]], AS_HISTORY]
+
+
+SPELLING = Spelling(
+    content={
+        **dict.fromkeys(("text", "input_text", "output_text", "refusal"), TextOrRefusal),
+        **dict.fromkeys(("image_url", "image", "input_image", "file", "input_file"), Attachment),
+        "computer_screenshot": Attachment,
+        **dict.fromkeys(("input_audio", "audio", "audio_url"), Attachment),
+        **dict.fromkeys(("video_url", "video", "input_video"), Attachment),
+    },
+    results={"tool-result": SdkResult},
+    other_parts={"tool-call": SdkCall, "tool_call": SdkCall, "reasoning": SkippedPart},
+    items={
+        "message": ChatMessage,
+        **dict.fromkeys(("function_call", "custom_tool_call"), _Call),
+        **dict.fromkeys(("function_call_output", "custom_tool_call_output"), _CallOutput),
+        "image_generation_call": _GeneratedImage,
+        **dict.fromkeys(("reasoning", "web_search_call"), _Skipped),
+    },
+)

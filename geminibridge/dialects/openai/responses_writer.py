@@ -23,10 +23,8 @@ from geminibridge.core.events import (
 )
 from geminibridge.core.tasks import Pacer
 from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
-from geminibridge.dialects.openai.responses_request import ResponsesRequest
 from geminibridge.dialects.openai.shapes import error_body, token_counts, url_citation
-from geminibridge.dialects.shared.endpoints import Answer
-from geminibridge.dialects.shared.replies import suggestions_field
+from geminibridge.dialects.shared.endpoints import Answer, suggestions_field
 from geminibridge.dialects.shared.tools import WireTool, declared_in
 
 _INCOMPLETE = {"length": "max_output_tokens", "content_filter": "content_filter"}
@@ -47,14 +45,14 @@ class ResponseWriter:
 
     def __init__(
         self,
-        request: ResponsesRequest,
         tools: list[WireTool],
         settings: Json,
         on_finish: Callable[[Json], None],
+        shows_thoughts: bool,
     ) -> None:
         self._on_finish = on_finish
         self._declared = declared_in(tools)
-        self._shows_thoughts = request.reasoning is not None
+        self._shows_thoughts = shows_thoughts
         self._output: list[Json] = []
         self._open_part: Json | None = None
         self._pieces: list[str] = []  # of the open part's text
@@ -64,7 +62,6 @@ class ResponseWriter:
             "object": "response",
             "created_at": int(time.time()),
             "status": "in_progress",
-            "model": request.model,
             "output": self._output,
             "error": None,
             "incomplete_details": None,

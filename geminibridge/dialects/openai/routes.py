@@ -1,4 +1,4 @@
-"""OpenAI's routes, with embeddings, and its Files API, which is refused. Google's has its paths."""
+"""OpenAI's routes, with its models and embeddings, and its Files API, which is refused."""
 
 import base64
 import struct
@@ -8,21 +8,44 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 from quart import Response
 
-from geminibridge.core.conversation import EmbeddingRequest
-from geminibridge.core.errors import NotFound
-from geminibridge.dialects.openai import (
-    chat,
-    completions,
-    images,
-    models,
-    responses,
-    speech,
-    transcriptions,
-)
-from geminibridge.dialects.openai.shapes import refuse
+from geminibridge.core.conversation import EmbeddingRequest, Json
+from geminibridge.core.errors import ModelNotFound, NotFound
+from geminibridge.core.routing import Route
+from geminibridge.dialects.openai import audio, chat, completions, images, responses
+from geminibridge.dialects.openai.shapes import error_body, refuse
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Dialect, Endpoint
-from geminibridge.dialects.shared.replies import long_json_response
+from geminibridge.dialects.shared.endpoints import (
+    Context,
+    Dialect,
+    Endpoint,
+    json_response,
+    long_json_response,
+)
+
+_CREATED = 1_796_083_200  # clients want a date, and Google gives none: 2026-12-01
+
+
+async def list_models(context: Context) -> Response:
+    return json_response(listing(context))
+
+
+async def show_model(context: Context, name: str) -> Response:
+    try:
+        return json_response(model(name, context.route_for(name)))
+    except ModelNotFound as error:
+        return json_response(error_body(error), 404)
+
+
+def listing(context: Context) -> Json:
+    listed = [model(route.name, route) for route in context.engine.router.listed()]
+    return {"object": "list", "data": listed, "has_more": False}
+
+
+def model(name: str, route: Route) -> Json:
+    upstream = route.first.upstream
+    owner = "google" if upstream.serves_catalog else upstream.name
+    anthropics = {"type": "model", "display_name": name, "created_at": "2026-12-01T00:00:00Z"}
+    return {"id": name, "object": "model", "created": _CREATED, "owned_by": owner, **anthropics}
 
 
 def _no_tokens(value: Any) -> Any:
@@ -63,8 +86,8 @@ DIALECT = Dialect(
     "openai",
     "/",
     [
-        Endpoint("GET", "/v1/models", models.list_models),
-        Endpoint("GET", "/v1/models/<path:name>", models.show_model),
+        Endpoint("GET", "/v1/models", list_models),
+        Endpoint("GET", "/v1/models/<path:name>", show_model),
         Endpoint("POST", "/v1/chat/completions", chat.create),
         Endpoint("POST", "/v1/completions", completions.create, "typing"),
         Endpoint("POST", "/infill", completions.for_llama, "typing"),
@@ -76,9 +99,9 @@ DIALECT = Dialect(
         Endpoint("POST", "/v1/embeddings", embed, "bulk"),
         Endpoint("POST", "/v1/images/generations", images.generate),
         Endpoint("POST", "/v1/images/edits", images.edit),
-        Endpoint("POST", "/v1/audio/speech", speech.create),
-        Endpoint("POST", "/v1/audio/transcriptions", transcriptions.create),
-        Endpoint("POST", "/v1/audio/translations", transcriptions.translate),
+        Endpoint("POST", "/v1/audio/speech", audio.speak),
+        Endpoint("POST", "/v1/audio/transcriptions", audio.transcribe),
+        Endpoint("POST", "/v1/audio/translations", audio.translate),
     ],
     refuse,
 )
@@ -91,7 +114,7 @@ async def _refuse(_context: Context, **_variables: str) -> Response:
     )
 
 
-ENDPOINTS = [
+FILE_ENDPOINTS = [
     Endpoint("GET", "/v1/files", _refuse, "light"),
     Endpoint("POST", "/v1/files", _refuse, "light"),
     Endpoint("GET", "/v1/files/<name>", _refuse, "light"),

@@ -32,10 +32,9 @@ from geminibridge.core.events import (
     Word,
     new_id,
 )
-from geminibridge.dialects.gemini.options import WithGoogleOptions
+from geminibridge.dialects.gemini.spelling import WithGoogleOptions
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.endpoints import Context, Events
-from geminibridge.dialects.shared.replies import data_event, fold, json_response
+from geminibridge.dialects.shared.endpoints import Context, Events, data_event, fold, json_response
 from geminibridge.dialects.shared.wire import AnyEffort, effort_for_budget
 
 _TYPES = {

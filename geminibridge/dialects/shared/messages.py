@@ -1,5 +1,6 @@
-"""A message with a role and content. Each dialect adds its own fields and roles."""
+"""A message, and the kinds of part that it can hold. Each dialect adds its own names for them."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal
@@ -11,16 +12,208 @@ from geminibridge.core.conversation import (
     Effort,
     Json,
     Message,
+    Part,
     Role,
+    Text,
     ToolCall,
     ToolResult,
     tool_message,
 )
-from geminibridge.core.trace import note_change
+from geminibridge.core.trace import note_change, note_names
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.parts import PartList, Parts, joined, tool_content
-from geminibridge.dialects.shared.spelling import Earlier, by_type
+from geminibridge.dialects.shared.media import SEND_THE_DATA, file_from
+from geminibridge.dialects.shared.spelling import Dispensable, Earlier, Shapes, Spelling, by_type
 from geminibridge.dialects.shared.tools import WireTool
+
+Parts = tuple[Part, ...]
+
+_USUAL_TYPES = {
+    "image": "image/jpeg",
+    "screenshot": "image/png",
+    "audio": "audio/wav",
+    "video": "video/mp4",
+}
+_NOT_FOR_THE_MODEL = {"id", "cache_control", "citations", "fingerprint", "signature"}
+
+
+def joined(content: list[Parts]) -> Parts:
+    return tuple(part for parts in content for part in parts)
+
+
+class TextPart(wire.Wire):
+    text: str
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        """Reads a bare `type` as empty text, which is how some serializers write that."""
+        return {"text": ""} if fields.keys() - {"cache_control"} == {"type"} else fields
+
+    def neutral(self) -> Parts:
+        return (Text(self.text),)
+
+
+class SkippedPart(wire.Wire):
+    """A summary of thoughts, or of what a vendor's own tool did. The model has no use for it."""
+
+    def neutral(self) -> Parts:
+        return ()
+
+
+class MediaPart(Dispensable):
+    """Data or an address, in the part itself or one level down, in one of the `holders`."""
+
+    holders: ClassVar[tuple[str, ...]] = ()
+    type: str = ""
+    data: str | None = None
+    mime_type: str | None = None
+    filename: str = wire.any_of("filename", "displayName", "display_name", default="")
+    title: str = ""
+    context: str = ""
+
+    @classmethod
+    def held(cls, fields: Json) -> Json:
+        inner: Any = next((fields[name] for name in cls.holders if name in fields), {})
+        return inner if isinstance(inner, dict) else {"data": inner}
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        return {**fields, **cls.held(fields), "type": fields.get("type")}
+
+    def stated_type(self) -> str | None:
+        return self.mime_type
+
+    def neutral(self) -> Parts:
+        if self.data is None:
+            raise ValueError(f"holds no data, and {SEND_THE_DATA}")
+        usual = next((mime for kind, mime in _USUAL_TYPES.items() if kind in self.type), None)
+        return self.labelled(
+            file_from(self.data, self.stated_type(), usual or "application/pdf", self.filename)
+        )
+
+    def labelled(self, *content: Part) -> Parts:
+        return with_labels(content, name=self.filename, title=self.title, context=self.context)
+
+
+def with_labels(content: Parts, **labels: str) -> Parts:
+    """Puts a file's labels before it, so that the model can say which file is which."""
+    stated = ", ".join(
+        f"{label}: {json.dumps(value, ensure_ascii=False)}"
+        for label, value in labels.items()
+        if value
+    )
+    if not stated:
+        return content
+    has_text = any(isinstance(part, Text) for part in content)
+    return (Text(f"[File {stated}]\n"), *content, *[Text("\n[End of file]\n")] * has_text)
+
+
+def called_name(name: str) -> str:
+    """Gives a name to an earlier call that has none, as a broken stream can leave behind."""
+    if not name:
+        note_change('A tool call had no name, and was sent as "unnamed".')
+    return name or "unnamed"
+
+
+class CallPart(wire.Wire):
+    id: str = ""
+    name: wire.NameOrEmpty = ""
+    arguments: wire.Arguments = {}
+
+    def neutral(self) -> Parts:
+        return (ToolCall(self.id, called_name(self.name), self.arguments),)
+
+
+def _has_type_in(part: Any, shapes: Shapes) -> bool:
+    return isinstance(part, dict) and isinstance(kind := part.get("type"), str) and kind in shapes
+
+
+def _holds_a_file(part: Any, shapes: Shapes) -> bool:
+    shape = shapes[part["type"]] if _has_type_in(part, shapes) else wire.Wire
+    return issubclass(shape, MediaPart) and not part.keys().isdisjoint(
+        (*shape.holders, "data", "file_data")
+    )
+
+
+def _as_result(value: Any, info: ValidationInfo) -> Any:
+    """Keeps a list of content parts, and turns any other JSON that a tool returned into text."""
+    assert isinstance(info.context, Spelling)
+    shapes, items = info.context.content, value if isinstance(value, list) else [value]
+
+    def is_part(item: Any) -> bool:
+        return isinstance(item, str) or _has_type_in(item, shapes)
+
+    # As JSON text, a picture beside an unknown block would reach the model as base64.
+    if all(map(is_part, items)) or any(_holds_a_file(item, shapes) for item in items):
+        return [item if is_part(item) else json.dumps(item, ensure_ascii=False) for item in items]
+    return [json.dumps(value, ensure_ascii=False)]
+
+
+ResultContent = Annotated[
+    list[Annotated[Parts, by_type(lambda spelling: spelling.content)]], BeforeValidator(_as_result)
+]
+
+
+class ResultPart(wire.Wire):
+    call_id: str = ""
+    content: ResultContent = []
+    is_error: bool = False
+
+    def returned(self) -> Parts:
+        return joined(self.content)
+
+    def neutral(self) -> Parts:
+        return tool_message(ToolResult(self.call_id, "", "", self.is_error), self.returned()).parts
+
+
+def tool_content(content: Any, info: ValidationInfo) -> Any:
+    """Prepares a tool message's content, which is either result parts or the result itself."""
+    assert isinstance(info.context, Spelling)
+    items = content if isinstance(content, list) else [content]
+    has_results = any(_has_type_in(item, info.context.results) for item in items)
+    return content if has_results else _as_result(content, info)
+
+
+def _every_part(spelling: Spelling) -> Shapes:
+    return {**spelling.content, **spelling.results, **spelling.other_parts}
+
+
+def _kind_of_untyped(part: Json, shapes: Shapes) -> str:
+    for kind, shape in shapes.items():
+        if issubclass(shape, MediaPart) and not part.keys().isdisjoint(shape.holders):
+            return kind
+    return "text"
+
+
+def _listed(content: Any) -> Any:
+    if not isinstance(content, str | list | dict):
+        raise ValueError("must be a string or an array")
+    return content if isinstance(content, list) else [content]
+
+
+PartList = Annotated[
+    list[Annotated[Parts, by_type(_every_part, _kind_of_untyped)]], BeforeValidator(_listed)
+]
+
+
+class JsonText(wire.Wire):
+    """A part or an item that has no counterpart here. The model gets its fields as JSON."""
+
+    type: str
+    shown: Json
+
+    @classmethod
+    def rearranged(cls, fields: Json) -> Json:
+        shown = {name: each for name, each in fields.items() if name not in _NOT_FOR_THE_MODEL}
+        return {"type": fields.get("type"), "shown": shown}
+
+    def text(self) -> Text:
+        note_names("Types that were passed on as JSON text", [self.type])
+        return Text(json.dumps(self.shown, ensure_ascii=False))
+
+
+class JsonTextPart(JsonText):
+    def neutral(self) -> Parts:
+        return (self.text(),)
 
 
 @dataclass(frozen=True, slots=True)

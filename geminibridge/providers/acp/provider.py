@@ -17,9 +17,8 @@ from geminibridge.core.provider import Emit
 from geminibridge.core.records import Attempt
 from geminibridge.core.secrets import redacted
 from geminibridge.core.trace import current_capture
-from geminibridge.providers.acp.agent import OtherAgent
+from geminibridge.providers.acp.agent import OtherAgent, SignedInCli
 from geminibridge.providers.acp.pool import Pool, PooledProvider, PoolLimits
-from geminibridge.providers.acp.signed_in_cli import SignedInCli
 from geminibridge.providers.acp.worker import PERMISSION_DENIED, AgentError, Prompt
 from geminibridge.providers.shared.replies import expecting_shape
 

@@ -8,7 +8,7 @@ from importlib.resources import files
 from geminibridge.core.catalog import Catalog, ModelFacts
 from geminibridge.core.conversation import Json
 from geminibridge.core.routing import NameRules
-from geminibridge.vendors.gemini_names import GEMINI_ID
+from geminibridge.vendors import GEMINI_ID
 
 _MODELS = files(__package__).joinpath("models.toml").read_text("utf-8")  # before any upgrade
 _NOT_FOR_CHAT = re.compile(r"image|banana|tts|transcribe|audio|live|robotics|computer-use")

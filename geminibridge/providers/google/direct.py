@@ -19,11 +19,10 @@ from geminibridge.core.keys import Key
 from geminibridge.core.provider import EmitNative, StorageReply, StorageRequest
 from geminibridge.core.records import Attempt
 from geminibridge.core.tasks import Pacer
-from geminibridge.providers.google.access import GoogleAccess
+from geminibridge.providers.google.access import GoogleAccess, GoogleToken
 from geminibridge.providers.google.catalog import models_in
 from geminibridge.providers.google.exchange import Gemini
-from geminibridge.providers.google.interactions import InteractionReply
-from geminibridge.providers.google.sign_in import GoogleToken
+from geminibridge.providers.google.relay import InteractionReply
 from geminibridge.providers.shared.http import HttpProvider
 from geminibridge.providers.shared.replies import (
     Take,

@@ -33,11 +33,11 @@ from geminibridge.core.trace import note_change
 from geminibridge.providers.google.relay import RelayedReply, count_body, relayed_body
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.google.response import Continuation, GeminiResponse, usage_in
-from geminibridge.providers.shared.optional_fields import OptionalFields
+from geminibridge.providers.shared.refusals import OptionalFields
 from geminibridge.providers.shared.replies import Take, expecting_shape
 from geminibridge.providers.shared.tool_calls import TurnMemory
 from geminibridge.settings import Settings
-from geminibridge.vendors.options import COUNT, STREAM, GoogleOptions
+from geminibridge.vendors import COUNT, STREAM, GoogleOptions
 
 _TAKEN_PICTURES = re.compile(r"image/(png|jpe?g|webp|hei[cf])")
 _NEVER_TAKEN = re.compile(r"application/(octet-stream|g?zip|msword|vnd\..*)")

@@ -1,4 +1,4 @@
-"""Decides what an upstream's refusal means, from its status and its typed details.
+"""Decides what an upstream's refusal means, and learns which optional fields it refuses.
 
 A message can quote the caller, so its words count only where nothing else tells: in a 429 or a
 5xx, which quote nobody, or else at its very start, where the upstream's own sentence stands.
@@ -6,14 +6,16 @@ A message can quote the caller, so its words count only where nothing else tells
 
 import re
 import time
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Set
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
+from cachetools import LRUCache
+
 from geminibridge.core import jsontext
-from geminibridge.core.conversation import Json
+from geminibridge.core.conversation import Json, Sampling
 from geminibridge.core.errors import (
     BridgeError,
     ContextTooLong,
@@ -31,6 +33,10 @@ from geminibridge.core.errors import (
     UnknownFile,
     UpstreamRateLimited,
 )
+from geminibridge.core.log import log
+from geminibridge.core.output import Complete
+from geminibridge.core.records import Attempt
+from geminibridge.core.trace import note_names
 
 # Typed reasons: Google's ErrorInfo, and other vendors' error codes.
 _DISABLED = re.compile(r"PUP_LIMITED_DISABLED|TOS_VIOLATION|CONSUMER_SUSPENDED")
@@ -68,6 +74,13 @@ _SECONDS_IN = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
 _DEFAULT_WAIT, _OVERLOAD_WAIT, _SPENDING_RATE_WAIT = 60, 5, 30
 _UNTIL_SOMEONE_ACTS, _DAY = 3600, 24 * 3600
 _SHORTEST_DAILY_DELAY = 300  # a shorter one is the rest of the minute, and means nothing
+# The field is welcome, and the caller's value is not. That is for the caller to hear.
+_BAD_VALUE = re.compile(
+    r"^(?!.*too many states)"  # that refusal speaks of bounds, and means the schema's size
+    r".*(\brange\b|must be (between|in|less|greater|at|from|[<>])|(?<!exclusive)(min|max)imum)",
+    re.IGNORECASE,
+)
+_NO_EFFECT = {"presence_penalty": 0, "frequency_penalty": 0}  # many clients always send these
 
 
 @dataclass
@@ -261,3 +274,61 @@ def _token_limits(quotas: list[Json], message: str) -> Iterator[int]:
 def _to_pacific_midnight() -> float:
     tomorrow = datetime.now(ZoneInfo("America/Los_Angeles")) + timedelta(days=1)
     return tomorrow.replace(hour=0, minute=0, second=0, microsecond=0).timestamp() - time.time()
+
+
+def note_unsent(sampling: Sampling, *names: str) -> None:
+    """Tells the owner which of these settings the caller gave, though the model takes none."""
+    given = [name for name in names if getattr(sampling, name) not in (None, _NO_EFFECT.get(name))]
+    note_names("Left out, as the model does not take them", given)
+
+
+def note_refused(body: Json, omitted: Set[str]) -> None:
+    refused = [name for name in omitted if body.get(name) is not None]
+    note_names("Left out, as the upstream refuses them", refused)
+
+
+class OptionalFields:
+    """Learns which optional fields each model refuses.
+
+    A field is remembered as refused only once a request has worked without it.
+    """
+
+    def __init__(self) -> None:
+        self._refused: LRUCache[str, frozenset[str]] = LRUCache(1000)
+
+    def omitted(self, attempt: Attempt) -> set[str]:
+        return attempt.omitted.union(self._refused.get(attempt.model, ()))
+
+    @contextmanager
+    def watching(self, attempt: Attempt, optional: Mapping[str, str]) -> Iterator[None]:
+        """Marks a refusal that names an optional field, so that it is retried without it.
+
+        `optional` has what this request could do without, and how a refusal would name each.
+        """
+        try:
+            yield
+        except BridgeError as error:
+            is_refusal = isinstance(error, InvalidRequest) and not isinstance(error, ContextTooLong)
+            if is_refusal and not _BAD_VALUE.search(error.message):
+                named = {
+                    name
+                    for name, words in optional.items()
+                    if re.search(words, error.message, re.I)
+                }
+                error.retry_at_once = bool(named - attempt.omitted)
+                attempt.omitted |= named
+            raise
+        except Complete:
+            self._learn(attempt)
+            raise
+        self._learn(attempt)
+
+    def _learn(self, attempt: Attempt) -> None:
+        if attempt.omitted:
+            self._refused[attempt.model] = frozenset(self.omitted(attempt))
+            log.warning(
+                "optional_fields_left_out",
+                provider=attempt.provider,
+                model=attempt.model,
+                fields=sorted(attempt.omitted),
+            )

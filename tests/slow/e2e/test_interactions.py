@@ -7,7 +7,7 @@ from dataclasses import replace
 import httpx
 import pytest
 
-from geminibridge.vendors.gemini_names import FREE_MODELS
+from geminibridge.vendors import FREE_MODELS
 from tests.e2e.test_native_files import KEYS, keys_sent, new_client, restart, sdk_for, upload
 from tests.standin.google import FILE_TOKENS
 from tests.standin.loopback import NO_REPLY, Cut, Reply

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from geminibridge.commands import logs, service
+from geminibridge.commands import reports, service
 from geminibridge.commands.cli import app
 from geminibridge.commands.keep_alive import FAILED_STARTS, gives_up_after, keep_alive
 from geminibridge.commands.launch_bridge import report
@@ -55,7 +55,7 @@ def test_an_earlier_process_with_this_pid_does_not_stop_this_one():
 
 
 def test_the_log_is_followed_across_midnight_in_whole_lines(tmp_path):
-    file, reader = DailyFile(tmp_path, 7), logs.LogReader(tmp_path)
+    file, reader = DailyFile(tmp_path, 7), reports.LogReader(tmp_path)
     for day, line in ((1, "a"), (2, "b"), (2, "c"), (3, "d")):
         file.write(line, date(2026, 1, day))
     assert reader.last_lines(2) == [b"c\n", b"d\n"]
@@ -70,7 +70,7 @@ def test_a_log_line_cannot_steer_the_terminal():
     text = "\x1b[2J\x9b\n\u202e"
     line = {"timestamp": "2026-01-01T00:00:00+00:00", "level": "info", "event": text, text: text}
     for raw in (json.dumps(line).encode(), text.encode() + b"\xff", b"[]", b"7"):
-        assert logs.readable(raw).isprintable()
+        assert reports.readable(raw).isprintable()
 
 
 def test_a_crashed_bridge_is_started_again_and_a_stopped_one_is_not():

@@ -13,7 +13,7 @@ from geminibridge.core.conversation import Media
 from geminibridge.core.engine import Channel
 from geminibridge.core.errors import AnswerTooLarge
 from geminibridge.core.output import StopCutter
-from geminibridge.dialects.shared.replies import long_json_response
+from geminibridge.dialects.shared.endpoints import long_json_response
 from geminibridge.providers.google.response import Grounding
 from geminibridge.providers.shared.replies import HttpReply, read_documents
 from tests.support.scripted_core import FLASH, Core

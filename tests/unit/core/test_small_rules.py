@@ -19,7 +19,7 @@ from geminibridge.core.errors import (
 from geminibridge.core.events import Finish, TextDelta, Usage
 from geminibridge.core.tasks import uninterrupted
 from geminibridge.core.trace import Trace
-from geminibridge.providers.shared.optional_fields import note_unsent
+from geminibridge.providers.shared.refusals import note_unsent
 from tests.support.scripted_core import CALLER, FLASH, FOREVER, LITE, PRO, Core, ask
 
 pytestmark = pytest.mark.usefixtures("virtual_time")

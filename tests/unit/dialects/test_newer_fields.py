@@ -9,12 +9,11 @@ from geminibridge.core import history
 from geminibridge.core.conversation import Media
 from geminibridge.core.trace import Trace
 from geminibridge.dialects.anthropic.request import MessagesRequest
-from geminibridge.dialects.gemini.request import GenerateRequest
-from geminibridge.dialects.gemini.translation import translated
+from geminibridge.dialects.gemini.request import GenerateRequest, translated
 from geminibridge.dialects.ollama.generation import ChatRequest as OllamaRequest
 from geminibridge.dialects.ollama.generation import GenerateRequest as OllamaGenerate
 from geminibridge.dialects.openai.chat import ChatRequest
-from geminibridge.dialects.openai.responses_request import ResponsesRequest
+from geminibridge.dialects.openai.responses import ResponsesRequest
 from geminibridge.dialects.shared.media import text_in
 from tests.support.bridge import user
 from tests.support.samples import CITY, PNG, SOURCE, called, result, tool

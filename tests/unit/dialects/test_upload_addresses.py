@@ -8,7 +8,7 @@ from quart import Quart
 
 from geminibridge.core.errors import NotFound
 from geminibridge.core.provider import StorageReply
-from geminibridge.dialects.gemini.uploads import IDLE_SECONDS, Uploads
+from geminibridge.dialects.gemini.storage_endpoints import IDLE_SECONDS, Uploads
 from geminibridge.dialects.shared.endpoints import Context
 
 CALLER = SimpleNamespace(client_id=None, renew=None)

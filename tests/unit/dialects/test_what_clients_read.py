@@ -8,10 +8,10 @@ import pytest
 from geminibridge.core import errors
 from geminibridge.core.events import Finish, TextDelta, ThoughtDelta, Usage
 from geminibridge.core.trace import Trace
-from geminibridge.dialects.anthropic import messages
+from geminibridge.dialects.anthropic import routes
 from geminibridge.dialects.anthropic.request import MessagesRequest
 from geminibridge.dialects.ollama.routes import EmbedRequest
-from geminibridge.dialects.openai.responses_request import ResponsesRequest
+from geminibridge.dialects.openai.responses import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter
 from geminibridge.providers.shared.refusals import from_refusal
 from tests.unit.dialects.test_newer_fields import read
@@ -31,7 +31,7 @@ WITH_COUNTS = "prompt is too long: 1200 tokens > 1000 maximum. "
 def test_a_long_prompt_is_refused_in_the_words_that_start_a_compaction(reason, opening):
     error = from_refusal("Google", 400, json.dumps({"error": {"message": reason}}))
     assert "exceeds the context window" in error.message
-    body = asyncio.run(messages.refuse(error).get_json())
+    body = asyncio.run(routes.refuse(error).get_json())
     assert body["error"]["message"] == opening + error.message
 
 
@@ -57,7 +57,7 @@ def test_each_thinking_block_is_signed_just_before_it_stops():
         return [each.get("delta", {}).get("type", each["type"]) async for each in steps]
 
     request = MessagesRequest.read({"model": "m", "messages": "Hi", "thinking": {}})
-    writer = messages._Writer(request, Usage())
+    writer = routes._Writer(request, Usage())
     steps = writer.write(events())
     thinking = ["content_block_start", "thinking_delta", "signature_delta", "content_block_stop"]
     text = ["content_block_start", "text_delta", "content_block_stop"]

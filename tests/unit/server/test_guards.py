@@ -9,9 +9,9 @@ from werkzeug.datastructures import Headers
 
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import BridgeError
-from geminibridge.server.guards import auth
-from geminibridge.server.guards.browser import BrowserGuard, preflight_headers
-from geminibridge.server.http.middleware import PathCorrector
+from geminibridge.server import guards
+from geminibridge.server.guards import BrowserGuard, preflight_headers
+from geminibridge.server.middleware import PathCorrector
 from geminibridge.server.summary import BridgeRequest
 from geminibridge.settings import Settings
 from tests.support.bridge import TOKEN, URL_KEY
@@ -47,7 +47,7 @@ def verdict(check, *arguments, **options):
 
 def new_guard(**settings):
     setup = Setup.load({"URL_KEY": URL_KEY, "BEARER_TOKEN": TOKEN, **settings})
-    return auth.AuthGuard(setup, ["x-api-key"])
+    return guards.AuthGuard(setup, ["x-api-key"])
 
 
 @pytest.mark.parametrize(
@@ -172,14 +172,14 @@ def test_secrets_are_compared_in_constant_time_at_one_length(monkeypatch):
         return compare(left, right)
 
     monkeypatch.setattr(hmac, "compare_digest", spy)
-    assert [auth.matches(guess, "abc") for guess in (b"abc", b"", b"\xff" * 99)] == [1, 0, 0]
-    assert not auth.matches(b"", None)
+    assert [guards.matches(guess, "abc") for guess in (b"abc", b"", b"\xff" * 99)] == [1, 0, 0]
+    assert not guards.matches(b"", None)
     assert lengths == [(32, 32)] * 4
 
 
 def test_a_ticket_is_good_once_and_not_for_long(monkeypatch):
-    tickets = auth.Tickets()
+    tickets = guards.Tickets()
     ticket = tickets.issue().encode()
     assert [tickets.redeem(guess) for guess in (b"wrong", ticket, ticket)] == [False, True, False]
-    monkeypatch.setattr(auth, "_TICKET_SECONDS", 0)
+    monkeypatch.setattr(guards, "_TICKET_SECONDS", 0)
     assert not tickets.redeem(tickets.issue().encode())

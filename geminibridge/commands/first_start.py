@@ -1,6 +1,8 @@
-"""`geminibridge trust`, and the question that `serve` asks in an undecided folder."""
+"""What a bridge asks before it starts: whether to trust the folder, and for a Gemini key."""
 
+import getpass
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,13 +10,19 @@ from contextlib import suppress
 from geminibridge.commands.tables import printable
 from geminibridge.config.live_settings import shown
 from geminibridge.config.setup import ROUTES_FILE, Setup
-from geminibridge.config.sources import EnvFile
+from geminibridge.config.sources import EnvFile, store
 from geminibridge.core.errors import SetupError
 from geminibridge.state.running_bridges import SERVICE_VARIABLE
 from geminibridge.system.files import read_typed
 
+SOURCE = "https://aistudio.google.com/apikey"
+FREE_KEY_TERMS = (
+    "With a free key, Google may use what you send to improve its products, and people may read "
+    "it. That includes your source code. A paid key's content is not used so."
+)
 
-def run(setup: Setup, *, is_trusted: bool) -> None:
+
+def trust(setup: Setup, *, is_trusted: bool) -> None:
     setup.state.bridges.require_same_release()
     setup.trust.decide(setup.folder, is_trusted)
     verdict = "count" if is_trusted else "are ignored"
@@ -56,3 +64,27 @@ def _contents(setup: Setup) -> Iterator[str]:
     if (routes := setup.folder / ROUTES_FILE).is_file():
         yield f"  {ROUTES_FILE}, which replaces your own:"
         yield from (f"    {line}" for line in read_typed(routes).split("\n") if line.strip())
+
+
+def is_missing(setup: Setup) -> bool:
+    settings = setup.settings
+    wants_key = settings.backend in ("cli", "gemini-api") and not settings.uses_vertex
+    return wants_key and not (settings.gemini_api_key or setup.routes.providers)
+
+
+def offer_to_store(setup: Setup) -> None:
+    if not (is_missing(setup) and sys.stdin and sys.stdin.isatty() and sys.stdout.isatty()):
+        return
+    print(f"There is no Gemini key yet. Get one at {SOURCE}")
+    print(FREE_KEY_TERMS)
+    with suppress(EOFError):
+        while key := getpass.getpass(
+            "Paste it to store it (hidden), or press Enter to skip: "
+        ).strip():
+            if re.fullmatch(r"[\w.-]+", key, re.ASCII):
+                path = setup.state.home / ".env"
+                store(path, "GEMINI_API_KEY", key)
+                setup.snapshot = setup.read()
+                print(f"Stored in {path}, which only you can read.")
+                return
+            print("That does not look like a key.")

@@ -12,16 +12,16 @@ from pathlib import Path
 import pytest
 import structlog
 
-from geminibridge.commands import usage as usage_command
+from geminibridge.commands import reports as usage_command
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import span_of
 from geminibridge.core.errors import SetupError, SpendingUnknown
 from geminibridge.core.events import Usage
 from geminibridge.core.records import Caps
 from geminibridge.logs import DailyFile, configure_logs
-from geminibridge.usage import schema
-from geminibridge.usage.report import daily_rows, read_books
-from geminibridge.usage.stored_ledger import StoredLedger
+from geminibridge.state import usage_file
+from geminibridge.state.stored_ledger import StoredLedger
+from geminibridge.state.usage_file import daily_rows, read_books
 from tests.support.bridge import eventually
 from tests.support.scripted_core import Core, enter, finished
 
@@ -147,7 +147,9 @@ def test_a_file_of_format_1_opens_whole():
 def test_a_mistake_in_a_migration_leaves_a_healthy_file_alone(monkeypatch):
     make_format(1)
     before = FILE.read_bytes()
-    monkeypatch.setattr(schema, "MIGRATIONS", [*schema.MIGRATIONS, ["SELECT * FROM nowhere"]])
+    monkeypatch.setattr(
+        usage_file, "MIGRATIONS", [*usage_file.MIGRATIONS, ["SELECT * FROM nowhere"]]
+    )
     with structlog.testing.capture_logs() as logs:
         write()
     assert [line["event"] for line in logs] == ["usage_not_written"]
@@ -186,7 +188,7 @@ def test_tokens_are_booked_to_the_model_that_used_them_and_unknown_is_not_zero()
 def test_csv_holds_no_formula(capsys):
     setup = Setup.load()
     write(setup.state.usage_file, model="=1+1")
-    usage_command.run(setup, 0, "csv")
+    usage_command.show_usage(setup, 0, "csv")
     assert ",'=1+1," in capsys.readouterr().out
 
 
@@ -244,7 +246,7 @@ def make_read_only():
 def test_a_file_that_cannot_be_written_is_counted_in_memory_with_a_warning(
     monkeypatch, spoil, known, words
 ):
-    monkeypatch.setattr("geminibridge.usage.schema._MAX_ROWS", 3)
+    monkeypatch.setattr("geminibridge.state.usage_file._MAX_ROWS", 3)
     write(cost=1)
     spoil()
     with closing(StoredLedger(FILE)) as ledger:

@@ -13,8 +13,15 @@ from pathlib import Path
 from geminibridge.core.budget import Books, Ledger, Totals, entry_for
 from geminibridge.core.log import log
 from geminibridge.core.records import Attempt, Caller, Record
-from geminibridge.usage.report import books_in, in_latest_format
-from geminibridge.usage.schema import Changes, NewerFormat, add_totals, migrate, version_of
+from geminibridge.state.usage_file import (
+    Changes,
+    NewerFormat,
+    add_totals,
+    books_in,
+    in_latest_format,
+    migrate,
+    version_of,
+)
 
 _GATHER_SECONDS, _POLL_SECONDS = 0.2, 2
 _DAYS_IN_MEMORY = 62  # this month and the last

@@ -1,19 +1,86 @@
-"""`geminibridge logs`: prints the end of the log as readable lines, and can follow it."""
+"""`geminibridge usage` and `logs`, which print what a bridge has stored."""
 
+import csv
 import json
+import sys
 import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import datetime
+from datetime import date, datetime, timedelta
 from pathlib import Path
+from typing import Literal
 
-from geminibridge.commands.tables import printable
+from geminibridge.commands.tables import print_table, printable
 from geminibridge.config.setup import Setup
+from geminibridge.core.budget import dollars
+from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
 from geminibridge.logs import log_files
+from geminibridge.state.usage_file import COLUMNS, GROUPS, daily_rows, read_books
 
+_COUNTS = ("requests", "failed", "input_tokens", "output_tokens")
+_PARTS = ("cached_tokens", "thinking_tokens")
+_HEADINGS = (
+    *("Requests", "Failed", "Tokens in", "Tokens out"),
+    *("Counted", "Estimated", "Total", "Cached", "Thinking"),
+)
 _POLL_SECONDS = 0.25
+
+
+def start_again(setup: Setup) -> None:
+    from geminibridge.state.stored_ledger import set_aside
+
+    try:
+        read_books(setup.state.usage_file)
+    except SetupError:
+        print(
+            f"Spending is counted from zero. The old file is {set_aside(setup.state.usage_file)}."
+        )
+    else:
+        raise SetupError("The usage file can be read, so it stays. Raise a cap to spend more.")
+
+
+def show_usage(
+    setup: Setup, days: int, form: Literal["table", "json", "csv"], by: str = "model"
+) -> None:
+    since = str(date.today() - timedelta(days=days - 1)) if days else ""  # noqa: DTZ011
+    groups, rows = GROUPS[by], daily_rows(read_books(setup.state.usage_file, since), by)
+    if form == "json":
+        print(json.dumps(rows, indent=2))
+    elif form == "csv":
+        writer = csv.writer(sys.stdout, lineterminator="\n")
+        writer.writerows(
+            [("day", *groups, *COLUMNS), *([_inert(cell) for cell in row.values()] for row in rows)]
+        )
+    elif rows:
+        _print_table(rows, groups)
+    else:
+        print(f"No usage{f' in the last {days} days' if days else ''}.")
+
+
+def _inert(cell: object) -> object:
+    """Puts a quote before a cell that starts like a formula, which a spreadsheet would run."""
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell
+
+
+def _print_table(rows: list[Json], groups: tuple[str, ...]) -> None:
+    total = {
+        name: sum(row[name] or 0 for row in rows)
+        for name in (*_COUNTS, *_PARTS, "cost_usd", "estimated_usd", "unpriced")
+    }
+    lines = [["Day", groups[-1].title(), *_HEADINGS]]
+    lines += [[row["day"], "/".join(row[name] for name in groups), *_figures(row)] for row in rows]
+    lines.append(["Total", "", *_figures(total)])
+    print_table(lines, "<<" + ">" * len(_HEADINGS))
+
+
+def _figures(row: Json) -> list[str]:
+    counted, estimated = row["cost_usd"] or 0, row["estimated_usd"]
+    total = dollars(counted + estimated) + (" + unpriced" if row["unpriced"] else "")
+    counts, parts = ([f"{row[name]:,}" for name in names] for names in (_COUNTS, _PARTS))
+    return [*counts, dollars(counted), dollars(estimated), total, *parts]
 
 
 class LogReader:
@@ -54,7 +121,7 @@ class LogReader:
             raise SetupError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def run(setup: Setup, count: int, *, follow: bool) -> None:
+def show_logs(setup: Setup, count: int, *, follow: bool) -> None:
     folder = (setup.running_bridge or setup.state).log_folder
     if not (follow or log_files(folder)):
         raise SetupError(f"There is no log in {folder} yet. A bridge writes one as it serves.")

@@ -22,9 +22,8 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import RateLimited, SetupError
 from geminibridge.core.records import Attempt, Caller, Record
-from geminibridge.dialects.shared.endpoints import Context, Endpoint
-from geminibridge.dialects.shared.replies import json_response
-from geminibridge.server.guards.auth import caller_for
+from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
+from geminibridge.server.guards import caller_for
 from geminibridge.server.summary import RequestSummary
 from geminibridge.state.client_tokens import ClientTokens
 

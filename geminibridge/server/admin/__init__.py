@@ -1,1 +1,0 @@
-"""The owner's routes: monitoring, the status page, and managing clients."""

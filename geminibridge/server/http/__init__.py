@@ -1,1 +1,0 @@
-"""HTTP plumbing: connections, paths and request bodies."""

@@ -1,1 +1,0 @@
-"""The inspector: shows the owner what was really sent."""

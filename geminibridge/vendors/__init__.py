@@ -1,1 +1,0 @@
-"""Plain data about one vendor, which dialects and settings fill in and providers read."""
