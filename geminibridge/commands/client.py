@@ -1,14 +1,12 @@
-"""`geminibridge client`: a token for each tool."""
+"""`geminibridge token` and `client`: the owner's token, and one for each tool."""
 
-import sys
 import time
-from collections.abc import Callable
 from datetime import date
 from typing import Annotated, Any
 
 import typer
 
-from geminibridge.commands.tables import print_table
+from geminibridge.commands.shared import WholeHistory, load_setup, print_table, say
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.state.client_tokens import ClientTokens, read_settings
@@ -17,78 +15,95 @@ Name = Annotated[str, typer.Argument(help="The client's name, as logs and usage 
 Daily = Annotated[str | None, typer.Option(help="Its cap for a day, or none.", metavar="N")]
 Monthly = Annotated[str | None, typer.Option(help="Its cap for a month, or none.", metavar="N")]
 Model = Annotated[str | None, typer.Option(help="Send all its chat to this model, or none.")]
-WholeHistory = Annotated[
-    bool | None, typer.Option(help="Send its chats whole, or give it the window and the limits.")
-]
+app, group = typer.Typer(), typer.Typer(no_args_is_help=True)
+app.add_typer(group, name="client", help="Give each tool a token of its own.")
 
 
-def commands(load: Callable[[], Setup]) -> typer.Typer:
-    app = typer.Typer(help="Give each tool a token of its own.", no_args_is_help=True)
+@app.command()
+def token(
+    rotate: Annotated[bool, typer.Option("--rotate", help="End the old token at once.")] = False,
+    url_key: Annotated[bool, typer.Option("--url-key", help="Act on the URL key instead.")] = False,
+) -> None:
+    """Print the bearer token."""
+    setup = load_setup()
+    state, bridge = setup.state, setup.running_bridge
+    if bridge and not (url_key or bridge.has_generated_token or state.token.is_configured):
+        say(
+            "The running bridge has a BEARER_TOKEN of its own, so this token does not open it. "
+            "`geminibridge config get BEARER_TOKEN` says where that is set."
+        )
+    secret, name = (state.url_key, "URL_KEY") if url_key else (state.token, "BEARER_TOKEN")
+    if rotate and secret.is_configured:
+        raise SetupError(
+            f"{name} is set, so it is yours to change. Edit it, and restart the bridge."
+        )
+    if rotate:
+        state.bridges.require_same_release()
+    print(secret.rotate() if rotate else secret.ensure())
 
-    @app.command()
-    def add(
-        name: Name,
-        daily_usd: Daily = None,
-        monthly_usd: Monthly = None,
-        whole_history: WholeHistory = None,
-        model: Model = None,
-        monitor: Annotated[
-            bool, typer.Option("--monitor", help="Let it read /metrics, and do nothing else.")
-        ] = False,
-    ) -> None:
-        """Print a new client's secret. It cannot be shown again."""
-        if monitor and {daily_usd, monthly_usd, whole_history, model} != {None}:
-            raise SetupError("A monitor only reads /metrics, so --monitor takes no other option.")
-        setup = load()
-        settings = _read(setup, daily_usd, monthly_usd, whole_history, model)
-        print(setup.state.clients.add(_client(setup, name), is_monitor=monitor, **settings))
 
-    @app.command("set")
-    def change(
-        name: Name,
-        daily_usd: Daily = None,
-        monthly_usd: Monthly = None,
-        whole_history: WholeHistory = None,
-        model: Model = None,
-    ) -> None:
-        """Change a client's caps, its history or its model."""
-        setup = load()
-        settings = _read(setup, daily_usd, monthly_usd, whole_history, model)
-        if not settings:
-            raise SetupError(
-                "Name a change: --daily-usd, --monthly-usd, --whole-history or --model."
-            )
-        if setup.state.clients.change(name := _client(setup, name), **settings):
-            print(
-                f"There was no client {name}, so it has been made. It has no token yet: `launch` "
-                "and `connect` make one for the tool of that name.",
-                file=sys.stderr,
-            )
+@group.command()
+def add(
+    name: Name,
+    daily_usd: Daily = None,
+    monthly_usd: Monthly = None,
+    whole_history: WholeHistory = None,
+    model: Model = None,
+    monitor: Annotated[
+        bool, typer.Option("--monitor", help="Let it read /metrics, and do nothing else.")
+    ] = False,
+) -> None:
+    """Print a new client's secret. It cannot be shown again."""
+    if monitor and {daily_usd, monthly_usd, whole_history, model} != {None}:
+        raise SetupError("A monitor only reads /metrics, so --monitor takes no other option.")
+    setup = load_setup()
+    settings = _read(setup, daily_usd, monthly_usd, whole_history, model)
+    print(setup.state.clients.add(_client(setup, name), is_monitor=monitor, **settings))
 
-    @app.command()
-    def revoke(
-        name: Name,
-        secret: Annotated[
-            str | None, typer.Option(help="End only this secret, by its listed id.", metavar="ID")
-        ] = None,
-    ) -> None:
-        """End a client and all its secrets, or one secret, at once."""
-        name = _client(setup := load(), name)
-        if secret is None:
-            setup.state.clients.revoke(name)
-            print(f"Revoked {name}.", file=sys.stderr)
-        else:
-            setup.state.clients.revoke_secret(name, secret)
-            print(f"Revoked the secret {secret} of {name}.", file=sys.stderr)
 
-    @app.command("list")
-    def show() -> None:
-        """Show each client, what it has spent, and its live secrets."""
-        setup = load()
-        _print_clients(setup)
-        _print_secrets(setup.state.clients)
+@group.command("set")
+def change(
+    name: Name,
+    daily_usd: Daily = None,
+    monthly_usd: Monthly = None,
+    whole_history: WholeHistory = None,
+    model: Model = None,
+) -> None:
+    """Change a client's caps, its history or its model."""
+    setup = load_setup()
+    settings = _read(setup, daily_usd, monthly_usd, whole_history, model)
+    if not settings:
+        raise SetupError("Name a change: --daily-usd, --monthly-usd, --whole-history or --model.")
+    if setup.state.clients.change(name := _client(setup, name), **settings):
+        say(
+            f"There was no client {name}, so it has been made. It has no token yet: `launch` "
+            "and `connect` make one for the tool of that name."
+        )
 
-    return app
+
+@group.command()
+def revoke(
+    name: Name,
+    secret: Annotated[
+        str | None, typer.Option(help="End only this secret, by its listed id.", metavar="ID")
+    ] = None,
+) -> None:
+    """End a client and all its secrets, or one secret, at once."""
+    name = _client(setup := load_setup(), name)
+    if secret is None:
+        setup.state.clients.revoke(name)
+        say(f"Revoked {name}.")
+    else:
+        setup.state.clients.revoke_secret(name, secret)
+        say(f"Revoked the secret {secret} of {name}.")
+
+
+@group.command("list")
+def show() -> None:
+    """Show each client, what it has spent, and its live secrets."""
+    setup = load_setup()
+    _print_clients(setup)
+    _print_secrets(setup.state.clients)
 
 
 def _client(setup: Setup, typed: str) -> str:

@@ -2,13 +2,12 @@
 
 import getpass
 import sys
-from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from geminibridge.commands.running import ask
-from geminibridge.commands.tables import print_table, printable
+from geminibridge.commands.shared import load_setup, print_table, printable, say
 from geminibridge.config.live_settings import NEED_RESTART, in_force
 from geminibridge.config.setup import OwnValues, Setup
 from geminibridge.config.sources import CAPS, SHELL, SettingMistake, setting_meant, store
@@ -17,41 +16,41 @@ from geminibridge.core.errors import SetupError
 
 Name = Annotated[str, typer.Argument(help="A setting, such as DAILY_BUDGET_USD.")]
 Value = Annotated[str | None, typer.Argument(help="Leave it out to be asked, or to use stdin.")]
+app, group = typer.Typer(), typer.Typer(no_args_is_help=True)
+app.add_typer(group, name="config", help="Read and change the settings.")
 
 
-def commands(load: Callable[[], Setup]) -> typer.Typer:
-    app = typer.Typer(help="Read and change the settings.", no_args_is_help=True)
+@group.command("list")
+def show() -> None:
+    """Show each setting that is in force, where it comes from, and what it outranks."""
+    rows = [[name, each["value"], _origin(each)] for name, each in _in_force(load_setup()).items()]
+    print_table([["Setting", "Value", "From"], *rows], "<<<")
 
-    @app.command("list")
-    def show() -> None:
-        """Show each setting that is in force, where it comes from, and what it outranks."""
-        rows = [[name, each["value"], _origin(each)] for name, each in _in_force(load()).items()]
-        print_table([["Setting", "Value", "From"], *rows], "<<<")
 
-    @app.command()
-    def get(name: Name) -> None:
-        """Print one setting's value. A secret is never printed."""
-        name = _known(setup := load(), name)
-        setting = _in_force(setup).get(name, _UNSET)
-        print(printable(setting["value"]))
-        _say(f"From {_origin(setting)}.")
+@group.command()
+def get(name: Name) -> None:
+    """Print one setting's value. A secret is never printed."""
+    name = _known(setup := load_setup(), name)
+    setting = _in_force(setup).get(name, _UNSET)
+    print(printable(setting["value"]))
+    say(f"From {_origin(setting)}.")
 
-    # So that a negative number is checked as a value, and not taken for a flag.
-    @app.command("set", context_settings={"ignore_unknown_options": True})
-    def change(name: Name, value: Value = None) -> None:
-        """Check a value, and store it."""
-        if "=" in name and value is None:
-            name, _, value = name.partition("=")
-        name = _known(setup := load(), name)
-        if not _write(setup, name, _checked(setup, name, value)):
-            raise typer.Exit(name in (*CAPS, *setup.secret_names))
 
-    @app.command()
-    def unset(name: Name) -> None:
-        """Remove a stored value."""
-        _write(setup := load(), _known(setup, name), None)
+# So that a negative number is checked as a value, and not taken for a flag.
+@group.command("set", context_settings={"ignore_unknown_options": True})
+def change(name: Name, value: Value = None) -> None:
+    """Check a value, and store it."""
+    if "=" in name and value is None:
+        name, _, value = name.partition("=")
+    name = _known(setup := load_setup(), name)
+    if not _write(setup, name, _checked(setup, name, value)):
+        raise typer.Exit(name in (*CAPS, *setup.secret_names))
 
-    return app
+
+@group.command()
+def unset(name: Name) -> None:
+    """Remove a stored value."""
+    _write(setup := load_setup(), _known(setup, name), None)
 
 
 _UNSET: Json = {"value": "", "sources": []}
@@ -68,7 +67,7 @@ def _views(setup: Setup, *, reload: bool = False) -> dict[str, Json]:
 
 def _in_force(setup: Setup) -> dict[str, Json]:
     whose, view = next(iter(_views(setup).items()))
-    _say(f"For {whose}: {view['files']}.", *filter(None, [view["mistake"]]))
+    say(f"For {whose}: {view['files']}.", *filter(None, [view["mistake"]]))
     return dict(view["settings"])
 
 
@@ -107,7 +106,7 @@ def _checked(setup: Setup, name: str, given: str | None) -> str:
     try:
         trial = Setup.load({name: value}, strict=False)
         if "MODEL" in name and (doubt := doubtful_models(trial).get(name)):
-            _say(doubt)
+            say(doubt)
     except SettingMistake as mistake:
         if mistake.name == name:
             raise SetupError(f"{name} {mistake.rule}. Nothing was changed.") from None
@@ -118,7 +117,7 @@ def _write(setup: Setup, name: str, value: str | None) -> bool:
     """Stores or removes a value, and says whether that will take effect."""
     setup.state.bridges.require_same_release()
     store(path := setup.state.home / ".env", name, value)
-    _say(f"Stored {name} in {path}." if value else f"{path} now has no {name}.")
+    say(f"Stored {name} in {path}." if value else f"{path} now has no {name}.")
     setup.snapshot, obstacles = setup.read(), []
     for whose, view in _views(setup, reload=True).items():
         sources = view["settings"].get(name, _UNSET)["sources"]
@@ -128,14 +127,9 @@ def _write(setup: Setup, name: str, value: str | None) -> bool:
         elif view["mistake"]:
             obstacles.append(f"But {whose} cannot apply it: {view['mistake']}")
         elif name in NEED_RESTART and setup.state.bridges.all():
-            _say(f"Restart {whose} to apply it.")
-    _say(*obstacles)
+            say(f"Restart {whose} to apply it.")
+    say(*obstacles)
     return not obstacles
-
-
-def _say(*lines: str) -> None:
-    for line in lines:
-        print(printable(line), file=sys.stderr)
 
 
 def _asked(name: str, *, is_secret: bool) -> str:

@@ -1,12 +1,15 @@
 """`geminibridge connect`, and what it shares with `launch`: the model that a tool is to use."""
 
 import difflib
-import sys
 from functools import cache
+from typing import Annotated
+
+import typer
 
 from geminibridge import tools
 from geminibridge.commands import shell
 from geminibridge.commands.running import HOW_TO_START
+from geminibridge.commands.shared import Port, WholeHistory, load_setup, say
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.core.routing import MODEL_NAME, Router
@@ -14,6 +17,7 @@ from geminibridge.tools import Blanks, Integration
 from geminibridge.wiring.engine import build_discovery, build_router
 
 DEFAULT_MODEL = "gemini"  # a name and not an id, so that on a free key another model may answer
+app = typer.Typer()
 
 
 def check_spelling(model: str | None) -> None:
@@ -75,10 +79,17 @@ def _router(setup: Setup) -> Router:
     return router
 
 
+@app.command()
 def connect(
-    setup: Setup, name: str | None, model: str | None, *, whole_history: bool | None = None
+    name: Annotated[
+        str | None, typer.Argument(metavar="CLIENT", help="Leave it out to list them.")
+    ] = None,
+    model: Annotated[str | None, typer.Option(help="The model to name in the settings.")] = None,
+    whole_history: WholeHistory = None,
+    port: Port = None,
 ) -> None:
-    known = tools.load()
+    """Print the settings to paste into a client."""
+    setup, known = load_setup(port=port), tools.load()
     if name is None:
         print("Run `geminibridge connect CLIENT` with one of these:\n")
         width = max(map(len, known)) + 2
@@ -100,24 +111,22 @@ def connect(
     blanks = blanks_for(setup, setup.bridge_url, secret, model)
     client.write_kept_files(blanks)
     if model and blanks.model != model:
-        print(f"Warning: the client {name} is pinned to {blanks.model}.", file=sys.stderr)
+        say(f"Warning: the client {name} is pinned to {blanks.model}.")
     elif model and not (client.names_model or tokens.named(name).model):
-        print(
+        say(
             f"Warning: these settings name no model, so choose {model} in the tool itself. Or run "
-            f"`geminibridge client set {name} --model {model}` to send all its chat there.",
-            file=sys.stderr,
+            f"`geminibridge client set {name} --model {model}` to send all its chat there."
         )
     if warning := unknown_model_warning(setup, blanks.model):
-        print(warning, file=sys.stderr)
+        say(warning)
     if problem := route_problem(setup, client, blanks.model):
-        print(f"Warning: {problem}", file=sys.stderr)
+        say(f"Warning: {problem}")
     if not (bridge := setup.running_bridge) or bridge.for_launches:
-        print(f"No bridge runs at {setup.bridge_url} yet. {HOW_TO_START}", file=sys.stderr)
-    # The advice goes apart, so that the settings can be piped to a file or to `eval`.
-    print(f"{client.title}. {client.where} Keep it private: it holds a secret.", file=sys.stderr)
+        say(f"No bridge runs at {setup.bridge_url} yet. {HOW_TO_START}")
+    say(f"{client.title}. {client.where} Keep it private: it holds a secret.")
     if client.program:
-        print(f"Or skip this, and run `geminibridge launch {client.name}`.", file=sys.stderr)
-    print(f"{_about_history(setup, name)}\n", file=sys.stderr)
+        say(f"Or skip this, and run `geminibridge launch {client.name}`.")
+    say(_about_history(setup, name), "")
     print(shell.script(client.filled(blanks)), end="")
 
 

@@ -6,8 +6,11 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Annotated
 
-from geminibridge.commands.tables import printable
+import typer
+
+from geminibridge.commands.shared import load_setup, printable
 from geminibridge.config.live_settings import shown
 from geminibridge.config.setup import ROUTES_FILE, Setup
 from geminibridge.config.sources import EnvFile, store
@@ -20,9 +23,15 @@ FREE_KEY_TERMS = (
     "With a free key, Google may use what you send to improve its products, and people may read "
     "it. That includes your source code. A paid key's content is not used so."
 )
+app = typer.Typer()
 
 
-def trust(setup: Setup, *, is_trusted: bool) -> None:
+@app.command()
+def trust(
+    no: Annotated[bool, typer.Option("--no", help="Ignore it for good instead.")] = False,
+) -> None:
+    """Let this folder's .env, geminibridge.toml and logs/ count."""
+    setup, is_trusted = load_setup(tell=False), not no
     setup.state.bridges.require_same_release()
     setup.trust.decide(setup.folder, is_trusted)
     verdict = "count" if is_trusted else "are ignored"

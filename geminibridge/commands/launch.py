@@ -3,16 +3,18 @@
 import os
 import re
 import shutil
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from typing import Annotated, Any
 from urllib.parse import urlsplit
 
+import typer
 from pydantic import TypeAdapter, ValidationError
+from typer.core import TyperCommand
 
 from geminibridge import tools
 from geminibridge.commands import connect, launch_bridge, launch_process, shell
-from geminibridge.commands.tables import print_table, printable
+from geminibridge.commands.shared import WholeHistory, load_setup, print_table, say
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import CAPS, SHELL, EnvFile, SettingMistake, Sources
 from geminibridge.core.budget import Totals, dollars
@@ -32,6 +34,7 @@ _BYPASSES = (
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 _SHORTEST_KEY = 16  # a shorter value, such as "none", may be another variable's by chance
 ANY_PROGRAM = "launch"  # the client of every `launch -- COMMAND`
+app = typer.Typer()
 
 
 def tool_environment(
@@ -62,7 +65,36 @@ def _proxy_exemptions(url: str) -> dict[str, str]:
     return dict.fromkeys(["NO_PROXY"] if os.name == "nt" else ["NO_PROXY", "no_proxy"], value)
 
 
-def list_tools() -> None:
+class _WithToolArguments(TyperCommand):
+    """Sets aside what follows `--`, since `launch aider` is not `launch -- aider`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        end = args.index("--") if "--" in args else len(args)
+        ctx.meta["arguments"] = args[end + 1 :]
+        return super().parse_args(ctx, args[:end])
+
+
+@app.command(
+    cls=_WithToolArguments,
+    context_settings={"allow_extra_args": True, "ignore_unknown_options": True},
+)
+def launch(
+    context: typer.Context,
+    tool: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None,
+    model: Annotated[str | None, typer.Option(help="The model for the tool to use.")] = None,
+    whole_history: WholeHistory = None,
+    max_usd: Annotated[
+        str | None, typer.Option(help="The most that this run may spend.", metavar="N")
+    ] = None,
+) -> None:
+    """Run a tool on Gemini: launch TOOL -- ARGUMENTS, or launch -- COMMAND."""
+    if context.args or (tool or "").startswith("-"):
+        raise SetupError(
+            "`launch` takes one tool and its own options. Put the rest after `--`: "
+            "`geminibridge launch TOOL -- ARGUMENTS`, or `geminibridge launch -- COMMAND`."
+        )
+    if (arguments := context.meta["arguments"]) or tool:
+        launch_process.exit_as(_run(tool, arguments, model, max_usd, whole_history))
     print("Run `geminibridge launch TOOL` with one of these:\n")
     rows = [
         [tool.name, tool.title, "installed" if find_program(tool.program) else tool.install]
@@ -72,17 +104,15 @@ def list_tools() -> None:
     print_table([["Tool", "Name", "Installed, or how to install it"], *rows], "<<<")
 
 
-def run(
-    here: Setup,
+def _run(
     name: str | None,
     arguments: list[str],
     model: str | None,
     max_usd: str | None,
-    *,
     whole_history: bool | None,
 ) -> int:
     """Runs a tool, or with no name the command in `arguments`, and returns Popen's exit status."""
-    tool = _tool_named(name) if name else None
+    here, tool = load_setup(tell=False), _tool_named(name) if name else None
     program = _tools_program(tool) if tool else _any_program(arguments[0])
     launch = tool.launch if tool else tools.Launch()
     if tool and (found := launch.find(launch.refuses, arguments)):
@@ -106,7 +136,7 @@ def run(
         bridge = launch_bridge.find_or_start(here, secret, model)
         blanks = connect.blanks_for(setup, bridge.url, secret, model)
         if warning := connect.unknown_model_warning(setup, blanks.model):
-            _say(warning)
+            say(warning)
         folder = setup.state.launch_folder / secret_id(secret)
         prepared = (
             tool.prepared(blanks, folder, arguments)
@@ -117,19 +147,19 @@ def run(
         if tool:
             tool.write_kept_files(blanks)
         if tool and launch.note:
-            _say(f"{tool.title}: {launch.note}")
+            say(f"{tool.title}: {launch.note}")
         status = launch_process.run(
             [program, *prepared.arguments],
             tool_environment(here, setup, prepared.variables, bridge.url, launch.removes),
         )
-        _say(closing_line(client, report := launch_bridge.report(bridge, secret)))
+        say(closing_line(client, report := launch_bridge.report(bridge, secret)))
     if report and not report["totals"]["requests"]:
-        _say("No request reached a model. If the tool did answer, it went past the bridge.")
+        say("No request reached a model. If the tool did answer, it went past the bridge.")
     elif name and launch.resume:
         chosen = {"--model": model, "--max-usd": max_usd}
         options = [word for pair in chosen.items() if pair[1] for word in map(str, pair)]
         words = ["geminibridge", "launch", name, *options, "--", *launch.resume]
-        _say(f"To resume on Gemini: {shell.command(words)}")
+        say(f"To resume on Gemini: {shell.command(words)}")
     return status
 
 
@@ -227,8 +257,3 @@ def closing_line(client: str, report: Json | None) -> str:
     if waited := round(report["waited"]):
         sentences.append(f"It waited {waited} s for quota")
     return ". ".join(sentences) + "."
-
-
-def _say(line: str) -> None:
-    with suppress(OSError):  # the terminal may have been closed
-        print(printable(line), file=sys.stderr, flush=True)

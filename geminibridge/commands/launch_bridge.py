@@ -17,6 +17,7 @@ from contextlib import suppress
 from filelock import BaseFileLock, FileLock, Timeout
 
 from geminibridge.commands import running
+from geminibridge.commands.shared import say
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import CAPS, SHELL
 from geminibridge.core.conversation import Json
@@ -52,10 +53,7 @@ def find_or_start(here: Setup, secret: str, model: str | None) -> RunningBridge:
         raise SetupError("Another launch is still starting a bridge. Try again.") from None
     if answer["obstacle"]:
         raise SetupError(answer["obstacle"])
-    for note in filter(
-        None, [*here.snapshot.passed_over, answer["problem"], *_notes(here, bridge)]
-    ):
-        print(note, file=sys.stderr)
+    say(*filter(None, [*here.snapshot.passed_over, answer["problem"], *_notes(here, bridge)]))
     return bridge
 
 

@@ -9,9 +9,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from geminibridge.commands.tables import print_table, printable
+import typer
+
+from geminibridge.commands.shared import Port, load_setup, print_table, printable
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import dollars
 from geminibridge.core.conversation import Json
@@ -26,6 +28,7 @@ _HEADINGS = (
     *("Counted", "Estimated", "Total", "Cached", "Thinking"),
 )
 _POLL_SECONDS = 0.25
+app = typer.Typer()
 
 
 def start_again(setup: Setup) -> None:
@@ -41,14 +44,30 @@ def start_again(setup: Setup) -> None:
         raise SetupError("The usage file can be read, so it stays. Raise a cap to spend more.")
 
 
-def show_usage(
-    setup: Setup, days: int, form: Literal["table", "json", "csv"], by: str = "model"
+@app.command()
+def usage(
+    days: Annotated[int, typer.Option(min=0, max=36_500, help="How far back; 0 for all.")] = 30,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+    by: Annotated[
+        Literal["model", "client", "launch"], typer.Option(help="What to group by.")
+    ] = "model",
+    reset: Annotated[
+        bool, typer.Option("--reset", help="Set a usage file that cannot be read aside.")
+    ] = False,
 ) -> None:
+    """Print tokens and cost by day, and by model, client or launch."""
+    if as_json and as_csv:
+        raise SetupError("Choose one of --json and --csv.")
+    setup = load_setup()
+    if reset:
+        start_again(setup)
+        return
     since = str(date.today() - timedelta(days=days - 1)) if days else ""  # noqa: DTZ011
     groups, rows = GROUPS[by], daily_rows(read_books(setup.state.usage_file, since), by)
-    if form == "json":
+    if as_json:
         print(json.dumps(rows, indent=2))
-    elif form == "csv":
+    elif as_csv:
         writer = csv.writer(sys.stdout, lineterminator="\n")
         writer.writerows(
             [("day", *groups, *COLUMNS), *([_inert(cell) for cell in row.values()] for row in rows)]
@@ -121,12 +140,19 @@ class LogReader:
             raise SetupError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def show_logs(setup: Setup, count: int, *, follow: bool) -> None:
+@app.command()
+def logs(
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on printing.")] = False,
+    lines: Annotated[int, typer.Option(min=0, max=10**9, help="How many to print first.")] = 50,
+    port: Port = None,
+) -> None:
+    """Print the end of the log."""
+    setup = load_setup(port=port)
     folder = (setup.running_bridge or setup.state).log_folder
     if not (follow or log_files(folder)):
         raise SetupError(f"There is no log in {folder} yet. A bridge writes one as it serves.")
     reader = LogReader(folder)
-    for line in reader.last_lines(count):
+    for line in reader.last_lines(lines):
         print(readable(line), flush=True)
     with suppress(KeyboardInterrupt):
         while follow:

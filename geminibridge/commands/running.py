@@ -8,17 +8,18 @@ import http.client
 import json
 import math
 import ssl
-import sys
 import time
 import webbrowser
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from datetime import timedelta
-from typing import Any
+from typing import Annotated, Any
 from urllib.parse import quote, urlsplit
 
-from geminibridge.commands.tables import print_table, printable
+import typer
+
+from geminibridge.commands.shared import Port, load_setup, print_table, printable, say
 from geminibridge.config.setup import Setup
 from geminibridge.core.budget import dollars
 from geminibridge.core.conversation import Json
@@ -35,6 +36,7 @@ _SHARES = {
     "history": "history",
     "attachments": "attachments",
 }
+app = typer.Typer()
 
 
 def require_bridge(setup: Setup) -> RunningBridge:
@@ -72,11 +74,14 @@ def request(
         return response.status, json.loads(response.read())
 
 
-def stop_command(setup: Setup) -> None:
+@app.command()
+def stop(port: Port = None) -> None:
+    """Stop the running bridge, once its requests have ended."""
+    setup = load_setup(port=port)
     if not (bridge := setup.running_bridge):
         print(f"No bridge is running at {setup.bridge_url}.")
         return
-    stop(setup, bridge)
+    stop_bridge(setup, bridge)
     print(f"Stopped the bridge at {bridge.url}.")
     if bridge.is_service:
         print(
@@ -87,7 +92,7 @@ def stop_command(setup: Setup) -> None:
         print(f"Another one still runs at {other.url}.")
 
 
-def stop(setup: Setup, bridge: RunningBridge) -> None:
+def stop_bridge(setup: Setup, bridge: RunningBridge) -> None:
     """Returns once the bridge's process has ended."""
     setup.state.bridges.ask_to_stop(bridge)
     deadline = time.monotonic() + bridge.shutdown_timeout + CLEANUP_SECONDS
@@ -99,11 +104,32 @@ def stop(setup: Setup, bridge: RunningBridge) -> None:
         time.sleep(0.05)
 
 
-def switch(setup: Setup, *, on: bool, client: str | None, minutes: float | None) -> None:
+@app.command()
+def inspect(
+    request: Annotated[
+        str | None, typer.Argument(help="A request's id, or last. Leave it out to list them.")
+    ] = None,
+    on: Annotated[bool | None, typer.Option("--on/--off", help="Turn it on, or off.")] = None,
+    client: Annotated[str | None, typer.Option(help="With --on: only this client.")] = None,
+    minutes: Annotated[
+        float | None, typer.Option(help="With --on: how long; 30 by default.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the raw JSON.")] = False,
+    port: Port = None,
+) -> None:
+    """Keep what tools really send for a while, and show it."""
+    if (not on and (client or minutes is not None)) or (on is not None and request):
+        raise SetupError(
+            "Use `inspect --on [--client NAME] [--minutes N]`, `--off`, or `inspect ID`."
+        )
+    bridge = require_bridge(setup := load_setup(port=port))
+    if on is None:
+        _show_kept(bridge, request, as_json=as_json)
+        return
     asked = {"on": on, "client": client, "minutes": minutes}
-    print(printable(about_the_inspector(ask(require_bridge(setup), "POST", _PATH, asked))))
+    print(printable(about_the_inspector(ask(bridge, "POST", _PATH, asked))))
     if client and client.lower() not in [each.name.lower() for each in setup.state.clients.all()]:
-        print("No client has that name. `status --requests` shows each caller's.", file=sys.stderr)
+        say("No client has that name. `status --requests` shows each caller's.")
 
 
 def about_the_inspector(state: Json) -> str:
@@ -116,10 +142,8 @@ def about_the_inspector(state: Json) -> str:
     )
 
 
-def show(setup: Setup, request_id: str | None, *, as_json: bool) -> None:
-    document = ask(
-        require_bridge(setup), "GET", f"{_PATH}/{quote(request_id, '')}" if request_id else _PATH
-    )
+def _show_kept(bridge: RunningBridge, request_id: str | None, *, as_json: bool) -> None:
+    document = ask(bridge, "GET", f"{_PATH}/{quote(request_id, '')}" if request_id else _PATH)
     if as_json:
         print(json.dumps(document, indent=2))  # as ASCII, so nothing in it steers a terminal
     elif request_id:
@@ -176,18 +200,24 @@ def _text_of(part: Json) -> str:
     return str(part["text"])
 
 
-def show_status(setup: Setup, *, with_requests: bool) -> int:
-    """Shows the bridge on --port, or else every one, and returns 1 if any is not ready."""
+@app.command()
+def status(
+    requests: Annotated[
+        bool, typer.Option("--requests", help="Also list recent requests.")
+    ] = False,
+    port: Port = None,
+) -> None:
+    """Show each running bridge, and exit with 1 if one is not ready."""
+    setup = load_setup(port=port)
     first = require_bridge(setup)
-    others = [] if setup.flags.get("PORT") else setup.state.bridges.all()
-    status = _show(first, with_requests=with_requests)
-    for bridge in (each for each in others if each != first):
+    is_ready = _show(first, with_requests=requests)
+    for bridge in (each for each in setup.state.bridges.all() if each != first and not port):
         print()
-        status |= _show(bridge, with_requests=with_requests)
-    return status
+        is_ready &= _show(bridge, with_requests=requests)
+    raise typer.Exit(not is_ready)
 
 
-def _show(bridge: RunningBridge, *, with_requests: bool) -> int:
+def _show(bridge: RunningBridge, *, with_requests: bool) -> bool:
     status = ask(bridge, "GET", "/ui/api/status")
     queue = status["queue"]
     lines = {
@@ -229,7 +259,7 @@ def _show(bridge: RunningBridge, *, with_requests: bool) -> int:
         print(f"{'Warning':<8}{warning}")
     for request in reversed(status["recent"] if with_requests else []):
         print("", *map(printable, _lines_about(request)), sep="\n")
-    return 0 if status["ready"] else 1
+    return bool(status["ready"])
 
 
 def _lines_about(request: Json) -> Iterator[str]:
@@ -254,8 +284,10 @@ def _lines_about(request: Json) -> Iterator[str]:
         yield f"  {number}. {attempt['provider']}/{attempt['model']}{key}: {outcome}"
 
 
-def open_page(setup: Setup) -> None:
-    bridge = require_bridge(setup)
+@app.command()
+def ui(port: Port = None) -> None:
+    """Open the status page, signed in."""
+    bridge = require_bridge(load_setup(port=port))
     link = f"{bridge.url}/ui#{ask(bridge, 'POST', '/ui/api/ticket')['ticket']}"
     print(f"This link signs in once, within a minute:\n{link}", flush=True)
     webbrowser.open(link)

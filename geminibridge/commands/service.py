@@ -8,13 +8,15 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple
 from xml.sax.saxutils import escape
+
+import typer
 
 from geminibridge.commands import shell
 from geminibridge.commands.keep_alive import FAILED_STARTS, RESTART_SECONDS
-from geminibridge.commands.running import CLEANUP_SECONDS, stop
-from geminibridge.commands.tables import printable
+from geminibridge.commands.running import CLEANUP_SECONDS, stop_bridge
+from geminibridge.commands.shared import load_setup, printable, say
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import SHELL
 from geminibridge.core.errors import SetupError
@@ -26,6 +28,7 @@ from geminibridge.system.processes import find_program
 _COMMAND = [sys.executable, "-P", "-m", "geminibridge", "serve"]
 _LABEL = "local.geminibridge"
 _START_SECONDS = 30
+app = typer.Typer()
 
 
 class Job(NamedTuple):
@@ -182,13 +185,20 @@ def _task(job: Job) -> str:
 """
 
 
-def run(setup: Setup, word: str | None) -> None:
-    """`word` is an action, or else the manager whose unit is printed."""
+@app.command()
+def service(
+    action: Annotated[
+        Literal["install", "restart", "uninstall", "systemd", "launchd", "windows"] | None,
+        typer.Argument(help="With a manager's name, or with nothing, it only prints a unit."),
+    ] = None,
+) -> None:
+    """Have the bridge start at login, and after a crash."""
+    setup = load_setup()
     actions = {"install": install, "restart": restart, "uninstall": uninstall}
-    if word in actions:
-        actions[word](setup, manager_named(None, setup.state.home))
+    if action in actions:
+        actions[action](setup, manager_named(None, setup.state.home))
     else:
-        _print_unit(setup, manager_named(word, setup.state.home))
+        _print_unit(setup, manager_named(action, setup.state.home))
 
 
 def install(setup: Setup, manager: Manager) -> None:
@@ -283,9 +293,9 @@ def _services(setup: Setup) -> list[RunningBridge]:
 def _stop_and_run(setup: Setup, steps: list[Step]) -> None:
     for bridge in _services(setup):  # Task Scheduler would cut its requests off
         try:
-            stop(setup, bridge)
+            stop_bridge(setup, bridge)
         except SetupError:
-            print("The bridge has not stopped, so its service manager ends it.", file=sys.stderr)
+            say("The bridge has not stopped, so its service manager ends it.")
     (setup.state.home / FAILED_STARTS).unlink(missing_ok=True)
     for command, may_fail in steps:
         if not (program := find_program(command[0])):

@@ -111,9 +111,10 @@ class Setup:
         self.snapshot = self.read()
 
     @classmethod
-    def load(cls, flags: Mapping[str, str] | None = None, *, strict: bool = True) -> "Setup":
+    def load(cls, flags: Mapping[str, str | None] = {}, *, strict: bool = True) -> "Setup":
         """Reads the settings here. Unless `strict`, only a flag's mistake is raised."""
-        setup = cls(Path.cwd(), flags)
+        given = {name.upper(): value for name, value in flags.items() if value is not None}
+        setup = cls(Path.cwd(), given)
         for mistake in setup.snapshot.mistakes:
             if strict or mistake.source.startswith("--"):
                 raise mistake

@@ -7,7 +7,7 @@ import pytest
 import typer
 from pydantic import BaseModel
 
-from geminibridge.commands.cli import app
+from geminibridge.commands.cli import application
 from geminibridge.config import routes_file
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import lines_in
@@ -75,7 +75,7 @@ def test_every_error_code_has_its_fix():
 
 def test_every_command_and_flag_is_in_the_manual():
     manual = " ".join(map(page, PAGES))
-    commands = [("geminibridge", typer.main.get_command(app))]
+    commands = [("geminibridge", typer.main.get_command(application()))]
     for name, command in commands:
         commands += [(f"{name} {k}", v) for k, v in getattr(command, "commands", {}).items()]
         shown = [each for each in command.params if not each.hidden]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from geminibridge.commands.cli import app
+from geminibridge.commands.cli import application
 from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import edited
@@ -15,7 +15,7 @@ from geminibridge.settings import SETTING_NAMES
 
 
 def run(*arguments, stdin=None):
-    result = CliRunner().invoke(app, arguments, input=stdin)
+    result = CliRunner().invoke(application(), arguments, input=stdin)
     return str(result.exception) if result.exception else result.output
 
 
@@ -94,9 +94,9 @@ def test_a_typo_does_not_lift_a_running_cap(line, trusted):
     [("DAILY_BUDGET_USD", "1", 1), ("GEMINI_API_KEY", "k", 1), ("QUEUE_TIMEOUT", "1", 0)],
 )
 def test_a_cap_or_a_key_that_is_outranked_is_a_failure(monkeypatch, name, stdin, status):
-    assert CliRunner().invoke(app, ["config", "set", name], input=stdin).exit_code == 0
+    assert CliRunner().invoke(application(), ["config", "set", name], input=stdin).exit_code == 0
     monkeypatch.setenv(name, "9")
-    result = CliRunner().invoke(app, ["config", "set", name], input=stdin)
+    result = CliRunner().invoke(application(), ["config", "set", name], input=stdin)
     assert (result.exit_code, f"But {name} is set in the environment" in result.output) == (
         status,
         True,

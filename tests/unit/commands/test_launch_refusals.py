@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from geminibridge.commands.cli import app
+from geminibridge.commands.cli import application
 from geminibridge.commands.launch import closing_line
 from geminibridge.core.errors import SetupError
 from tests.support.programs import python_program
@@ -21,7 +21,7 @@ def only_codex_is_installed(tmp_path, monkeypatch):
 
 
 def launch(*arguments):
-    return CliRunner().invoke(app, ["launch", *arguments], catch_exceptions=False)
+    return CliRunner().invoke(application(), ["launch", *arguments], catch_exceptions=False)
 
 
 def test_the_list_marks_what_is_installed():

@@ -12,7 +12,7 @@ import pytest
 from typer.testing import CliRunner
 
 from geminibridge.commands import reports, service
-from geminibridge.commands.cli import app
+from geminibridge.commands.cli import application
 from geminibridge.commands.keep_alive import FAILED_STARTS, gives_up_after, keep_alive
 from geminibridge.commands.launch_bridge import report
 from geminibridge.commands.service import Job, Step, manager_named
@@ -128,7 +128,7 @@ def test_nothing_is_rewritten_under_an_older_bridge(command):
         record = json.loads(path.read_text())
         del record["release"], record["secret"]
         path.write_text(json.dumps(record))
-        result = CliRunner().invoke(app, command.split())
+        result = CliRunner().invoke(application(), command.split())
     assert "release 2.1.0" in str(result.exception)
     assert "Restart it first" in str(result.exception)
     assert [each.name for each in Path("state").iterdir()] == ["running"]

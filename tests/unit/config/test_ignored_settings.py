@@ -6,7 +6,7 @@ import platformdirs
 import pytest
 from typer.testing import CliRunner
 
-from geminibridge.commands.cli import app
+from geminibridge.commands.cli import application
 from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("trusted")
 )
 def test_connect_says_when_a_tools_settings_have_no_place_for_the_model(tool, is_told):
     arguments = ["connect", tool, "--model", "gpt-4"]
-    output = CliRunner().invoke(app, arguments, catch_exceptions=False).output
+    output = CliRunner().invoke(application(), arguments, catch_exceptions=False).output
     assert (f"geminibridge client set {tool} --model gpt-4" in output) == is_told
 
 

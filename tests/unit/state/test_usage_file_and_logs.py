@@ -188,7 +188,7 @@ def test_tokens_are_booked_to_the_model_that_used_them_and_unknown_is_not_zero()
 def test_csv_holds_no_formula(capsys):
     setup = Setup.load()
     write(setup.state.usage_file, model="=1+1")
-    usage_command.show_usage(setup, 0, "csv")
+    usage_command.usage(days=0, as_csv=True)
     assert ",'=1+1," in capsys.readouterr().out
 
 
