@@ -35,7 +35,7 @@ class DailyFile:
     def write(self, line: str, day: date) -> None:
         try:
             if day != self._day or self._failing:
-                private_folder(self._folder, holding=(_FILES, ".gitkeep"))
+                private_folder(self._folder, holding=(".gitkeep",))
                 self._expire(day)
                 self._day = day
             flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0)

@@ -12,7 +12,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequen
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 import psutil
@@ -40,12 +40,12 @@ from geminibridge.core.conversation import (
     ToolResult,
     Transcript,
 )
-from geminibridge.core.engine import Engine, Submission
+from geminibridge.core.engine import Engine
 from geminibridge.core.errors import BridgeError, ModelError, SetupError
-from geminibridge.core.events import Embeddings, Event, KeepAlive, Sources, TextDelta, Usage, new_id
-from geminibridge.core.jobs import EmbeddingJob
+from geminibridge.core.events import Sources, TextDelta, Usage, new_id
+from geminibridge.core.jobs import EmbeddingJob, Job
 from geminibridge.core.provider import Upstream
-from geminibridge.core.records import Caller
+from geminibridge.core.records import Caller, Record
 from geminibridge.core.secrets import redacted
 from geminibridge.demo import demo_picture, demo_sound
 from geminibridge.dialects.gemini.interactions import InteractionJob
@@ -303,11 +303,11 @@ class LiveChecks:
             "Live embedding": self._embedding,
             "Live interaction": self._interaction,
         }
-        on_request = {
+        on_request: dict[str, Callable[[], Awaitable[str]]] = {
             "search": self._search,
-            "pictures": self._picture,
-            "speech": self._speech,
-            "transcription": self._transcription,
+            "pictures": lambda: self._media(Picture(), Text("Draw a red square.")),
+            "speech": lambda: self._media(Speech("Kore", "calm"), Text("Hello.")),
+            "transcription": lambda: self._media(Transcript(is_timed=True), _recording()),
         }
         self.checks |= {f"Live {name}": on_request[name] for name in also}
 
@@ -331,114 +331,94 @@ class LiveChecks:
             return error.message, False
 
     async def _chat(self) -> str:
-        submission = self._submit(_asking("Say OK."))
-        _text_of(await _events_of(submission))
-        record = submission.records[0]
+        events, record = await self._ask(_asking("Say OK."))
+        _text_of(events)
         return f"{record.model} answered, for {(record.usage or Usage()).total} tokens"
 
     async def _stream(self) -> str:
-        events = await _events_of(self._submit(_asking("Count from 1 to 40."), streamed=True))
+        events, _ = await self._run(ChatJob(_asking("Count from 1 to 40."), streamed=True))
         _text_of(events)
         return f"the answer came in {sum(isinstance(each, TextDelta) for each in events)} pieces"
 
     async def _tool_loop(self) -> str:
-        asked = replace(_asking("How warm is Oslo?"), tools=(Tool("weather", "In °C.", _CITY),))
-        events = await _events_of(self._submit(replace(asked, tool_choice=ToolChoice("required"))))
+        asked = _asking("How warm is Oslo?", tools=(Tool("weather", "In °C.", _CITY),))
+        events, _ = await self._ask(replace(asked, tool_choice=ToolChoice("required")))
         if not (calls := tuple(each for each in events if isinstance(each, ToolCall))):
             raise ModelError("The model had to call a tool, and did not.")
         results = tuple(ToolResult(call.id, call.name, "-3") for call in calls)
         steps = (*asked.messages, Message("assistant", calls), Message("tool", results))
-        submission = self._submit(replace(asked, messages=steps))
-        await _events_of(submission)
-        if (count := len(submission.records[0].attempts)) > 1:
+        _, record = await self._ask(replace(asked, messages=steps))
+        if (count := len(record.attempts)) > 1:
             return f"a call, and its result was answered at attempt {count}"
         return "a call, and an answer to its result"
 
     async def _structured_output(self) -> str:
-        asked = replace(_asking("Name a city."), json_output=JsonOutput(_CITY))
-        text = _text_of(await _events_of(self._submit(asked)))
+        events, _ = await self._ask(_asking("Name a city.", json_output=JsonOutput(_CITY)))
         try:
-            json.loads(text)["city"]
+            json.loads(_text_of(events))["city"]
         except (ValueError, LookupError, TypeError):
             raise ModelError("The answer does not follow the schema.") from None
         return "the answer follows the schema"
 
     async def _image(self) -> str:
         picture = Media("image/png", base64.b64encode(demo_picture()).decode())
-        _text_of(await _events_of(self._submit(_asking("Which word is this?", picture))))
+        events, _ = await self._ask(_asking("Which word is this?", picture))
+        _text_of(events)
         return "a picture was read"
 
     async def _small_cap(self) -> str:
         asked = _asking("Give a title for a chat about the weather in Oslo.")
-        asked = replace(asked, sampling=Sampling(max_tokens=30), effort=None)
-        return (
-            f"{len(_text_of(await _events_of(self._submit(asked))))} characters under a cap of 30"
-        )
+        events, _ = await self._ask(replace(asked, sampling=Sampling(max_tokens=30), effort=None))
+        return f"{len(_text_of(events))} characters under a cap of 30"
 
     async def _embedding(self) -> str:
-        request = EmbeddingRequest(EMBEDDING_MODEL, ("Hello",))
-        result = await self._engine.ask(EmbeddingJob(request), _caller())
-        assert isinstance(result, Embeddings)
-        return f"{len(result.vectors[0])} dimensions"
+        events, _ = await self._run(EmbeddingJob(EmbeddingRequest(EMBEDDING_MODEL, ("Hello",))))
+        return f"{len(events[-1].vectors[0])} dimensions"
 
     async def _interaction(self) -> str:
         if not (isinstance(storage := self._engine.stored, Storage) and storage.is_served):
             return "skipped, since it is not served on Vertex"
         body = {"model": MODEL, "input": "Say OK.", "stream": True, "store": False}
         job = InteractionJob(storage, body | {"generation_config": {"max_output_tokens": _CAP}})
-        await _events_of(submission := self._engine.submit([job], _caller()))
-        if not (usage := submission.records[0].usage):
+        _, record = await self._run(job)
+        if not (usage := record.usage):
             raise ModelError("The interaction came with no counts, so its cost is only estimated.")
         return f"a stream ended well, for {usage.total} tokens"
 
     async def _search(self) -> str:
-        asked = replace(_asking("Search for today's weather in Oslo."), web=frozenset({"search"}))
-        for event in await _events_of(self._submit(asked)):
+        asked = _asking("Search for today's weather in Oslo.", web=frozenset({"search"}))
+        for event in (await self._ask(asked))[0]:
             if isinstance(event, Sources):
                 return f"{len(event.sources)} sources"
         raise ModelError("The answer has no sources.")
 
-    async def _picture(self) -> str:
-        return await self._media(Picture(), Text("Draw a red square."))
-
-    async def _speech(self) -> str:
-        return await self._media(Speech("Kore", "calm"), Text("Hello."))
-
-    async def _transcription(self) -> str:
-        await self._made(Transcript(is_timed=True), _recording())
-        return "a recording was taken, with timestamps asked for"
-
     async def _media(self, media_task: MediaTask, part: Part) -> str:
-        for event in await self._made(media_task, part):
+        asked = Conversation("", (Message("user", (part,)),), media_task=media_task)
+        events, _ = await self._ask(asked)
+        if isinstance(media_task, Transcript):
+            return "a recording was taken, with timestamps asked for"
+        for event in events:
             if isinstance(event, Media):
                 return f"an answer in {event.mime_type}"
         raise ModelError("The answer holds only text.")
 
-    async def _made(self, media_task: MediaTask, part: Part) -> list[Event | KeepAlive]:
-        asked = Conversation("", (Message("user", (part,)),), media_task=media_task)
-        return await _events_of(self._submit(asked))
+    async def _ask(self, conversation: Conversation) -> tuple[list[Any], Record]:
+        return await self._run(ChatJob(conversation, streamed=False))
 
-    def _submit(self, conversation: Conversation, *, streamed: bool = False) -> Submission:
-        return self._engine.submit([ChatJob(conversation, streamed=streamed)], _caller())
+    async def _run(self, job: Job[Any]) -> tuple[list[Any], Record]:
+        submission = self._engine.submit([job], Caller(new_id("req_"), "bridge", "doctor"))
+        try:
+            return [event async for _, event in submission.channel], submission.records[0]
+        finally:
+            submission.cancel()
 
 
-def _caller() -> Caller:
-    return Caller(new_id("req_"), "bridge", "doctor")
-
-
-def _asking(question: str, *more: Part) -> Conversation:
+def _asking(question: str, *more: Part, **fields: Any) -> Conversation:
     messages = (Message("user", (Text(question), *more)),)
-    return Conversation(MODEL, messages, Sampling(max_tokens=_CAP), effort="low")
+    return Conversation(MODEL, messages, Sampling(max_tokens=_CAP), effort="low", **fields)
 
 
-async def _events_of(submission: Submission) -> list[Event | KeepAlive]:
-    try:
-        return [event async for _, event in submission.channel]
-    finally:
-        submission.cancel()
-
-
-def _text_of(events: list[Event | KeepAlive]) -> str:
+def _text_of(events: list[Any]) -> str:
     if text := "".join(each.text for each in events if isinstance(each, TextDelta)):
         return text
     raise ModelError("The answer holds no text.")

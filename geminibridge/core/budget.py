@@ -83,11 +83,10 @@ class Books:
 
 
 class Ledger:
-    """Keeps the books in memory. `observers` are told of each attempt once it is settled."""
+    """Keeps the books in memory."""
 
     def __init__(self) -> None:
         self.books = Books()
-        self.observers: list[Callable[[Caller, Attempt], None]] = []
         self.warning: str | None = None  # why the books may be incomplete, or may not last
         self.is_known = True  # False while earlier spending cannot be read
         # The attempts that are running, with what each is booked at.
@@ -104,8 +103,6 @@ class Ledger:
             return False
         *_, estimate = self._running.pop(attempt.id)
         self._enter(caller, attempt, _totals_of(attempt).plus(estimate, -1))
-        for observe in self.observers:
-            observe(caller, attempt)
         return True
 
     def held(self) -> Books:

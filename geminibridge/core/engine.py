@@ -149,7 +149,7 @@ class Engine:
         self.observers: list[Callable[[Record], None]] = [self.health.note]
         self._running: dict[asyncio.Task[Any], Submission] = {}
         self._lines: Lines = {}
-        self._known_keys = KnownKeys()
+        self._known_keys = KnownKeys(10_000)
         self._closing = False
         self._expects_more_until = 0.0
 

@@ -33,7 +33,7 @@ from geminibridge.core.queue import Slot, no_slot
 from geminibridge.core.records import Attempt, Record, no_ledger, unwatched
 from geminibridge.core.routing import Target
 from geminibridge.core.secrets import redacted
-from geminibridge.core.tasks import Deadline, now, uninterrupted
+from geminibridge.core.tasks import now, time_limit, uninterrupted
 from geminibridge.core.trace import note_change
 from geminibridge.core.waiting import (
     Failure,
@@ -88,9 +88,9 @@ class Generation:
     async def run(self, slot: Slot) -> Any:
         async with slot as self._slot:
             self.record.queue_wait = now() - self._arrived
-            total = self._deadlines.total
+            admitted = now()
             try:
-                async with Deadline(total and now() + total):
+                async with time_limit(self._deadlines.total, lambda: admitted):
                     return await self._try_and_wait()
             except (TimeoutError, BridgeError) as failure:
                 error = failure if isinstance(failure, BridgeError) else self._timed_out()
@@ -236,12 +236,9 @@ class Generation:
         attempt.client_id, attempt.may_search = self.record.caller.client_id, job.may_search
         attempt.book = partial(self._book, attempt) if job.is_billed else no_ledger
         self.record.attempts.append(attempt)
-        deadline = Deadline(silence and trial.silent_since + silence)
 
         def show_life() -> None:
             trial.silent_since = now()
-            if silence:
-                deadline.postpone(trial.silent_since + silence)
 
         def on_output() -> None:
             show_life()
@@ -251,7 +248,7 @@ class Generation:
 
         attempt.show_life, result = show_life, None
         try:
-            async with deadline:
+            async with time_limit(silence, lambda: trial.silent_since):
                 result = await job.run(target.upstream.provider, attempt, on_output)
             attempt.outcome = "ok"
             return result

@@ -24,6 +24,7 @@ from geminibridge.core.routing import Route, Router, Target
 from geminibridge.core.tasks import Pacer
 
 Result = TypeVar("Result", covariant=True)
+KnownKeys = LRUCache[int, Key]
 
 
 class KeyAffinity:
@@ -32,7 +33,7 @@ class KeyAffinity:
     It is made from the whole conversation, since the history window would move its start.
     """
 
-    def __init__(self, known: "KnownKeys", client_id: str | None, asked: Conversation) -> None:
+    def __init__(self, known: KnownKeys, client_id: str | None, asked: Conversation) -> None:
         turns = [message for message in asked.messages if message.role != "system"]
         answer = next((message for message in turns if message.role == "assistant"), None)
         opening = hash((client_id, *map(_gist, turns[:1])))
@@ -43,11 +44,6 @@ class KeyAffinity:
 
     def remember(self, key: Key) -> None:
         self._known[self._names[0]] = key
-
-
-class KnownKeys(LRUCache[int, Key]):
-    def __init__(self) -> None:
-        super().__init__(10_000)
 
 
 def _gist(message: Message) -> tuple[str, ...]:

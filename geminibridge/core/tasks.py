@@ -3,7 +3,8 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from contextlib import asynccontextmanager
+from typing import TypeVar
 
 T = TypeVar("T")
 _FAR_TOO_LATE, _AFTER_WAKING = 1, 3  # seconds
@@ -63,39 +64,28 @@ class Pacer:
             await self.step()
 
 
-class Deadline:
-    """An `asyncio.timeout` that allows for a process that was asleep.
+@asynccontextmanager
+async def time_limit(seconds: float | None, since: Callable[[], float]) -> AsyncIterator[None]:
+    """An `asyncio.timeout` whose start may move on, and which allows for a process that slept.
 
     A timer that fires far too late gives a few more seconds, to read what arrived meanwhile.
     """
+    if not seconds:
+        yield
+        return
 
-    def __init__(self, when: float | None) -> None:
-        self._when = when
-        self._timeout = asyncio.timeout(None)
-        self._timer: asyncio.TimerHandle | None = None
-
-    async def __aenter__(self) -> None:
-        await self._timeout.__aenter__()
-        self._arm()
-
-    async def __aexit__(self, *raised: Any) -> None:
-        if self._timer:
-            self._timer.cancel()
-        await self._timeout.__aexit__(*raised)
-
-    def postpone(self, when: float) -> None:
-        self._when = when  # the timer finds out when it fires
-
-    def _arm(self) -> None:
-        if self._when is not None:
-            due = max(self._when, now())
-            self._timer = asyncio.get_running_loop().call_at(due, self._fire, due)
-
-    def _fire(self, due: float) -> None:
-        assert self._when is not None
-        if now() - due > _FAR_TOO_LATE:
-            self._when = max(self._when, now() + _AFTER_WAKING)
-        if self._when > due:
-            self._arm()
+    def check(planned: float) -> None:
+        nonlocal timer
+        due = max(since() + seconds, now() + _AFTER_WAKING * (now() - planned > _FAR_TOO_LATE))
+        if due > now():
+            timer = asyncio.get_running_loop().call_at(due, check, due)
         else:
-            self._timeout.reschedule(now())
+            timeout.reschedule(due)
+
+    async with asyncio.timeout(None) as timeout:
+        first = max(since() + seconds, now())
+        timer = asyncio.get_running_loop().call_at(first, check, first)
+        try:
+            yield
+        finally:
+            timer.cancel()

@@ -9,10 +9,11 @@ import ipaddress
 import re
 import secrets
 import time
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+from cachetools import LRUCache
 from quart import request
 
 from geminibridge.config.setup import Setup
@@ -72,17 +73,11 @@ class SlidingWindow:
         self.limit = limit
         self.seconds = seconds
         self._clock = clock
-        self._peers: OrderedDict[str, deque[float]] = OrderedDict()
-
-    def __len__(self) -> int:
-        return len(self._peers)
+        self.peers: LRUCache[str, deque[float]] = LRUCache(MAX_PEERS)
 
     def spend(self, peer: str) -> Allowance:
         now = self._clock()
-        times = self._peers.setdefault(peer, deque())
-        self._peers.move_to_end(peer)
-        if len(self._peers) > MAX_PEERS:
-            self._peers.popitem(last=False)
+        times = self.peers.setdefault(peer, deque())
         while times and times[0] <= now - self.seconds:
             times.popleft()
         if len(times) >= self.limit:  # a refusal is not counted, or a retrying client would starve

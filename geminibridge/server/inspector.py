@@ -33,7 +33,7 @@ from geminibridge.core.secrets import BLANK, is_secret_field, redacted
 from geminibridge.core.trace import Body, Capture, Send
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response, parse_form
-from geminibridge.server.summary import RequestSummary
+from geminibridge.server.summary import RequestSummary, fields_of
 
 MAX_REQUESTS, MAX_BYTES = 100, 64 * 1024 * 1024
 _MAX_AT_ONCE = 16  # running captures, each of which may hold a large body
@@ -106,7 +106,8 @@ class Inspector:
             blanker = Blanker(
                 [*self._secrets(), *(s.attempt.key.secret for s in capture.sends.values())]
             )
-            outline = blanker.document(outline_of(summary))
+            model = summary.records[0].model if summary.records else None
+            outline = blanker.document(fields_of(summary) | {"model": model})
             report = await asyncio.to_thread(
                 lambda: jsontext.encode(outline | report_of(capture, head, blanker))
             )
@@ -228,20 +229,6 @@ def _media_type(data: str, field: str, holder: Json) -> str | None:
         return None
     label = next((kind for name in _TYPE_FIELDS if isinstance(kind := holder.get(name), str)), None)
     return "a file" if label and len(label) > _LONGEST_LABEL else label
-
-
-def outline_of(summary: RequestSummary) -> Json:
-    return {
-        "request_id": summary.id,
-        "time": time.time() - (time.monotonic() - summary.began),
-        "client": summary.client,
-        "route": summary.route,
-        "model": summary.records[0].model if summary.records else None,
-        "status": summary.outcome,
-        "http_status": summary.status,
-        "message": summary.failure.message if summary.failure else None,
-        "changes": summary.changes,
-    }
 
 
 def report_of(capture: Capture, head: Json, blanker: Blanker) -> Json:

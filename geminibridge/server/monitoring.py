@@ -79,16 +79,13 @@ class Metrics(Collector):
                 summary.outcome,
             ).inc()
 
-    def count_attempt(self, caller: Caller, attempt: Attempt) -> None:
-        model = self._label(attempt)
-        for kind in _TOKEN_KINDS:
-            self._tokens.labels(model, kind).inc(getattr(attempt.usage, kind, 0))
-        # Without a token of its own, a caller's name is whatever it says, so that is no label.
-        self._cost.labels(caller.client if caller.client_id else OWNER_NAME, model).inc(
-            attempt.charge
-        )
-
     def note(self, record: Record) -> None:
+        # Without a token of its own, a caller's name is whatever it says, so that is no label.
+        payer = record.caller.client if record.caller.client_id else OWNER_NAME
+        for attempt in record.attempts:
+            self._cost.labels(payer, model := self._label(attempt)).inc(attempt.charge)
+            for kind in _TOKEN_KINDS:
+                self._tokens.labels(model, kind).inc(getattr(attempt.usage, kind, 0))
         if record.queue_wait is not None:
             self._wait.observe(record.queue_wait + record.waited)
         if record.first_output is not None:

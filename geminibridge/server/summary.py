@@ -29,6 +29,8 @@ _PROGRAM = re.compile(r"[A-Za-z][\w.-]{0,23}(?=[/ ]|\Z)", re.ASCII)
 KEPT = 100
 _DENIED_KEPT = 10
 _MAX_MESSAGE = 2000
+# It keeps nothing alive but the records, which may still be closing.
+_Entry = tuple[Json, list[Record]]
 
 
 @dataclass
@@ -201,19 +203,11 @@ class LaunchReport:
         )
 
 
-@dataclass(frozen=True)
-class _Entry:
-    """One ended request. It keeps nothing alive but the records, which may still be closing."""
-
-    fields: Json
-    records: list[Record]
-
-
 class RecentRequests:
     def __init__(self, stored: list[Json]) -> None:
         """`stored` is from before the start, newest first. The usage file has no messages."""
         self._running: dict[str, RequestSummary] = {}
-        self._ended = deque((_Entry(row, []) for row in stored), maxlen=KEPT)
+        self._ended = deque[_Entry](((row, []) for row in stored), maxlen=KEPT)
         # One row for each program, kept apart so that strangers push out no real request.
         self._denied: dict[str, Json] = {}
 
@@ -223,11 +217,11 @@ class RecentRequests:
     def end(self, summary: RequestSummary) -> None:
         self._running.pop(summary.id, None)
         if summary.failure or not summary.is_routine:
-            fields = _fields(summary) | {"status": summary.outcome, "http_status": summary.status}
+            fields = fields_of(summary)
             if summary.context is None and isinstance(summary.failure, Denied | TooManyDenials):
                 self._fold(summary, fields)
             else:
-                self._ended.appendleft(_Entry(fields, summary.records))
+                self._ended.appendleft((fields, summary.records))
 
     def _fold(self, summary: RequestSummary, fields: Json) -> None:
         earlier = self._denied.pop(summary.client, {"count": 0, "first_request_id": summary.id})
@@ -240,22 +234,24 @@ class RecentRequests:
     def listed(self) -> list[Json]:
         """Lists the requests that have not ended, and then the others, the latest first."""
         running = [
-            _Entry(_fields(summary) | _progress(summary.records), summary.records)
+            (fields_of(summary) | _progress(summary.records), summary.records)
             for summary in reversed(self._running.values())
             if summary.context and not summary.is_routine
         ]
-        ended = [*self._ended, *(_Entry(row, []) for row in self._denied.values())]
-        ended.sort(key=lambda each: each.fields["time"], reverse=True)
-        return [each.fields | _figures(each.records) for each in (*running[:KEPT], *ended)]
+        ended = [*self._ended, *((row, []) for row in self._denied.values())]
+        ended.sort(key=lambda each: each[0]["time"], reverse=True)
+        return [fields | _figures(records) for fields, records in (*running[:KEPT], *ended)]
 
 
-def _fields(summary: RequestSummary) -> Json:
+def fields_of(summary: RequestSummary) -> Json:
     elapsed, failure = time.monotonic() - summary.began, summary.failure
     return {
         "time": time.time() - elapsed,
         "request_id": summary.id,
         "client": summary.client,
         "dialect": summary.dialect,
+        "status": summary.outcome,
+        "http_status": summary.status,
         "route": summary.route,
         "path": summary.unknown_path,
         "alias": summary.model_asked,

@@ -13,27 +13,6 @@ from geminibridge.state.client_tokens import ClientTokens
 from geminibridge.state.running_bridges import RunningBridges
 from geminibridge.system.files import Watched, private_folder, write_private
 
-_CONTENTS = (
-    "token",
-    "url-key",
-    ".env",
-    ".env.lock",
-    ".draft-*",
-    "geminibridge.toml",
-    "usage.*",
-    "models.json",
-    "clients.*",
-    "ownership.*",
-    "trusted.*",
-    "launches",
-    "launches.lock",
-    "logs",
-    "running",
-    "service.xml",
-    "cli",
-    "login",
-)
-
 
 class Secret:
     """A secret from a setting, or else from a generated file whose changes apply at once."""
@@ -85,7 +64,7 @@ class Secret:
 class State:
     def __init__(self, home: Path, settings: Settings, log_folder: Path) -> None:
         try:
-            self.home = private_folder(home, holding=_CONTENTS)
+            self.home = private_folder(home, holding=(".env", "geminibridge.toml"))
         except OSError as error:
             raise _unwritable(home, error) from None
         self.bridges = RunningBridges(home / "running")

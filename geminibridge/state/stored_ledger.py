@@ -18,10 +18,11 @@ from geminibridge.state.usage_file import (
     NewerFormat,
     add_totals,
     books_in,
-    in_latest_format,
     migrate,
+    migrate_for_reading,
     version_of,
 )
+from geminibridge.system import files
 
 _GATHER_SECONDS, _POLL_SECONDS = 0.2, 2
 _DAYS_IN_MEMORY = 62  # this month and the last
@@ -98,7 +99,7 @@ class StoredLedger(Ledger):
             if changes:
                 self._write(changes)
                 changes = Changes()
-            if read and self._stamp() != self._file_seen:
+            if read and files.version_of(self._path) != self._file_seen:
                 self._refresh(changes)
         except (OSError, sqlite3.Error, NewerFormat) as error:
             with self._lock:
@@ -109,7 +110,7 @@ class StoredLedger(Ledger):
         waiters.set_result(None)
 
     def _refresh(self, pending: Changes) -> None:
-        stamp = self._stamp()
+        stamp = files.version_of(self._path)
         self._read(pending)
         self._file_seen = stamp
         self._note_success()
@@ -122,9 +123,9 @@ class StoredLedger(Ledger):
             if self._path.exists():
                 with closing(sqlite3.connect(self._path, timeout=_POLL_SECONDS)) as database:
                     if version_of(database):
-                        with in_latest_format(database) as latest:
-                            stored = books_in(latest, since)
-                        self._take_in(stored, pending)
+                        migrate_for_reading(database)
+                        self._take_in(stored := books_in(database, since), pending)
+                        database.rollback()
                     database.execute("BEGIN IMMEDIATE")
                     database.execute("PRAGMA user_version = 0")  # fails if the file is read-only
                     database.rollback()
@@ -176,10 +177,6 @@ class StoredLedger(Ledger):
             books = copy.deepcopy(self.books)
             books.add(self._unwritten.totals, sign=-1)
         return books
-
-    def _stamp(self) -> object:
-        status = self._path.stat() if self._path.exists() else None
-        return status and (status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino)
 
     def _note_success(self) -> None:
         if self._is_failing:

@@ -274,16 +274,10 @@ def _insert(database: sqlite3.Connection, table: str, row: Json) -> int | None:
     return database.execute(statement, [*row.values()]).lastrowid
 
 
-@contextmanager
-def in_latest_format(database: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
-    """Gives the database, or else an upgraded copy, so that an older bridge can go on with it."""
-    if version_of(database) == len(MIGRATIONS):
-        yield database
-        return
-    with closing(sqlite3.connect("")) as copy:  # a temporary file
-        database.backup(copy)
-        migrate(copy)
-        yield copy
+def migrate_for_reading(database: sqlite3.Connection) -> None:
+    """Migrates in a transaction that is never committed, so that an older bridge can go on."""
+    database.execute("BEGIN")
+    migrate(database)
 
 
 def books_in(database: sqlite3.Connection, since: str = "") -> Books:
@@ -358,10 +352,8 @@ def latest_requests(path: Path, count: int) -> list[Json]:
 @contextmanager
 def _opened(path: Path) -> Iterator[sqlite3.Connection]:
     try:
-        with (
-            closing(sqlite3.connect(path if path.exists() else ":memory:", timeout=5)) as file,
-            in_latest_format(file) as database,
-        ):
+        with closing(sqlite3.connect(path if path.exists() else ":memory:", timeout=5)) as database:
+            migrate_for_reading(database)
             database.row_factory = sqlite3.Row
             yield database
     except NewerFormat:

@@ -55,7 +55,7 @@ def version_of(path: Path) -> object:
         status = path.stat()
     except OSError:
         return ()
-    return status.st_mtime_ns, status.st_size, status.st_ino
+    return status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino
 
 
 class Watched(Generic[T]):
@@ -81,8 +81,9 @@ def private_folder(path: Path, *, holding: tuple[str, ...] = ("*",)) -> Path:
     """Makes a folder, owner-only. One that holds other people's files keeps its mode."""
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     if is_exposed(path) and not path.stat().st_mode & stat.S_ISVTX:
-        with suppress(PermissionError):
-            if all(any(map(child.match, holding)) for child in path.iterdir()):
+        with suppress(OSError):
+            # What the bridge writes is owner-only itself.
+            if all(any(map(e.match, holding)) or not is_exposed(e) for e in path.iterdir()):
                 path.chmod(0o700)
     return path
 

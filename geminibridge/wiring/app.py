@@ -42,7 +42,6 @@ def build_app(
     )
     launches = LaunchReport(live)
     engine.observers += [metrics.note, launches.note]
-    engine.budget.ledger.observers.append(metrics.count_attempt)
     own = Dialect(
         "bridge",
         "/ui",

@@ -58,6 +58,7 @@ _REASONS = {"length": "MAX_TOKENS", "content_filter": "SAFETY"}
 # Google's word for a call that it did not make. With it, the history can go on at Gemini.
 _NO_SIGNATURE = "skip_thought_signature_validator"
 _PAUSE_BETWEEN_FORMS = 0.05
+_Answer = AsyncIterator[Json | KeepAlive]
 
 
 def chunk_for(event: Event, model: str, *, with_thoughts: bool) -> Json | None:
@@ -113,28 +114,20 @@ def whole_answer(chunks: list[Json]) -> Json:
     return chunks[-1]
 
 
-class _Answer:
-    """An answer's chunks: Google's own, or another provider's events in that shape."""
-
-    def __init__(self, context: Context, events: Channel[Any], *, with_thoughts: bool) -> None:
-        self._context = context
-        self._events = events
-        self._with_thoughts = with_thoughts
-        self.is_relayed = False
-
-    async def __aiter__(self) -> AsyncIterator[Json | KeepAlive]:
-        async for _, event in self._events:
-            if isinstance(event, KeepAlive):
-                yield event
-            elif isinstance(event, NativeReply):
-                self.is_relayed = True
-                yield event.document
-            elif not (self.is_relayed and isinstance(event, Finish)):
-                assert self._context.submission
-                model = self._context.submission.records[0].model
-                chunk = chunk_for(event, model, with_thoughts=self._with_thoughts)
-                if chunk:
-                    yield chunk
+async def _chunks(context: Context, events: Channel[Any], *, with_thoughts: bool) -> _Answer:
+    """Yields Google's own chunks, or another provider's events in that shape."""
+    is_relayed = False
+    async for _, event in events:
+        if isinstance(event, KeepAlive):
+            yield event
+        elif isinstance(event, NativeReply):
+            is_relayed = True
+            yield event.document
+        elif not is_relayed:
+            assert context.submission
+            model = context.submission.records[0].model
+            if chunk := chunk_for(event, model, with_thoughts=with_thoughts):
+                yield chunk
 
 
 async def _begin(context: Context, name: str, *, streamed: bool) -> _Answer:
@@ -155,13 +148,13 @@ async def _begin(context: Context, name: str, *, streamed: bool) -> _Answer:
 
     request, with_thoughts = await context.read(understand)
     events = await context.relay(request, streamed=streamed)
-    return _Answer(context, events, with_thoughts=with_thoughts)
+    return _chunks(context, events, with_thoughts=with_thoughts)
 
 
 async def whole(context: Context, name: str) -> Response:
     answer = await _begin(context, name, streamed=False)
     chunks = [chunk async for chunk in answer if not isinstance(chunk, KeepAlive)]
-    return json_response(chunks[0] if answer.is_relayed else whole_answer(chunks))
+    return json_response(chunks[0] if len(chunks) == 1 else whole_answer(chunks))
 
 
 async def stream(context: Context, name: str) -> Response:

@@ -15,7 +15,7 @@ from geminibridge import __version__
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import BridgeError, ModelError, WorkerLost
-from geminibridge.core.tasks import Deadline, now, uninterrupted
+from geminibridge.core.tasks import now, time_limit, uninterrupted
 from geminibridge.providers.acp import processes
 
 METHOD_NOT_FOUND = -32601
@@ -335,8 +335,9 @@ class Worker(asyncio.SubprocessProtocol):
 
     async def _expect(self, reply: asyncio.Future[Json], seconds: float) -> None:
         """Waits for a reply, and kills the worker if none comes in time."""
+        asked = now()
         try:
-            async with Deadline(now() + seconds):
+            async with time_limit(seconds, lambda: asked):
                 await asyncio.wait([reply])
         except TimeoutError:
             self.kill("frozen")

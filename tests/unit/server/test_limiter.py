@@ -14,6 +14,6 @@ def test_memory_is_bounded_and_a_busy_peer_is_not_forgotten():
     for number in range(3 * MAX_PEERS):
         window.spend(str(number))
         assert window.spend("busy").retry_after
-    assert len(window) == MAX_PEERS
+    assert len(window.peers) == MAX_PEERS
     window.spend("newcomer")
     assert window.spend("newcomer").retry_after, "the oldest peer makes room, not the newest"
