@@ -59,8 +59,7 @@ from geminibridge.server.monitoring import readiness
 from geminibridge.settings import BESIDE_OLLAMA
 from geminibridge.state.stored_ledger import StoredLedger
 from geminibridge.system.files import is_exposed
-from geminibridge.wiring.discovery import list_models, look_at
-from geminibridge.wiring.engine import build_engine
+from geminibridge.wiring.engine import build_engine, list_models, look_at
 
 _PRIVATE = re.compile(
     r"(projects/|project[_ ](?:number|id)[:=] ?|project=|project '?(?=\S*[\d-])|api_key:)[\w-]+"

@@ -22,8 +22,12 @@ from geminibridge.settings import GOOGLE_VARIABLES
 from geminibridge.state.stored_ledger import DemoLedger, StoredLedger
 from geminibridge.system.processes import find_program
 from geminibridge.wiring.app import build_app
-from geminibridge.wiring.discovery import watch_upstreams
-from geminibridge.wiring.engine import apply_settings, build_discovery, build_engine
+from geminibridge.wiring.engine import (
+    apply_settings,
+    build_discovery,
+    build_engine,
+    watch_upstreams,
+)
 
 
 def run(setup: Setup, *, demo: bool, for_launches: bool = False) -> None:

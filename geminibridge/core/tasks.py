@@ -74,6 +74,8 @@ async def time_limit(seconds: float | None, since: Callable[[], float]) -> Async
         yield
         return
 
+    timer: asyncio.TimerHandle
+
     def check(planned: float) -> None:
         nonlocal timer
         due = max(since() + seconds, now() + _AFTER_WAKING * (now() - planned > _FAR_TOO_LATE))

@@ -17,9 +17,8 @@ from geminibridge.dialects.openai import client_tools as openai_client_tools
 from geminibridge.dialects.openai import items as openai_items
 from geminibridge.dialects.openai import tools as openai_tools
 from geminibridge.dialects.shared.messages import MessageList, OneMessage, PartList, Parts
-from geminibridge.dialects.shared.spelling import combined, mixed
 from geminibridge.dialects.shared.tools import ToolList, WireChoice, WireTool, named_if_one
-from geminibridge.dialects.shared.wire import nearest
+from geminibridge.dialects.shared.wire import combined, mixed, nearest
 
 
 @mixed

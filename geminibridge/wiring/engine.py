@@ -1,35 +1,138 @@
-"""From the user's settings to an engine with its providers and aliases."""
+"""From the user's settings to an engine, whose model lists are kept current in the background."""
 
+import asyncio
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import datetime
 from functools import partial
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ValidationError
 
 from geminibridge.config import routes_file as specs
 from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import Snapshot
 from geminibridge.core.budget import Budget, Ledger
+from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.engine import Engine
-from geminibridge.core.errors import SetupError
+from geminibridge.core.errors import BridgeError, SetupError
 from geminibridge.core.events import Usage
-from geminibridge.core.jobs import Limits
+from geminibridge.core.jobs import Call, Limits
+from geminibridge.core.keys import EVERY_MODEL
+from geminibridge.core.log import log
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.queue import SlotQueue
-from geminibridge.core.records import Caps
-from geminibridge.core.routing import Alias, Naming, Router
+from geminibridge.core.records import Caller, Caps
+from geminibridge.core.routing import Alias, Naming, Router, Target
 from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.providers.google.access import direct_route, usable_features
 from geminibridge.providers.google.catalog import gemini_catalog, with_plain_ids
 from geminibridge.providers.prices import GOOGLE, published_cost
 from geminibridge.settings import Settings
 from geminibridge.state.ownership import OwnershipFile
+from geminibridge.system.files import write_private
 from geminibridge.vendors import FREE_MODELS, GEMINI_API, GeminiNames
-from geminibridge.wiring.discovery import Discovery
 
+_CHECK_SECONDS = 2
+_FETCH_SECONDS = 60
 _PRO_NAMES = ("gpt-4", "gpt-4-turbo", "gpt-4-turbo-preview", "gpt-4o")
 _FLASH_NAMES = ("gpt-3.5-turbo", "gpt-3.5-turbo-16k", "gpt-4o-mini", "gemini")
 _RELAYING = (specs.CliSpec, specs.GeminiApiSpec, specs.VertexSpec)
 _A_DAY = 24 * 3600.0
+
+
+class _Listing(BaseModel):
+    fetched: float
+    models: dict[str, ModelFacts]
+
+
+class _Cache(BaseModel):
+    version: Literal[1]
+    providers: dict[str, _Listing]
+
+
+async def list_models(engine: Engine, upstream: Upstream) -> dict[str, ModelFacts]:
+    call = Call(
+        Target.of(upstream),
+        lambda provider, attempt: provider.list_models(attempt),
+        seconds=_FETCH_SECONDS,
+    )
+    return await engine.ask(call, Caller("", "bridge", "bridge"))
+
+
+async def look_at(engine: Engine, upstream: Upstream) -> None:
+    """Asks an upstream for its models, which is free, to learn whether it is there."""
+    # The Gemini CLI lists none, but the direct route has its address.
+    is_cli = upstream.native_api and "embedding" not in upstream.features
+    asked, failure = engine.router.direct if is_cli else upstream, None
+    try:
+        await list_models(engine, asked)
+    except BridgeError as error:
+        failure = error
+        # Vertex lists its models for no key at all, so only a typed reason shows a bad one.
+        for key in asked.provider.ring.keys() if "API_KEY_INVALID" in error.upstream_body else ():
+            upstream.provider.ring.note_failure(key, EVERY_MODEL, error)
+    engine.health.note_look(upstream, failure)
+
+
+async def watch_upstreams(engine: Engine, *, when_idle: bool) -> None:
+    """Keeps the readiness true while no caller does."""
+    while True:
+        for upstream in engine.health.due_for_a_look(when_idle=when_idle):
+            await look_at(engine, upstream)
+        await asyncio.sleep(1)
+
+
+class Discovery:
+    """Fetches the providers' model lists.
+
+    `intervals` has the providers to ask, and for how many seconds each one's answer holds.
+    """
+
+    def __init__(self, router: Router, intervals: dict[str, float], path: Path) -> None:
+        self._router = router
+        self._intervals = intervals
+        self._path = path
+        self._cache = _Cache(version=1, providers={})
+        with suppress(OSError, ValidationError):  # it is only a cache
+            self._cache = _Cache.model_validate_json(path.read_bytes())
+        for name, listing in self._cache.providers.items():
+            if name in intervals:
+                router.learn(name, listing.models)
+
+    async def run(self, engine: Engine) -> None:
+        upstreams = (self._router.upstreams[name] for name in self._intervals)
+        await asyncio.gather(*(self._follow(engine, each) for each in upstreams))
+
+    async def _follow(self, engine: Engine, upstream: Upstream) -> None:
+        interval, pause = self._intervals[upstream.name], _CHECK_SECONDS
+        while True:
+            listing = self._cache.providers.get(upstream.name)
+            is_fresh = listing is not None and 0 <= time.time() - listing.fetched < interval
+            if is_fresh or not upstream.usable_features() or await self._refresh(engine, upstream):
+                pause = _CHECK_SECONDS
+            else:
+                pause = min(pause * 8, int(interval))
+            await asyncio.sleep(pause)
+
+    async def _refresh(self, engine: Engine, upstream: Upstream) -> bool:
+        try:
+            models = await list_models(engine, upstream)
+        except BridgeError as error:
+            log.debug("model_list_not_fetched", provider=upstream.name, cause=error.cause)
+            return False
+        earlier = self._cache.providers.get(upstream.name)
+        self._cache.providers[upstream.name] = _Listing(fetched=time.time(), models=models)
+        has_changed = earlier is None or earlier.models != models
+        if has_changed:
+            self._router.learn(upstream.name, models)
+        if has_changed or self._intervals[upstream.name] > _FETCH_SECONDS:
+            with suppress(OSError):
+                write_private(self._path, self._cache.model_dump_json(exclude_unset=True))
+        return True
 
 
 def build_naming(settings: Settings, routes: RoutesFile) -> Naming:

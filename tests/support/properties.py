@@ -13,11 +13,10 @@ from geminibridge.core.conversation import Message
 from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.keys import Key
 from geminibridge.core.records import Attempt
-from geminibridge.dialects.anthropic.request import MessagesRequest
+from geminibridge.dialects.anthropic.routes import MessagesRequest
 from geminibridge.dialects.ollama.generation import ChatRequest as OllamaChatRequest
 from geminibridge.dialects.ollama.generation import GenerateRequest
-from geminibridge.dialects.openai.chat import ChatRequest
-from geminibridge.dialects.openai.completions import CompletionRequest
+from geminibridge.dialects.openai.completions import ChatRequest, CompletionRequest
 from geminibridge.dialects.openai.responses import ResponsesRequest
 from geminibridge.dialects.shared.endpoints import parse_body
 from geminibridge.providers.acp.agent import OtherAgent

@@ -13,11 +13,10 @@ from geminibridge.config.setup import Setup
 from geminibridge.config.sources import lines_in
 from geminibridge.core import errors
 from geminibridge.core.catalog import Price
-from geminibridge.dialects.anthropic.request import MessagesRequest
+from geminibridge.dialects.anthropic.routes import MessagesRequest
 from geminibridge.dialects.gemini.spelling import WithGoogleOptions
 from geminibridge.dialects.ollama import generation, routes
-from geminibridge.dialects.openai.chat import ChatRequest
-from geminibridge.dialects.openai.completions import CompletionRequest
+from geminibridge.dialects.openai.completions import ChatRequest, CompletionRequest
 from geminibridge.dialects.openai.responses import ResponsesRequest
 from geminibridge.dialects.openai.routes import EmbeddingsRequest
 from geminibridge.settings import SETTING_NAMES, UPSTREAM_VARIABLES, Settings

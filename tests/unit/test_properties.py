@@ -8,7 +8,7 @@ from geminibridge.core.conversation import Gap
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.infill import fitted
 from geminibridge.core.output import StopCutter
-from geminibridge.dialects.openai.chat import ChatRequest
+from geminibridge.dialects.openai.completions import ChatRequest
 from geminibridge.providers.shared.replies import EventStream
 from tests.support import gemini_properties, properties
 

@@ -20,9 +20,8 @@ from geminibridge.dialects.shared.messages import (
     called_name,
     joined,
 )
-from geminibridge.dialects.shared.spelling import Refused, Spelling
 from geminibridge.dialects.shared.tools import NamedTool, flat_name
-from geminibridge.dialects.shared.wire import AnyEffort
+from geminibridge.dialects.shared.wire import AnyEffort, Refused, Spelling
 
 _STILL_RUNNING = "(This call is still running. More of its result comes in a later message.)"
 

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Literal
 
 from geminibridge.core.conversation import Json, Tool, ToolChoice, Web
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.spelling import Spelling
 from geminibridge.dialects.shared.tools import (
     IN_PIXELS,
     INTEGER,
@@ -25,6 +24,7 @@ from geminibridge.dialects.shared.tools import (
     one_of,
     screen_size,
 )
+from geminibridge.dialects.shared.wire import Spelling
 
 _EDITING = (
     "view shows a file or a folder, or the lines in view_range. create writes file_text. "

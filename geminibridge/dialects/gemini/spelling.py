@@ -10,8 +10,8 @@ from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json, Role, Web
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.messages import MediaPart, PartList, TextPart, WireMessage
-from geminibridge.dialects.shared.spelling import Spelling
 from geminibridge.dialects.shared.tools import FunctionTool, ToolGroup, WebTool
+from geminibridge.dialects.shared.wire import Spelling
 from geminibridge.vendors import GoogleOptions, Threshold, Tier, in_camel_case
 
 _GOOGLES_OWN = (

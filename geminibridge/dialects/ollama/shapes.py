@@ -10,7 +10,7 @@ from geminibridge.core.errors import BridgeError
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import json_response
 from geminibridge.dialects.shared.messages import PartList, Parts, WireMessage, joined
-from geminibridge.dialects.shared.spelling import Spelling
+from geminibridge.dialects.shared.wire import Spelling
 
 NDJSON = "application/x-ndjson"
 _HOW_TO_CONNECT = (

@@ -25,7 +25,6 @@ from geminibridge.dialects.shared.messages import (
     Update,
     joined,
 )
-from geminibridge.dialects.shared.spelling import Refused, Spelling
 from geminibridge.dialects.shared.tools import (
     IN_PIXELS,
     INTEGER,
@@ -39,6 +38,7 @@ from geminibridge.dialects.shared.tools import (
     one_of,
     screen_size,
 )
+from geminibridge.dialects.shared.wire import Refused, Spelling
 
 
 class ClientTool(WireTool):

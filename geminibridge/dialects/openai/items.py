@@ -18,8 +18,8 @@ from geminibridge.dialects.shared.messages import (
     called_name,
     joined,
 )
-from geminibridge.dialects.shared.spelling import Dispensable, Shapes, Spelling, by_type
 from geminibridge.dialects.shared.tools import flat_name
+from geminibridge.dialects.shared.wire import Dispensable, Shapes, Spelling, by_type
 
 
 class TextOrRefusal(TextPart):

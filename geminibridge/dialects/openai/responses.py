@@ -13,8 +13,8 @@ from geminibridge.core.conversation import Conversation, Json, Message, Picture,
 from geminibridge.core.errors import BridgeError, InvalidRequest, NotFound, PreviousResponseNotFound
 from geminibridge.dialects.any_spelling import AnyMessage, Choice, Items, MessageContent, Tools
 from geminibridge.dialects.gemini.spelling import WithGoogleOptions
-from geminibridge.dialects.openai.images import picture_of_size
 from geminibridge.dialects.openai.items import Reference
+from geminibridge.dialects.openai.media import picture_of_size
 from geminibridge.dialects.openai.responses_writer import ResponseWriter, response_id_of
 from geminibridge.dialects.openai.shapes import OutputFormat, Reasoning, TextOptions
 from geminibridge.dialects.openai.tools import Function, ImageGeneration

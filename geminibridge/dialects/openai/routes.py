@@ -11,7 +11,7 @@ from quart import Response
 from geminibridge.core.conversation import EmbeddingRequest, Json
 from geminibridge.core.errors import ModelNotFound, NotFound
 from geminibridge.core.routing import Route
-from geminibridge.dialects.openai import audio, chat, completions, images, responses
+from geminibridge.dialects.openai import completions, media, responses
 from geminibridge.dialects.openai.shapes import error_body, refuse
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import (
@@ -88,8 +88,8 @@ DIALECT = Dialect(
     [
         Endpoint("GET", "/v1/models", list_models),
         Endpoint("GET", "/v1/models/<path:name>", show_model),
-        Endpoint("POST", "/v1/chat/completions", chat.create),
-        Endpoint("POST", "/v1/completions", completions.create, "typing"),
+        Endpoint("POST", "/v1/chat/completions", completions.chat),
+        Endpoint("POST", "/v1/completions", completions.complete, "typing"),
         Endpoint("POST", "/infill", completions.for_llama, "typing"),
         Endpoint("POST", "/completion", completions.for_llama, "typing"),
         Endpoint("POST", "/v1/responses", responses.create),
@@ -97,11 +97,11 @@ DIALECT = Dialect(
         Endpoint("DELETE", "/v1/responses/<response_id>", responses.delete, "light"),
         Endpoint("POST", "/v1/responses/compact", responses.compact, "light"),
         Endpoint("POST", "/v1/embeddings", embed, "bulk"),
-        Endpoint("POST", "/v1/images/generations", images.generate),
-        Endpoint("POST", "/v1/images/edits", images.edit),
-        Endpoint("POST", "/v1/audio/speech", audio.speak),
-        Endpoint("POST", "/v1/audio/transcriptions", audio.transcribe),
-        Endpoint("POST", "/v1/audio/translations", audio.translate),
+        Endpoint("POST", "/v1/images/generations", media.generate),
+        Endpoint("POST", "/v1/images/edits", media.edit),
+        Endpoint("POST", "/v1/audio/speech", media.speak),
+        Endpoint("POST", "/v1/audio/transcriptions", media.transcribe),
+        Endpoint("POST", "/v1/audio/translations", media.translate),
     ],
     refuse,
 )

@@ -9,7 +9,6 @@ from geminibridge.core.conversation import Json, Message, Part, ToolCall, ToolCh
 from geminibridge.core.trace import note_change
 from geminibridge.dialects.openai.client_tools import CLIENT_TOOLS
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.spelling import Spelling
 from geminibridge.dialects.shared.tools import (
     STRING,
     DeclaredTool,
@@ -21,7 +20,7 @@ from geminibridge.dialects.shared.tools import (
     WireTool,
     object_schema,
 )
-from geminibridge.dialects.shared.wire import nearest
+from geminibridge.dialects.shared.wire import Spelling, nearest
 
 ChoiceType = Literal["auto", "none", "required", "function", "custom", "allowed_tools"]
 

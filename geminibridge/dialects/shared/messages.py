@@ -22,8 +22,8 @@ from geminibridge.core.conversation import (
 from geminibridge.core.trace import note_change, note_names
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.media import SEND_THE_DATA, file_from
-from geminibridge.dialects.shared.spelling import Dispensable, Earlier, Shapes, Spelling, by_type
 from geminibridge.dialects.shared.tools import WireTool
+from geminibridge.dialects.shared.wire import Dispensable, Earlier, Shapes, Spelling, by_type
 
 Parts = tuple[Part, ...]
 

@@ -11,7 +11,7 @@ from geminibridge.core.conversation import Conversation, Json, Tool, ToolChoice,
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.trace import note_names
 from geminibridge.dialects.shared import wire
-from geminibridge.dialects.shared.spelling import Spelling
+from geminibridge.dialects.shared.wire import Spelling
 
 STRING: Json = {"type": "string"}
 INTEGER: Json = {"type": "integer"}

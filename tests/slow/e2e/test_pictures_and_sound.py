@@ -86,11 +86,11 @@ def test_no_picture_is_an_error_that_says_why(bridge, upstream):
 def test_a_picture_in_each_dialect_goes_back_with_its_signature(sdk, llama, bridge, upstream):
     upstream.always = DRAWN
     asked = [user("Draw")]
-    said = sdk.chat.completions.create(model=PAINTER, messages=asked).choices[0].message
+    said = sdk.chat.completions.complete(model=PAINTER, messages=asked).choices[0].message
     url = f"data:image/png;base64,{ENCODED}"
     assert said.images == [{"type": "image_url", "image_url": {"url": url}}]
     assert len(upstream.received) == 1
-    sdk.chat.completions.create(model=PAINTER, messages=[*asked, said, user("Bluer")])
+    sdk.chat.completions.complete(model=PAINTER, messages=[*asked, said, user("Bluer")])
     signed = [inline("image/png", PNG) | {"thoughtSignature": "c2ln"}]
     assert upstream.body["contents"][1]["parts"] == signed
 

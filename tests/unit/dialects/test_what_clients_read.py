@@ -9,7 +9,7 @@ from geminibridge.core import errors
 from geminibridge.core.events import Finish, TextDelta, ThoughtDelta, Usage
 from geminibridge.core.trace import Trace
 from geminibridge.dialects.anthropic import routes
-from geminibridge.dialects.anthropic.request import MessagesRequest
+from geminibridge.dialects.anthropic.routes import MessagesRequest
 from geminibridge.dialects.ollama.routes import EmbedRequest
 from geminibridge.dialects.openai.responses import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter

@@ -10,7 +10,7 @@ from geminibridge.core.conversation import ToolCall
 from geminibridge.core.events import TextDelta
 from geminibridge.core.keys import Key
 from geminibridge.core.records import Attempt
-from geminibridge.dialects.openai.chat import ChatRequest
+from geminibridge.dialects.openai.completions import ChatRequest
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.google.response import Continuation, GeminiResponse
 from geminibridge.providers.shared.tool_calls import TurnMemory
