@@ -115,14 +115,10 @@ def _client(setup: Setup, typed: str) -> str:
 def _read(
     setup: Setup, daily: str | None, monthly: str | None, whole: bool | None, model: str | None
 ) -> dict[str, Any]:
-    def check_pin(model: str) -> None:
-        from geminibridge.commands import connect
+    from geminibridge.commands.connect import router_for
 
-        connect.check_pin(setup, model)
-
-    return read_settings(
-        check_pin, daily_usd=daily, monthly_usd=monthly, whole_history=whole, model=model
-    )
+    typed = {"daily_usd": daily, "monthly_usd": monthly, "whole_history": whole, "model": model}
+    return read_settings(lambda name: router_for(setup).check_pin(name), **typed)
 
 
 def _print_clients(setup: Setup) -> None:

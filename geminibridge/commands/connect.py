@@ -25,20 +25,16 @@ def check_spelling(model: str | None) -> None:
         raise SetupError("--model is not a model name. `geminibridge status` lists them.")
 
 
-def check_pin(setup: Setup, model: str) -> None:
-    _router(setup).check_pin(model)
-
-
 def unknown_model_warning(setup: Setup, model: str) -> str | None:
     """Warns of a name that these settings lack. A running bridge may know it all the same."""
-    if _router(setup).first_choice(model):
+    if router_for(setup).first_choice(model):
         return None
     return f"Warning: no model named {model} is known here. `geminibridge status` lists the models."
 
 
 def doubtful_models(setup: Setup) -> dict[str, str]:
     """Questions each setting that names a Gemini model which no catalog has, by its name."""
-    router, settings, doubts = _router(setup), setup.settings, {}
+    router, settings, doubts = router_for(setup), setup.settings, {}
     named = {name: (model,) for name, model in settings if name.endswith("_model")}
     for name, models in (named | {"fallback_models": settings.fallback_models}).items():
         for target in filter(None, map(router.target, models)):
@@ -55,12 +51,12 @@ def blanks_for(setup: Setup, url: str, secret: str, model: str | None) -> Blanks
     """Returns the blanks, with the facts of the model that will answer the secret's client."""
     client = setup.state.clients.holder_of(secret.encode(), is_use=False)
     model = (client.model if client else None) or model or DEFAULT_MODEL
-    return Blanks.of(setup, _router(setup), url, secret, model)
+    return Blanks.of(setup, router_for(setup), url, secret, model)
 
 
 def route_problem(setup: Setup, integration: Integration, model: str) -> str | None:
     """Says why the model's route cannot serve the tool, if it cannot."""
-    if not (target := _router(setup).first_choice(model)):
+    if not (target := router_for(setup).first_choice(model)):
         return None
     needs = {"completion", "tools"} if integration.is_agent else {"completion"}
     if needs <= target.features:
@@ -73,7 +69,7 @@ def route_problem(setup: Setup, integration: Integration, model: str) -> str | N
 
 
 @cache
-def _router(setup: Setup) -> Router:
+def router_for(setup: Setup) -> Router:
     router = build_router(setup)
     build_discovery(setup, router)  # it gives the router the lists that the bridge last fetched
     return router
@@ -100,7 +96,7 @@ def connect(
         raise SetupError(f"There is no client {name!r}. Use one of: {', '.join(known)}.")
     check_spelling(model)
     if model and client.hides_model:
-        check_pin(setup, model)
+        router_for(setup).check_pin(model)
     tokens = setup.state.clients
     name = tools.client_name(client.name, tokens.all())
     secret = tokens.add(name, or_another_secret=True)

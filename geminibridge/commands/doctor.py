@@ -49,7 +49,7 @@ from geminibridge.core.records import Caller, Record
 from geminibridge.core.secrets import redacted
 from geminibridge.demo import demo_picture, demo_sound
 from geminibridge.dialects.gemini.interactions import InteractionJob
-from geminibridge.dialects.gemini.storage import Storage
+from geminibridge.dialects.gemini.storage import storage_of
 from geminibridge.logs import configure_logs
 from geminibridge.providers.acp.pool import PooledProvider
 from geminibridge.providers.google.cli import install
@@ -375,7 +375,7 @@ class LiveChecks:
         return f"{len(events[-1].vectors[0])} dimensions"
 
     async def _interaction(self) -> str:
-        if not (isinstance(storage := self._engine.stored, Storage) and storage.is_served):
+        if not (storage := storage_of(self._engine)).is_served:
             return "skipped, since it is not served on Vertex"
         body = {"model": MODEL, "input": "Say OK.", "stream": True, "store": False}
         job = InteractionJob(storage, body | {"generation_config": {"max_output_tokens": _CAP}})

@@ -222,7 +222,7 @@ class Call(Job[Result]):
         return Route(self.target.model, (self.target,))
 
     def for_target(self, target: Target, terms: Terms) -> "Call[Result]":
-        seconds = self.seconds or terms.limits.total
+        self._terms, seconds = terms, self.seconds or terms.limits.total
         if self.is_continuation:
             self.deadlines = Deadlines(seconds, None, silence_setting="REQUEST_TIMEOUT")
         else:
@@ -234,6 +234,11 @@ class Call(Job[Result]):
     ) -> Result:
         self.is_committed = self.is_continuation  # its body can be read only once
         return await self.send(provider, attempt)
+
+    def deliver(self, piece: object) -> None:
+        """Passes on a piece of a reply that is a stream."""
+        self.is_committed = True
+        self._terms.deliver(piece)
 
     def estimate_input(self) -> int:
         return self.likely_input

@@ -22,8 +22,13 @@ from geminibridge.core.log import log
 from geminibridge.core.secrets import path_without_secrets
 from geminibridge.dialects.shared.conversation_store import ConversationStore
 from geminibridge.dialects.shared.endpoints import Context, Dialect, Endpoint
-from geminibridge.server.connections import refuse_if_over_cap
-from geminibridge.server.guards import AuthGuard, BrowserGuard, caller_for, preflight_headers
+from geminibridge.server.guards import (
+    AuthGuard,
+    BrowserGuard,
+    caller_for,
+    preflight_headers,
+    refuse_if_over_cap,
+)
 from geminibridge.server.inspector import Inspector
 from geminibridge.server.middleware import Middleware, PathCorrector, request_state
 from geminibridge.server.summary import (

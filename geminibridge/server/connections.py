@@ -19,11 +19,9 @@ from hypercorn.asyncio.tcp_server import TCPServer
 from hypercorn.asyncio.worker_context import WorkerContext
 from hypercorn.config import Config
 from hypercorn.events import Closed, Event, RawData, Updated
-from quart import request
 
-from geminibridge.core.errors import TooManyConnections
+from geminibridge.server.guards import OVER_CAP
 
-_OVER_CAP = "geminibridge.over_cap"  # in the ASGI scope's state
 _MAX_CONNECTIONS = 1000
 _MAX_OVER_CAP = 16
 _OVER_CAP_SECONDS = 2
@@ -40,16 +38,6 @@ def connection_cap(slots: int) -> int:
         return _MAX_CONNECTIONS
     spare = limit - _OTHER_DESCRIPTORS - _MAX_OVER_CAP - 2 * slots
     return min(max(spare, limit // 4), _MAX_CONNECTIONS)
-
-
-def refuse_if_over_cap() -> None:
-    """Raises if the current request came on a connection that was accepted over the cap."""
-    if cap := request.scope.get("state", {}).get(_OVER_CAP):
-        raise TooManyConnections(
-            f"The bridge has {cap} open connections, which is its limit. Close some. To allow "
-            "up to 1,000, raise the open-file limit (ulimit -n) before you start it.",
-            retry_after=1,
-        )
 
 
 class Acceptor:
@@ -102,7 +90,7 @@ class Acceptor:
                     ssl_handshake_timeout=config.keep_alive_timeout if self._tls else None,
                 )
                 writer = asyncio.StreamWriter(transport, protocol, reader, loop)
-                state = {_OVER_CAP: self._cap} if is_over_cap else {}
+                state = {OVER_CAP: self._cap} if is_over_cap else {}
                 try:
                     await serve_connection(self._app, config, state, reader, writer)
                 finally:

@@ -25,6 +25,7 @@ from geminibridge.core.errors import (
     MissingAuth,
     OriginNotAllowed,
     RateLimited,
+    TooManyConnections,
     TooManyDenials,
 )
 from geminibridge.core.records import Caller, Caps, Launch
@@ -33,6 +34,7 @@ from geminibridge.server.summary import header
 from geminibridge.settings import Settings
 from geminibridge.state.client_tokens import Client
 
+OVER_CAP = "geminibridge.over_cap"  # in the ASGI scope's state
 MAX_PEERS = 1024
 _TICKET_SECONDS = 60
 # Each kind of request has a window of its own, of so many times the rate limit. So an open status
@@ -298,6 +300,16 @@ class BrowserGuard:
             or origin in self._origins
             or _BUILT_IN_ORIGINS.fullmatch(origin)
             or (f"{scheme}://*" in self._origins and re.fullmatch(r"[\w.-]+", place, re.ASCII))
+        )
+
+
+def refuse_if_over_cap() -> None:
+    """Raises if the current request came on a connection that was accepted over the cap."""
+    if cap := request.scope.get("state", {}).get(OVER_CAP):
+        raise TooManyConnections(
+            f"The bridge has {cap} open connections, which is its limit. Close some. To allow "
+            "up to 1,000, raise the open-file limit (ulimit -n) before you start it.",
+            retry_after=1,
         )
 
 

@@ -17,11 +17,11 @@ from prometheus_client.registry import Collector
 from quart import Response
 
 from geminibridge import __version__
-from geminibridge.core.budget import OWNER_NAME
+from geminibridge.core.budget import OWNER_NAME, Budget, CapUsage
 from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import RateLimited, SetupError
-from geminibridge.core.records import Attempt, Caller, Record
+from geminibridge.core.records import Attempt, Record
 from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
 from geminibridge.server.guards import caller_for
 from geminibridge.server.summary import RequestSummary
@@ -96,19 +96,12 @@ class Metrics(Collector):
 
         Prometheus's `increase()` does not count the value that a series first appears with.
         """
-        payers = [OWNER_NAME, *(each.client for each in self._callers())]
+        payers = {OWNER_NAME, *caps_by_client(self._engine.budget, self._clients)} - {_ALL_CLIENTS}
         for model in (*self._engine.router.known_models, _OTHER_MODEL):
             for payer in payers:
                 self._cost.labels(payer, model)
             for kind in _TOKEN_KINDS:
                 self._tokens.labels(model, kind)
-
-    def _callers(self) -> list[Caller]:
-        """Lists the clients that can spend."""
-        with suppress(SetupError):  # a damaged file admits none of them
-            clients = self._clients.all()
-            return [caller_for(each, "", "", "") for each in clients if not each.is_monitor]
-        return []
 
     def collect(self) -> Iterator[Metric]:
         figures = self._engine.queue.figures()
@@ -146,8 +139,7 @@ class Metrics(Collector):
         spent = GaugeMetricFamily(
             "geminibridge_budget_spent_usd", "What counts against each cap.", labels=labels
         )
-        by_client = {each.client: budget.of_client(each) for each in self._callers()}
-        for client, cap_usages in {_ALL_CLIENTS: budget.cap_usages(), **by_client}.items():
+        for client, cap_usages in caps_by_client(budget, self._clients).items():
             for each in cap_usages:
                 caps.add_metric([client, each.period], each.cap)
                 spent.add_metric([client, each.period], each.spent)
@@ -155,6 +147,15 @@ class Metrics(Collector):
 
     def _label(self, record: Record | Attempt) -> str:
         return record.model if record.model in self._engine.router.known_models else _OTHER_MODEL
+
+
+def caps_by_client(budget: Budget, clients: ClientTokens) -> dict[str, list[CapUsage]]:
+    """Returns the bridge's own caps, and those of each client that can spend."""
+    caps = {_ALL_CLIENTS: budget.cap_usages()}
+    with suppress(SetupError):  # a damaged file admits none of them
+        for client in (each for each in clients.all() if not each.is_monitor):
+            caps[client.name] = budget.of_client(caller_for(client, "", "", ""))
+    return caps
 
 
 def readiness(engine: Engine) -> Json:

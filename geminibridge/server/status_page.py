@@ -16,7 +16,7 @@ from geminibridge import __version__
 from geminibridge import tools as tools
 from geminibridge.config.live_settings import LiveSettings, in_force
 from geminibridge.config.setup import Setup
-from geminibridge.core.budget import Budget, Ledger
+from geminibridge.core.budget import Budget
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import (
     RESTART_ADVICE,
@@ -31,9 +31,9 @@ from geminibridge.core.routing import Router
 from geminibridge.core.waiting import local_time
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
-from geminibridge.server.guards import Tickets, caller_for
+from geminibridge.server.guards import Tickets
 from geminibridge.server.inspector import Inspector
-from geminibridge.server.monitoring import readiness
+from geminibridge.server.monitoring import caps_by_client, readiness
 from geminibridge.server.summary import RecentRequests
 from geminibridge.state import usage_file
 from geminibridge.state.client_tokens import Client, read_settings, secret_id
@@ -60,7 +60,6 @@ class StatusPage:
         demo: bool,
     ) -> None:
         self._setup = setup
-        self._state = setup.state
         self._tickets = tickets
         self._demo = demo
         self._started = time.monotonic()
@@ -133,10 +132,6 @@ class StatusPage:
         return await self._settings(context)
 
     def _budgets(self, budget: Budget) -> list[Json]:
-        cap_usages = budget.cap_usages()
-        with suppress(SetupError):  # the list of clients says why
-            for client in self._state.clients.all():
-                cap_usages += budget.of_client(caller_for(client, "", "", ""))
         return [
             {
                 "name": each.name,
@@ -145,14 +140,15 @@ class StatusPage:
                 "is_near": each.is_near,
                 "resets": f"{each.resets:%Y-%m-%d %H:%M}",
             }
-            for each in cap_usages
+            for own in caps_by_client(budget, self._setup.state.clients).values()
+            for each in own
         ]
 
     async def _ticket(self, _: Context) -> Response:
         return json_response({"ticket": self._tickets.issue()})
 
     async def _sign_in(self, _: Context) -> Response:
-        return json_response({"token": self._state.token.current()})
+        return json_response({"token": self._setup.state.token.current()})
 
 
 def _key_states(router: Router) -> list[Json]:
@@ -196,10 +192,9 @@ class _Change(wire.Wire):
 
 
 class ClientAdmin:
-    def __init__(self, setup: Setup, ledger: Ledger) -> None:
+    def __init__(self, setup: Setup) -> None:
         self._setup = setup
         self._tokens = setup.state.clients
-        self._ledger = ledger
 
     def endpoints(self) -> list[Endpoint]:
         return [
@@ -221,7 +216,9 @@ class ClientAdmin:
             self._template(tool, known, context.engine.router) for tool in tools.load().values()
         ]
         settings = {each.id: self._settings_of(each) for each in known}
-        rows = spending(self._ledger.books, {each.id: each.name for each in known}, today)
+        rows = spending(
+            context.engine.budget.ledger.books, {each.id: each.name for each in known}, today
+        )
         listed = [
             row | settings.get(row["id"], {}) | {"is_live": row["id"] in settings} for row in rows
         ]

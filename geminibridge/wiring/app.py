@@ -1,6 +1,5 @@
 """From an engine to the web application, with its dialects and its monitoring."""
 
-from dataclasses import replace
 from functools import partial
 
 from geminibridge.config.live_settings import LiveSettings
@@ -9,9 +8,8 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
 from geminibridge.dialects.anthropic import routes as anthropic
-from geminibridge.dialects.gemini import interactions
 from geminibridge.dialects.gemini import routes as gemini
-from geminibridge.dialects.gemini.storage import Storage
+from geminibridge.dialects.gemini.storage import storage_of
 from geminibridge.dialects.ollama import routes as ollama
 from geminibridge.dialects.openai import routes as openai
 from geminibridge.dialects.shared.endpoints import Dialect
@@ -24,22 +22,24 @@ from geminibridge.server.status_page import ClientAdmin, StatusPage
 from geminibridge.server.summary import KEPT, LaunchReport, RecentRequests
 from geminibridge.state.usage_file import latest_requests
 
-DIALECTS = [openai.DIALECT, ollama.DIALECT, anthropic.DIALECT, gemini.DIALECT]
+
+def dialects_for(setup: Setup, engine: Engine) -> list[Dialect]:
+    return [
+        *(openai.DIALECT, ollama.DIALECT, anthropic.DIALECT, gemini.DIALECT),
+        *(openai.FILES, gemini.storage_dialect(storage_of(engine), setup.settings)),
+        gemini.INTERACTIONS,
+    ]
 
 
 def build_app(
     setup: Setup, engine: Engine, *, demo: bool = False, live: LiveSettings | None = None
 ) -> App:
-    live = live or LiveSettings(setup)
-    token_headers = [each.token_header for each in DIALECTS if each.token_header]
-    auth = AuthGuard(setup, token_headers)
+    live, dialects = live or LiveSettings(setup), dialects_for(setup, engine)
+    auth = AuthGuard(setup, [*{each.token_header for each in dialects if each.token_header}])
     metrics = Metrics(engine, setup.state.clients)
     recent = RecentRequests(_stored_requests(setup))
     inspector = Inspector(partial(_secrets, setup))
-    page, admin = (
-        StatusPage(setup, auth.tickets, recent, live, inspector, demo=demo),
-        ClientAdmin(setup, engine.budget.ledger),
-    )
+    page = StatusPage(setup, auth.tickets, recent, live, inspector, demo=demo)
     launches = LaunchReport(live)
     engine.observers += [metrics.note, launches.note]
     own = Dialect(
@@ -48,32 +48,14 @@ def build_app(
         [
             *monitoring.endpoints(metrics),
             *page.endpoints(),
-            *admin.endpoints(),
+            *ClientAdmin(setup).endpoints(),
             *inspector.endpoints(),
             *launches.endpoints(),
         ],
         openai.DIALECT.refuse,
     )
-    dialects = [*DIALECTS, *storage_dialects(setup, engine), own]
+    dialects.append(own)
     return App(setup.settings, engine, auth, dialects, recent, inspector, metrics.count_request)
-
-
-def storage_dialects(setup: Setup, engine: Engine) -> list[Dialect]:
-    """Returns the routes for files, caches and interactions."""
-    storage = engine.stored
-    assert isinstance(storage, Storage)
-    endpoints = gemini.storage_endpoints(storage, setup.settings)
-    return [
-        replace(openai.DIALECT, prefix="/v1/files", endpoints=openai.FILE_ENDPOINTS),
-        replace(gemini.DIALECT, prefix="/upload", endpoints=endpoints),
-        replace(
-            gemini.DIALECT,
-            prefix="/v1beta/interactions",
-            endpoints=gemini.interaction_endpoints(storage),
-            refuse=interactions.refuse,
-            is_known_by_header=False,
-        ),
-    ]
 
 
 def _secrets(setup: Setup) -> list[str]:

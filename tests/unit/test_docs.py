@@ -20,7 +20,7 @@ from geminibridge.dialects.openai.completions import ChatRequest, CompletionRequ
 from geminibridge.dialects.openai.responses import ResponsesRequest
 from geminibridge.dialects.openai.routes import EmbeddingsRequest
 from geminibridge.settings import SETTING_NAMES, UPSTREAM_VARIABLES, Settings
-from geminibridge.wiring.app import DIALECTS, storage_dialects
+from geminibridge.wiring.app import dialects_for
 from geminibridge.wiring.engine import build_engine
 from tests.support import field_probes, generated_docs
 from tests.support.bridge import Bridge
@@ -59,7 +59,7 @@ def test_the_clients_page_is_current():
 def test_every_route_is_listed():
     listed = {route for row in rows(section("api", "Routes"))[:-1] for route in quoted(row[1])}
     setup = Setup.load()
-    dialects = [*DIALECTS, *storage_dialects(setup, build_engine(setup))]
+    dialects = dialects_for(setup, build_engine(setup))
     served = {f"{each.method} {each.path}" for dialect in dialects for each in dialect.endpoints}
     listed |= {route.replace("/v1beta", "/v1") for route in listed}
     assert listed == {re.sub("<.*>", "{id}", route) for route in served}

@@ -37,14 +37,13 @@ def error_body(error: BridgeError) -> Json:
         fields["message"] = f"A spending cap is reached. {error.message}"
     if fields["code"] == 429 and error.retry_after is not None:
         # Google's own delay is wrong for a daily quota, and knows nothing of other keys.
-        delay = {"@type": f"{_TYPES}RetryInfo", "retryDelay": f"{_seconds(error)}s"}
+        delay = {
+            "@type": f"{_TYPES}RetryInfo",
+            "retryDelay": f"{math.ceil(error.retry_after) or 1}s",
+        }
         others = [each for each in fields.get("details", []) if each.get("@type") != delay["@type"]]
         fields["details"] = [*others, delay]
     return {"error": fields}
-
-
-def _seconds(error: BridgeError) -> int:
-    return max(math.ceil(error.retry_after or 0), 1)
 
 
 def _the_bridges_own(error: BridgeError) -> Json:

@@ -23,7 +23,7 @@ from geminibridge.core.provider import NativeReply, NativeRequest, Provider, Sto
 from geminibridge.core.records import Attempt, Caller, no_ledger
 from geminibridge.core.routing import Route, Router, Target
 from geminibridge.dialects.gemini.request import Fields, GenerateRequest, Repeated
-from geminibridge.dialects.gemini.storage import Storage, call, unknown
+from geminibridge.dialects.gemini.storage import Storage, call, storage_of, unknown
 from geminibridge.dialects.shared.endpoints import Context, event_stream, json_response, named_event
 from geminibridge.vendors import (
     ERROR_CODES,
@@ -212,66 +212,55 @@ class InteractionJob(RelayJob):
         return Finish(end, attempt.usage or Usage())
 
 
-class _Replay(Call[Any]):
-    """Streams an interaction again. Its counts were booked when it was made."""
-
-    def __init__(self, storage: Storage, caller: Caller, name: str, query: str) -> None:
-        super().__init__(storage.target, self._replay, storage.key_for(caller, name))
-        self._address = f"/v1beta/{name}?{query}"
-
-    def for_target(self, target: Target, terms: Terms) -> Call[Any]:
-        self._deliver = terms.deliver
-        return super().for_target(target, terms)
-
-    async def _replay(self, provider: Provider, attempt: Attempt) -> Finish:
-        def emit(document: NativeReply) -> None:
-            self.is_committed = True
-            self._deliver(document)
-
-        request = StorageRequest("GET", self._address)
-        return Finish(await provider.interact(request, attempt, emit, holds_opening=False), Usage())
+async def create(context: Context) -> Response:
+    folder = context.headers.get("x-working-directory")
+    job = await context.read(lambda body: InteractionJob(storage_of(context.engine), body, folder))
+    events = await context.opened([job])
+    if job.is_streamed:
+        return event_stream(_as_events(events))
+    documents: list[Json] = []
+    try:
+        async for _, event in events:
+            documents += [event.document] if isinstance(event, NativeReply) else []
+    except BridgeError:
+        if not documents:  # or else its status tells, and an SDK would pay for retries
+            raise
+    return json_response(documents[0])
 
 
-class Interactions:
-    def __init__(self, storage: Storage) -> None:
-        self._storage = storage
+async def get(context: Context, name: str) -> Response:
+    known = ("stream", "last_event_id", "include_input")
+    query = urlencode({each: context.query[each] for each in known if each in context.query})
+    if context.query.get("stream", "").lower() != "true":
+        return await _ask(context, "GET", name, query and f"?{query}")
+    storage, request = storage_of(context.engine), StorageRequest("GET", f"{_PATH}/{name}?{query}")
 
-    async def create(self, context: Context) -> Response:
-        folder = context.headers.get("x-working-directory")
-        job = await context.read(lambda body: InteractionJob(self._storage, body, folder))
-        events = await context.opened([job])
-        if job.is_streamed:
-            return event_stream(_as_events(events))
-        documents: list[Json] = []
-        try:
-            async for _, event in events:
-                documents += [event.document] if isinstance(event, NativeReply) else []
-        except BridgeError:
-            if not documents:  # or else its status tells, and an SDK would pay for retries
-                raise
-        return json_response(documents[0])
+    async def replay(provider: Provider, attempt: Attempt) -> Finish:
+        """Its counts were booked when it was made."""
+        end = await provider.interact(request, attempt, job.deliver, holds_opening=False)
+        return Finish(end, Usage())
 
-    async def get(self, context: Context, name: str) -> Response:
-        known = ("stream", "last_event_id", "include_input")
-        query = urlencode({each: context.query[each] for each in known if each in context.query})
-        if context.query.get("stream", "").lower() != "true":
-            return await self._ask(context, "GET", name, query and f"?{query}")
-        job = _Replay(self._storage, context.caller, _name_of(name), query)
-        return event_stream(_as_events(await context.opened([job])))
+    job: Call[Finish] = Call(
+        storage.target, replay, storage.key_for(context.caller, _name_of(name))
+    )
+    return event_stream(_as_events(await context.opened([job])))
 
-    async def cancel(self, context: Context, name: str) -> Response:
-        return await self._ask(context, "POST", name, "/cancel")
 
-    async def delete(self, context: Context, name: str) -> Response:
-        response = await self._ask(context, "DELETE", name)
-        self._storage.owners.forget(_name_of(name))
-        return response
+async def cancel(context: Context, name: str) -> Response:
+    return await _ask(context, "POST", name, "/cancel")
 
-    async def _ask(self, context: Context, method: str, name: str, rest: str = "") -> Response:
-        key = self._storage.key_for(context.caller, _name_of(name))
-        request = StorageRequest(method, f"{_PATH}/{name}{rest}")
-        reply = await context.ask(call(self._storage.target, request, only_key=key))
-        return json_response(reply.document)
+
+async def delete(context: Context, name: str) -> Response:
+    response = await _ask(context, "DELETE", name)
+    storage_of(context.engine).owners.forget(_name_of(name))
+    return response
+
+
+async def _ask(context: Context, method: str, name: str, rest: str = "") -> Response:
+    storage, request = storage_of(context.engine), StorageRequest(method, f"{_PATH}/{name}{rest}")
+    key = storage.key_for(context.caller, _name_of(name))
+    reply = await context.ask(call(storage.target, request, only_key=key))
+    return json_response(reply.document)
 
 
 def _name_of(interaction_id: str) -> str:

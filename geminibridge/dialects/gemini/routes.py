@@ -1,10 +1,10 @@
 """The routes of this dialect, and how its callers present a token."""
 
 import re
+from dataclasses import replace
 
-from geminibridge.dialects.gemini import generation, models
+from geminibridge.dialects.gemini import generation, interactions, models
 from geminibridge.dialects.gemini.errors import refuse
-from geminibridge.dialects.gemini.interactions import Interactions
 from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.dialects.gemini.storage_endpoints import CacheEndpoints, StorageEndpoints, Uploads
 from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
@@ -38,7 +38,7 @@ def _model_endpoints(version: str) -> list[Endpoint]:
     ]
 
 
-def storage_endpoints(storage: Storage, settings: Settings) -> list[Endpoint]:
+def storage_dialect(storage: Storage, settings: Settings) -> Dialect:
     files = StorageEndpoints(storage, "files")
     caches = CacheEndpoints(storage, may_search=settings.web_search)
     uploads = Uploads(storage, settings.max_upload_bytes)
@@ -57,21 +57,7 @@ def storage_endpoints(storage: Storage, settings: Settings) -> list[Endpoint]:
                 Endpoint("GET", f"{path}/<name>", stored.get, "light"),
                 Endpoint("DELETE", f"{path}/<name>", stored.delete, "light"),
             ]
-    return endpoints
-
-
-def interaction_endpoints(storage: Storage) -> list[Endpoint]:
-    interactions = Interactions(storage)
-    return [
-        endpoint
-        for path in (f"/{version}/interactions" for version in VERSIONS)
-        for endpoint in (
-            Endpoint("POST", path, interactions.create),
-            Endpoint("GET", f"{path}/<name>", interactions.get, "light"),
-            Endpoint("POST", f"{path}/<name>/cancel", interactions.cancel, "light"),
-            Endpoint("DELETE", f"{path}/<name>", interactions.delete, "light"),
-        )
-    ]
+    return replace(DIALECT, prefix="/upload", endpoints=endpoints)
 
 
 DIALECT = Dialect(
@@ -83,4 +69,22 @@ DIALECT = Dialect(
     token_parameter="key",
     is_known_by_header=True,
     explain_missing=_explain_missing,
+)
+
+
+INTERACTIONS = Dialect(
+    "gemini",
+    "/v1beta/interactions",
+    [
+        endpoint
+        for path in (f"/{version}/interactions" for version in VERSIONS)
+        for endpoint in (
+            Endpoint("POST", path, interactions.create),
+            Endpoint("GET", f"{path}/<name>", interactions.get, "light"),
+            Endpoint("POST", f"{path}/<name>/cancel", interactions.cancel, "light"),
+            Endpoint("DELETE", f"{path}/<name>", interactions.delete, "light"),
+        )
+    ],
+    interactions.refuse,
+    token_parameter="key",
 )

@@ -10,6 +10,7 @@ from typing import Any, Literal
 from urllib.parse import unquote
 
 from geminibridge.core.conversation import Conversation, Json, Media
+from geminibridge.core.engine import Engine
 from geminibridge.core.errors import (
     InvalidRequest,
     ModelError,
@@ -178,3 +179,8 @@ def _references(asked: Conversation) -> Iterator[tuple[str, Collection]]:
         yield cache, "cachedContents"
     if previous := asked.options_for(GoogleOptions).previous_interaction:
         yield f"interactions/{previous}", "interactions"
+
+
+def storage_of(engine: Engine) -> Storage:
+    assert isinstance(engine.stored, Storage)
+    return engine.stored

@@ -12,6 +12,7 @@ from geminibridge.core import jsontext
 from geminibridge.core.conversation import EmbeddingRequest, Json
 from geminibridge.core.errors import InvalidRequest, MissingParameter
 from geminibridge.core.events import Embeddings, Usage
+from geminibridge.core.jobs import EmbeddingJob
 from geminibridge.core.routing import Route
 from geminibridge.core.trace import note_change
 from geminibridge.dialects.ollama import generation
@@ -72,7 +73,7 @@ async def embed_one(context: Context) -> Response:
 
 async def _vectors(context: Context, request: EmbeddingRequest) -> Embeddings:
     if request.texts:
-        return await context.embed(request)
+        return await context.ask(EmbeddingJob(request))
     context.engine.router.resolve(request.model)  # with no input, Ollama only loads the model
     return Embeddings([], Usage())
 

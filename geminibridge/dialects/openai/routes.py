@@ -10,6 +10,7 @@ from quart import Response
 
 from geminibridge.core.conversation import EmbeddingRequest, Json
 from geminibridge.core.errors import ModelNotFound, NotFound
+from geminibridge.core.jobs import EmbeddingJob
 from geminibridge.core.routing import Route
 from geminibridge.dialects.openai import completions, media, responses
 from geminibridge.dialects.openai.shapes import error_body, refuse
@@ -66,8 +67,8 @@ class EmbeddingsRequest(wire.Wire):
 
 async def embed(context: Context) -> Response:
     request = await context.read(EmbeddingsRequest.read)
-    result = await context.embed(
-        EmbeddingRequest(request.model, tuple(request.input), request.dimensions)
+    result = await context.ask(
+        EmbeddingJob(EmbeddingRequest(request.model, tuple(request.input), request.dimensions))
     )
     encode = _packed if request.encoding_format == "base64" else list
     data = (
@@ -114,9 +115,10 @@ async def _refuse(_context: Context, **_variables: str) -> Response:
     )
 
 
-FILE_ENDPOINTS = [
-    Endpoint("GET", "/v1/files", _refuse, "light"),
-    Endpoint("POST", "/v1/files", _refuse, "light"),
-    Endpoint("GET", "/v1/files/<name>", _refuse, "light"),
-    Endpoint("DELETE", "/v1/files/<name>", _refuse, "light"),
-]
+_FILE_ROUTES = (("GET", ""), ("POST", ""), ("GET", "/<name>"), ("DELETE", "/<name>"))
+FILES = Dialect(
+    "openai",
+    "/v1/files",
+    [Endpoint(method, f"/v1/files{rest}", _refuse, "light") for method, rest in _FILE_ROUTES],
+    refuse,
+)

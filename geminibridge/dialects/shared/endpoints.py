@@ -26,11 +26,10 @@ from werkzeug.http import parse_options_header
 
 from geminibridge.core import jsontext
 from geminibridge.core.chat_jobs import ChatJob, RelayJob
-from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json
+from geminibridge.core.conversation import Conversation, Json
 from geminibridge.core.engine import Channel, Engine, Submission
 from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.events import (
-    Embeddings,
     Event,
     Finish,
     FinishReason,
@@ -38,7 +37,7 @@ from geminibridge.core.events import (
     Sources,
     Usage,
 )
-from geminibridge.core.jobs import EmbeddingJob, Job
+from geminibridge.core.jobs import Job
 from geminibridge.core.provider import NativeRequest
 from geminibridge.core.records import Caller
 from geminibridge.core.routing import Route
@@ -168,9 +167,6 @@ class Context:
         """Passes on a request in the upstream's own API, and waits as `generate` does."""
         request = replace(request, outline=self._in_folder(request.outline))
         return await self.opened([RelayJob(request, streamed=streamed)])
-
-    async def embed(self, asked: EmbeddingRequest) -> Embeddings:
-        return await self.ask(EmbeddingJob(asked))
 
     async def ask(self, job: Job[T]) -> T:
         """Runs a job that has no stream, and returns its result."""

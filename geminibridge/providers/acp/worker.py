@@ -7,7 +7,7 @@ import shutil
 from collections.abc import AsyncGenerator, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import psutil
 
@@ -200,7 +200,7 @@ class Worker(asyncio.SubprocessProtocol):
         temporary = dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(self.folder / "tmp"))
         await uninterrupted(
             asyncio.get_running_loop().subprocess_exec(
-                self._as_protocol,
+                lambda: self,
                 *command,
                 cwd=self.folder,
                 env={**processes.base_environment(), **environment, **temporary},
@@ -318,9 +318,6 @@ class Worker(asyncio.SubprocessProtocol):
     def process_exited(self) -> None:
         self._exited.set()
         self.kill("exited")  # a grandchild may be holding the pipes open
-
-    def _as_protocol(self) -> Self:
-        return self
 
     def write(self, line: bytes) -> None:
         stdin = self._transport and self._transport.get_pipe_transport(0)
