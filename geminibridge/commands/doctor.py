@@ -54,8 +54,8 @@ from geminibridge.logs import configure_logs
 from geminibridge.providers.acp.pool import PooledProvider
 from geminibridge.providers.google.cli import install
 from geminibridge.providers.google.cli.provider import CliProvider
-from geminibridge.server.lifecycle import bind
 from geminibridge.server.monitoring import readiness
+from geminibridge.server.serving import bind
 from geminibridge.settings import BESIDE_OLLAMA
 from geminibridge.state.stored_ledger import StoredLedger
 from geminibridge.system.files import is_exposed

@@ -3,9 +3,12 @@
 import os
 import re
 import shutil
+import signal
+import subprocess
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 from urllib.parse import urlsplit
 
 import typer
@@ -13,7 +16,7 @@ from pydantic import TypeAdapter, ValidationError
 from typer.core import TyperCommand
 
 from geminibridge import tools
-from geminibridge.commands import connect, launch_bridge, launch_process, shell
+from geminibridge.commands import connect, launch_bridge, shell
 from geminibridge.commands.shared import WholeHistory, load_setup, print_table, say
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import CAPS, SHELL, EnvFile, SettingMistake, Sources
@@ -22,7 +25,7 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError, broken_rule
 from geminibridge.settings import Dollars
 from geminibridge.state.client_tokens import secret_id
-from geminibridge.system.processes import ProcessIdentity, find_program
+from geminibridge.system.processes import ProcessIdentity, command_for, find_program, is_batch_file
 
 # With one of these, an SDK or the Gemini CLI would go to Google directly.
 _BYPASSES = (
@@ -35,6 +38,8 @@ _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 _SHORTEST_KEY = 16  # a shorter value, such as "none", may be another variable's by chance
 ANY_PROGRAM = "launch"  # the client of every `launch -- COMMAND`
 app = typer.Typer()
+_FROM_THE_KEYBOARD = ("SIGINT", "SIGQUIT", "SIGBREAK")  # the terminal sends the tool these too
+_PASSED_ON = ("SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2")
 
 
 def tool_environment(
@@ -94,7 +99,7 @@ def launch(
             "`geminibridge launch TOOL -- ARGUMENTS`, or `geminibridge launch -- COMMAND`."
         )
     if (arguments := context.meta["arguments"]) or tool:
-        launch_process.exit_as(_run(tool, arguments, model, max_usd, whole_history))
+        exit_as(_run(tool, arguments, model, max_usd, whole_history))
     print("Run `geminibridge launch TOOL` with one of these:\n")
     rows = [
         [tool.name, tool.title, "installed" if find_program(tool.program) else tool.install]
@@ -148,7 +153,7 @@ def _run(
             tool.write_kept_files(blanks)
         if tool and launch.note:
             say(f"{tool.title}: {launch.note}")
-        status = launch_process.run(
+        status = _run_in_foreground(
             [program, *prepared.arguments],
             tool_environment(here, setup, prepared.variables, bridge.url, launch.removes),
         )
@@ -257,3 +262,44 @@ def closing_line(client: str, report: Json | None) -> str:
     if waited := round(report["waited"]):
         sentences.append(f"It waited {waited} s for quota")
     return ". ".join(sentences) + "."
+
+
+def _run_in_foreground(command: list[str], environment: dict[str, str]) -> int:
+    """Runs a command to its end. The status is negative if a signal ended it."""
+    tool: subprocess.Popen[bytes] | None = None
+    early: list[int] = []
+
+    def pass_on(number: int, _frame: object) -> None:
+        if tool:
+            tool.send_signal(number)
+        else:
+            early.append(number)
+
+    for name in (*_FROM_THE_KEYBOARD, *_PASSED_ON):
+        number = getattr(signal, name, None)
+        # A child inherits an ignored signal, as under nohup. It inherits no handler.
+        if number and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, pass_on if name in _PASSED_ON else lambda *_: None)
+    try:
+        command = command_for(command[0], command[1:])
+        if is_batch_file(command[0]):  # or its `node` could be the project's
+            environment = environment | {"NoDefaultCurrentDirectoryInExePath": "1"}
+        # Open descriptors stay open, for arguments such as the shell's <(...).
+        tool = subprocess.Popen(command, env=environment, close_fds=False)
+    except OSError as error:
+        raise SetupError(f"Cannot run {command[0]}: {error.strerror}.") from None
+    for missed in early:
+        tool.send_signal(missed)
+    return tool.wait()
+
+
+def exit_as(status: int) -> NoReturn:
+    """Ends this process as the tool ended. A shell stops its loop only for a death by signal."""
+    if status < 0 and sys.platform != "win32":
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # the tool's core dump is the one to keep
+        if -status != signal.SIGKILL:
+            signal.signal(-status, signal.SIG_DFL)
+        os.kill(os.getpid(), -status)
+    sys.exit(status if status >= 0 else 128 - status)

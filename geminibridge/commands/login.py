@@ -8,8 +8,8 @@ import tempfile
 from geminibridge.config.routes_file import AcpSpec
 from geminibridge.config.setup import Setup
 from geminibridge.logs import configure_logs
-from geminibridge.providers.acp.agent import SignedInCli
-from geminibridge.providers.acp.processes import base_environment
+from geminibridge.providers.acp.provider import SignedInCli
+from geminibridge.system.processes import base_environment
 
 _DESKTOP = (
     "TERM",

@@ -17,7 +17,7 @@ from geminibridge.core.engine import Engine
 from geminibridge.core.events import Usage
 from geminibridge.core.log import log
 from geminibridge.logs import DailyFile, configure_logs
-from geminibridge.server import lifecycle
+from geminibridge.server import serving
 from geminibridge.settings import GOOGLE_VARIABLES
 from geminibridge.state.stored_ledger import DemoLedger, StoredLedger
 from geminibridge.system.processes import find_program
@@ -31,14 +31,14 @@ from geminibridge.wiring.engine import (
 
 
 def run(setup: Setup, *, demo: bool, for_launches: bool = False) -> None:
-    with lifecycle.bind(setup.settings) as listener:
+    with serving.bind(setup.settings) as listener:
         if not setup.settings.port:
             setup.override(PORT=str(listener.getsockname()[1]))
         if demo and setup.settings.backend != "gemini-api":
             setup.override(BACKEND="cli")
         setup.state.bridges.require_same_release()  # the two would share the usage file
         settings = setup.settings
-        config = lifecycle.ServerConfig(settings, listener)
+        config = serving.ServerConfig(settings, listener)
         setup.state.token.ensure()
         log_file = DailyFile(setup.state.log_folder, settings.log_retention_days)
         configure_logs(settings.log_level, log_file)
@@ -53,12 +53,12 @@ def run(setup: Setup, *, demo: bool, for_launches: bool = False) -> None:
 
 
 async def _serve(
-    setup: Setup, config: lifecycle.ServerConfig, *, demo: bool, for_launches: bool
+    setup: Setup, config: serving.ServerConfig, *, demo: bool, for_launches: bool
 ) -> None:
     async with AsyncExitStack() as stack:
         ledger = (DemoLedger if demo else StoredLedger)(setup.state.usage_file)
         stack.callback(ledger.close)
-        stack.push_async_callback(lifecycle.end_other_tasks)
+        stack.push_async_callback(serving.end_other_tasks)
         if demo:
             await _start_stand_in(setup, stack)
         engine = build_engine(setup, ledger, demo=demo)
@@ -79,7 +79,7 @@ async def _serve(
         gc.freeze()  # the collector need not walk the imports again, in the middle of a request
         gc.set_threshold(20_000)  # the default runs it once in every request
         sys.setswitchinterval(0.001)  # while a thread parses, each step of a request waits so long
-        await lifecycle.serve(
+        await serving.serve(
             app,
             engine,
             config,

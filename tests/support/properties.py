@@ -19,7 +19,7 @@ from geminibridge.dialects.ollama.generation import GenerateRequest
 from geminibridge.dialects.openai.completions import ChatRequest, CompletionRequest
 from geminibridge.dialects.openai.responses import ResponsesRequest
 from geminibridge.dialects.shared.endpoints import parse_body
-from geminibridge.providers.acp.agent import OtherAgent
+from geminibridge.providers.acp.provider import OtherAgent
 from geminibridge.providers.acp.worker import Connection, ProtocolViolation
 from geminibridge.providers.google.catalog import gemini_catalog
 from geminibridge.providers.google.request import SCHEMA_REWRITES, GeminiRequest

@@ -18,4 +18,4 @@ def test_the_core_names_no_vendor():
 
 
 def test_one_module_uses_hypercorns_internals():
-    assert files_matching(r"^from hypercorn\.(?!config )", PACKAGE) == ["connections.py"]
+    assert files_matching(r"^from hypercorn\.(?!config )", PACKAGE) == ["serving.py"]

@@ -34,8 +34,6 @@ from geminibridge.core.events import (
 from geminibridge.core.jobs import Call
 from geminibridge.core.provider import NativeReply, NativeRequest, Provider
 from geminibridge.core.records import Attempt
-from geminibridge.dialects.gemini.errors import error_body
-from geminibridge.dialects.gemini.models import model_in, route_for
 from geminibridge.dialects.gemini.request import (
     Content,
     Fields,
@@ -44,6 +42,7 @@ from geminibridge.dialects.gemini.request import (
     translated,
     wants_thoughts,
 )
+from geminibridge.dialects.gemini.shapes import error_body, model_in, route_for
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import (
     Context,

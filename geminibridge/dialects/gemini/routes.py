@@ -3,8 +3,8 @@
 import re
 from dataclasses import replace
 
-from geminibridge.dialects.gemini import generation, interactions, models
-from geminibridge.dialects.gemini.errors import refuse
+from geminibridge.dialects.gemini import generation, interactions, shapes
+from geminibridge.dialects.gemini.shapes import refuse
 from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.dialects.gemini.storage_endpoints import CacheEndpoints, StorageEndpoints, Uploads
 from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
@@ -28,8 +28,8 @@ def _explain_missing(path: str) -> str | None:
 def _model_endpoints(version: str) -> list[Endpoint]:
     model = f"/{version}/models/<path:name>"
     return [
-        Endpoint("GET", f"/{version}/models", models.list_models, "light"),
-        Endpoint("GET", model, models.show_model, "light"),
+        Endpoint("GET", f"/{version}/models", shapes.list_models, "light"),
+        Endpoint("GET", model, shapes.show_model, "light"),
         Endpoint("POST", f"{model}:generateContent", generation.whole),
         Endpoint("POST", f"{model}:streamGenerateContent", generation.stream),
         Endpoint("POST", f"{model}:countTokens", generation.count_tokens, "light"),

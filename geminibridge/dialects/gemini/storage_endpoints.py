@@ -37,8 +37,8 @@ from geminibridge.core.provider import Provider, StorageReply, StorageRequest
 from geminibridge.core.records import Attempt, Caller
 from geminibridge.core.routing import Target
 from geminibridge.core.tasks import now
-from geminibridge.dialects.gemini.models import query_number, route_for
 from geminibridge.dialects.gemini.request import Content, Fields, GenerateRequest, Repeated
+from geminibridge.dialects.gemini.shapes import query_number, route_for
 from geminibridge.dialects.gemini.storage import (
     Collection,
     Storage,

@@ -14,10 +14,10 @@ from geminibridge.core.errors import BridgeError, ModelError, SetupError, Shutti
 from geminibridge.core.log import log
 from geminibridge.core.provider import NotReady, Provider
 from geminibridge.core.secrets import redacted
-from geminibridge.providers.acp import processes
 from geminibridge.providers.acp.worker import AgentError, Worker
 from geminibridge.providers.shared.refusals import reason_in
 from geminibridge.settings import Settings
+from geminibridge.system import processes
 
 _MAX_BACKOFF = 30
 MEMORY_LIMIT = 600 * 1024 * 1024

@@ -16,7 +16,7 @@ from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import BridgeError, ModelError, WorkerLost
 from geminibridge.core.tasks import now, time_limit, uninterrupted
-from geminibridge.providers.acp import processes
+from geminibridge.system import processes
 
 METHOD_NOT_FOUND = -32601
 # The bridge's own kind of update: it tells a session's listener that a permission was denied.

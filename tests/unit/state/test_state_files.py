@@ -9,10 +9,10 @@ from datetime import date
 from pathlib import Path
 
 from geminibridge.logs import DailyFile
-from geminibridge.providers.acp import processes
 from geminibridge.providers.acp.worker import Worker
 from geminibridge.providers.google.cli.home import CliHome
 from geminibridge.state.ownership import Ownership, OwnershipFile
+from geminibridge.system import processes
 from geminibridge.system.files import write_private
 
 

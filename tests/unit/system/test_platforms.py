@@ -20,11 +20,11 @@ from geminibridge.commands import doctor, shell
 from geminibridge.commands.service import Job, manager_named
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
-from geminibridge.providers.acp import processes
 from geminibridge.providers.google.cli import provider
 from geminibridge.providers.shared import network
-from geminibridge.server.lifecycle import bind
+from geminibridge.server.serving import bind
 from geminibridge.settings import Settings
+from geminibridge.system import processes
 from geminibridge.system.files import write_private
 from geminibridge.system.processes import ProcessIdentity, command_for, find_program
 from tests.support.programs import ROOT, npm_shim, program

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from geminibridge.core.conversation import Json
-from geminibridge.providers.acp import processes
 from geminibridge.providers.acp.worker import Worker
+from geminibridge.system import processes
 
 # Everything that would add to a request, act on the machine, or call Google on its own is off.
 QUIET_SETTINGS: Json = {

@@ -15,8 +15,8 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.core.log import log
 from geminibridge.core.secrets import redacted
-from geminibridge.providers.acp import processes
 from geminibridge.providers.shared.network import child_variables
+from geminibridge.system import processes
 from geminibridge.system.files import private_folder
 from geminibridge.system.processes import command_for, find_program
 
