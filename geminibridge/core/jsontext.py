@@ -6,10 +6,10 @@ import math
 import re
 from typing import Any
 
+from pydantic_core import to_json
+
 MAX_DEPTH = 100
 _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
-_ASCII = json.JSONEncoder(separators=(",", ":"))
-_UTF8 = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False)
 
 
 def parse(raw: bytes | str) -> Any:
@@ -28,13 +28,13 @@ def parse(raw: bytes | str) -> Any:
 
 
 def encode(document: object) -> bytes:
-    """Encodes JSON as ASCII, because some clients split a stream on U+2028 and its kin."""
-    return _ASCII.encode(document).encode()
+    """Encodes JSON for a caller: as ASCII, since some split a stream on U+2028 and its kin."""
+    return to_json(document, ensure_ascii=True)
 
 
 def encode_utf8(document: object) -> bytes:
     """Encodes JSON as UTF-8, so that a body's size does not depend on its alphabet."""
-    return _UTF8.encode(document).encode()
+    return to_json(document)
 
 
 def without_nulls(fields: dict[str, Any]) -> dict[str, Any]:

@@ -165,7 +165,7 @@ def test_a_late_error_keeps_its_code_and_the_text_so_far(error, code):
     async def written():
         return [each async for each in writer.write(events())]
 
-    writer = ResponseWriter(ResponsesRequest.read({"model": "m", "input": "Hi"}), [], {}, print)
+    writer = ResponseWriter([], {"model": "m"}, print, shows_thoughts=False)
     assert [each["delta"] for each in asyncio.run(written())[-3:]] == ["Hel", "", "lo"]
     failed = next(writer.failure(error()))["response"]
     assert (failed["error"]["code"], failed["output"][0]["content"][0]["text"]) == (code, "Hello")

@@ -2,7 +2,9 @@
 
 import argparse
 import base64
+import itertools
 import json
+import resource
 import statistics
 import sys
 import tempfile
@@ -33,7 +35,7 @@ from tests.support.scripted_core import enter, finished
 from tests.support.upstream import Upstream, pause, says
 
 HELLO = chat_body("hi", stream=True)
-SHORT_ANSWER = chunk({"text": "Hello."}, finish="STOP")
+COUNTS = itertools.count(7)
 
 
 @cache
@@ -47,8 +49,10 @@ def respond(received):
         return says(pause(600))
     if b"a large picture" in received.raw[:200]:
         return Reply([picture()])
+    # No two answers have the same counts, so that no price is known from an earlier one.
+    answer = chunk({"text": "Hello."}, finish="STOP", promptTokenCount=next(COUNTS))
     is_whole = ":generateContent" in received.target  # how the peers ask
-    return Reply([SHORT_ANSWER[5:]], 200, "application/json") if is_whole else Reply([SHORT_ANSWER])
+    return Reply([answer[5:]], 200, "application/json") if is_whole else Reply([answer])
 
 
 def burst(one_request, memory):
@@ -118,6 +122,21 @@ def against_a_commit(table, bridge, other, commit):
     in_turns(100, *sides)
     ours, theirs = in_turns(2000, *sides)
     table.at_most(1.1, "Direct route, median", ms(ours), f"{ms(theirs)}, {commit}", ours / theirs)
+
+
+def processor_time(bridge, *command):
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    bridge.command(*command).check_returncode()
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def commands_against_a_commit(table, bridge, other, commit):
+    for command in ("launch -- true", "token", "status", "connect zed"):
+        sides = [partial(processor_time, each, *command.split()) for each in (bridge, other)]
+        ours, theirs = in_turns(9, *sides)
+        measure, against = f"`{command}`, processor time", f"{ms(theirs)}, {commit}"
+        table.at_most(1.1, measure, ms(ours), against, ours / theirs)
 
 
 def size_of(bridge):
@@ -317,7 +336,9 @@ def scaling_table(commit=None):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--litellm", metavar="PROGRAM", help="also measure this LiteLLM proxy")
-    parser.add_argument("--commit", help="only compare the direct route with that commit's")
+    parser.add_argument(
+        "--commit", help="only compare a request and the commands with that commit's"
+    )
     parser.add_argument(
         "--only", choices=["scaling"], help="only that table; with --commit, for that commit's code"
     )
@@ -339,6 +360,7 @@ def main():
                 bridge("then", BACKEND="gemini-api", **code).start() as then,
             ):
                 against_a_commit(table, now, then, options.commit)
+                commands_against_a_commit(table, now, then, options.commit)
             sys.exit(bool(table.missed))
         with bridge("versus").start() as warm:
             against_a_process_for_each(table, warm, ProcessForEach(folder / "plain", upstream))

@@ -14,7 +14,7 @@ import psutil
 from tests.load.measuring import MB, Caller, Verdicts, mb, ms, sampling
 from tests.load.stand_in import stand_in
 from tests.standin.loopback import Reply, json_reply, sse
-from tests.standin.replies import chunk
+from tests.standin.replies import chunk, inline
 from tests.support.bridge import CHAT, FLASH, TOKEN, chat_body, eventually, user
 from tests.support.samples import CITY
 from tests.support.upstream import pause, text, thought
@@ -48,6 +48,7 @@ ANSWERS = {
     "thoughts": lambda count: thought("Let me think.") * count + text("Done."),
     "chunks": lambda count: text("A few more words. ") * count,
     "citations": cited,
+    "megabytes": cache(lambda count: chunk(inline("image/png", bytes(count * 10**6)))),
 }
 
 
@@ -167,10 +168,27 @@ def chained_photo(bridge, kilobytes):
     turn("Do you?", other)
 
 
+def picture_in(bridge, megabytes):
+    photo = base64.b64encode(b"\x89PNG" + bytes(megabytes * 10**6)).decode()
+    part = {"type": "image_url", "image_url": f"data:image/png;base64,{photo}"}
+    post(bridge, CHAT, chat_body([part], model=FLASH))
+
+
+def picture_out(bridge, megabytes):
+    post(bridge, "/v1/images/generations", {"prompt": f"send {megabytes} megabytes"})
+
+
+def pieces(bridge, count):
+    as_an_agent(bridge, [user([{"type": "input_text", "text": EXCERPT * 2}] * count)])
+
+
 WRITERS = ("chat", "Anthropic", "Responses", "Ollama", "Gemini")
 # Each is a name, the usual size, and a function of the bridge and the size.
 ON_BOTH_ROUTES = [
     ("chunks in one burst, chat", 2000, partial(ask, "chat", "chunks")),
+    ("MB of picture, sent", 2, picture_in),
+    ("MB of picture, drawn", 2, picture_out),
+    ("pieces of 1.8 kB in a message", 300, pieces),
     ("embeddings, Gemini", 200, gemini_embeddings),
 ]
 INPUTS = [

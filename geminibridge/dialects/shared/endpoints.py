@@ -18,7 +18,6 @@ from pathlib import PurePosixPath
 from typing import Any, Literal, TypeVar
 
 from pydantic import ConfigDict
-from pydantic_core import to_json
 from quart import Response
 from werkzeug.exceptions import RequestEntityTooLarge
 from werkzeug.formparser import MultiPartParser
@@ -231,7 +230,7 @@ async def long_json_response(name: str, items: Iterable[object], /, **fields: ob
     """Answers with `fields` and a list under `name`. Other requests run between its items."""
     body = bytearray(jsontext.encode({**fields, name: []}).removesuffix(b"]}"))
     async for index, item in Pacer(1).over(enumerate(items)):
-        body += b"," * (index > 0) + to_json(item)  # it writes floats several times as fast
+        body += b"," * (index > 0) + jsontext.encode(item)
     body += b"]}"
     return _encoded_response(body, 200)
 

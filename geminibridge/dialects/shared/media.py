@@ -5,6 +5,7 @@ import binascii
 import ipaddress
 import mimetypes
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Annotated, Any
 from urllib.parse import unquote_to_bytes, urlsplit
@@ -152,10 +153,10 @@ def inline(data: str, mime_type: str | None = None, if_unknown: str = "") -> Med
         label = own_label if own_label.partition(";")[0] else label
     elif _URL_OR_PATH.match(data):
         raise ValueError(f"is not a public https address, and {SEND_THE_DATA}")
-    data = data.translate(_TO_STANDARD)
+    data = "".join(each.translate(_TO_STANDARD) for each in _in_slices(data))
     data += "=" * (-len(data) % 4)
     try:
-        raw = base64.b64decode(data, validate=True)
+        raw = b"".join(base64.b64decode(each, validate=True) for each in _in_slices(data))
     except (binascii.Error, ValueError):
         raise ValueError("is not valid base64") from None
     mime_type = label.partition(";")[0].strip().lower()
@@ -177,6 +178,11 @@ def inline(data: str, mime_type: str | None = None, if_unknown: str = "") -> Med
     if not _MIME_TYPE.fullmatch(mime_type):
         raise ValueError("is of no known format. Send PNG, JPEG, WebP, GIF, HEIC, PDF or WAV")
     return Media(mime_type, data)
+
+
+def _in_slices(data: str) -> Iterator[str]:
+    """One call on all of a large file would keep every other thread waiting."""
+    return (data[start : start + 2**20] for start in range(0, len(data), 2**20))
 
 
 def _sniffed(start: bytes, formats: dict[Any, str]) -> str | None:

@@ -11,7 +11,6 @@ from geminibridge.core.trace import Trace
 from geminibridge.dialects.anthropic import routes
 from geminibridge.dialects.anthropic.routes import MessagesRequest
 from geminibridge.dialects.ollama.routes import EmbedRequest
-from geminibridge.dialects.openai.responses import ResponsesRequest
 from geminibridge.dialects.openai.responses_writer import ResponseWriter
 from geminibridge.providers.shared.refusals import from_refusal
 from tests.unit.dialects.test_newer_fields import read
@@ -43,7 +42,7 @@ def test_a_long_prompt_is_refused_in_the_words_that_start_a_compaction(reason, o
     ],
 )
 def test_a_late_rate_limit_says_how_long_to_wait(error, message):
-    writer = ResponseWriter(ResponsesRequest.read({"model": "m", "input": "Hi"}), [], {}, print)
+    writer = ResponseWriter([], {"model": "m"}, print, shows_thoughts=False)
     assert next(writer.failure(error))["response"]["error"]["message"] == message
 
 
