@@ -109,16 +109,6 @@ class LogReader:
         self._folder = folder
         self._offsets: dict[Path, int] = {}
 
-    def last_lines(self, count: int) -> list[bytes]:
-        lines: list[bytes] = []
-        for path in reversed(log_files(self._folder)):
-            if len(lines) < count or not self._offsets:
-                lines[:0] = deque(self._read_on(path), maxlen=count - len(lines))
-            else:
-                with suppress(FileNotFoundError):
-                    self._offsets[path] = path.stat().st_size
-        return lines
-
     def new_lines(self) -> Iterator[bytes]:
         for path in log_files(self._folder):
             yield from self._read_on(path)
@@ -152,7 +142,7 @@ def logs(
     if not (follow or log_files(folder)):
         raise SetupError(f"There is no log in {folder} yet. A bridge writes one as it serves.")
     reader = LogReader(folder)
-    for line in reader.last_lines(lines):
+    for line in deque(reader.new_lines(), lines):
         print(readable(line), flush=True)
     with suppress(KeyboardInterrupt):
         while follow:

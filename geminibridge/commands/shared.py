@@ -29,7 +29,7 @@ def say(*lines: str) -> None:
     """Prints advice apart from the output, which may be piped to a file or to `eval`."""
     with suppress(OSError):  # the terminal may have been closed
         for line in lines:
-            print(printable(line), file=sys.stderr, flush=True)
+            print(printable(line), file=sys.stderr)
 
 
 def print_table(lines: list[list[str]], sides: str) -> None:

@@ -214,8 +214,7 @@ class Engine:
         """Ends the waiting and running requests whose token no longer works."""
         for submission in set(self._running.values()):
             try:
-                if renew := submission.records[0].caller.renew:
-                    renew()
+                submission.records[0].caller.renewed()
             except Denied as error:
                 submission.fail(error)
 

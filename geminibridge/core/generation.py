@@ -261,8 +261,7 @@ class Generation:
             await self._end(attempt, is_last=result is not None)
 
     async def _book(self, attempt: Attempt) -> None:
-        caller = self.record.caller
-        self.record.caller = caller.renew() if caller.renew else caller
+        self.record.caller = self.record.caller.renewed()
         attempt.start(time.time())
         attempt.estimate(_rounded_up(self.job.estimate_input()), self.job.usual_output)
         await self._budget.book(self.record.caller, self._target, attempt)

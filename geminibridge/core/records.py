@@ -39,9 +39,12 @@ class Caller:
     caps: Caps = Caps()
     whole_history: bool | None = None  # None leaves it to `HistoryLimits.is_whole`
     model: str | None = None  # that all its chat goes to
-    # Checks the caller's token again. It returns the caller as it now stands, or raises Denied.
     renew: Callable[[], "Caller"] | None = field(default=None, repr=False, compare=False)
     launch: Launch | None = None
+
+    def renewed(self) -> "Caller":
+        """Checks its token again. It returns the caller as it now stands, or raises Denied."""
+        return self.renew() if self.renew else self
 
 
 def unwatched() -> None:

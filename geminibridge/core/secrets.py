@@ -1,5 +1,6 @@
 """What a secret is, for everything that the bridge logs, shows or quotes."""
 
+import hashlib
 import re
 from collections.abc import Iterable
 
@@ -41,3 +42,9 @@ def path_without_secrets(path: str, known: Iterable[str]) -> str:
     parts = re.split("([/:])", path)
     parts[::2] = [part if _PATH_WORD.fullmatch(part) else "…" for part in parts[::2]]
     return "".join(parts)
+
+
+def digest(secret: str | bytes) -> bytes:
+    """Returns what stands for a secret in a comparison, whose time must tell nothing of it."""
+    raw = secret.encode(errors="replace") if isinstance(secret, str) else secret
+    return hashlib.sha256(raw).digest()

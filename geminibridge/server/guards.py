@@ -3,7 +3,6 @@
 The Host check stops DNS rebinding, and the Origin check keeps other web pages out.
 """
 
-import hashlib
 import hmac
 import ipaddress
 import re
@@ -13,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from cachetools import LRUCache
+from cachetools import LRUCache, TTLCache
 from quart import request
 
 from geminibridge.config.setup import Setup
@@ -29,6 +28,7 @@ from geminibridge.core.errors import (
     TooManyDenials,
 )
 from geminibridge.core.records import Caller, Caps, Launch
+from geminibridge.core.secrets import digest
 from geminibridge.dialects.shared.endpoints import Access
 from geminibridge.server.summary import header
 from geminibridge.settings import Settings
@@ -89,14 +89,8 @@ class SlidingWindow:
 
 
 def matches(presented: bytes, secret: str | None) -> bool:
-    """Compares a secret in constant time.
-
-    Digests have one length, so the time taken does not even tell the secret's.
-    """
-    same = hmac.compare_digest(
-        hashlib.sha256(presented).digest(), hashlib.sha256((secret or "").encode()).digest()
-    )
-    return same and bool(secret)
+    """Compares a secret in constant time."""
+    return hmac.compare_digest(digest(presented), digest(secret or "")) and bool(secret)
 
 
 class Tickets:
@@ -106,18 +100,14 @@ class Tickets:
     """
 
     def __init__(self) -> None:
-        self._issued: deque[tuple[str, float]] = deque(maxlen=8)
+        self._issued: TTLCache[bytes, bool] = TTLCache(8, _TICKET_SECONDS)
 
     def issue(self) -> str:
-        self._issued.append((secrets.token_hex(24), time.monotonic() + _TICKET_SECONDS))
-        return self._issued[-1][0]
+        self._issued[digest(ticket := secrets.token_hex(24))] = True
+        return ticket
 
     def redeem(self, presented: bytes) -> bool:
-        for ticket, expiry in self._issued:
-            if matches(presented, ticket):
-                self._issued.remove((ticket, expiry))
-                return time.monotonic() < expiry
-        return False
+        return self._issued.pop(digest(presented), False)
 
 
 @dataclass(frozen=True, repr=False)

@@ -56,7 +56,7 @@ def test_its_models_are_listed_truly_and_answer_in_every_dialect(desk, direct_br
         asked = {"model": "small", "messages": FRANCE, "max_tokens": 20}
         assert (
             "Paris"
-            in sdk.chat.completions.complete(**asked, temperature=0).choices[0].message.content
+            in sdk.chat.completions.create(**asked, temperature=0).choices[0].message.content
         )
         assert (
             "Paris"

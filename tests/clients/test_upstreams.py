@@ -45,8 +45,8 @@ def test_llama_cpp(desk, gguf, new_bridge):
         ask = {"model": "local/small", "temperature": 0}
         france = [user("What is the capital of France?")]
         with strict(openai.OpenAI, f"{bridge.url}/v1") as sdk:
-            chunks = list(sdk.chat.completions.complete(**ask, messages=france, stream=True))
-            cut = sdk.chat.completions.complete(**ask, messages=france, max_tokens=2)
+            chunks = list(sdk.chat.completions.create(**ask, messages=france, stream=True))
+            cut = sdk.chat.completions.create(**ask, messages=france, max_tokens=2)
         assert "Paris" in "".join(chunk.choices[0].delta.content or "" for chunk in chunks)
         assert len(chunks) > 3
         assert chunks[-1].choices[0].finish_reason == "stop"

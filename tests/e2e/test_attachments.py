@@ -85,7 +85,7 @@ def test_the_model_is_told_a_documents_title(bridge, upstream, source):
 
 def test_an_svg_from_a_tool_is_sent_as_text(sdk, upstream):
     drawn = result("a", [file(SVG.encode(), "image/svg+xml")])
-    sdk.chat.completions.complete(model=FLASH, messages=[user("Draw"), called("a"), drawn])
+    sdk.chat.completions.create(model=FLASH, messages=[user("Draw"), called("a"), drawn])
     assert sent(upstream, 2)[0]["functionResponse"]["response"] == {"output": SVG}
 
 
@@ -110,7 +110,7 @@ def test_a_file_that_nothing_mends_fails_only_its_own_request(bridge, sdk, upstr
     assert "Send it as PDF" in response.json()["error"]["message"]
     assert not upstream.received
     messages = [user("Read"), called("a"), result("a", [bad]), user("Never mind")]
-    sdk.chat.completions.complete(model=FLASH, messages=messages)
+    sdk.chat.completions.create(model=FLASH, messages=messages)
     assert "was left out" in sent(upstream, 2)[0]["functionResponse"]["response"]["output"]
 
 
@@ -119,5 +119,5 @@ def test_a_type_that_google_names_in_a_refusal_is_treated_the_same(bridge, sdk, 
     upstream.reply(refusal(400, "Unsupported MIME type: audio/x-odd"))
     assert "Send it as PDF" in bridge.chat([odd]).json()["error"]["message"]
     upstream.reply(refusal(400, "Unsupported MIME type: audio/x-odd"))
-    sdk.chat.completions.complete(model=FLASH, messages=[user([odd]), OK, user("Go on")])
+    sdk.chat.completions.create(model=FLASH, messages=[user([odd]), OK, user("Go on")])
     assert "audio/x-odd was left out" in text_of(sent(upstream))

@@ -30,7 +30,7 @@ def bridge(cli_bridge):
 
 
 def test_gemini_receives_exactly_the_request(sdk, upstream):
-    completion = sdk.chat.completions.complete(
+    completion = sdk.chat.completions.create(
         model="gpt-4o-mini",
         messages=[
             {"role": "system", "content": "Be brief."},
@@ -139,7 +139,7 @@ def test_a_stream_has_the_promised_chunks(bridge):
 
 
 def test_usage_comes_once_in_a_chunk_of_its_own_when_asked(sdk):
-    *chunks, last = sdk.chat.completions.complete(
+    *chunks, last = sdk.chat.completions.create(
         model="gemini", messages=[user("Hi")], stream=True, stream_options={"include_usage": True}
     )
     assert (last.choices, last.usage.total_tokens) == ([], 10)
@@ -252,7 +252,7 @@ def test_a_failure_after_output_is_an_error_event_and_is_not_retried(sdk, upstre
     upstream.reply(Reply([text("Half"), hold, Cut()]))
     chunks = []
     with pytest.raises(openai.APIError, match="cut off"):
-        for chunk in sdk.chat.completions.complete(model=FLASH, messages=[user("Hi")], stream=True):
+        for chunk in sdk.chat.completions.create(model=FLASH, messages=[user("Hi")], stream=True):
             chunks.append(chunk.choices[0])
             hold.release()
     assert [(c.delta.content, c.finish_reason) for c in chunks] == [("", None), ("Half", None)]

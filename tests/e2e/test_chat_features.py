@@ -14,7 +14,7 @@ def test_media_goes_inline_in_any_turn(sdk, upstream):
     document = {"type": "file", "file": {"file_data": f"data:application/pdf;base64,{PDF}"}}
     audio = {"type": "input_audio", "input_audio": {"data": WAV, "format": "wav"}}
     messages = [user([IMAGE, document]), called("a"), result("a", [IMAGE]), user([audio])]
-    sdk.chat.completions.complete(model="gemini", messages=messages)
+    sdk.chat.completions.create(model="gemini", messages=messages)
     first, _, *later = [content["parts"] for content in upstream.body["contents"]]
     assert first == [PNG_PART, {"inlineData": {"mimeType": "application/pdf", "data": PDF}}]
     assert later == [
@@ -87,15 +87,13 @@ def test_thoughts_stay_out_of_the_content(sdk, upstream):
         thought("Let me see."), "Four", thoughtsTokenCount=20, cachedContentTokenCount=5
     )
     request = {"model": "gemini", "messages": [user("2+2")]}
-    whole = sdk.chat.completions.complete(**request)
+    whole = sdk.chat.completions.create(**request)
     assert whole.choices[0].message.content == "Four"
     assert whole.choices[0].message.reasoning_content.strip() == "Let me see."
     assert (whole.usage.completion_tokens, whole.usage.total_tokens) == (23, 30)
     assert whole.usage.completion_tokens_details.reasoning_tokens == 20
     assert whole.usage.prompt_tokens_details.cached_tokens == 5
-    deltas = [
-        each.choices[0].delta for each in sdk.chat.completions.complete(**request, stream=True)
-    ]
+    deltas = [each.choices[0].delta for each in sdk.chat.completions.create(**request, stream=True)]
     assert "".join(delta.content or "" for delta in deltas) == "Four"
     assert deltas[1].reasoning_content.strip() == "Let me see."
 
@@ -134,7 +132,7 @@ def test_what_would_change_the_meaning_is_refused_by_name(bridge, field, value):
 
 def test_each_choice_takes_its_own_slot(sdk, bridge, upstream):
     upstream.reply(says("A"), says("B"))
-    completion = sdk.chat.completions.complete(model="gemini", messages=[user("Hi")], n=2)
+    completion = sdk.chat.completions.create(model="gemini", messages=[user("Hi")], n=2)
     assert [choice.index for choice in completion.choices] == [0, 1]
     assert {choice.message.content for choice in completion.choices} == {"A", "B"}
     assert completion.usage.total_tokens == 20
@@ -146,7 +144,7 @@ def test_each_choice_takes_its_own_slot(sdk, bridge, upstream):
 
 @pytest.mark.filterwarnings("ignore:deprecated")  # the SDK frowns on this whole route
 def test_completions_with_a_list_echo_and_n(sdk, upstream):
-    completion = sdk.completions.complete(
+    completion = sdk.completions.create(
         model="gemini", prompt=["A:", "B:"], n=2, echo=True, stop=" "
     )
     assert [choice.text for choice in completion.choices] == ["A:Hello"] * 2 + ["B:Hello"] * 2
@@ -166,7 +164,7 @@ def test_completions_stream(sdk):
     # The SDK's type demands a finish_reason in every chunk, which OpenAI does not send either.
     lenient = sdk.copy(_extra_kwargs={"_strict_response_validation": False})
     chunks = [
-        c.choices[0] for c in lenient.completions.complete(model=FLASH, prompt="A", stream=True)
+        c.choices[0] for c in lenient.completions.create(model=FLASH, prompt="A", stream=True)
     ]
     assert [(chunk.text, chunk.finish_reason) for chunk in chunks] == [
         ("", None),

@@ -7,7 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from geminibridge.core.history import WINDOW_NOTICE
-from geminibridge.wiring.app import DIALECTS
+from geminibridge.dialects.anthropic import routes as anthropic
+from geminibridge.dialects.gemini import routes as gemini
+from geminibridge.dialects.ollama import routes as ollama
+from geminibridge.dialects.openai import routes as openai
 from tests.e2e.test_client_tokens import added, chat_as
 from tests.e2e.test_native import WHOLE, turns
 from tests.e2e.test_native_files import new_client
@@ -141,6 +144,7 @@ _PIECES = [
     ),
     *("sessions", "main.js", "a;b", "x"),
 ]
+DIALECTS = [openai.DIALECT, ollama.DIALECT, anthropic.DIALECT, gemini.DIALECT, gemini.INTERACTIONS]
 _MODEL_ROUTES = [(e.method, e.path) for d in DIALECTS for e in d.endpoints if e.access != "open"]
 _OWNER_ROUTES = [("GET", path) for path in ("/metrics", "/ui/api/status", "/ui/api/clients")]
 

@@ -65,12 +65,10 @@ def test_another_encoding_is_refused_by_name(bridge):
 def test_the_older_functions_are_answered_in_kind(sdk, upstream):
     upstream.always = calls(function_call("weather", city="Oslo"), function_call("weather"))
     asked = {"model": "gemini", "messages": [user("Hi")], "functions": [tool()["function"]]}
-    (choice,) = sdk.chat.completions.complete(**asked).choices
+    (choice,) = sdk.chat.completions.create(**asked).choices
     assert (choice.finish_reason, choice.message.tool_calls) == ("function_call", None)
     assert choice.message.function_call.arguments == '{"city": "Oslo"}'
-    *_, call, last = (
-        each.choices[0] for each in sdk.chat.completions.complete(**asked, stream=True)
-    )
+    *_, call, last = (each.choices[0] for each in sdk.chat.completions.create(**asked, stream=True))
     assert (call.delta.function_call.name, last.finish_reason) == ("weather", "function_call")
 
 

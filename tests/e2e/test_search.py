@@ -25,12 +25,12 @@ def cited(citation):
 def test_chat_cites_in_characters_and_pays_for_the_search(sdk, bridge, upstream):
     upstream.always = FOUND
     asked = {"model": FLASH, "messages": ASKED, "web_search_options": {}}
-    message = sdk.chat.completions.complete(**asked).choices[0].message
+    message = sdk.chat.completions.create(**asked).choices[0].message
     assert upstream.body["tools"] == [SEARCH]
     assert message.content == ANSWER
     assert [cited(each.url_citation.to_dict()) for each in message.annotations] == [(URL, QUOTED)]
     deltas = [
-        c.choices[0].delta.to_dict() for c in sdk.chat.completions.complete(**asked, stream=True)
+        c.choices[0].delta.to_dict() for c in sdk.chat.completions.create(**asked, stream=True)
     ]
     assert [a for d in deltas for a in d.get("annotations", [])] == message.to_dict()["annotations"]
 

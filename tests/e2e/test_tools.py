@@ -33,7 +33,7 @@ def bridge(cli_bridge):
 def test_a_round_trip_with_parallel_calls(sdk, upstream):
     upstream.reply(TWO_CALLS)
     messages = [user("Weather?")]
-    (choice,) = sdk.chat.completions.complete(
+    (choice,) = sdk.chat.completions.create(
         model="gemini", messages=messages, tools=[tool()]
     ).choices
     oslo, rome = choice.message.tool_calls
@@ -43,7 +43,7 @@ def test_a_round_trip_with_parallel_calls(sdk, upstream):
     assert json.loads(rome.function.arguments) == {"city": "Rome"}
 
     messages += [choice.message, result(rome.id, "Warm"), result(oslo.id, "Cold")]
-    sdk.chat.completions.complete(model="gemini", messages=messages, tools=[tool()])
+    sdk.chat.completions.create(model="gemini", messages=messages, tools=[tool()])
     assert upstream.body["contents"][1:] == [
         {
             "role": "model",
@@ -59,7 +59,7 @@ def test_a_round_trip_with_parallel_calls(sdk, upstream):
 
 def test_streamed_calls_have_their_own_index_and_id_and_one_finish(sdk, upstream):
     upstream.reply(says("Looking.", *(chunk(function_call("weather", city=c)) for c in "AB")))
-    stream = sdk.chat.completions.complete(
+    stream = sdk.chat.completions.create(
         model="gemini", messages=[user("Weather?")], tools=[tool()], stream=True
     )
     choices = [each.choices[0] for each in stream]

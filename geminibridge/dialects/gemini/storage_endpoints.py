@@ -2,7 +2,7 @@
 
 An upload's bytes pass through in pieces, and are never held whole."""
 
-import hashlib
+import math
 import re
 import secrets
 import time
@@ -36,6 +36,7 @@ from geminibridge.core.keys import Key
 from geminibridge.core.provider import Provider, StorageReply, StorageRequest
 from geminibridge.core.records import Attempt, Caller
 from geminibridge.core.routing import Target
+from geminibridge.core.secrets import digest
 from geminibridge.core.tasks import now
 from geminibridge.dialects.gemini.request import Content, Fields, GenerateRequest, Repeated
 from geminibridge.dialects.gemini.shapes import query_number, route_for
@@ -258,12 +259,6 @@ class _Upload:
     caller: Caller
     key: Key
     googles_address: str = field(repr=False)
-    last_used: float = field(default_factory=now)
-
-    def check_token(self) -> None:
-        """Raises Denied if the token that began it no longer works."""
-        if self.caller.renew:
-            self.caller.renew()
 
 
 class Uploads:
@@ -272,7 +267,7 @@ class Uploads:
     def __init__(self, storage: Storage, limit: int) -> None:
         self._storage = storage
         self._limit = limit
-        self._open: dict[bytes, _Upload] = {}  # by digest, so a look-up's time tells nothing
+        self._open: TTLCache[bytes, _Upload] = TTLCache(math.inf, IDLE_SECONDS, now)
 
     async def start(self, context: Context) -> Response:
         storage, caller, headers = self._storage, context.caller, context.headers
@@ -301,7 +296,7 @@ class Uploads:
         # Before any byte is sent, so that the file has an owner however the upload ends.
         storage.record_name(caller, key, name, time.time() + _LONGEST_LIFE)
         secret = secrets.token_hex(24)
-        self._open[_digest(secret)] = _Upload(caller, key, googles_address)
+        self._open[digest(secret)] = _Upload(caller, key, googles_address)
         # Google's SDKs keep this path, and put in the host of their base URL.
         address = f"{request.scheme}://{headers['host']}/upload/v1beta/sessions/{secret}"
         return Response(b"", 200, _only(reply.headers, _TO_RETURN) | {f"{_PREFIX}url": address})
@@ -322,31 +317,30 @@ class Uploads:
         return name
 
     def is_open(self, secret: str) -> bool:
-        self._drop_idle()
-        return _digest(secret) in self._open
+        return digest(secret) in self._open
 
     async def receive(self, context: Context, secret: str) -> Response:
         try:
             if not self.is_open(secret):
                 raise NotFound("This upload has ended. Start it again.")
-            upload = self._open[_digest(secret)]
+            upload = self._open[digest(secret)]
             context.caller = upload.caller  # the address stands in for its token
-            reply = await self._pass_on(context, upload)
-            upload.last_used = now()
+            reply = await self._pass_on(context, upload, digest(secret))
+            self._open[digest(secret)] = upload  # its pause begins anew
         except BridgeError as error:
             if isinstance(error, Denied | RequestTooLarge):
-                self._open.pop(_digest(secret), None)
+                self._open.pop(digest(secret), None)
             if error.status < 500 and not error.retryable:
                 context.reply_headers[_STATUS] = "final"  # without it, the SDKs send again
             raise
         if reply.headers.get(_STATUS) != "active":
-            self._open.pop(_digest(secret), None)
+            self._open.pop(digest(secret), None)
         response = json_response(reply.document) if reply.document else Response(b"")
         response.headers.extend(_only(reply.headers, _TO_RETURN))
         return response
 
-    async def _pass_on(self, context: Context, upload: _Upload) -> StorageReply:
-        upload.check_token()
+    async def _pass_on(self, context: Context, upload: _Upload, address: bytes) -> StorageReply:
+        upload.caller.renewed()
         headers = _only(context.headers, _TO_SEND) | {"content-type": "application/octet-stream"}
         offset = _number(context.headers, f"{_PREFIX}offset")
         length = _number(context.headers, "content-length")
@@ -360,8 +354,8 @@ class Uploads:
             try:
                 async for piece in context.stream_body():
                     self._check_size(size := size + len(piece))
-                    upload.check_token()
-                    upload.last_used = now()
+                    upload.caller.renewed()
+                    self._open[address] = upload
                     attempt.show_life()
                     yield piece
             except BridgeError as error:
@@ -369,8 +363,8 @@ class Uploads:
                 raise
 
         async def send(provider: Provider, attempt: Attempt) -> StorageReply:
-            address, body = upload.googles_address, pieces(attempt)
-            sent = StorageRequest("POST", address, headers, body, is_upload=True)
+            body = pieces(attempt)
+            sent = StorageRequest("POST", upload.googles_address, headers, body, is_upload=True)
             reply = await provider.ask_storage(sent, attempt)
             if "file" in reply.document:
                 with suppress(SetupError):  # the record from its start stands
@@ -387,27 +381,18 @@ class Uploads:
             raise (failures[0] if failures else error) from None
 
     def _check_number(self, caller: Caller) -> None:
-        self._drop_idle()
         own = [each for each in self._open.values() if each.caller.client_id == caller.client_id]
         if len(own) >= MOST_FOR_A_CLIENT:
             raise RateLimited(
                 f"{MOST_FOR_A_CLIENT} uploads are unfinished. Finish or cancel one first.",
-                retry_after=min(each.last_used for each in own) + IDLE_SECONDS - now(),
+                retry_after=IDLE_SECONDS,
             )
-
-    def _drop_idle(self) -> None:
-        cutoff = now() - IDLE_SECONDS
-        self._open = {at: each for at, each in self._open.items() if each.last_used > cutoff}
 
     def _check_size(self, size: int) -> None:
         if size > self._limit:
             raise RequestTooLarge(
                 f"The file is over {self._limit} bytes. Send less, or raise MAX_UPLOAD_BYTES."
             )
-
-
-def _digest(secret: str) -> bytes:
-    return hashlib.sha256(secret.encode(errors="replace")).digest()
 
 
 def _only(headers: Mapping[str, str], names: tuple[str, ...]) -> dict[str, str]:

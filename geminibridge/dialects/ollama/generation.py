@@ -77,27 +77,12 @@ def _effort(think: Any) -> Any:
     return _as_effort(think) or "auto"
 
 
-class Options(wire.Wire):
-    temperature: wire.Temperature | None = None
-    top_p: wire.Fraction | None = None
-    top_k: wire.Integer = 0
+class Options(wire.Tuning):
     num_predict: wire.Integer = -1
-    seed: wire.Integer = -1
-    stop: wire.Stops = []
-    presence_penalty: wire.Penalty | None = None
-    frequency_penalty: wire.Penalty | None = None
 
     def neutral(self) -> Sampling:
-        return Sampling(
-            temperature=self.temperature,
-            top_p=self.top_p,
-            top_k=self.top_k if 0 < self.top_k < 2**31 else None,
-            max_tokens=self.num_predict if self.num_predict > 0 else None,
-            stop=wire.stop_sequences(self.stop),
-            seed=None if self.seed == -1 else self.seed,
-            presence_penalty=self.presence_penalty,
-            frequency_penalty=self.frequency_penalty,
-        )
+        cap = self.num_predict if self.num_predict > 0 else None
+        return self.tuned(max_tokens=cap, seed=None if self.seed == -1 else self.seed)
 
 
 class Request(WithGoogleOptions):

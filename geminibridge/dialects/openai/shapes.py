@@ -153,37 +153,22 @@ class StreamOptions(wire.Wire):
     include_usage: bool = False
 
 
-class ChoicesRequest(WithGoogleOptions):
+class ChoicesRequest(WithGoogleOptions, wire.Tuning):
     """The fields of both chat and completions, which answer with a list of choices."""
 
     model: wire.Name
     stream: bool = False
     stream_options: StreamOptions | None = None
     n: wire.Choices = 1
-    temperature: wire.Temperature | None = None
-    top_p: wire.Fraction | None = None
-    top_k: wire.Integer = 0
     max_tokens: wire.Cap = None
     max_completion_tokens: wire.Cap = wire.any_of(
         "max_completion_tokens", "max_output_tokens", default=None
     )
     stop: wire.Stops = wire.any_of("stop", "stop_sequences", default=[])
-    seed: wire.Integer | None = None
-    presence_penalty: wire.Penalty | None = None
-    frequency_penalty: wire.Penalty | None = None
 
     def sampling(self) -> Sampling:
-        return Sampling(
-            temperature=self.temperature,
-            top_p=self.top_p,
-            top_k=self.top_k if 0 < self.top_k < 2**31 else None,
-            max_tokens=self.max_completion_tokens or self.max_tokens,
-            stop=wire.stop_sequences(self.stop),
-            seed=self.seed,
-            presence_penalty=self.presence_penalty,
-            frequency_penalty=self.frequency_penalty,
-            cap_includes_reasoning=self.max_completion_tokens is not None,
-        )
+        cap = self.max_completion_tokens
+        return self.tuned(max_tokens=cap or self.max_tokens, cap_includes_reasoning=bool(cap))
 
 
 class Envelope:

@@ -48,7 +48,7 @@ _BAD_KEY = re.compile(
     r"|[\w ]{1,60} API has not been used in project"
 )
 _UNKNOWN_FILE = re.compile(r"You do not have permission to access the File|CachedContent not found")
-_NO_CREDIT = re.compile(r"You[a-z ]{0,50}(spend(ing)? cap|credit balance|API usage limits)", re.I)
+_NO_CREDIT = re.compile(r"(You[a-z ]{0,50}|\w+ )(spend(ing)? cap|credit balance|API usage limits)")
 _REGION = re.compile(r"[A-Za-z ]{0,50}(location is not supported|available in your country)")
 # Outside what a message quotes.
 _QUOTED = re.compile(r"""(?<!\w)(["'`]).*?\1|\[.*?\]""")

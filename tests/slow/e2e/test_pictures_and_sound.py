@@ -86,11 +86,11 @@ def test_no_picture_is_an_error_that_says_why(bridge, upstream):
 def test_a_picture_in_each_dialect_goes_back_with_its_signature(sdk, llama, bridge, upstream):
     upstream.always = DRAWN
     asked = [user("Draw")]
-    said = sdk.chat.completions.complete(model=PAINTER, messages=asked).choices[0].message
+    said = sdk.chat.completions.create(model=PAINTER, messages=asked).choices[0].message
     url = f"data:image/png;base64,{ENCODED}"
     assert said.images == [{"type": "image_url", "image_url": {"url": url}}]
     assert len(upstream.received) == 1
-    sdk.chat.completions.complete(model=PAINTER, messages=[*asked, said, user("Bluer")])
+    sdk.chat.completions.create(model=PAINTER, messages=[*asked, said, user("Bluer")])
     signed = [inline("image/png", PNG) | {"thoughtSignature": "c2ln"}]
     assert upstream.body["contents"][1]["parts"] == signed
 
@@ -114,27 +114,28 @@ def test_speech_in_each_format(sdk, upstream):
     upstream.always = Reply([samples(SOUND[:1001]), samples(SOUND[1001:], finish="STOP")])
     asked = {"model": "tts-1", "input": "Hello", "voice": "onyx"}
     assert (
-        sdk.audio.speech.speak(**asked, response_format="pcm", instructions="Calm").content == SOUND
+        sdk.audio.speech.create(**asked, response_format="pcm", instructions="Calm").content
+        == SOUND
     )
     assert upstream.body["contents"][0]["parts"] == [
         {"text": "Hello", "speechMetadata": {"style": "Calm"}}
     ]
     assert upstream.body["generationConfig"]["speechConfig"] == {"voiceConfig": {"voice": "Charon"}}
-    whole = sdk.audio.speech.speak(**asked, response_format="wav").content
+    whole = sdk.audio.speech.create(**asked, response_format="wav").content
     with wave.open(io.BytesIO(whole)) as file:
         assert (file.getframerate(), file.readframes(len(SOUND))) == (24000, SOUND)
-    mp3 = sdk.audio.speech.speak(**asked).content
+    mp3 = sdk.audio.speech.create(**asked).content
     assert mp3[:2] == b"\xff\xf3"
     assert len(mp3) / 12_000 == pytest.approx(len(SOUND) / 48_000, abs=0.2)
 
     upstream.reply(Reply([chunk(inline("audio/wav", whole), finish="STOP")]))
-    assert sdk.audio.speech.speak(**asked, response_format="pcm").content == SOUND
+    assert sdk.audio.speech.create(**asked, response_format="pcm").content == SOUND
 
 
 @pytest.mark.parametrize(("kind", "codec"), [("flac", "PCM_16"), ("opus", "OPUS")])
 def test_speech_as_a_whole_file(sdk, bridge, upstream, kind, codec):
     upstream.always = Reply([samples(SOUND[:1001]), samples(SOUND[1001:], finish="STOP")])
-    made = sdk.audio.speech.speak(model="tts-1", input="Hi", voice="onyx", response_format=kind)
+    made = sdk.audio.speech.create(model="tts-1", input="Hi", voice="onyx", response_format=kind)
     with soundfile.SoundFile(io.BytesIO(made.content)) as file:
         assert (file.subtype, file.samplerate, file.frames) == (codec, 24000, len(SOUND) // 2)
         assert kind == "opus" or bytes(file.buffer_read(dtype="int16")) == SOUND
@@ -165,7 +166,7 @@ def test_a_transcript_in_each_format(sdk, bridge, upstream):
     upstream.always = Reply([chunk({"audioTranscription": heard}, finish="STOP")])
 
     def transcript(kind, **more):
-        return sdk.audio.transcriptions.transcribe(
+        return sdk.audio.transcriptions.create(
             file=("blob", WEBM), model="whisper-1", response_format=kind, **more
         )
 
@@ -190,15 +191,13 @@ def test_hints_and_a_part_that_has_only_words(sdk, upstream):
     upstream.always = Reply([chunk({"audioTranscription": {"words": words}}, finish="STOP")])
     asked = {"file": ("blob", WEBM), "model": "gpt-transcribe", "prompt": "otter"}
     hints = {"keywords": ["Lovelace, Ada"], "languages": ["en", "de"]}
-    assert sdk.audio.transcriptions.transcribe(**asked, **hints).text == "Hello Ada."
+    assert sdk.audio.transcriptions.create(**asked, **hints).text == "Hello Ada."
     assert upstream.body["generationConfig"]["audioTranscriptionConfig"] == {
         "languageCodes": ["en", "de"],
         "customVocabulary": ["Lovelace, Ada", "otter"],
     }
-    assert "Hello Ada." in sdk.audio.transcriptions.transcribe(
-        **asked, **hints, response_format="srt"
-    )
-    sdk.audio.transcriptions.transcribe(**asked | {"model": "gemini"}, **hints)
+    assert "Hello Ada." in sdk.audio.transcriptions.create(**asked, **hints, response_format="srt")
+    sdk.audio.transcriptions.create(**asked | {"model": "gemini"}, **hints)
     assert "Lovelace, Ada" in str(upstream.body["systemInstruction"])
 
 

@@ -58,7 +58,7 @@ def test_the_log_is_followed_across_midnight_in_whole_lines(tmp_path):
     file, reader = DailyFile(tmp_path, 7), reports.LogReader(tmp_path)
     for day, line in ((1, "a"), (2, "b"), (2, "c"), (3, "d")):
         file.write(line, date(2026, 1, day))
-    assert reader.last_lines(2) == [b"c\n", b"d\n"]
+    assert list(reader.new_lines())[-2:] == [b"c\n", b"d\n"]
     file.write("e", date(2026, 1, 3))
     (tmp_path / "geminibridge-2026-01-04.jsonl").write_text("hal")
     assert list(reader.new_lines()) == [b"e\n"]

@@ -19,6 +19,10 @@ def refused(status, message, *details):
     return from_refusal("Google", status, json.dumps({"error": error}))
 
 
+def test_a_field_that_is_named_like_a_spending_cap_is_the_callers_fault():
+    assert isinstance(refused(400, "Invalid value at spending cap"), InvalidRequest)
+
+
 def daily(delay):
     violations = [{"quotaId": "GenerateRequestsPerDayPerProjectPerModel-FreeTier"}]
     return refused(429, "Over.", {"violations": violations}, {"retryDelay": f"{delay}s"})
