@@ -101,7 +101,7 @@ def cli_bridge(shared_cli_bridge, upstream):
 def new_bridge(request, tmp_path, upstream):
     """Makes a bridge of the test's own, not yet started."""
     # The other slow tests are about how a process starts and ends, so theirs is never a fork.
-    bridge_class = ForkedBridge if request.path.parent.name == "e2e" else Bridge
+    bridge_class = ForkedBridge if "e2e" in request.path.parts[-3:] else Bridge
     numbers = itertools.count()
     with ExitStack() as stack:
         yield lambda **settings: stack.enter_context(

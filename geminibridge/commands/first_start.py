@@ -15,7 +15,7 @@ from geminibridge.config.live_settings import shown
 from geminibridge.config.setup import ROUTES_FILE, Setup
 from geminibridge.config.sources import EnvFile, store
 from geminibridge.core.errors import SetupError
-from geminibridge.state.running_bridges import SERVICE_VARIABLE
+from geminibridge.state.folder import SERVICE_VARIABLE
 from geminibridge.system.files import read_typed
 
 SOURCE = "https://aistudio.google.com/apikey"

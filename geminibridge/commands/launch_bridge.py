@@ -23,8 +23,7 @@ from geminibridge.config.sources import CAPS, SHELL
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
 from geminibridge.settings import UPSTREAM_VARIABLES
-from geminibridge.state.folder import State
-from geminibridge.state.running_bridges import RunningBridge
+from geminibridge.state.folder import RunningBridge, State
 
 # It is for this machine alone, and leaves the usual port to Ollama or to a later `serve`.
 _FLAGS = {"HOST": "127.0.0.1", "PORT": "0", "TLS_CERT_FILE": "", "TLS_KEY_FILE": ""}

@@ -24,7 +24,7 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.budget import dollars
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
-from geminibridge.state.running_bridges import RunningBridge
+from geminibridge.state.folder import RunningBridge
 
 NO_ANSWER = (http.client.HTTPException, OSError, ValueError)
 HOW_TO_START = "Start one with `geminibridge`, or for good with `geminibridge service install`."

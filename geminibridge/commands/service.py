@@ -20,7 +20,7 @@ from geminibridge.commands.shared import load_setup, printable, say
 from geminibridge.config.setup import Setup
 from geminibridge.config.sources import SHELL
 from geminibridge.core.errors import SetupError
-from geminibridge.state.running_bridges import SERVICE_VARIABLE, RunningBridge
+from geminibridge.state.folder import SERVICE_VARIABLE, RunningBridge
 from geminibridge.system.files import read_typed
 from geminibridge.system.processes import find_program
 

@@ -27,8 +27,7 @@ from geminibridge.config.sources import (
 from geminibridge.config.trust import Trust
 from geminibridge.core.errors import SetupError
 from geminibridge.settings import BESIDE_OLLAMA, GOOGLE_VARIABLES, SECRETS, SETTING_NAMES, Settings
-from geminibridge.state.folder import State
-from geminibridge.state.running_bridges import RunningBridge
+from geminibridge.state.folder import RunningBridge, State
 
 _UNCHECKED = frozenset(SETTING_NAMES) - {"OLLAMA_URL", *GOOGLE_VARIABLES}
 _SEPARATORS = re.compile(r"""[\s,;:/=?&"'\[\]]+""")

@@ -12,8 +12,8 @@ import httpx
 import psutil
 import pytest
 
-from geminibridge.state.running_bridges import RunningBridges
-from tests.e2e.test_client_tokens import A_DOLLAR, PRICES
+from geminibridge.state.folder import RunningBridges
+from tests.e2e.server.test_client_tokens import A_DOLLAR, PRICES
 from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body, eventually, is_alive
 from tests.support.programs import python_program
 from tests.support.systems import ON_WINDOWS, has_mode, needs_pty, needs_signals

@@ -8,7 +8,14 @@ import httpx
 import pytest
 
 from geminibridge.vendors import FREE_MODELS
-from tests.e2e.test_native_files import KEYS, keys_sent, new_client, restart, sdk_for, upload
+from tests.e2e.dialects.test_gemini_files import (
+    KEYS,
+    keys_sent,
+    new_client,
+    restart,
+    sdk_for,
+    upload,
+)
 from tests.standin.google import FILE_TOKENS
 from tests.standin.loopback import NO_REPLY, Cut, Reply
 from tests.support.bridge import FLASH, SPARE_MODEL, TOKEN, URL_KEY, error_of, eventually

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.e2e.test_inspector import INSPECTOR, report_on
+from tests.e2e.server.test_inspector import INSPECTOR, report_on
 from tests.standin.replies import refusal
 from tests.support.bridge import CHAT, TOKEN, ForkedBridge, answer_of, chat_body, error_of, user
 from tests.support.code_assist import GENERATE, code_assist_rules, signed_in_settings

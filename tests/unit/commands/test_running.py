@@ -20,7 +20,7 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.errors import RESTART_ADVICE, SetupError, unexpected_error
 from geminibridge.logs import DailyFile
 from geminibridge.settings import Settings
-from geminibridge.state.running_bridges import SERVICE_VARIABLE
+from geminibridge.state.folder import SERVICE_VARIABLE
 from geminibridge.system.files import is_exposed
 
 

@@ -10,7 +10,7 @@ from contextlib import closing
 import pytest
 
 from geminibridge.core.budget import dollars
-from tests.e2e.test_client_tokens import A_DOLLAR, added, chat_as, priced_bridge
+from tests.e2e.server.test_client_tokens import A_DOLLAR, added, chat_as, priced_bridge
 from tests.standin.loopback import NO_REPLY, Cut, Reply
 from tests.standin.replies import chunk
 from tests.support.bridge import answer_of, chat_body, error_of, eventually, user

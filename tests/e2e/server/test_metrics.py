@@ -6,8 +6,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from geminibridge.state.client_tokens import ClientTokens
-from tests.e2e.test_client_tokens import A_DOLLAR, added, chat_as, priced_bridge
-from tests.e2e.test_guards import OPEN_ROUTES, routes
+from tests.e2e.server.test_client_tokens import A_DOLLAR, added, chat_as, priced_bridge
+from tests.e2e.server.test_guards import OPEN_ROUTES, routes
 from tests.support.bridge import FLASH
 from tests.support.manual import ROOT
 from tests.support.upstream import says

@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.e2e.test_native import HI, STREAM, TOOLS, WHOLE, chunks_in, google_sdk
-from tests.e2e.test_native_files import KEYS, naming, new_client, upload
+from tests.e2e.dialects.test_gemini import HI, STREAM, TOOLS, WHOLE, chunks_in, google_sdk
+from tests.e2e.dialects.test_gemini_files import KEYS, naming, new_client, upload
 from tests.standin.google import FILE_TOKENS
 from tests.standin.loopback import NO_REPLY, Cut, Reply, json_reply, sse
 from tests.standin.replies import chunk, refusal

@@ -21,7 +21,7 @@ from geminibridge.providers.prices import GOOGLE, published_cost
 from geminibridge.state.client_tokens import ClientTokens
 from geminibridge.state.ownership import Ownership, OwnershipFile
 from geminibridge.system.files import is_exposed
-from tests.e2e.test_native import google_sdk
+from tests.e2e.dialects.test_gemini import google_sdk
 from tests.support.bridge import CHAT, FLASH, TOKEN, URL_KEY, chat_body, error_of, eventually, head
 from tests.support.upstream import Hold, says
 

@@ -5,7 +5,7 @@ import json
 import pytest
 from playwright.sync_api import expect
 
-from tests.e2e.test_client_tokens import added, chat_as
+from tests.e2e.server.test_client_tokens import added, chat_as
 from tests.standin.loopback import Reply, sse
 from tests.standin.replies import chunk, grounded, refusal
 from tests.support.bridge import CHAT, FLASH, answer_of, events_in, user

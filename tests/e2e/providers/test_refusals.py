@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from tests.e2e.test_client_tokens import added, chat_as
+from tests.e2e.server.test_client_tokens import added, chat_as
 from tests.standin.loopback import Reply
 from tests.standin.replies import chunk, refusal
 from tests.support.bridge import FLASH, answer_of, chat_body, error_of, eventually

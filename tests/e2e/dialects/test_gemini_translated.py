@@ -5,7 +5,7 @@ import base64
 import pytest
 from google.genai import errors, types
 
-from tests.e2e.test_native import HI, google_sdk
+from tests.e2e.dialects.test_gemini import HI, google_sdk
 from tests.standin.loopback import json_reply
 from tests.support.bridge import FLASH, ForkedBridge
 from tests.support.other_upstreams import openai_reply, openai_rules

@@ -1,4 +1,4 @@
-"""Small rules of the core that no larger test depends on."""
+"""Choices and their deadlines, what is done to an answer's text, and which changes are reported."""
 
 import asyncio
 import contextvars

@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from geminibridge.server import inspector
 from geminibridge.server.inspector import BLANK, Blanker
-from tests.e2e.test_client_tokens import added
+from tests.e2e.server.test_client_tokens import added
 from tests.standin.replies import refusal
 from tests.support.bridge import CHAT, FLASH, TOKEN, chat_body, eventually, user
 from tests.support.browser import CHROMIUM

@@ -11,9 +11,9 @@ from geminibridge.dialects.anthropic import routes as anthropic
 from geminibridge.dialects.gemini import routes as gemini
 from geminibridge.dialects.ollama import routes as ollama
 from geminibridge.dialects.openai import routes as openai
-from tests.e2e.test_client_tokens import added, chat_as
-from tests.e2e.test_native import WHOLE, turns
-from tests.e2e.test_native_files import new_client
+from tests.e2e.dialects.test_gemini import WHOLE, turns
+from tests.e2e.dialects.test_gemini_files import new_client
+from tests.e2e.server.test_client_tokens import added, chat_as
 from tests.support.bridge import CHAT, FLASH, SPARE_MODEL, URL_KEY, chat_body, events_in, head, user
 from tests.support.upstream import over_quota, says
 
