@@ -2,8 +2,10 @@
 
 import ipaddress
 import re
+import socket
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
@@ -33,6 +35,18 @@ _PLACEHOLDER = re.compile(
     r"|(token|key).here).*",
     re.IGNORECASE,
 )
+
+
+@lru_cache(maxsize=32)
+def is_this_machine(host: str) -> bool:
+    """Says whether a name or an address means loopback, in any spelling."""
+    with suppress(OSError, ValueError):
+        host = socket.inet_ntoa(socket.inet_aton(host))  # spells out 127.1 and the like
+    try:
+        address = ipaddress.ip_address(host.removeprefix("::ffff:"))
+    except ValueError:
+        return host.rpartition(".")[2] == "localhost"
+    return address.is_loopback or address.is_unspecified
 
 
 def _host(value: str) -> str:

@@ -33,6 +33,8 @@ _EMBEDDING_SIZES = {
     "text-embedding-ada-002": 1536,
     "text-embedding-3-large": 3072,
 }
+# Google's word for a call that it did not make. With it, the history can go on at Gemini.
+PLACEHOLDER_SIGNATURE = "skip_thought_signature_validator"
 GEMINI_API = "gemini"  # as a NativeRequest names it
 STREAM, WHOLE, COUNT = "streamGenerateContent?alt=sse", "generateContent", "countTokens"
 # In the Interactions API, an error's code is a word. The bridge uses the first for each status.

@@ -3,9 +3,7 @@
 A shell that is set up for a client holds them under the very names that the bridge reads.
 """
 
-import ipaddress
 import re
-import socket
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -26,7 +24,14 @@ from geminibridge.config.sources import (
 )
 from geminibridge.config.trust import Trust
 from geminibridge.core.errors import SetupError
-from geminibridge.settings import BESIDE_OLLAMA, GOOGLE_VARIABLES, SECRETS, SETTING_NAMES, Settings
+from geminibridge.settings import (
+    BESIDE_OLLAMA,
+    GOOGLE_VARIABLES,
+    SECRETS,
+    SETTING_NAMES,
+    Settings,
+    is_this_machine,
+)
 from geminibridge.state.folder import RunningBridge, State
 
 _UNCHECKED = frozenset(SETTING_NAMES) - {"OLLAMA_URL", *GOOGLE_VARIABLES}
@@ -73,19 +78,8 @@ def _is_own_address(url: str, settings: Settings) -> bool:
         return False
     host = (parts.hostname or "").rstrip(".")
     return port == settings.port and (
-        host in (settings.host, *settings.allowed_hosts) or _is_this_machine(host)
+        host in (settings.host, *settings.allowed_hosts) or is_this_machine(host)
     )
-
-
-def _is_this_machine(host: str) -> bool:
-    with suppress(OSError, ValueError):
-        host = socket.inet_ntoa(socket.inet_aton(host))  # spells out 127.1 and the like
-    try:
-        address = ipaddress.ip_address(host)
-    except ValueError:
-        return host.rpartition(".")[2] == "localhost"
-    address = getattr(address, "ipv4_mapped", None) or address
-    return address.is_loopback or address.is_unspecified
 
 
 class Setup:

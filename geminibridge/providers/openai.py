@@ -32,7 +32,6 @@ from geminibridge.providers.shared.refusals import (
 )
 from geminibridge.providers.shared.replies import count_of, expecting_shape, finish_reason, text_of
 from geminibridge.providers.shared.tool_calls import (
-    PLACEHOLDER_SIGNATURE,
     PLAIN_NAME,
     CallIds,
     History,
@@ -42,6 +41,7 @@ from geminibridge.providers.shared.tool_calls import (
     as_function,
     whole_calls,
 )
+from geminibridge.vendors import PLACEHOLDER_SIGNATURE
 
 _MAX_STOPS = 4
 # Some models reason by default, and take tools here only when they are told not to.

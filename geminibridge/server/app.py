@@ -172,10 +172,10 @@ class App(Quart):
             self._engine,
             self._auth.renewable(caller, state.credentials),
             partial(state.body.read, settings.max_body_bytes, settings.client_timeout),
+            partial(state.body.stream, settings.client_timeout),
             self._store,
             all_headers(),
             request.args,
-            partial(state.body.stream, settings.client_timeout),
             summary.headers,
             partial(self._auth.spend, "full", summary.headers, summary.token_holder),
         )

@@ -4,7 +4,6 @@ The Host check stops DNS rebinding, and the Origin check keeps other web pages o
 """
 
 import hmac
-import ipaddress
 import re
 import secrets
 import time
@@ -31,7 +30,7 @@ from geminibridge.core.records import Caller, Caps, Launch
 from geminibridge.core.secrets import digest
 from geminibridge.dialects.shared.endpoints import Access
 from geminibridge.server.summary import header
-from geminibridge.settings import Settings
+from geminibridge.settings import Settings, is_this_machine
 from geminibridge.state.client_tokens import Client
 
 OVER_CAP = "geminibridge.over_cap"  # in the ASGI scope's state
@@ -136,9 +135,9 @@ class AuthGuard:
         bearer = words[1] if len(words) == 2 and words[0].lower() == "bearer" else None
         in_headers = [each.encode() for each in (bearer, *map(header, self._token_headers)) if each]
         # A URL gets saved and shown, so no secret in one counts from another machine.
-        if (in_query := parameter and request.args.get(parameter)) and _is_loopback(_peer()):
+        if (in_query := parameter and request.args.get(parameter)) and is_this_machine(_peer()):
             in_headers.append(in_query.encode(errors="replace"))
-        in_url = "" if url_key and not _is_loopback(_peer()) else url_key
+        in_url = "" if url_key and not is_this_machine(_peer()) else url_key
         return Credentials(
             in_headers,
             None if in_url is None else in_url.encode(errors="replace"),
@@ -248,10 +247,6 @@ def _peer() -> str:
     """Returns the socket's own far address, which no header can change."""
     client = request.scope.get("client")
     return client[0] if client else ""
-
-
-def _is_loopback(peer: str) -> bool:
-    return bool(peer) and ipaddress.ip_address(peer.removeprefix("::ffff:")).is_loopback
 
 
 def _bare(host: str) -> str | None:

@@ -1,6 +1,8 @@
-"""A secret for each of the owner's tools. Only its hash is stored."""
+"""A secret for each of the owner's tools. Only its hash is stored.
 
-import hashlib
+A secret has 192 random bits, so a slow hash would add nothing.
+"""
+
 import hmac
 import math
 import re
@@ -15,6 +17,7 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from geminibridge.core.errors import SetupError, broken_rule
 from geminibridge.core.log import log
+from geminibridge.core.secrets import digest
 from geminibridge.settings import Dollars
 from geminibridge.system.files import Watched, locked, version_of, write_private
 from geminibridge.system.processes import ProcessIdentity
@@ -116,7 +119,7 @@ class ClientTokens:
 
         It compares every hash, so the time taken tells nothing.
         """
-        digest = _hash(presented)
+        hashed = digest(presented).hex()
         try:
             clients = self.all()
         except SetupError as error:
@@ -128,7 +131,7 @@ class ClientTokens:
             (client, stored)
             for client in clients
             for stored in client.secrets
-            if hmac.compare_digest(digest.encode(), stored.hash.encode())
+            if hmac.compare_digest(hashed.encode(), stored.hash.encode())
         ]
         for client, stored in found:
             if stored.is_live():
@@ -166,12 +169,12 @@ class ClientTokens:
             content = self._file.current()
         except SetupError:
             return bool(_SECRET.fullmatch(secret))  # with the file damaged, only its form can tell
-        digest = _hash(secret.encode(errors="replace"))
-        return digest in content.retired_hashes or digest in _hashes(content.clients)
+        hashed = digest(secret).hex()
+        return hashed in content.retired_hashes or hashed in _hashes(content.clients)
 
     def retire(self, secret: str) -> None:
         """Remembers a replaced token or URL key, which a shell may still hold."""
-        with self._editing(retiring=[_hash(secret.encode())]):
+        with self._editing(retiring=[digest(secret).hex()]):
             pass
 
     def add(
@@ -185,7 +188,7 @@ class ClientTokens:
     ) -> str:
         """Makes and returns a secret. An existing client keeps its settings and other secrets."""
         secret = f"gb-{token_hex(24)}"
-        stored = {"id": secret_id(secret), "hash": _hash(secret.encode()), "made": time.time()}
+        stored = {"id": secret_id(secret), "hash": digest(secret).hex(), "made": time.time()}
         with self._editing() as clients:
             client = _named(name, clients)
             if replacing is not None:
@@ -239,8 +242,8 @@ class ClientTokens:
                 content.retired_hashes = [*content.retired_hashes, *gone, *retiring][-_MAX_RETIRED:]
                 content.version = 3
                 write_private(self._path, content.model_dump_json(indent=2) + "\n")
-                for digest in gone:
-                    (self._uses / _id_of(digest)).unlink(missing_ok=True)
+                for hashed in gone:
+                    (self._uses / _id_of(hashed)).unlink(missing_ok=True)
         except ValidationError as error:
             first = error.errors()[0]
             raise SetupError(f"{first['loc'][0]} {broken_rule(first)}.") from None
@@ -292,16 +295,11 @@ def _refuse_monitor(client: Client) -> None:
 
 
 def secret_id(secret: str) -> str:
-    return _id_of(_hash(secret.encode()))
+    return _id_of(digest(secret).hex())
 
 
-def _id_of(digest: str) -> str:
-    return digest[:8]
-
-
-def _hash(secret: bytes) -> str:
-    """Hashes a secret for storage. It has 192 random bits, so a slow hash would add nothing."""
-    return hashlib.sha256(secret).hexdigest()
+def _id_of(hashed: str) -> str:
+    return hashed[:8]
 
 
 def _hashes(clients: list[Client]) -> set[str]:

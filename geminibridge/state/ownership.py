@@ -1,6 +1,5 @@
 """Who made each file, cache or interaction that an upstream holds, and with which key."""
 
-import hashlib
 import sqlite3
 import time
 from collections.abc import Iterable, Iterator
@@ -12,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from geminibridge.core.errors import SetupError
 from geminibridge.core.keys import Key
+from geminibridge.core.secrets import digest
 from geminibridge.system.files import read_typed
 
 _GRACE_SECONDS = 3600  # this machine's clock may be ahead of the upstream's
@@ -39,7 +39,7 @@ class _JsonFile(BaseModel):
 
 
 def fingerprint(key: Key) -> str:
-    return hashlib.sha256(key.secret.encode()).hexdigest()[:32]
+    return digest(key.secret).hex()[:32]
 
 
 class OwnershipFile:

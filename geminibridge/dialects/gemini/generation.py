@@ -38,7 +38,6 @@ from geminibridge.dialects.gemini.request import (
     Content,
     Fields,
     GenerateRequest,
-    Repeated,
     translated,
     wants_thoughts,
 )
@@ -51,11 +50,10 @@ from geminibridge.dialects.shared.endpoints import (
     json_response,
     long_json_response,
 )
-from geminibridge.vendors import COUNT, GEMINI_API, STREAM, WHOLE
+from geminibridge.dialects.shared.wire import Repeated
+from geminibridge.vendors import COUNT, GEMINI_API, PLACEHOLDER_SIGNATURE, STREAM, WHOLE
 
 _REASONS = {"length": "MAX_TOKENS", "content_filter": "SAFETY"}
-# Google's word for a call that it did not make. With it, the history can go on at Gemini.
-_NO_SIGNATURE = "skip_thought_signature_validator"
 _PAUSE_BETWEEN_FORMS = 0.05
 _Answer = AsyncIterator[Json | KeepAlive]
 
@@ -88,7 +86,7 @@ def _parts(event: Event) -> list[Json]:
             return [{"text": text, "thought": True}]
         case ToolCall(call_id, name, arguments):
             call = {"id": call_id, "name": name, "args": arguments}
-            return [{"functionCall": call, "thoughtSignature": _NO_SIGNATURE}]
+            return [{"functionCall": call, "thoughtSignature": PLACEHOLDER_SIGNATURE}]
         case Media(mime_type, data):
             return [{"inlineData": {"mimeType": mime_type, "data": data}}]
         case Finish():

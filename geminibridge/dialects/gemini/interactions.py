@@ -22,9 +22,10 @@ from geminibridge.core.jobs import Call, Job, Terms
 from geminibridge.core.provider import NativeReply, NativeRequest, Provider, StorageRequest
 from geminibridge.core.records import Attempt, Caller, no_ledger
 from geminibridge.core.routing import Route, Router, Target
-from geminibridge.dialects.gemini.request import Fields, GenerateRequest, Repeated
+from geminibridge.dialects.gemini.request import Fields, GenerateRequest
 from geminibridge.dialects.gemini.storage import Storage, call, storage_of, unknown
 from geminibridge.dialects.shared.endpoints import Context, event_stream, json_response, named_event
+from geminibridge.dialects.shared.wire import Repeated
 from geminibridge.vendors import (
     ERROR_CODES,
     GEMINI_API,

@@ -1,7 +1,7 @@
 """Reads a request's outline for Google, which validates the rest, and translates it for others."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal, NoReturn, Self, TypeVar
+from typing import Annotated, Any, Literal, NoReturn, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 from pydantic.alias_generators import to_camel
@@ -28,12 +28,8 @@ from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.trace import note_change, note_names
 from geminibridge.dialects.shared import media, wire
 from geminibridge.dialects.shared.messages import Parts, with_labels
-from geminibridge.dialects.shared.wire import AnyEffort, effort_for_budget, nearest
+from geminibridge.dialects.shared.wire import AnyEffort, Repeated, effort_for_budget, nearest
 from geminibridge.vendors import GoogleOptions, in_camel_case
-
-T = TypeVar("T")
-# Google reads one value as a list of one.
-Repeated = Annotated[list[T], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
 
 _WEB_TOOLS: dict[str, Web] = {
     "googleSearch": "search",

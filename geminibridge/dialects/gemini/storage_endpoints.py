@@ -38,7 +38,7 @@ from geminibridge.core.records import Attempt, Caller
 from geminibridge.core.routing import Target
 from geminibridge.core.secrets import digest
 from geminibridge.core.tasks import now
-from geminibridge.dialects.gemini.request import Content, Fields, GenerateRequest, Repeated
+from geminibridge.dialects.gemini.request import Content, Fields, GenerateRequest
 from geminibridge.dialects.gemini.shapes import query_number, route_for
 from geminibridge.dialects.gemini.storage import (
     Collection,
@@ -49,6 +49,7 @@ from geminibridge.dialects.gemini.storage import (
     unknown,
 )
 from geminibridge.dialects.shared.endpoints import Context, json_response, parse_body
+from geminibridge.dialects.shared.wire import Repeated
 
 _ID = re.compile(r"[\w-]{1,128}", re.ASCII)
 _PAGE_SIZE, _MAX_PAGES = 100, 200

@@ -123,9 +123,7 @@ class _Generation(WithGoogleOptions, Form):
 
 class _Edit(_Generation):
     image: Annotated[
-        list[Annotated[Media, PlainValidator(_source)]],
-        Field(min_length=1),
-        BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
+        wire.Repeated[Annotated[Media, PlainValidator(_source)]], Field(min_length=1)
     ] = wire.any_of("image", "images")
     mask: Annotated[None, wire.refused("Say in the prompt which part to change")] = None
 

@@ -98,10 +98,6 @@ def parse_body(raw: bytes) -> Json:
     return document
 
 
-async def _no_body() -> AsyncIterator[bytes]:
-    yield b""
-
-
 @dataclass
 class Context:
     """What an endpoint is given: one request that has passed the guards, and the engine."""
@@ -109,10 +105,10 @@ class Context:
     engine: Engine
     caller: Caller
     read_body: Callable[[], Awaitable[bytes]]
+    stream_body: Callable[[], AsyncIterator[bytes]]  # in place of that
     store: ConversationStore
     headers: Mapping[str, str] = field(default_factory=dict)  # by lower-case name
     query: Mapping[str, str] = field(default_factory=dict)
-    stream_body: Callable[[], AsyncIterator[bytes]] = _no_body  # in place of `read_body`
     reply_headers: dict[str, str] = field(default_factory=dict)  # a refusal gets them too
     # Spends the usual allowance too, for a request on a `typing` route that is no completion.
     count_as_chat: Callable[[], None] = lambda: None

@@ -171,7 +171,8 @@ class Tuning(Wire):
     def tuned(self, **others: Any) -> Sampling:
         own = {name: getattr(self, name) for name in Tuning.model_fields}
         own["top_k"] = self.top_k if 0 < self.top_k < 2**31 else None
-        return Sampling(**own | {"stop": stop_sequences(self.stop)} | others)
+        own["stop"] = stop_sequences(self.stop)
+        return Sampling(**own | others)
 
 
 def stop_sequences(stops: list[str]) -> tuple[str, ...]:

@@ -25,13 +25,12 @@ from geminibridge.providers.google import media_tasks
 from geminibridge.providers.google.schemas import with_bounds_described, with_usable_schemas
 from geminibridge.providers.shared.refusals import note_refused, note_unsent
 from geminibridge.providers.shared.tool_calls import (
-    PLACEHOLDER_SIGNATURE,
     History,
     Note,
     ToolNames,
     TurnMemory,
 )
-from geminibridge.vendors import GoogleOptions, Threshold
+from geminibridge.vendors import PLACEHOLDER_SIGNATURE, GoogleOptions, Threshold
 
 _FITS_IN_A_RESULT = ("image/", "application/pdf", "text/plain")
 _MAX_STOPS = 5

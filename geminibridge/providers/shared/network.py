@@ -1,12 +1,10 @@
 """Keys, proxies and certificate authorities, decided once for the bridge and its children."""
 
-import ipaddress
 import os
 import re
 import ssl
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import proxy_bypass_environment  # type: ignore[attr-defined]
@@ -15,7 +13,7 @@ from geminibridge.config.setup import Setup
 from geminibridge.config.sources import Snapshot
 from geminibridge.core.errors import SetupError, StaleConnection, Unreachable
 from geminibridge.core.keys import Key, KeyRing
-from geminibridge.settings import Settings
+from geminibridge.settings import Settings, is_this_machine
 from geminibridge.system.files import typed_path
 
 AUTHORITIES = ("SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS")
@@ -26,7 +24,7 @@ _LOOPBACK = "127.0.0.1,localhost,::1"
 def proxy_for(url: str, settings: Settings) -> str | None:
     parts = urlsplit(url)
     proxy = settings.https_proxy if parts.scheme == "https" else settings.http_proxy
-    if proxy is None or _is_loopback(parts.hostname or ""):
+    if proxy is None or is_this_machine(parts.hostname or ""):
         return None
     exempt = _exempt_hosts(settings)
     place = parts.netloc.rpartition("@")[2]
@@ -80,13 +78,6 @@ def unreachable(
         "Check the address, the network and the proxy settings.",
         retryable=True,
     )
-
-
-@lru_cache(maxsize=32)
-def _is_loopback(host: str) -> bool:
-    with suppress(ValueError):
-        return host == "localhost" or ipaddress.ip_address(host).is_loopback
-    return False
 
 
 def _exempt_hosts(settings: Settings) -> list[str]:

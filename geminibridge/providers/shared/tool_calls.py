@@ -32,7 +32,6 @@ from geminibridge.core.records import Attempt
 from geminibridge.core.trace import note_change
 
 PLAIN_NAME = r"[A-Za-z0-9_-]{1,64}"
-PLACEHOLDER_SIGNATURE = "skip_thought_signature_validator"
 _CAPACITY = 24_000_000
 _ENTRY_COST = 1000  # so that small notes are bounded in number too
 _AS_FLOATS = json.JSONDecoder(parse_int=float)

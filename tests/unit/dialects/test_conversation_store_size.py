@@ -44,7 +44,7 @@ async def test_a_full_memory_holds_no_more_than_its_capacity(monkeypatch, fields
         return json.dumps({"model": FLASH, **fields}).encode()
 
     async def respond():
-        return await responses.create(Context(core.engine, CALLER, body, memory))
+        return await responses.create(Context(core.engine, CALLER, body, None, memory))
 
     await core.text()  # loads the prices, which is slow while memory is traced
     tracemalloc.start()
@@ -68,7 +68,7 @@ async def test_a_photo_that_chained_turns_share_is_counted_once(monkeypatch):
         async def body():
             return json.dumps({"model": FLASH, **fields}).encode()
 
-        reply = await responses.create(Context(core.engine, CALLER, body, memory))
+        reply = await responses.create(Context(core.engine, CALLER, body, None, memory))
         return json.loads(await reply.get_data())["id"]
 
     photo = {"type": "input_image", "image_url": "data:image/png;base64," + "A" * (CAPACITY // 4)}

@@ -28,7 +28,7 @@ def context(**headers):
         return b""
 
     named = {f"x-goog-upload-{name}": value for name, value in headers.items()}
-    return _AlwaysActive(None, CALLER, no_body, None, {"host": "127.0.0.1", **named})
+    return _AlwaysActive(None, CALLER, no_body, None, None, {"host": "127.0.0.1", **named})
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from geminibridge.core import errors
+from geminibridge.core.errors import InvalidRequest
 from geminibridge.providers.shared.refusals import from_refusal
 
 QUOTED = (

@@ -182,4 +182,5 @@ def test_a_ticket_is_good_once_and_not_for_long(monkeypatch):
     ticket = tickets.issue().encode()
     assert [tickets.redeem(guess) for guess in (b"wrong", ticket, ticket)] == [False, True, False]
     monkeypatch.setattr(guards, "_TICKET_SECONDS", 0)
+    tickets = guards.Tickets()
     assert not tickets.redeem(tickets.issue().encode())
