@@ -15,7 +15,7 @@ from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.setup import Setup
 from geminibridge.core.engine import Engine
 from geminibridge.core.events import Usage
-from geminibridge.core.log import log
+from geminibridge.core.trace import log
 from geminibridge.logs import DailyFile, configure_logs
 from geminibridge.server import serving
 from geminibridge.settings import GOOGLE_VARIABLES

@@ -17,9 +17,9 @@ from typing import Literal, NamedTuple
 
 from geminibridge.core.errors import BudgetExceeded, BudgetHeld, ModelNotPriced, SpendingUnknown
 from geminibridge.core.events import Usage
-from geminibridge.core.log import log
 from geminibridge.core.records import Attempt, Caller, Caps, Record
 from geminibridge.core.routing import Target
+from geminibridge.core.trace import log
 
 OWNER = ""  # the client id of the owner's token and the URL key
 OWNER_NAME = "(owner)"  # no client can have it

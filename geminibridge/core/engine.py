@@ -21,14 +21,13 @@ from geminibridge.core.errors import (
 from geminibridge.core.events import KeepAlive
 from geminibridge.core.generation import Generation, Plan
 from geminibridge.core.jobs import Job, KnownKeys, Limits, Stored, Terms
-from geminibridge.core.log import log
 from geminibridge.core.provider import NotReady
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.readiness import Readiness
 from geminibridge.core.records import Caller, Record
 from geminibridge.core.routing import Router
 from geminibridge.core.tasks import Pacer, now
-from geminibridge.core.trace import note_change
+from geminibridge.core.trace import log, note_change
 from geminibridge.core.waiting import Lines
 
 Item = TypeVar("Item")

@@ -28,13 +28,12 @@ from geminibridge.core.errors import (
 from geminibridge.core.events import Usage
 from geminibridge.core.jobs import Call, Job, Terms
 from geminibridge.core.keys import EVERY_MODEL, Key, KeyRing
-from geminibridge.core.log import log
 from geminibridge.core.queue import Slot, no_slot
 from geminibridge.core.records import Attempt, Record, no_ledger, unwatched
 from geminibridge.core.routing import Target
 from geminibridge.core.secrets import redacted
 from geminibridge.core.tasks import now, time_limit, uninterrupted
-from geminibridge.core.trace import note_change
+from geminibridge.core.trace import log, note_change
 from geminibridge.core.waiting import (
     Failure,
     Lines,

@@ -1,4 +1,4 @@
-"""What happens to the current request on its way, for the owner to see.
+"""What the owner can see: the log, and what happens to the current request on its way.
 
 The server begins a trace for each request. It travels in a context variable, so that any layer can
 add to it, also from the request's own tasks and threads.
@@ -8,6 +8,8 @@ import re
 from collections.abc import Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 from geminibridge.core.conversation import Conversation
 from geminibridge.core.events import Output
@@ -98,3 +100,19 @@ def note_names(what: str, names: Iterable[str]) -> None:
 def current_capture() -> Capture | None:
     trace = _current.get()
     return trace.capture if trace else None
+
+
+class _Log:
+    """Loads structlog on first use, since that is a third of a short command's time."""
+
+    @cached_property
+    def _logger(self) -> Any:
+        import structlog
+
+        return structlog.get_logger()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._logger, name)
+
+
+log = _Log()

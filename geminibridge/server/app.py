@@ -18,8 +18,8 @@ from geminibridge.core.errors import (
     TooManyDenials,
     unexpected_error,
 )
-from geminibridge.core.log import log
 from geminibridge.core.secrets import path_without_secrets
+from geminibridge.core.trace import log
 from geminibridge.dialects.shared.conversation_store import ConversationStore
 from geminibridge.dialects.shared.endpoints import Context, Dialect, Endpoint
 from geminibridge.server.guards import (

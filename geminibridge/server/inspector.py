@@ -28,9 +28,8 @@ from geminibridge.core.conversation import (
 )
 from geminibridge.core.errors import BridgeError, NotFound
 from geminibridge.core.events import Output, TextDelta, ThoughtDelta
-from geminibridge.core.log import log
 from geminibridge.core.secrets import BLANK, is_secret_field, redacted
-from geminibridge.core.trace import Body, Capture, Send
+from geminibridge.core.trace import Body, Capture, Send, log
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response, parse_form
 from geminibridge.server.summary import RequestSummary, fields_of

@@ -30,7 +30,7 @@ from hypercorn.events import Closed, Event, RawData, Updated
 
 from geminibridge.core.engine import Engine
 from geminibridge.core.errors import SetupError
-from geminibridge.core.log import log
+from geminibridge.core.trace import log
 from geminibridge.server.app import App
 from geminibridge.server.guards import OVER_CAP
 from geminibridge.settings import BESIDE_OLLAMA, Settings

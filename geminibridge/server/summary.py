@@ -15,11 +15,10 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.engine import Submission
 from geminibridge.core.errors import BridgeError, Denied, SpendingUnknown, TooManyDenials
 from geminibridge.core.events import Usage, new_id
-from geminibridge.core.log import log
 from geminibridge.core.records import Record, known_cost, milliseconds
 from geminibridge.core.routing import MODEL_NAME
 from geminibridge.core.secrets import may_be_secret
-from geminibridge.core.trace import Trace
+from geminibridge.core.trace import Trace, log
 from geminibridge.dialects.shared.endpoints import Context, Endpoint, json_response
 from geminibridge.state.client_tokens import Client
 from geminibridge.state.usage_file import attempt_row

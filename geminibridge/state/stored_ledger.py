@@ -11,8 +11,8 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from geminibridge.core.budget import Books, Ledger, Totals, entry_for
-from geminibridge.core.log import log
 from geminibridge.core.records import Attempt, Caller, Record
+from geminibridge.core.trace import log
 from geminibridge.state.usage_file import (
     Changes,
     NewerFormat,

@@ -22,11 +22,11 @@ from geminibridge.core.errors import BridgeError, SetupError
 from geminibridge.core.events import Usage
 from geminibridge.core.jobs import Call, Limits
 from geminibridge.core.keys import EVERY_MODEL
-from geminibridge.core.log import log
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.queue import SlotQueue
 from geminibridge.core.records import Caller, Caps
 from geminibridge.core.routing import Alias, Naming, Router, Target
+from geminibridge.core.trace import log
 from geminibridge.dialects.gemini.storage import Storage
 from geminibridge.providers.google.access import direct_route, usable_features
 from geminibridge.providers.google.catalog import gemini_catalog, with_plain_ids

@@ -3,7 +3,6 @@
 import base64
 from unittest.mock import ANY
 
-from geminibridge.vendors import PLACEHOLDER_SIGNATURE
 from tests.support.bridge import CHAT, user
 
 PNG = base64.b64encode(b"\x89PNG\r\n\x1a\n" + bytes(20)).decode()

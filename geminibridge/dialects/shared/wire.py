@@ -137,6 +137,8 @@ def _arguments(value: Any) -> Json:
 
 ONLY_AN_OBJECT = BeforeValidator(lambda value: value if isinstance(value, dict) else None)
 OneOrMany = Annotated[list[T], BeforeValidator(_string_or_list)]
+# Google's API and a form both give one value for a list of one.
+Repeated = Annotated[list[T], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
 Integer = Annotated[int, Field(ge=-(2**63), lt=2**64), BeforeValidator(_whole)]
 Count = Annotated[int, Field(ge=1, lt=2**63), BeforeValidator(_whole)]
 SmallCount = Annotated[int, Field(ge=1, lt=2**31), BeforeValidator(_whole)]

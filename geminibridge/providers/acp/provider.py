@@ -40,8 +40,13 @@ from geminibridge.core.secrets import redacted
 from geminibridge.core.trace import current_capture
 from geminibridge.providers.acp.pool import Launcher, Pool, PooledProvider, PoolLimits
 from geminibridge.providers.acp.worker import PERMISSION_DENIED, AgentError, Prompt, Worker
-from geminibridge.providers.google.cli.home import CliHome, literal, model_override, write_settings
-from geminibridge.providers.google.cli.install import cli_command
+from geminibridge.providers.google.cli.install import (
+    CliHome,
+    cli_command,
+    literal,
+    model_override,
+    write_settings,
+)
 from geminibridge.providers.google.request import GenerationConfig
 from geminibridge.providers.shared import network
 from geminibridge.providers.shared.refusals import OptionalFields, from_refusal, reason_in

@@ -26,10 +26,9 @@ from geminibridge.core.errors import InvalidRequest, SearchRefused, UnexplainedR
 from geminibridge.core.events import FinishReason, Usage
 from geminibridge.core.history import WINDOW_NOTICE
 from geminibridge.core.keys import Key
-from geminibridge.core.log import log
 from geminibridge.core.provider import Emit, EmitNative, NativeRequest, Provider
 from geminibridge.core.records import Attempt
-from geminibridge.core.trace import note_change
+from geminibridge.core.trace import log, note_change
 from geminibridge.providers.google.relay import RelayedReply, count_body, relayed_body
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.google.response import Continuation, GeminiResponse, usage_in

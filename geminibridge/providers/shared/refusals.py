@@ -33,10 +33,9 @@ from geminibridge.core.errors import (
     UnknownFile,
     UpstreamRateLimited,
 )
-from geminibridge.core.log import log
 from geminibridge.core.output import Complete
 from geminibridge.core.records import Attempt
-from geminibridge.core.trace import note_names
+from geminibridge.core.trace import log, note_names
 
 # Typed reasons: Google's ErrorInfo, and other vendors' error codes.
 _DISABLED = re.compile(r"PUP_LIMITED_DISABLED|TOS_VIOLATION|CONSUMER_SUSPENDED")

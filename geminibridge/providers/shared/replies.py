@@ -141,8 +141,6 @@ class EventStream:
 
     def feed(self, received: bytes) -> list[bytes]:
         self._unfinished += received
-        if len(self._unfinished) > output.MAX_BYTES:
-            raise AnswerTooLarge
         if b"\n" not in received:
             return []
         *lines, self._unfinished = self._unfinished.split(b"\n")

@@ -2,7 +2,6 @@
 
 import pytest
 
-from geminibridge.vendors import PLACEHOLDER_SIGNATURE
 from tests.support.bridge import FLASH, user
 from tests.support.samples import (
     CITY,

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from geminibridge.vendors import PLACEHOLDER_SIGNATURE
 from tests.standin.loopback import Reply
 from tests.standin.replies import chunk
 from tests.support.bridge import answer_of, error_of, eventually, user

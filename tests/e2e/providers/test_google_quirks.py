@@ -4,7 +4,6 @@ import json
 
 import pytest
 
-from geminibridge.vendors import PLACEHOLDER_SIGNATURE
 from tests.standin.loopback import Reply, json_reply, sse
 from tests.standin.replies import chunk, refusal
 from tests.standin.rules import SIGNATURE_MARK

@@ -29,8 +29,14 @@ from geminibridge.demo import serving
 from geminibridge.providers.acp.pool import Launcher, Pool, PooledProvider, PoolLimits
 from geminibridge.providers.acp.worker import AgentError, Worker
 from geminibridge.providers.google.access import GoogleAccess
-from geminibridge.providers.google.cli.home import CliHome, literal, model_override, write_settings
-from geminibridge.providers.google.cli.install import VERSION, cli_command
+from geminibridge.providers.google.cli.install import (
+    VERSION,
+    CliHome,
+    cli_command,
+    literal,
+    model_override,
+    write_settings,
+)
 from geminibridge.providers.google.exchange import Gemini
 from geminibridge.providers.shared import network
 from geminibridge.providers.shared.network import unreachable
