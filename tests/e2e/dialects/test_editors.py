@@ -164,5 +164,5 @@ def test_no_spelling_gets_past_a_guard(shared_bridge, base, route, ending):
 
     assert answer(path)[9:12] in (b"401", b"429")
     assert answer(f"/k/{URL_KEY}{path}", "Origin: https://evil.example")[9:12] == b"403"
-    owners_data = (b"geminibridge_ready", b"uptime_seconds", b'"tools"', b'"ticket"')
+    owners_data = (b"geminibridge_ready", b"uptime_seconds", b"history_window", b'"ticket"')
     assert not any(each in answer(f"/k/{URL_KEY}{path}") for each in owners_data)

@@ -11,7 +11,7 @@ from geminibridge.core.provider import StorageReply
 from geminibridge.dialects.gemini.storage_endpoints import IDLE_SECONDS, Uploads
 from geminibridge.dialects.shared.endpoints import Context
 
-CALLER = SimpleNamespace(client_id=None, renew=None)
+CALLER = SimpleNamespace(client_id=None, renewed=lambda: None)
 
 
 ACTIVE = StorageReply({"x-goog-upload-url": "there", "x-goog-upload-status": "active"}, {})
