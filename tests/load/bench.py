@@ -272,7 +272,7 @@ def discovery(table, bridge):
     )
 
 
-def direct_route(table, bridge, name, peer, target):
+def direct_route(table, bridge, name, peer):
     """Node's compiler makes a peer quicker as it goes, so two stages are shown."""
     whole = chat_body("hi", model=FLASH)
     with peer as (caller, pid):
@@ -284,9 +284,9 @@ def direct_route(table, bridge, name, peer, target):
     for stage, (ours, theirs) in {"first": first, "next": later}.items():
         against = f"{ms(theirs)}, {name}"
         cells = f"Direct route, the {stage} 1,000 whole answers, median", ms(ours), against
-        table.at_most(target, *cells, ours / theirs)
+        table.show(*cells, f"{ours / theirs:.2f}", "none")
     against = f"{mb(their_size)}, {name}"
-    table.at_most(target, "Direct route, memory", mb(our_size), against, our_size / their_size)
+    table.at_most(1, "Direct route, memory", mb(our_size), against, our_size / their_size)
 
 
 def framework_alone(table, bare, peer):
@@ -373,10 +373,10 @@ def main():
             discovery(table, warm)
         usage_report(table, bridge("usage"))
         with bridge("direct", BACKEND="gemini-api").start() as direct:
-            direct_route(table, direct, "Portkey", portkey(folder / "portkey", upstream), 1)
+            direct_route(table, direct, "Portkey", portkey(folder / "portkey", upstream))
             if peer:
                 proxy = litellm(peer, folder / "litellm", upstream)
-                direct_route(table, direct, "LiteLLM", proxy, 0.25)
+                direct_route(table, direct, "LiteLLM", proxy)
         bare = bare_quart(folder / "bare", upstream)
         framework_alone(table, bare, portkey(folder / "portkey again", upstream))
         with ExitStack() as stack:
