@@ -121,9 +121,9 @@ def in_chunks(answer: Json) -> Iterator[Json]:
 
 def _parts(body: Json) -> list[Json]:
     config = in_camel_case(body.get("generationConfig") or {})
-    if "AUDIO" in config.get("responseModalities", ()):
+    if "AUDIO" in (config.get("responseModalities") or ()):
         return [_inline(f"audio/L16;rate={_RATE}", demo_sound())]
-    if "IMAGE" in config.get("responseModalities", ()):
+    if "IMAGE" in (config.get("responseModalities") or ()):
         return [{"text": LABEL}, _inline("image/png", demo_picture())]
     if "audioTranscriptionConfig" in config:
         return [{"audioTranscription": {"text": LABEL, "endOffset": "1s"}}]
@@ -149,7 +149,8 @@ def _demanded_call(body: Json) -> list[Json]:
         return []
     functions = (f for tool in _all(body, "tools") for f in _all(tool, "functionDeclarations"))
     declared = {each["name"]: each for each in functions}
-    name = next(iter(config.get("allowedFunctionNames") or declared))
+    if (name := next(iter(config.get("allowedFunctionNames") or declared), None)) not in declared:
+        return []
     schema = declared[name].get("parametersJsonSchema") or declared[name].get("parameters", {})
     arguments = _sample({"type": "object", **schema}, schema)
     return [{"functionCall": {"name": name, "args": arguments}}]

@@ -27,7 +27,8 @@ _LOCAL = re.compile(
     r"gemma|(?<![a-z])oss\b|\d+b\b|\b(i?q\d|fp\d|gguf|mlx|awq|distill|local)|llama|lm.?studio|hf\.co",
     re.IGNORECASE,
 )
-_HOSTED_GEMMA = re.compile(r"(\w+/)?gemma-[a-z0-9-]+-it")  # as Google's API spells them
+# Google's API serves Gemma too, under ids of this form.
+_HOSTED = re.compile(r"((gemini|google|models)/)?gemma-\d+n?(-[ae]?\d+b)*-it")
 _EMBEDDING_SIZES = {
     "text-embedding-3-small": 1536,
     "text-embedding-ada-002": 1536,
@@ -81,7 +82,7 @@ class GeminiNames(NameRules):
         return None
 
     def may_be_local(self, name: str) -> bool:
-        return bool(_LOCAL.search(name)) and not _HOSTED_GEMMA.fullmatch(name)
+        return bool(_LOCAL.search(name)) and not _HOSTED.fullmatch(name)
 
     def substitutes_for_task(self, name: str, feature: Feature) -> tuple[str, ...]:
         name = name.lower().removeprefix("openai/")

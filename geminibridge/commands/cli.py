@@ -40,7 +40,7 @@ def serve(
     demo: Annotated[bool, typer.Option("--demo", help="Answer from an offline stand-in.")] = False,
     for_launches: Annotated[bool, typer.Option("--for-launches", hidden=True)] = False,
 ) -> None:
-    """Run the bridge. This is the default command."""
+    """Run the bridge. This is the default command, and --demo needs no key."""
     from geminibridge.commands.first_start import decide_before_serving
     from geminibridge.commands.serve import run
 
@@ -92,7 +92,8 @@ def application(command: str | None = None) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     whole.add_typer(app)
-    for module in [name for name, own in _MODULES.items() if command in own] or _MODULES:
+    needed = [name for name, own in _MODULES.items() if command in own]
+    for module in needed or (() if command == "serve" else _MODULES):
         whole.add_typer(import_module(f"{__package__}.{module}").app)
     return whole
 

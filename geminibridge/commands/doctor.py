@@ -18,7 +18,7 @@ from urllib.parse import urlsplit
 import psutil
 
 from geminibridge.commands.connect import doubtful_models
-from geminibridge.commands.running import ask
+from geminibridge.commands.running import HOW_TO_START, ask
 from geminibridge.config.setup import Setup
 from geminibridge.core.chat_jobs import THINKING_ROOM, ChatJob
 from geminibridge.core.conversation import (
@@ -206,7 +206,7 @@ def _port(setup: Setup) -> Finding:
                         "Port", f"{holder} holds {port}. Stop it, or set PORT. {BESIDE_OLLAMA}."
                     )
         return _fix("Port", error)
-    return Finding("Port", f"{port} is free")
+    return Finding("Port", f"{port} is free, so no bridge is running there. {HOW_TO_START}")
 
 
 def _aliases(engine: Engine) -> list[Finding]:

@@ -34,6 +34,7 @@ app = typer.Typer()
 def start_again(setup: Setup) -> None:
     from geminibridge.state.stored_ledger import set_aside
 
+    setup.state.bridges.require_same_release()
     try:
         read_books(setup.state.usage_file)
     except SetupError:

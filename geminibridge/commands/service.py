@@ -310,7 +310,8 @@ def _stop_and_run(setup: Setup, steps: list[Step]) -> None:
             said = " ".join((done.stderr or done.stdout).decode(errors="replace").split())
             raise SetupError(
                 f"`{' '.join(command)}` failed: {printable(said)}\n"
-                "It needs a login session of your own user, and so not sudo or a container."
+                "It needs a login session of your own user, and so not sudo or a container. "
+                "Without one, run `geminibridge` in a terminal, and leave it open."
             )
 
 

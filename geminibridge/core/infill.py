@@ -15,11 +15,11 @@ _MARKER = re.compile(
 _PARTS = {"pre": "prefix", "beg": "prefix", "suf": "suffix", "hol": "suffix"}
 _OWN_MARKER = r"<FILL_HERE\w*>"
 _END_OF_TEXT = re.compile(r"<\|(endoftext|file_sep\w*|fim_pad|im_end)\|>| ?<EOT>")
-# A fence around the whole answer, but for a sentence before it. Code may hold one of its own.
+# A fence around the whole answer, but for prose around it. Code may hold one of its own.
 _FENCED = re.compile(
-    r"\s*(?P<sentence>[A-Z][^\n\"`]*[:.!]\s*\n)?(?P<fence>`{3,}+)(?:[\w+#.-]*[ \t]*\r?\n)?"
-    r"(?P<code>.*?)(?:\r?\n(?P=fence)|(?P=fence)\s*\Z|\Z)",
-    re.DOTALL,
+    r"\s*(?P<prose>([A-Z][^\n\"]*[:.!]\s*\n){0,3})(?P<fence>`{3,}+)([\w+#.-]*[ \t]*\r?\n)?"
+    r"(?P<code>.*?)((\r?\n|^)(?P=fence)|(?<=\S)(?P=fence)\s*$|\Z)",
+    re.DOTALL | re.MULTILINE,
 )
 _CLOSERS = {")": "(", "]": "[", "}": "{"}
 _NO_ACCIDENT = 8  # letters and digits; a shorter repeat may be what belongs there
@@ -77,7 +77,7 @@ def fitted(answer: str, gap: Gap) -> str:
     """Returns what can be inserted as it is. Models add the rest even when told not to."""
     document = gap.prefix + gap.suffix
     # In a document that has fences, a sentence and a fence may both belong there.
-    if (fenced := _FENCED.match(answer)) and not (fenced["sentence"] and "```" in document):
+    if (fenced := _FENCED.match(answer)) and not (fenced["prose"] and "```" in document):
         answer = fenced["code"]
     for pattern in (_OWN_MARKER, _MARKER):
         answer = re.sub(pattern, lambda found: found[0] * (found[0] in document), answer)

@@ -10,6 +10,7 @@ from pydantic_core import to_json
 
 MAX_DEPTH = 100
 _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
+_ASCII = json.JSONEncoder(separators=(",", ":"))
 
 
 def parse(raw: bytes | str) -> Any:
@@ -29,7 +30,7 @@ def parse(raw: bytes | str) -> Any:
 
 def encode(document: object) -> bytes:
     """Encodes JSON for a caller: as ASCII, since some split a stream on U+2028 and its kin."""
-    return to_json(document, ensure_ascii=True)
+    return _ASCII.encode(document).encode()
 
 
 def encode_utf8(document: object) -> bytes:

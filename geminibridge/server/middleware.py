@@ -1,14 +1,11 @@
 """The few things that Quart cannot do, as ASGI middleware in front of it.
 
-- Quart has no hook before routing, so the path is corrected here.
-- It buffers a body before any guard has run, so the body is held back here.
+- Quart has no hook before routing, so the path is corrected here. A base URL may carry a secret,
+  as /k/SECRET/, and is often not quite the right one.
+- It buffers a body before any guard has run, so the body is held back here. Quart is handed an
+  empty one, and then only the news that the client has left.
 - It runs no guard for a WebSocket handshake, so that is refused here.
 - It has no hook for the end of a stream, so a request's end is reported from here.
-
-A base URL may carry a secret, as /k/SECRET/, and is often not quite the right one.
-
-Quart buffers a body before any guard has run. So it is handed an empty one, and then only the news
-that the client has left.
 """
 
 import asyncio

@@ -1,10 +1,9 @@
 """Binding, accepting connections and stopping, in ways that Hypercorn does not have by itself.
 
-This is the only module that uses Hypercorn's internals.
-Its public `serve` has two faults that matter on a laptop with 256 descriptors: it accepts without
-a cap, and it keeps a connection that the client has closed until the idle timeout. So the bridge
-accepts connections itself, and hands each to Hypercorn's own connection class. pyproject.toml pins
-Hypercorn's minor version for this reason.
+This is the only module that uses Hypercorn's internals. Hypercorn's public `serve` has two faults
+that matter on a laptop with 256 descriptors: it accepts without a cap, and it keeps a connection
+that the client has closed until the idle timeout. So the bridge accepts connections itself, and
+hands each to Hypercorn's own connection class. pyproject.toml pins its minor version for this.
 """
 
 import asyncio

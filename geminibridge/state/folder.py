@@ -182,7 +182,8 @@ class Secret:
 class State:
     def __init__(self, home: Path, settings: Settings, log_folder: Path) -> None:
         try:
-            self.home = private_folder(home, holding=(".env", "geminibridge.toml"))
+            own = ("*",) if "geminibridge" in home.name.lower() else (".env", "geminibridge.toml")
+            self.home = private_folder(home, holding=own)
         except OSError as error:
             raise _unwritable(home, error) from None
         self.bridges = RunningBridges(home / "running")

@@ -276,8 +276,9 @@ def _insert(database: sqlite3.Connection, table: str, row: Json) -> int | None:
 
 def migrate_for_reading(database: sqlite3.Connection) -> None:
     """Migrates in a transaction that is never committed, so that an older bridge can go on."""
-    database.execute("BEGIN")
-    migrate(database)
+    if version_of(database) < len(MIGRATIONS):
+        database.execute("BEGIN IMMEDIATE")
+        migrate(database)
 
 
 def books_in(database: sqlite3.Connection, since: str = "") -> Books:

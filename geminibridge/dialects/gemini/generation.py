@@ -111,15 +111,18 @@ def whole_answer(chunks: list[Json]) -> Json:
     return chunks[-1]
 
 
-async def _chunks(context: Context, events: Channel[Any], *, with_thoughts: bool) -> _Answer:
+async def _chunks(
+    context: Context, events: Channel[Any], streamed: bool, with_thoughts: bool
+) -> _Answer:
     """Yields Google's own chunks, or another provider's events in that shape."""
     is_relayed = False
     async for _, event in events:
         if isinstance(event, KeepAlive):
             yield event
         elif isinstance(event, NativeReply):
+            if streamed or not is_relayed:  # a whole answer is one document
+                yield event.document
             is_relayed = True
-            yield event.document
         elif not is_relayed:
             assert context.submission
             model = context.submission.records[0].model
@@ -145,7 +148,7 @@ async def _begin(context: Context, name: str, *, streamed: bool) -> _Answer:
 
     request, with_thoughts = await context.read(understand)
     events = await context.relay(request, streamed=streamed)
-    return _chunks(context, events, with_thoughts=with_thoughts)
+    return _chunks(context, events, streamed, with_thoughts)
 
 
 async def whole(context: Context, name: str) -> Response:

@@ -1,6 +1,5 @@
 """Gemini's parts, tools and options, as clients send them to the other dialects' routes."""
 
-import re
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
@@ -8,6 +7,7 @@ from pydantic import Field
 
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json, Role, Web
+from geminibridge.dialects.gemini.request import Fields
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.messages import MediaPart, PartList, TextPart, WireMessage
 from geminibridge.dialects.shared.tools import FunctionTool, ToolGroup, WebTool
@@ -69,29 +69,23 @@ SPELLING = Spelling(
 )
 
 
-class _CamelOrSnake(wire.Wire):
-    @classmethod
-    def rearranged(cls, fields: Json) -> Json:
-        return {re.sub(r"[A-Z]", r"_\g<0>", name).lower(): each for name, each in fields.items()}
-
-
 class _Safety(wire.Wire):
     category: Annotated[str, Field(pattern=r"^HARM_CATEGORY_[A-Z_]{1,60}$")]
     threshold: Threshold
 
 
-class _Thinking(_CamelOrSnake):
+class _Thinking(Fields):
     thinking_level: wire.Name | None = None
     thinking_budget: wire.Integer | None = None
     include_thoughts: bool | None = None
 
 
-class _Shape(_CamelOrSnake):
+class _Shape(Fields):
     aspect_ratio: wire.Name | None = None
     image_size: wire.Name | None = None
 
 
-class _Google(_CamelOrSnake):
+class _Google(Fields):
     safety_settings: list[_Safety] = []
     thinking_config: _Thinking | None = None
     image_config: _Shape | None = None
@@ -134,6 +128,6 @@ class WithGoogleOptions(wire.Wire):
         return replace(conversation.with_options(options), may_be_slow=self.tier == "flex")
 
 
-def _in_googles_spelling(config: wire.Wire | None) -> Json | None:
-    fields = config.model_dump(exclude_none=True) if config else {}
-    return in_camel_case(fields) or None
+def _in_googles_spelling(config: Fields | None) -> Json | None:
+    known = config and config.model_dump(exclude_none=True, exclude=set(config.others))
+    return in_camel_case(known) if known else None

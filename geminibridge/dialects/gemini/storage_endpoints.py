@@ -1,6 +1,7 @@
 """Gets, lists and deletes files and caches, uploads files, and makes and extends caches.
 
-An upload's bytes pass through in pieces, and are never held whole."""
+An upload's bytes pass through in pieces, and are never held whole.
+"""
 
 import math
 import re

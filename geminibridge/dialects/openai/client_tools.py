@@ -1,6 +1,7 @@
 """Tools that OpenAI defines and the client runs, and the items that agents send about them.
 
-The model is offered each such tool as a function."""
+The model is offered each such tool as a function.
+"""
 
 import json
 from typing import Annotated, Any, ClassVar

@@ -36,17 +36,20 @@ def rewritten(schema: Any, change: Callable[[Json], None]) -> Any:
     return copy
 
 
-def with_usable_schemas(asked: Conversation) -> Conversation:
+def _with_schemas(asked: Conversation, rewrite: Callable[[Json | None, bool], Any]) -> Conversation:
+    """Rewrites each tool's schema, and the answer's. `rewrite` is told whether it is a tool's."""
     if not (asked.tools or asked.json_output):
         return asked
-    tools = tuple(
-        replace(t, parameters=_usable(t.parameters, is_a_tools=True)) for t in asked.tools
-    )
-    output = asked.json_output and JsonOutput(_usable(asked.json_output.schema, is_a_tools=False))
+    tools = tuple(replace(tool, parameters=rewrite(tool.parameters, True)) for tool in asked.tools)
+    output = asked.json_output and JsonOutput(rewrite(asked.json_output.schema, False))
     return replace(asked, tools=tools, json_output=output)
 
 
-def _usable(schema: Json | None, *, is_a_tools: bool) -> Any:
+def with_usable_schemas(asked: Conversation) -> Conversation:
+    return _with_schemas(asked, _usable)
+
+
+def _usable(schema: Json | None, is_a_tools: bool) -> Any:
     references: list[Json] = []
 
     def mend(each: Json) -> None:
@@ -162,9 +165,7 @@ def with_bounds_described(asked: Conversation) -> Conversation:
     schemas = [tool.parameters for tool in asked.tools]
     if _sum_of_bounds([*schemas, asked.json_output and asked.json_output.schema]) < _LARGE:
         return asked
-    tools = tuple(replace(tool, parameters=_described(tool.parameters)) for tool in asked.tools)
-    output = asked.json_output and JsonOutput(_described(asked.json_output.schema))
-    return replace(asked, tools=tools, json_output=output)
+    return _with_schemas(asked, lambda schema, _: rewritten(schema, _describe_bounds))
 
 
 def _sum_of_bounds(schema: Any) -> float:
@@ -176,10 +177,6 @@ def _sum_of_bounds(schema: Any) -> float:
         value if word in _BOUNDS and isinstance(value, int | float) else _sum_of_bounds(value)
         for word, value in schema.items()
     )
-
-
-def _described(schema: Json | None) -> Any:
-    return rewritten(schema, _describe_bounds)
 
 
 def _describe_bounds(schema: Json) -> None:

@@ -119,6 +119,7 @@ def test_a_bug_after_an_upgrade_is_reported_as_the_upgrade(monkeypatch):
         "connect zed",
         "token --rotate",
         "trust",
+        "usage --reset",
         "config set DAILY_BUDGET_USD 1",
     ],
 )

@@ -14,7 +14,7 @@ UNKNOWN = [
     *("gpt-oss:20b", "gemma3:4b", "gemma-4:26b", "hf.co/unsloth/gemma-3-4b-it-GGUF:Q4_K_M"),
     *("ollama/gpt-4", "claude-3-sonnet-distill-8b", "llama3[1m]", "gemini/other", "gemini 9 Ultra"),
     *("gemma-3-4b-it-Q4_K_M.gguf", "google/gemma-3-4b", "google/gemma-3-12b-it-qat"),
-    *("qwen3:gemini", "deepseek-r1 (gemini)"),
+    *("ollama/gemma-3-27b-it", "gemma-3-4b-gguf-it", "qwen3:gemini", "deepseek-r1 (gemini)"),
     *("My model (local)", "../../x?y"),
 ]
 

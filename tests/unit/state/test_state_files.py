@@ -8,12 +8,16 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from pathlib import Path
 
+import pytest
+
+from geminibridge.config.setup import Setup
 from geminibridge.logs import DailyFile
 from geminibridge.providers.acp.worker import Worker
 from geminibridge.providers.google.cli.install import CliHome
 from geminibridge.state.ownership import Ownership, OwnershipFile
 from geminibridge.system import processes
 from geminibridge.system.files import write_private
+from tests.support.systems import has_mode
 
 
 def test_bridges_that_record_files_together_lose_none(tmp_path):
@@ -93,3 +97,13 @@ async def test_a_start_deletes_what_a_dead_bridge_left_and_no_more(tmp_path, mon
         await worker.dispose()
     for kind in ("tmp", "history"):
         assert {each.name for each in (records / kind).iterdir()} == {running.name, "bin"}
+
+
+@pytest.mark.parametrize(("name", "mode"), [("geminibridge", 0o700), ("shared", 0o755)])
+def test_only_the_bridges_own_folder_is_made_private_again(tmp_path, monkeypatch, name, mode):
+    (home := tmp_path / name).mkdir()
+    (home / "token").touch()
+    home.chmod(0o755)
+    (home / "token").chmod(0o644)  # as after a restore
+    monkeypatch.setenv("GEMINIBRIDGE_HOME", str(home))
+    assert has_mode(Setup.load().state.home, mode)

@@ -4,6 +4,7 @@ import asyncio
 import sqlite3
 import subprocess
 import sys
+import threading
 from contextlib import closing
 from dataclasses import replace
 from datetime import date
@@ -269,3 +270,13 @@ async def test_only_a_request_under_a_cap_waits_for_the_disk(caps):
         assert answer.done() == bool(core.provider.asked) == (caps == Caps())
         other.rollback()
         assert await answer == "Hello"
+
+
+def test_an_older_file_is_read_once_its_own_bridge_has_written():
+    with closing(sqlite3.connect(FILE, check_same_thread=False)) as writer:
+        writer.executescript(Path(__file__).with_name("usage-format-3.sql").read_text())
+        writer.execute("BEGIN IMMEDIATE")
+        (ending := threading.Timer(0.2, writer.rollback)).start()
+        assert read_books(FILE).by_model
+        ending.join()
+        assert writer.execute("PRAGMA user_version").fetchone() == (3,)
