@@ -128,7 +128,7 @@ def test_javascript_survives_keep_alives_and_reports_a_late_error(
     shell, preamble = (settings, "") if client == "google-genai" else ("", settings)
     upstream.reply(says(pause(0.7), "Late"), BROKEN)
     printed = desk.javascript(preamble + STREAMS[client], shell, GOOGLE_NPM)
-    assert printed[0] == ""  # a keep-alive
+    assert printed[0] == "Late"  # a keep-alive is no chunk, or a chat would drop the turn
     late, half, failure = filter(None, printed)
     assert (late, half) == ("Late", "Half")
     assert failure.startswith("Failed:")
