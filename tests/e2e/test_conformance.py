@@ -32,7 +32,7 @@ from tests.support.other_upstreams import (
 )
 from tests.support.programs import OLDER_CLI, gemini_cli
 from tests.support.samples import PNG, PNG_URL, result, tool
-from tests.support.systems import needs_fetch
+from tests.support.systems import FOR_FETCH
 from tests.support.upstream import Hold, Upstream, function_call, google_rules, says, text, thought
 
 KEY = "the-providers-own-key"
@@ -80,8 +80,8 @@ KINDS = {
     ),
     "acp": Kind(
         'type = "acp"\nauth_method = "gemini-api-key"\n'
-        'env = ["GEMINI_API_KEY", "GOOGLE_GEMINI_BASE_URL"]',
-        settings={"GEMINI_API_KEY": KEY},
+        f"env = {['GEMINI_API_KEY', 'GOOGLE_GEMINI_BASE_URL', *FOR_FETCH]}",
+        settings={"GEMINI_API_KEY": KEY, **FOR_FETCH},
         is_agent=True,
     ),
 }
@@ -89,10 +89,7 @@ KINDS = {
 
 @pytest.fixture(
     scope="module",
-    params=[
-        pytest.param(name, marks=[pytest.mark.xdist_group(name), *[needs_fetch] * (name == "acp")])
-        for name in KINDS
-    ],
+    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in KINDS],
 )
 def running(request, tmp_path_factory):
     kind = KINDS[request.param]

@@ -189,7 +189,7 @@ def test_tls(new_bridge, tmp_path):
     assert "https://127.0.0.1" in bridge.command("status").stdout
 
 
-@pytest.mark.skipif("sys.platform != 'linux'", reason="needs a second loopback address")
+@pytest.mark.skipif("sys.platform == 'darwin'", reason="macOS has no second loopback address")
 def test_another_address_needs_consent_and_keeps_the_host_check(new_bridge):
     assert "ALLOW_REMOTE" in new_bridge(HOST="127.0.0.2").command("serve").stderr
     bridge = new_bridge(BACKEND="gemini-api", HOST="127.0.0.2", ALLOW_REMOTE="true").start()

@@ -361,7 +361,7 @@ def test_stopping_lets_an_upload_finish(direct_bridge):
 
     def slowly():
         yield b"first"
-        bridge.process.terminate()
+        bridge.ask_to_stop()
         eventually(lambda: bridge.logs("stopping"))
         time.sleep(1.5)
         yield b"last"

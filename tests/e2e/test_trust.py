@@ -107,7 +107,10 @@ def test_answers_of_version_1_carry_over(owner, answers, cap):
     owner.work.mkdir()
     (owner.work / ".env").write_text("DAILY_BUDGET_USD=3")
     files = {
-        ascii(str(owner.work / name))[1:-1]: {"fingerprint": "0" * 64, "is_trusted": answer}
+        str(owner.work / name).replace("ö", r"\xf6"): {
+            "fingerprint": "0" * 64,
+            "is_trusted": answer,
+        }
         for name, answer in zip((".env", "geminibridge.toml"), answers, strict=False)
     }
     owner.own("trusted.json").write_text(json.dumps({"version": 1, "files": files}))

@@ -7,6 +7,7 @@ import socket
 import sqlite3
 import subprocess
 from contextlib import closing, suppress
+from pathlib import Path
 
 import httpx
 import psutil
@@ -124,7 +125,7 @@ def test_a_killed_launch_leaves_no_secret_no_file_and_no_bridge(home, launch):
     killed, other = launch("qwen", "--", "-p", "Hi").started(), launch("--", "script").started()
     [bridge], [file] = bridges_of(home), home.state.glob("launches/*/*")
     assert killed.arguments[-2:] == ["-p", "Hi"]
-    assert str(file) in killed.env.values()
+    assert file in map(Path, killed.env.values())
     assert killed.secret not in " ".join(killed.arguments)
     assert (has_mode(file, 0o600), has_mode(file.parent, 0o700)) == (True, True)
     assert killed.chat().status_code == 200

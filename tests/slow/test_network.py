@@ -12,11 +12,13 @@ from geminibridge.demo.loopback import NO_REPLY, json_reply
 from tests.support.bridge import NOWHERE, answer_of, error_of
 from tests.support.other_upstreams import token_service_rules
 from tests.support.proxy import proxy_to
+from tests.support.systems import UNDER_WINE
 from tests.support.upstream import Upstream
 
 both_routes = pytest.mark.parametrize("backend", ["cli", "gemini-api"])
 HOST = "google.invalid"  # only the proxy is ever asked for it
 ALSO_LOOPBACK = "0x7f.1"  # a spelling that is not exempt from the proxy by itself
+LOOPBACK = "localhost" if UNDER_WINE else "127.0.0.1"  # Wine 8 matches no address in a certificate
 
 
 @pytest.fixture
@@ -28,8 +30,9 @@ def new_bridge(new_bridge):
 @pytest.fixture
 def secure(tmp_path):
     authority, tls = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    authority.issue_cert("127.0.0.1", HOST).configure_cert(tls)
+    authority.issue_cert(LOOPBACK, HOST).configure_cert(tls)
     with Upstream(tls=tls) as upstream:
+        upstream.url = upstream.url.replace("127.0.0.1", LOOPBACK)
         upstream.authority = tmp_path / "my certs" / "authority.pem"
         upstream.authority.parent.mkdir()
         authority.cert_pem.write_to_path(upstream.authority)
@@ -40,7 +43,7 @@ def secure(tmp_path):
 def test_an_untrusted_certificate_says_so(new_bridge, secure, backend):
     response = new_bridge(BACKEND=backend, GOOGLE_GEMINI_BASE_URL=secure.url).start().chat()
     assert error_of(response) == (502, "upstream_unreachable")
-    assert "certificate of 127.0.0.1 is not trusted" in response.text
+    assert f"certificate of {LOOPBACK} is not trusted" in response.text
     assert "SSL_CERT_FILE" in response.text
     assert response.headers["x-should-retry"] == "false"
     assert not secure.received

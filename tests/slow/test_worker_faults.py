@@ -19,7 +19,7 @@ from tests.support.rigged_cli import (
     misreading_settings,
 )
 from tests.support.samples import tool, turn
-from tests.support.systems import needs_signals
+from tests.support.systems import ON_WINDOWS, needs_signals
 from tests.support.upstream import Hold, says
 
 FAULTS = {
@@ -140,9 +140,9 @@ def test_a_cli_that_fails_the_self_test_never_answers(new_bridge, upstream, cli,
 def test_the_temporary_folder_is_swept_away(new_bridge):
     bridge = new_bridge().start()
     (folder,) = bridge.tmp.iterdir()
-    shutil.rmtree(folder)
+    shutil.rmtree(folder, ignore_errors=ON_WINDOWS)  # which keeps a process's working folder
     assert_recovered(bridge)
-    shutil.rmtree(bridge.tmp)
+    shutil.rmtree(bridge.tmp, ignore_errors=ON_WINDOWS)
     assert_recovered(bridge)
 
 

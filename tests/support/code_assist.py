@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from geminibridge.demo.loopback import Received, json_reply, sse
 from geminibridge.demo.replies import refusal
+from tests.support.systems import FOR_FETCH
 from tests.support.upstream import google_rules
 
 ACCESS_TOKEN = "a-made-up-access-token"
@@ -26,6 +27,7 @@ def signed_in_settings(upstream):
         "GOOGLE_CLOUD_ACCESS_TOKEN": ACCESS_TOKEN,
         "GOOGLE_CLOUD_PROJECT": PROJECT,
         "CODE_ASSIST_ENDPOINT": upstream.url,
+        **FOR_FETCH,
     }
 
 

@@ -3,6 +3,7 @@
 import json
 
 from tests.support.programs import gemini_cli
+from tests.support.systems import NO_PROBES, UNDER_WINE
 
 CRASH = "console.error('It broke.'); process.exit(1)"
 FREEZE = "for (;;) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0)"
@@ -50,6 +51,7 @@ class RiggedCli:
             fs.appendFileSync({starts}, '.');
             const start = fs.statSync({starts}).size;
             process.on('SIGUSR2', () => {GARBLE});
+            {NO_PROBES if UNDER_WINE else ""};
             {code};
             await import({json.dumps(gemini_cli().as_uri())});"""
         )

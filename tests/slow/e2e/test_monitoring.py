@@ -16,6 +16,7 @@ from geminibridge import tools
 from geminibridge.demo.answers import demo_answer
 from geminibridge.demo.replies import refusal
 from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body
+from tests.support.systems import ON_WINDOWS, UNDER_WINE
 from tests.support.upstream import says
 
 LITE = "gemini-3.5-flash-lite"
@@ -126,8 +127,11 @@ def test_doctor_gives_a_fix_for_each_fault(new_bridge, tmp_path):
     fixes = dict(line[5:].split(": ", 1) for line in outcome.stdout.splitlines() if line[0] == "F")
     assert outcome.returncode == 1
     faults = {"Settings", "File modes", "Port", "Models", "Credentials (cli)", "Node", "Ready"}
+    if ON_WINDOWS:  # it has no mode bits
+        faults.remove("File modes")
     assert fixes.keys() == faults
-    assert "holds" in fixes["Port"]
+    # Wine 8 does not say whose socket it is.
+    assert ("is taken" if UNDER_WINE else "holds") in fixes["Port"]
 
 
 def test_doctor_gives_a_warning_once_though_the_bridge_has_it_too(new_bridge):

@@ -12,10 +12,10 @@ from tests.support.bridge import CHAT, TOKEN, ForkedBridge, answer_of, chat_body
 from tests.support.code_assist import GENERATE, code_assist_rules, signed_in_settings
 from tests.support.programs import ROOT
 from tests.support.samples import PDF, tool
-from tests.support.systems import needs_fetch, needs_sh
+from tests.support.systems import needs_sh
 from tests.support.upstream import Upstream, calls, function_call, says
 
-pytestmark = [pytest.mark.xdist_group("plain-acp"), needs_fetch]
+pytestmark = pytest.mark.xdist_group("plain-acp")
 AGENT = ROOT / "tests" / "support" / "scripted_agent.py"
 
 

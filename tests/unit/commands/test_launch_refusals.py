@@ -64,7 +64,7 @@ def test_a_refusal_names_its_cause_and_makes_no_secret(
     ],
 )
 def test_a_project_that_outranks_the_launch_stops_it(tmp_path, tool, file, text):
-    (tmp_path / tool).touch(mode=0o700)
+    python_program(tmp_path / tool, "")
     (tmp_path / file).parent.mkdir(exist_ok=True)
     (tmp_path / file).write_text(text % "theirs")
     with pytest.raises(SetupError, match=f"theirs.* in .*{Path(file).name}"):
