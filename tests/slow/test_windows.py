@@ -41,6 +41,13 @@ def test_a_tool_is_the_installed_one_and_gets_its_prompt_as_text(new_bridge):
     assert json.loads(done.stdout) == prompt
 
 
+def test_the_default_state_folder_is_never_the_developers_own(new_bridge):
+    bridge = new_bridge(GEMINIBRIDGE_HOME=None, BEARER_TOKEN=None)
+    token = bridge.command("token").stdout
+    (stored,) = (bridge.folder / "home").rglob("token")
+    assert stored.read_text().strip() == token.strip()
+
+
 def test_a_batch_file_is_told_to_pass_over_the_working_folder(new_bridge):
     bridge = new_bridge(BACKEND="gemini-api")
     source = "import os; print('NoDefaultCurrentDirectoryInExePath' in os.environ)"

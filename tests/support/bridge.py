@@ -75,6 +75,8 @@ def sealed_environment(folder):
     return {
         **{name: os.environ[name] for name in ("PATH", "SYSTEMROOT") if name in os.environ},
         **dict.fromkeys(("HOME", "USERPROFILE"), str(folder / "home")),
+        # On Windows, platformdirs asks the system for this folder, whatever the home is.
+        "WIN_PD_OVERRIDE_LOCAL_APPDATA": str(folder / "home" / "AppData" / "Local"),
         **dict.fromkeys(("TMPDIR", "TEMP"), str(folder / "tmp")),
         **dict.fromkeys(("HTTPS_PROXY", "HTTP_PROXY"), NOWHERE),
         "NO_PROXY": "127.0.0.1,localhost",
