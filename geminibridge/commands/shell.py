@@ -32,4 +32,4 @@ def post(url: str, authorization: str, body: str) -> str:
 
 
 def script(posix: str) -> str:
-    return _EXPORT.sub(r"$env:\1=", posix) if _is_powershell() else posix
+    return _EXPORT.sub(r"$env:\1=", posix).replace(r"'\''", "''") if _is_powershell() else posix

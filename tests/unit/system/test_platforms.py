@@ -16,6 +16,7 @@ import psutil
 import pytest
 import trustme
 
+from geminibridge import tools
 from geminibridge.commands import doctor, shell
 from geminibridge.commands.service import Job, manager_named
 from geminibridge.config.setup import Setup
@@ -40,6 +41,13 @@ def test_windows_gets_powershell(monkeypatch):
         shell.post("URL", "'A: b'", '{"a": 1}') == """'{"a": 1}' | curl.exe URL -H 'A: b' -d '@-'"""
     )
     assert shell.script("export A='b'\nexport C='d'\n") == "$env:A='b'\n$env:C='d'\n"
+
+
+def test_an_apostrophe_in_the_users_name_is_quoted_for_powershell(monkeypatch):
+    blanks = tools.Blanks("url", "token", "model", state=Path("O'Brien"))
+    settings = tools.load()["gemini-cli"].filled(blanks)
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert "$env:GEMINI_CLI_HOME='O''Brien" in shell.script(settings)
 
 
 def test_on_windows_a_child_that_has_exited_spares_no_other(monkeypatch):
