@@ -62,7 +62,8 @@ def shared_upstream():
 @pytest.fixture
 def upstream(shared_upstream):
     shared_upstream.reset()
-    return shared_upstream
+    yield shared_upstream
+    shared_upstream.reset()  # a shared bridge may start before the next test asks for this
 
 
 @pytest.fixture(scope="session")
