@@ -49,7 +49,7 @@ GEMINI_PATHS = [f"/v1beta/models/gemini:{action}" for action in GEMINI_ACTIONS]
 ENDINGS = {  # how each dialect says stop, tool call, length and filtered
     CHAT: (r'"finish_reason":"(\w+)"', "stop tool_calls length content_filter"),
     "/v1/responses": (
-        r'"status":"(completed)","output"|"reason":"(\w+)"',
+        r'"status":"(completed)","(?:model|output)"|"reason":"(\w+)"',
         "completed completed max_output_tokens content_filter",
     ),
     "/api/chat": (r'"done_reason":"(\w+)"', "stop stop length content_filter"),
