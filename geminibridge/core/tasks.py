@@ -74,20 +74,26 @@ async def time_limit(seconds: float | None, since: Callable[[], float]) -> Async
         yield
         return
 
-    timer: asyncio.TimerHandle
-
-    def check(planned: float) -> None:
-        nonlocal timer
-        due = max(since() + seconds, now() + _AFTER_WAKING * (now() - planned > _FAR_TOO_LATE))
-        if due > now():
-            timer = asyncio.get_running_loop().call_at(due, check, due)
-        else:
-            timeout.reschedule(due)
-
     async with asyncio.timeout(None) as timeout:
-        first = max(since() + seconds, now())
-        timer = asyncio.get_running_loop().call_at(first, check, first)
+        alarm = _Alarm(timeout, lambda: since() + seconds)
         try:
             yield
         finally:
-            timer.cancel()
+            alarm.timer.cancel()
+
+
+class _Alarm:
+    """Ends a timeout. A closure would refer to itself, and so keep its request in memory."""
+
+    def __init__(self, timeout: asyncio.Timeout, due: Callable[[], float]) -> None:
+        self._timeout = timeout
+        self._due = due
+        first = max(due(), now())
+        self.timer = asyncio.get_running_loop().call_at(first, self._check, first)
+
+    def _check(self, planned: float) -> None:
+        due = max(self._due(), now() + _AFTER_WAKING * (now() - planned > _FAR_TOO_LATE))
+        if due > now():
+            self.timer = asyncio.get_running_loop().call_at(due, self._check, due)
+        else:
+            self._timeout.reschedule(due)

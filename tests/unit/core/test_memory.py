@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import weakref
+from contextvars import ContextVar
 from types import SimpleNamespace
 
 import psutil
@@ -38,6 +39,19 @@ async def test_an_answered_conversation_is_freed_at_once(streamed):
     assert [event async for event in submission.channel]
     core.provider.conversations.clear()
     submission.cancel()
+    await asyncio.sleep(1)
+    assert large() is None
+
+
+async def test_what_an_answered_request_kept_in_its_context_is_freed_at_once():
+    core, request = Core(), ContextVar("request")  # as Quart keeps the request and its body
+
+    async def serve():
+        request.set(Large())
+        assert await core.text() == "Hello"
+        return weakref.ref(request.get())
+
+    large = await asyncio.create_task(serve())
     await asyncio.sleep(1)
     assert large() is None
 
