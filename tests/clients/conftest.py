@@ -1,6 +1,8 @@
 import json
 import secrets
+import sqlite3
 import subprocess
+from contextlib import closing
 
 import pytest
 
@@ -53,6 +55,11 @@ class Desk:
     def save(self, name, text):
         (self.home / name).parent.mkdir(parents=True, exist_ok=True)
         (self.home / name).write_text(text)
+
+    def turns_saved_by_crush(self):
+        """`crush run` can exit before it has printed a quick answer, but it saves each one."""
+        with closing(sqlite3.connect(self.work / ".crush/crush.db")) as session:
+            return session.execute("SELECT parts FROM messages WHERE role = 'assistant'").fetchall()
 
     def trust_in_gemini_cli(self):
         self.save(".gemini/trustedFolders.json", json.dumps({str(self.work): "TRUST_FOLDER"}))

@@ -2,8 +2,6 @@
 
 import json
 import secrets
-import sqlite3
-from contextlib import closing
 
 import pytest
 
@@ -95,9 +93,7 @@ def test_crush_on_a_free_key(desk, settings_for, long_errand, tier):
     desk.save(".config/crush/crush.json", settings_for("crush"))
     answer = long_errand("view", lambda note: {"file_path": note})
     desk.run(f"crush run --quiet {TASK}")
-    # It can exit before it has printed a quick answer, so read the session that it saved.
-    with closing(sqlite3.connect(desk.work / ".crush/crush.db")) as session:
-        turns = session.execute("SELECT parts FROM messages WHERE role = 'assistant'").fetchall()
+    turns = desk.turns_saved_by_crush()
     assert len(turns) == STEPS + 1
     assert answer in str(turns)
     assert set(tier.refusals) == {"minute", "503"}

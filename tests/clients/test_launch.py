@@ -250,7 +250,7 @@ def test_an_agent(name, launch, desk, two_notes, upstream):
     desk.trust_in_gemini_cli()
     answer = two_notes(*agent.reads)
     printed = launch(f"{name} -- {agent.arguments}", agent.own_files)
-    assert answer in printed
+    assert answer in (str(desk.turns_saved_by_crush()) if name == "crush" else printed)
     assert all(MODEL in each.target for each in upstream.received if results(each))
     assert "metadata" not in printed  # as in Codex's warning of an unknown model
     if agent.resumes_with:

@@ -14,6 +14,8 @@ _LAUNCHED = """
 |---|---|---|---|
 """
 _CONNECTED = """
+`crush run` 0.46 can exit before it prints a very quick answer. The answer is in its saved session.
+
 ## Clients that can be connected
 
 "Run" means that the real client ran against the bridge. The others' settings follow their docs,
