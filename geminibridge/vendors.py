@@ -11,6 +11,7 @@ from geminibridge.core.routing import NameRules
 # A model id ends up in a URL, a header and a settings file, so it has no room for tricks.
 GEMINI_ID = re.compile(r"(?:gemini|gemma)-[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
 
+DEFAULT_MODEL = "gemini"  # a name and not an id, so that on a free key another model may answer
 FLASH_LITE = "gemini-3.5-flash-lite"
 # What a free key has after Pro, the best first. Each has a day's quota of its own.
 FREE_MODELS = ("gemini-3.8-flash", "gemini-3.6-flash", FLASH_LITE)

@@ -10,7 +10,7 @@ from geminibridge.commands.running import ask
 from geminibridge.commands.shared import load_setup, print_table, printable, say
 from geminibridge.config.live_settings import NEED_RESTART, in_force
 from geminibridge.config.setup import OwnValues, Setup
-from geminibridge.config.sources import CAPS, SHELL, SettingMistake, setting_meant, store
+from geminibridge.config.sources import CAPS, SettingMistake, setting_meant, store
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
 
@@ -61,7 +61,7 @@ def _views(setup: Setup, *, reload: bool = False) -> dict[str, Json]:
     route = ("POST", "/ui/api/settings/reload") if reload else ("GET", "/ui/api/settings")
     bridges = sorted(setup.state.bridges.all(), key=lambda each: each != setup.running_bridge)
     views = {f"the bridge at {each.url}": ask(each, *route) for each in bridges if not each.demo}
-    mistakes = (each.message for each in setup.snapshot.mistakes if each.source != SHELL)
+    mistakes = (each.message for each in setup.snapshot.own_mistakes())
     return views or {"a bridge that starts here": in_force(setup, next(mistakes, None))}
 
 

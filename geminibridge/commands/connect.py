@@ -14,9 +14,9 @@ from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.core.routing import MODEL_NAME, Router
 from geminibridge.tools import Blanks, Integration
+from geminibridge.vendors import DEFAULT_MODEL
 from geminibridge.wiring.engine import build_discovery, build_router
 
-DEFAULT_MODEL = "gemini"  # a name and not an id, so that on a free key another model may answer
 app = typer.Typer()
 
 

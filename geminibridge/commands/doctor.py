@@ -59,13 +59,14 @@ from geminibridge.server.serving import bind
 from geminibridge.settings import BESIDE_OLLAMA
 from geminibridge.state.stored_ledger import StoredLedger
 from geminibridge.system.files import is_exposed
+from geminibridge.vendors import DEFAULT_MODEL
 from geminibridge.wiring.engine import build_engine, list_models, look_at
 
 _PRIVATE = re.compile(
     r"(projects/|project[_ ](?:number|id)[:=] ?|project=|project '?(?=\S*[\d-])|api_key:)[\w-]+"
     r"|[\w.+-]+@[a-z][\w-]*\.[\w.-]+"
 )
-MODEL, EMBEDDING_MODEL = "gemini", "gemini-embedding-2"
+EMBEDDING_MODEL = "gemini-embedding-2"
 _SECONDS = 45
 _CAP = 1500
 _CHAT_REQUESTS = 8
@@ -311,7 +312,7 @@ class LiveChecks:
         self.checks |= {f"Live {name}": on_request[name] for name in also}
 
     def forecast(self) -> str:
-        target = self._engine.router.resolve(MODEL).first
+        target = self._engine.router.resolve(DEFAULT_MODEL).first
         most = Usage(input=3000, output=_CHAT_REQUESTS * _CAP + THINKING_ROOM)
         cost = target.facts.cost(most)
         price = f"at most {most.total:,} tokens" if cost is None else f"at most ${cost:.2f}"
@@ -377,7 +378,7 @@ class LiveChecks:
     async def _interaction(self) -> str:
         if not (storage := storage_of(self._engine)).is_served:
             return "skipped, since it is not served on Vertex"
-        body = {"model": MODEL, "input": "Say OK.", "stream": True, "store": False}
+        body = {"model": DEFAULT_MODEL, "input": "Say OK.", "stream": True, "store": False}
         job = InteractionJob(storage, body | {"generation_config": {"max_output_tokens": _CAP}})
         _, record = await self._run(job)
         if not (usage := record.usage):
@@ -414,7 +415,7 @@ class LiveChecks:
 
 def _asking(question: str, *more: Part, **fields: Any) -> Conversation:
     messages = (Message("user", (Text(question), *more)),)
-    return Conversation(MODEL, messages, Sampling(max_tokens=_CAP), effort="low", **fields)
+    return Conversation(DEFAULT_MODEL, messages, Sampling(max_tokens=_CAP), effort="low", **fields)
 
 
 def _text_of(events: list[Any]) -> str:

@@ -19,13 +19,14 @@ from geminibridge import tools
 from geminibridge.commands import connect, launch_bridge, shell
 from geminibridge.commands.shared import WholeHistory, load_setup, print_table, say
 from geminibridge.config.setup import Setup
-from geminibridge.config.sources import CAPS, SHELL, EnvFile, SettingMistake, Sources
+from geminibridge.config.sources import CAPS, EnvFile, SettingMistake, Sources
 from geminibridge.core.budget import Totals, dollars
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError, broken_rule
 from geminibridge.settings import Dollars
 from geminibridge.state.client_tokens import secret_id
 from geminibridge.system.processes import ProcessIdentity, command_for, find_program, is_batch_file
+from geminibridge.vendors import DEFAULT_MODEL
 
 # With one of these, an SDK or the Gemini CLI would go to Google directly.
 _BYPASSES = (
@@ -132,7 +133,7 @@ def _run(
     known = setup.state.clients.all()
     client = tools.client_name(name, known, to_launch=True) if name else ANY_PROGRAM
     pinned = next((each.model for each in known if each.name == client), None)
-    answering = pinned or model or connect.DEFAULT_MODEL
+    answering = pinned or model or DEFAULT_MODEL
     if tool and (problem := connect.route_problem(setup, tool, answering)):
         raise SetupError(problem)
     # An agent manages its own context, so whatever its client's setting is, it is never cut.
@@ -173,9 +174,7 @@ def _caps_here(here: Setup) -> Json:
 
     A cap can only lower what is spent, so an undecided folder's counts too.
     """
-    mistakes = [
-        each for each in here.snapshot.mistakes if each.source != SHELL or each.name in CAPS
-    ]
+    mistakes = here.snapshot.own_mistakes(CAPS)
     files = [] if here.is_trusted is False else [EnvFile(here.folder / ".env", is_shared=True)]
     mistakes += [each for file in files for each in file.mistakes(CAPS) if each.name]
     if mistakes:

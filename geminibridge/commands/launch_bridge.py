@@ -19,7 +19,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 from geminibridge.commands import running
 from geminibridge.commands.shared import say
 from geminibridge.config.setup import Setup
-from geminibridge.config.sources import CAPS, SHELL
+from geminibridge.config.sources import CAPS
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
 from geminibridge.settings import UPSTREAM_VARIABLES
@@ -34,10 +34,8 @@ _WATCH_SECONDS = 0.5
 def setup_on_demand(here: Setup) -> Setup:
     """Reads the settings of a bridge on demand. Projects share it, so no project's files count."""
     setup = Setup(here.state.home.resolve(), _FLAGS | {"GEMINIBRIDGE_HOME": str(here.state.home)})
-    for mistake in setup.snapshot.mistakes:
-        # An exported HOST may be another program's, but a proxy must not be left out.
-        if mistake.source != SHELL or mistake.name in UPSTREAM_VARIABLES:
-            raise mistake
+    if mistakes := setup.snapshot.own_mistakes(UPSTREAM_VARIABLES):  # a proxy must not be left out
+        raise mistakes[0]
     return setup
 
 

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from geminibridge.config.setup import Setup
-from geminibridge.config.sources import SHELL
 
 Port = Annotated[str | None, typer.Option(help="The bridge's port. Overrides PORT.", metavar="N")]
 WholeHistory = Annotated[
@@ -18,10 +17,8 @@ WholeHistory = Annotated[
 def load_setup(*, tell: bool = True, **flags: str | None) -> Setup:
     """Reads the settings for a command, which goes on past a value that it cannot use."""
     setup = Setup.load(flags, strict=False)
-    # An exported value may be another program's.
-    mistakes = (each.message for each in setup.snapshot.mistakes if each.source != SHELL)
     if tell:
-        say(*setup.snapshot.passed_over, *mistakes)
+        say(*setup.snapshot.passed_over, *(each.message for each in setup.snapshot.own_mistakes()))
     return setup
 
 

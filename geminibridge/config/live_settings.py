@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from geminibridge.config.setup import ROUTES_FILE, Setup
-from geminibridge.config.sources import CAPS, SHELL, Snapshot
+from geminibridge.config.sources import CAPS, Snapshot
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
 from geminibridge.core.secrets import redacted
@@ -69,9 +69,8 @@ class LiveSettings:
         self.warnings = warnings
 
     def _swap(self, fresh: Snapshot) -> list[str]:
-        for mistake in fresh.mistakes:
-            if mistake.source != SHELL:  # the start has already judged those
-                raise mistake
+        if mistakes := fresh.own_mistakes():  # the start has already judged the shell's
+            raise mistakes[0]
         old = self._setup.snapshot
         kept = {name: getattr(old.settings, name) for name in map(str.lower, NEED_RESTART)}
         changed = [name for name, value in kept.items() if getattr(fresh.settings, name) != value]

@@ -281,6 +281,10 @@ class Snapshot:
     def values(self, names: Iterable[str]) -> dict[str, str]:
         return {name: found[0].value for name in names if (found := self.found.get(name))}
 
+    def own_mistakes(self, or_exported: Collection[str] = ()) -> list[SettingMistake]:
+        """Leaves out the shell's mistakes, which may be another program's, but for these names."""
+        return [each for each in self.mistakes if each.source != SHELL or each.name in or_exported]
+
     def source_of(self, name: str) -> str | None:
         return found[0].source if (found := self.found.get(name)) else None
 

@@ -19,7 +19,7 @@ from geminibridge.core.errors import SetupError
 from geminibridge.core.routing import Router
 from geminibridge.state.client_tokens import Client
 from geminibridge.system.files import private_folder, read_typed, typed_path, write_private
-from geminibridge.vendors import FLASH_LITE
+from geminibridge.vendors import DEFAULT_MODEL, FLASH_LITE
 
 _BLANK = re.compile(r"<[A-Z_]+>")
 _SDKS = ("openai", "openai-agents", "anthropic", "google-genai", "ollama")
@@ -50,7 +50,7 @@ class Blanks:
         blanks = cls(url, secret, model, vertex=setup.settings.is_on_vertex, state=setup.state.home)
         if not (target := router.first_choice(model)):
             return blanks
-        is_plain = model in ("gemini", target.model)
+        is_plain = model in (DEFAULT_MODEL, target.model)
         light = FLASH_LITE if is_plain else f"{target.upstream.name}/{FLASH_LITE}"
         return replace(
             blanks,

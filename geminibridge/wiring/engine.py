@@ -34,12 +34,12 @@ from geminibridge.providers.prices import GOOGLE, published_cost
 from geminibridge.settings import Settings
 from geminibridge.state.ownership import OwnershipFile
 from geminibridge.system.files import write_private
-from geminibridge.vendors import FREE_MODELS, GEMINI_API, GeminiNames
+from geminibridge.vendors import DEFAULT_MODEL, FREE_MODELS, GEMINI_API, GeminiNames
 
 _CHECK_SECONDS = 2
 _FETCH_SECONDS = 60
 _PRO_NAMES = ("gpt-4", "gpt-4-turbo", "gpt-4-turbo-preview", "gpt-4o")
-_FLASH_NAMES = ("gpt-3.5-turbo", "gpt-3.5-turbo-16k", "gpt-4o-mini", "gemini")
+_FLASH_NAMES = ("gpt-3.5-turbo", "gpt-3.5-turbo-16k", "gpt-4o-mini", DEFAULT_MODEL)
 _RELAYING = (specs.CliSpec, specs.GeminiApiSpec, specs.VertexSpec)
 _A_DAY = 24 * 3600.0
 
@@ -307,7 +307,7 @@ def build_router(setup: Setup, *, demo: bool = False) -> Router:
         },
         defaults=[settings.backend, direct],
         naming=naming,
-        default_model="gemini",
+        default_model=DEFAULT_MODEL,
     )
     if mistake := mistake_in_aliases(routes, naming.aliases, router):
         raise SetupError(f"{setup.routes_path}: {mistake}.")

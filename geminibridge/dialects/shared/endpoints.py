@@ -226,9 +226,8 @@ async def long_json_response(name: str, items: Iterable[object], /, **fields: ob
     """Answers with `fields` and a list under `name`. Other requests run between its items."""
     body = bytearray(jsontext.encode({**fields, name: []}).removesuffix(b"]}"))
     async for index, item in Pacer(1).over(enumerate(items)):
-        body += b"," * (index > 0) + jsontext.encode_utf8(
-            item
-        )  # it writes floats several times as fast
+        # This encoder writes floats several times as fast.
+        body += b"," * (index > 0) + jsontext.encode_utf8(item)
     body += b"]}"
     return _encoded_response(body, 200)
 

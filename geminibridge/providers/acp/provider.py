@@ -201,7 +201,6 @@ class SignedInCli(AgentLauncher):
 
     def __init__(self, spec: AcpSpec, setup: Setup) -> None:
         super().__init__(spec, setup)
-        self._setup = setup
         self.auth_method = spec.auth_method or GOOGLE_LOGIN
         self.home = CliHome(setup.state.login_folder)
         self.command: list[str] = []
