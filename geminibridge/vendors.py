@@ -49,7 +49,6 @@ VERTEX = "vertex"  # as an upstream's platform
 STREAM = "streamGenerateContent?alt=sse"
 WHOLE = "generateContent"
 COUNT = "countTokens"
-Tier = Literal["flex", "priority"]
 Threshold = Literal[
     "OFF", "BLOCK_NONE", "BLOCK_ONLY_HIGH", "BLOCK_MEDIUM_AND_ABOVE", "BLOCK_LOW_AND_ABOVE"
 ]
@@ -97,7 +96,6 @@ class GoogleOptions:
     """A conversation's options for Gemini."""
 
     safety: dict[str, Threshold] = field(default_factory=dict)  # by category
-    tier: Tier | None = None
     cached_content: str | None = None
     generation_config: Json = field(default_factory=dict)
     previous_interaction: str = ""

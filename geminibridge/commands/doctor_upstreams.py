@@ -14,7 +14,7 @@ from geminibridge.providers.acp.pool import PooledProvider
 from geminibridge.providers.google.cli import install
 from geminibridge.providers.google.cli.provider import CliProvider
 from geminibridge.server.monitoring import readiness
-from geminibridge.wiring.probing import list_models, probe
+from geminibridge.wiring.probing import list_models, probe_by_listing
 
 _OLLAMA_TIMEOUT_SECONDS = 20
 
@@ -70,7 +70,7 @@ async def _check_credentials(
         refused_rows = [row for row in bridge_status["keys"] if row["state"] == "refused"]
         advice_by_label = {row["key"]: row.get("advice", "") for row in refused_rows}
     else:
-        await probe(engine, upstream)
+        await probe_by_listing(engine, upstream)
         refused_keys = [key for key in ring.keys() if ring.is_refused(key)]  # noqa: SIM118
         advice_by_label = {key.label: ring.advice_for(key) for key in refused_keys}
     labels = [key.label for key in ring.keys() if key.label in advice_by_label]  # noqa: SIM118

@@ -122,7 +122,8 @@ def _run(local: Setup, target: LaunchTarget, options: _LaunchOptions) -> int:
         say(closing_line(client_name, status))
 
     if status and not status["totals"]["requests"]:
-        say("No request reached a model. If the tool did answer, it went past the bridge.")
+        if not status["last_failure"]:
+            say("No request reached a model. If the tool did answer, it went past the bridge.")
     elif command := target.resume_command(options.to_repeat()):
         say(f"To resume on Gemini: {shell.command(command)}")
     return exit_status

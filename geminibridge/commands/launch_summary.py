@@ -20,6 +20,8 @@ def closing_line(client_name: str, status: LaunchStatus | None) -> str:
         sentences.append(f"{cached_share:.0%} of the input was cached")
     if seconds_waited := round(status["waited"]):
         sentences.append(f"It waited {seconds_waited} s for quota")
+    if failure := status["last_failure"]:
+        sentences.append(f"Its last request failed: {failure.removesuffix('.')}")
     return ". ".join(sentences) + "."
 
 

@@ -36,12 +36,14 @@ app = typer.Typer()
 def reset_usage_file(state: State) -> None:
     """Sets the usage file aside, but only if it cannot be read."""
     from geminibridge.state.stored_ledger import set_aside
+    from geminibridge.state.usage_checkpoint import checkpoint_path
 
     state.bridges.require_same_release()
     try:
         read_totals(state.usage_file)
     except SetupError:
         kept_as = set_aside(state.usage_file)
+        checkpoint_path(state.usage_file).unlink(missing_ok=True)
         print(f"Spending is counted from zero. The old file is {kept_as}.")
     else:
         raise SetupError("The usage file can be read, so it stays. Raise a cap to spend more.")

@@ -36,6 +36,12 @@ class Caller:
     pinned_model: str | None = None  # that all its chat goes to
     reauthenticate: Callable[[], "Caller"] | None = field(default=None, repr=False, compare=False)
     launch: Launch | None = None
+    is_probe: bool = False  # the bridge's own check of an upstream, which never waits or retries
+
+    @property
+    def identity(self) -> str:
+        """Tells apart the clients, and the programs that share the owner's token."""
+        return self.client_id or f"owner/{self.client}"
 
     def reauthenticated(self) -> "Caller":
         """Checks its token again. It returns the caller as it now stands, or raises Denied."""

@@ -1,6 +1,7 @@
 """The event loop's clock, and time limits on it."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
@@ -11,6 +12,10 @@ _GRACE_SECONDS = 3
 def now() -> float:
     """Returns the time on the clock that timeouts go by, so that a test can move both together."""
     return asyncio.get_running_loop().time()
+
+
+def local_time(seconds_from_now: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M", time.localtime(time.time() + seconds_from_now + 1))
 
 
 @asynccontextmanager

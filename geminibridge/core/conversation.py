@@ -29,6 +29,7 @@ Feature = Literal[
     "timestamps",
 ]
 Web = Literal["search", "fetch"]
+Tier = Literal["flex", "priority"]
 EmbeddingTask = Literal[
     "retrieval_query",
     "retrieval_document",
@@ -238,7 +239,8 @@ class Conversation:
     lists_sources: bool = False  # after the answer, as text
     media_task: MediaTask | None = None  # what to make, if not an answer in a chat
     is_compaction: bool = False  # the answer is a summary that will replace the messages
-    may_be_silent: bool = False  # it may show nothing for minutes, so no silence limit holds
+    tier: Tier | None = None  # of service, if not the standard one
+    may_be_silent: bool = False  # its caller has turned thoughts off, so no silence limit holds
     provider_options: tuple[object, ...] = ()  # each of a type that one provider declares
 
     def with_options(self, options: object) -> "Conversation":

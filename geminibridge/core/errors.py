@@ -13,8 +13,11 @@ BridgeError
 
 from typing import ClassVar, Literal
 
-# Another key may do better. This one is no good for this request, for this model, or at all.
-KeyFailureScope = Literal["request", "model", "key"] | None
+# Another key may do better. This one is no good for this request, for this client's requests of
+# the same kind, for anyone's requests of that kind to this model, or at all.
+KeyFailureScope = Literal["request", "client", "model", "key"] | None
+# Seconds. Some clients sleep for whatever delay they are told, and show nothing meanwhile.
+_LONGEST_WAIT_FOR_A_CLIENT = 300
 
 
 class BridgeError(Exception):
@@ -57,6 +60,11 @@ class BridgeError(Exception):
         self.retry_at_once = False
         self.refused_fields: frozenset[str] = frozenset()  # that the next attempt leaves out
         self.upstream_body = ""  # of the refusal that caused it, for callers in that API
+
+    @property
+    def is_final(self) -> bool:
+        """Says whether a client should stop, and not wait to send the request again."""
+        return not self.retryable or (self.retry_after or 0) > _LONGEST_WAIT_FOR_A_CLIENT
 
 
 class Denied(BridgeError):
@@ -214,6 +222,8 @@ class NoQuota(UpstreamRateLimited):
 class UnexplainedRateLimit(UpstreamRateLimited):
     """A 429 that names no quota and no delay, so there is nothing to wait for."""
 
+    key_failure_scope: KeyFailureScope = "client"
+
 
 class SearchRefused(UnexplainedRateLimit):
     """The key is still good for requests that do not search."""
@@ -354,6 +364,7 @@ class TimedOut(BridgeError):
 
 class QueueTimedOut(TimedOut):
     code = "queue_timeout"
+    retryable = True  # nothing was sent
 
 
 class StopGeneration(Exception):

@@ -2,9 +2,8 @@
 
 import copy
 import math
-import time
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from geminibridge.core.clock import now
 from geminibridge.core.errors import (
@@ -15,10 +14,11 @@ from geminibridge.core.errors import (
     UnexplainedRateLimit,
     UpstreamRateLimited,
 )
+from geminibridge.core.learned import Entry, LearnedState, Scope
 
 REFUSAL_COOLDOWN = 60
-_MAX_RETRYABLE_WAIT = 600
-EVERY_MODEL = ""
+RECHECK_SECONDS = 600  # how often a spent quota is tried, in case billing has been turned on
+_DAY = 24 * 3600
 
 
 @dataclass(frozen=True)
@@ -29,36 +29,41 @@ class Key:
     secret: str = field(default="", repr=False)  # empty where the provider signs in by itself
 
 
-@dataclass(frozen=True)
+@dataclass
 class Cooldown:
-    """Why a key is left out, and until when."""
+    """A lesson: why a key is left out."""
 
     error: BridgeError
-    until: float  # on the event loop's clock
-    until_wall: float  # and on the wall's, which alone goes on while a laptop sleeps
+    recheck_at: float = math.inf  # when one request may try it all the same
 
     @property
-    def seconds_left(self) -> float:
-        return min(self.until - now(), self.until_wall - time.time())
+    def is_due_for_recheck(self) -> bool:
+        return now() >= self.recheck_at
+
+
+@dataclass(frozen=True)
+class _KeyRefusal:
+    """A lesson that outlasts the key's cooldown, so that the owner is warned until it works."""
+
+    advice: str
 
 
 class KeyRing:
     """Chooses among a provider's keys.
 
-    `look_up` is asked each time, so that a key added to .env needs no restart.
+    `look_up` is asked each time, so that a key added to .env needs no restart. Each `request` is
+    the scope of one request, without a key.
     """
 
     def __init__(self, look_up: Callable[[], list[Key]], advice_if_none: str = "") -> None:
         self.keys = look_up
         self.advice_if_none = advice_if_none
-        self._cooldowns: dict[tuple[Key, str], Cooldown] = {}
-        # Each key's advice. A key stays until it works, so that a warning outlasts the cooldown.
-        self._refused: dict[Key, str] = {}
+        self.learned = LearnedState()
         self._next_turn = 0
 
     def choose(
         self,
-        model: str,
+        request: Scope,
         failed: Collection[Key] = (),
         preferred: Key | None = None,
         *,
@@ -73,21 +78,104 @@ class KeyRing:
         keys = [self._matching_key(only)] if only else self.keys()
         if not keys:
             raise SetupError(self.advice_if_none, cause="there are no credentials")
-        if len(keys) == 1 and not failed:
-            cooldown = self.cooldown(keys[0], model)
-            should_wait = can_wait and cooldown and is_temporary_quota(cooldown.error)
-            if not should_wait:
-                return keys[0]  # even in a cooldown, since the upstream's own answer is the best
-        usable = [key for key in self.usable(model, failed) if key in keys]
+        usable = [key for key in self.usable(request, failed) if key in keys]
         if not usable:
-            raise _no_usable_key_error([self.cooldown(key, model) for key in keys])
-        if preferred in usable:
-            return preferred
-        while True:
+            cooldowns = [self._cooldown(key, request) for key in keys]
+            should_wait = can_wait and any(
+                is_temporary_quota(entry.lesson.error) for entry in cooldowns if entry
+            )
+            if len(keys) == 1 and not failed and not should_wait:
+                return keys[0]  # even in a cooldown, since the upstream's own answer is the best
+            raise _no_usable_key_error(cooldowns)
+        key = preferred if preferred and preferred in usable else self._next_of(keys, usable)
+        for entry in self._cooldowns(key, request):  # these are due, and this request tries them
+            entry.lesson.recheck_at = now() + RECHECK_SECONDS
+        return key
+
+    def note_success(self, key: Key, request: Scope) -> None:
+        """Ends a key's refusal and the cooldowns that this request has disproved."""
+        self.learned.forget(_KeyRefusal, Scope(key=key))
+        for entry in self._cooldowns(key, request):
+            # A passing quota stands, since this request may have been admitted before it.
+            if not is_temporary_quota(entry.lesson.error):
+                self.learned.forget(Cooldown, entry.scope)
+
+    def note_failure(self, key: Key, request: Scope, error: BridgeError) -> None:
+        """Leaves a key out for a while, for those requests that the failure proves it unfit for."""
+        match error.key_failure_scope:
+            case "key":
+                if key.label and not error.key_advice:
+                    error.message += f" Correct {key.label}."
+                scope = Scope(key=key)
+                self.learned.remember(_KeyRefusal(error.key_advice), scope, _DAY)
+            case "model":
+                scope = replace(request, key=key, client=None)
+            case "client":
+                scope = replace(request, key=key)
+            case _:
+                return
+        # A copy has no traceback, which would keep the conversation alive.
+        cooldown = Cooldown(copy.copy(error))
+        seconds: float = REFUSAL_COOLDOWN
+        if _is_spent_quota(error):
+            cooldown.recheck_at = now() + RECHECK_SECONDS
+            seconds = _DAY
+        if error.retry_after is not None:
+            seconds = error.retry_after
+        self.learned.remember(cooldown, scope, seconds)
+
+    def usable(self, request: Scope, failed: Collection[Key] = ()) -> list[Key]:
+        """Returns the keys that are neither cooling down for the request nor among `failed`."""
+        return [
+            key for key in self.keys() if key not in failed and not self._cooldown(key, request)
+        ]
+
+    def is_refused(self, key: Key) -> bool:
+        return self.learned.get(_KeyRefusal, Scope(key=key)) is not None
+
+    def advice_for(self, key: Key) -> str:
+        """Says what to do about a refused key."""
+        refusal = self.learned.get(_KeyRefusal, Scope(key=key))
+        return (refusal and refusal.advice) or "Correct it."
+
+    def seconds_until_usable(self, request: Scope, only: Key | None = None) -> float:
+        """Returns the time until the first key, or the `only` one, may be used for the request."""
+        cooldowns = [self._cooldown(key, request) for key in ([only] if only else self.keys())]
+        return min((entry.seconds_left if entry else 0 for entry in cooldowns), default=0)
+
+    def spent_quotas(self, request: Scope) -> list[Entry[Cooldown]]:
+        """Returns the spent quotas, if no key has any left for the request after a short wait.
+
+        One that is due for a recheck still counts, until a request has disproved it.
+        """
+        if not self.learned.all(Cooldown):
+            return []
+        spent = []
+        for key in self.keys():
+            cooldowns = self._cooldowns(key, request)
+            lasting = [entry for entry in cooldowns if not entry.lesson.error.retryable]
+            if not lasting:
+                return []
+            spent += [entry for entry in lasting if _is_spent_quota(entry.lesson.error)]
+        return spent
+
+    def _cooldowns(self, key: Key, request: Scope) -> list[Entry[Cooldown]]:
+        return self.learned.covering(Cooldown, replace(request, key=key))
+
+    def _cooldown(self, key: Key, request: Scope) -> Entry[Cooldown] | None:
+        """Returns what keeps a key from a request for longest, if anything does now."""
+        holding = [
+            entry for entry in self._cooldowns(key, request) if not entry.lesson.is_due_for_recheck
+        ]
+        return max(holding, key=lambda entry: entry.seconds_left, default=None)
+
+    def _next_of(self, keys: list[Key], usable: list[Key]) -> Key:
+        while len(keys) > 1:
             key = keys[self._next_turn % len(keys)]
             self._next_turn += 1
             if key in usable:
                 return key
+        return keys[0]
 
     def _matching_key(self, wanted: Key) -> Key:
         """Returns this provider's copy of a key, so that none is sent to another's address."""
@@ -101,75 +189,6 @@ class KeyRing:
             param="model",
         )
 
-    def note_success(self, key: Key, model: str) -> None:
-        """Ends a key's refusal and its cooldowns, since it has worked."""
-        self._refused.pop(key, None)
-        self._cooldowns.pop((key, EVERY_MODEL), None)
-        # A passing quota stands, since this request may have been admitted before it was reached.
-        cooldown = self.cooldown(key, model)
-        if cooldown and not is_temporary_quota(cooldown.error):
-            del self._cooldowns[key, model]
-
-    def note_failure(self, key: Key, model: str, error: BridgeError) -> None:
-        """Leaves a key out for a while, unless the failure may be this one request's."""
-        if error.key_failure_scope == "key":
-            if key.label and not error.key_advice:
-                error.message += f" Correct {key.label}."
-            model = EVERY_MODEL
-            self._refused[key] = error.key_advice
-        if error.key_failure_scope in ("model", "key"):
-            seconds = REFUSAL_COOLDOWN if error.retry_after is None else error.retry_after
-            self._cooldowns = self.cooldowns()  # drops those that are over
-            # A copy has no traceback, which would keep the conversation alive.
-            cooldown = Cooldown(copy.copy(error), now() + seconds, time.time() + seconds)
-            self._cooldowns[key, model] = cooldown
-
-    def usable(self, model: str, failed: Collection[Key] = ()) -> list[Key]:
-        """Returns the keys that are neither cooling down for the model nor among `failed`."""
-        return [key for key in self.keys() if key not in failed and not self.cooldown(key, model)]
-
-    def is_refused(self, key: Key) -> bool:
-        return key in self._refused
-
-    def advice_for(self, key: Key) -> str:
-        """Says what to do about a refused key."""
-        return self._refused.get(key) or "Correct it."
-
-    def cooldowns(self) -> dict[tuple[Key, str], Cooldown]:
-        """Returns those that still hold, by key and model."""
-        return {
-            key_and_model: cooldown
-            for key_and_model, cooldown in self._cooldowns.items()
-            if cooldown.seconds_left > 0
-        }
-
-    def cooldown(self, key: Key, model: str) -> Cooldown | None:
-        """Returns what keeps a key from a model now, if anything does."""
-        for scope in (EVERY_MODEL, model):
-            cooldown = self._cooldowns.get((key, scope))
-            if cooldown and cooldown.seconds_left > 0:
-                return cooldown
-        return None
-
-    def seconds_until_usable(self, model: str, only: Key | None = None) -> float:
-        """Returns the time until the first key, or the `only` one, may be used for the model."""
-        keys = [only] if only else self.keys()
-        cooldowns = [self.cooldown(key, model) for key in keys]
-        return min((cooldown.seconds_left if cooldown else 0 for cooldown in cooldowns), default=0)
-
-    def spent_quotas(self, model: str) -> list[UpstreamRateLimited]:
-        """Returns the keys' refusals, if no key has quota for the model after any short wait."""
-        if not self._cooldowns:
-            return []
-        refusals = []
-        for key in self.keys():
-            cooldown = self.cooldown(key, model)
-            if cooldown is None or cooldown.error.retryable:
-                return []
-            if isinstance(cooldown.error, UpstreamRateLimited):
-                refusals.append(cooldown.error)
-        return refusals
-
 
 def is_temporary_quota(error: BridgeError) -> bool:
     """Says whether the upstream has stated a delay after which the request may succeed."""
@@ -177,23 +196,31 @@ def is_temporary_quota(error: BridgeError) -> bool:
     return isinstance(error, UpstreamRateLimited) and is_explained and error.retryable
 
 
-def _no_usable_key_error(cooldowns: list[Cooldown | None]) -> BridgeError:
+def _is_spent_quota(error: BridgeError) -> bool:
+    return isinstance(error, UpstreamRateLimited) and not error.retryable
+
+
+def _no_usable_key_error(cooldowns: list[Entry[Cooldown] | None]) -> BridgeError:
     """Sums up the keys' cooldowns in one error, after the one that ends first."""
-    already_over = Cooldown(UpstreamRateLimited(" ", retryable=True), now(), time.time())
-    soonest = min(
-        (cooldown or already_over for cooldown in cooldowns),
-        key=lambda cooldown: cooldown.seconds_left,
-    )
-    error = soonest.error
-    wait = max(math.ceil(round(soonest.seconds_left, 1)), 1)
+    holding = [entry for entry in cooldowns if entry]
+    if len(holding) < len(cooldowns):  # a key that this request has tried is good again already
+        error: BridgeError = UpstreamRateLimited(" ", retryable=True, retry_after=0)
+        seconds = 0.0
+    else:
+        soonest = min(holding, key=lambda entry: entry.seconds_left)
+        error = soonest.lesson.error
+        seconds = soonest.seconds_left
+    wait: int | None = max(math.ceil(round(seconds, 1)), 1)
+    when = f"The next one is tried again in {wait} seconds. "
+    if _is_spent_quota(error):
+        when = ""  # the upstream's own message has the reset, or the fix
+        wait = None if error.retry_after is None else wait
     is_over_quota = isinstance(error, UpstreamRateLimited)
     error_class = type(error) if is_over_quota else NoUsableKey
-    passes_soon = error.retryable and wait <= _MAX_RETRYABLE_WAIT
     summary = error_class(
-        f"Every key is over quota or refused. The next one is tried again in {wait} seconds. "
-        f"{error.message}".strip(),
+        f"Every key is over quota or refused. {when}{error.message}".strip(),
         cause="every key is over quota or refused",
-        retryable=is_over_quota and passes_soon,
+        retryable=is_over_quota and error.retryable,
         retry_after=wait,
     )
     summary.upstream_body = error.upstream_body if is_over_quota else ""

@@ -27,6 +27,12 @@ class AttemptContext:
     client_id: str | None = None  # whatever a provider remembers, it keeps apart by this
     # The optional fields that earlier attempts at this target were refused for.
     refused_fields: frozenset[str] = frozenset()
+    # Those that the client's earlier requests had to do without.
+    remembered_fields: frozenset[str] = frozenset()
+
+    @property
+    def omitted_fields(self) -> frozenset[str]:
+        return self.refused_fields | self.remembered_fields
 
 
 @dataclass(frozen=True, slots=True)

@@ -26,7 +26,8 @@ class AttemptRecord:
     cost: float | None = None  # None: the model has no price, or the counts are unknown
     charge: float = 0  # what it counts for against a cap: the cost, or else an estimate
     is_sent: bool = False
-    is_outage: bool = False  # it failed as any request would have
+    is_outage: bool = False  # it failed as any request of its kind would have
+    is_ordinary_chat: bool = False  # a generation at a chat model, with no search or tier
     id: str = field(default_factory=lambda: new_id(""))
     time: float = 0  # when it was booked
     day: date = date.min  # the local day then, which stands even if the time zone changes

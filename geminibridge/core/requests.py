@@ -147,6 +147,19 @@ def outline_of(request: Request) -> Conversation:
             assert_never(request)
 
 
+def traits_of(request: Request) -> frozenset[str]:
+    """Returns what a request asks for that has a quota or a capacity of its own."""
+    if isinstance(request, EmbeddingRequest):
+        return frozenset()
+    outline = outline_of(request)
+    traits: set[str] = set(outline.web)
+    if outline.tier:
+        traits.add(f"the {outline.tier} tier")
+    if isinstance(request, RelayedRequest) and request.unpriced:
+        traits.add(request.unpriced)
+    return frozenset(traits)
+
+
 def rewrite_request(request: Request, rewrite: Rewrite) -> Request:
     """Returns a copy of any request, in which each text is what `rewrite` makes of it.
 

@@ -24,6 +24,7 @@ from geminibridge.core.records import AttemptRecord
 from geminibridge.core.relayed import RelayedChunk
 from geminibridge.core.requests import Call, Request
 from geminibridge.core.secrets import redact
+from geminibridge.engine import refused_fields
 from geminibridge.engine.jobs.base import Job
 from geminibridge.engine.pricing import CostMeter
 
@@ -55,7 +56,9 @@ class Attempt:
     ) -> None:
         target = job.outbound.target
         self.job = job
+        job.sent_scope = job.outbound.scope
         self.record = AttemptRecord(target.upstream.name, target.model, key)
+        self.record.is_ordinary_chat = target.is_for_chat and not job.sent_scope.traits
         self.meter = CostMeter(self.record, target.facts, job.forecast())
         # The free calls that the provider has offered, should they be needed:
         self.count_call: Call[Usage] | None = None
@@ -74,6 +77,7 @@ class Attempt:
             self.record.key,
             outbound.caller.client_id,
             self.job.refused_fields,
+            refused_fields.recall(outbound),
         )
         try:
             async with time_limit(self._silence.seconds, lambda: self._silence.since):
@@ -140,7 +144,7 @@ class Attempt:
             case TierUsed(price_factor):
                 meter.price_factor = price_factor
             case SearchLeftOut():
-                meter.forecast = replace(meter.forecast, may_search=False)
+                self._leave_search_out()
             case CountCallOffered(call):
                 self.count_call = call
             case UndoCallOffered(call):
@@ -148,6 +152,14 @@ class Attempt:
             case _ if isinstance(event, Output) and not is_blank(event):
                 self._on_output(_likely_tokens(event))
         await self.job.on_event(event)
+
+    def _leave_search_out(self) -> None:
+        """Neither charges for the search, nor puts a refusal down to it."""
+        job = self.job
+        self.meter.forecast = replace(self.meter.forecast, may_search=False)
+        traits = job.sent_scope.traits - job.outbound.outline.web
+        job.sent_scope = replace(job.sent_scope, traits=traits)
+        self.record.is_ordinary_chat = not traits
 
     def _on_output(self, likely_tokens: int) -> None:
         self.meter.seen_output_tokens += likely_tokens

@@ -11,7 +11,7 @@ from geminibridge.core.events import Usage
 from geminibridge.core.keys import Key
 from geminibridge.core.provider import NeedsResume
 from geminibridge.core.records import GenerationRecord
-from geminibridge.engine import follow_ups
+from geminibridge.engine import follow_ups, refused_fields
 from geminibridge.engine.attempt import Attempt, AttemptListener, SilenceLimit
 from geminibridge.engine.budget import Budget
 from geminibridge.engine.jobs.base import Job, JobDone, MoreToSend
@@ -66,13 +66,14 @@ class AttemptLoop(AttemptListener):
     def on_output(self) -> None:
         if self._record.first_output is None:
             self._record.first_output = now() - self._generation.arrived
-        self._waiter.on_admitted(self._target)
+            self._waiter.on_admitted(self._target)
 
     async def _send_with_retries(self) -> JobDone | MoreToSend:
         retries = RetryPolicy(self._job, can_wait=self._waiter.can_wait)
         self._silence.restart()
         while True:
-            self._waiter.raise_if_others_wait(self._target)
+            if self._job.slot_kind is not SlotKind.NONE:
+                self._waiter.raise_if_held(self._target)
             key = retries.choose_key()
             try:
                 outcome = await self._make_attempt(key)
@@ -83,7 +84,6 @@ class AttemptLoop(AttemptListener):
                     raise
                 await self._wait_for_budget()
             except BridgeError as error:
-                self._waiter.on_failure()
                 decision = retries.on_failure(key, error)
                 if self._record.is_abandoned:
                     raise asyncio.CancelledError from None
@@ -94,7 +94,9 @@ class AttemptLoop(AttemptListener):
             else:
                 retries.on_success(key)
                 if self._job.slot_kind is not SlotKind.NONE:
-                    self._waiter.on_admitted(self._target)
+                    self._waiter.on_answer(self._target)
+                if self._job.refused_fields:
+                    refused_fields.remember(self._job.outbound, self._job.refused_fields)
                 return outcome
 
     async def _make_attempt(self, key: Key) -> JobDone | MoreToSend:

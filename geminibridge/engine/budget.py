@@ -23,7 +23,6 @@ from geminibridge.engine.pricing import CostMeter
 from geminibridge.policy.targets import Target
 
 WARNING_SHARE = 0.8
-_DAY = 24 * 3600
 Period = Literal["daily", "monthly"]
 
 
@@ -158,12 +157,12 @@ class Budget:
             await asyncio.wait_for(self._has_settled.wait(), 1)
 
     def _exceeded(self, usage: CapUsage) -> BudgetExceeded:
+        seconds = None
         if usage.resets:
             advice = f"It resets at {usage.resets:%Y-%m-%d %H:%M}, local time. To go on sooner"
             seconds = usage.resets.timestamp() - self._clock().timestamp()
         else:
             advice = "To go on"
-            seconds = _DAY
         return BudgetExceeded(
             f"{usage.name}, {dollars(usage.cap)}, is spent. {advice}, {usage.fix}.",
             cause=f"{usage.name} is spent",

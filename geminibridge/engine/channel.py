@@ -11,7 +11,7 @@ from geminibridge.core.events import KeepAlive
 
 Item = TypeVar("Item")
 KEEP_ALIVE_SECONDS = 15
-# With equal settings, this lets a queue timeout be a real 504 before an agent's stream opens.
+# With equal settings, this lets a queue timeout be a real 504 before a silent stream opens.
 _OPENING_SLACK = 0.05
 
 

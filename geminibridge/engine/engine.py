@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from geminibridge.core.background import log_bugs
 from geminibridge.core.caller import Caller
@@ -100,10 +100,13 @@ class Engine:
 
     async def call(self, call: Call[Result], target: Target, caller: Caller) -> Result:
         """Sends a call that no HTTP request waits for, and returns its result."""
-        submission = await self.submit_to(Route.to(target), [call], caller)
+        return cast(Result, await self.run(call, target, caller))
+
+    async def run(self, request: Request, target: Target, caller: Caller) -> object:
+        """Does the same for any request, with no fallback."""
+        submission = await self.submit_to(Route.to(target), [request], caller)
         try:
-            result: Result = await submission.result()
-            return result
+            return await submission.result()
         finally:
             submission.leave()
 
@@ -159,7 +162,7 @@ class Engine:
         submission = Submission(
             channel, job.is_billed, job.outlives_caller, job.outbound.dropped_messages
         )
-        slots = self.queue.slots(job.slot_kind, caller.client_id, len(generations), deadlines.total)
+        slots = self.queue.slots(job.slot_kind, caller.client_id, len(generations), deadlines)
         for choice, (generation, slot) in enumerate(zip(generations, slots, strict=True)):
             task = asyncio.create_task(generation.run(slot))
             # A callback, not a `finally`: it also runs for a task cancelled before its first step.

@@ -1,9 +1,9 @@
 """Which fallback is tried after a failure, and what the caller is told when none answers."""
 
-import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from geminibridge.core.clock import local_time
 from geminibridge.core.errors import (
     BridgeError,
     DailyQuotaSpent,
@@ -13,6 +13,7 @@ from geminibridge.core.errors import (
     Overloaded,
     UpstreamRateLimited,
 )
+from geminibridge.core.learned import Scope
 from geminibridge.policy.targets import Route, Target
 
 
@@ -27,26 +28,52 @@ def is_callers_fault(error: BridgeError) -> bool:
     return isinstance(error, InvalidRequest) and not isinstance(error, ModelNotFound)
 
 
-def is_worth_trying(target: Target, first: Target, failures: Sequence[Failure]) -> bool:
+def in_order_to_try(route: Route, request: Scope) -> list[Target]:
+    """Puts last a model that is out of quota, unless it is due to be tried again."""
+
+    def is_passed_over(target: Target) -> bool:
+        spent = target.spent_quotas(request)
+        return bool(spent) and not any(entry.lesson.is_due_for_recheck for entry in spent)
+
+    return sorted(route.targets, key=is_passed_over)
+
+
+def is_worth_trying(
+    target: Target, first: Target, request: Scope, failures: Sequence[Failure] = ()
+) -> bool:
     """Says whether a target is tried, after these failures of others."""
-    busy = [error for _, error in failures if isinstance(error, UpstreamRateLimited | Overloaded)]
-    will_pass = any(error.retryable for error in busy)
-    if will_pass and target.spent_quotas:
+    busy = [
+        failure
+        for failure in failures
+        if isinstance(failure.error, UpstreamRateLimited | Overloaded)
+    ]
+    will_pass = any(error.retryable and not failed.spent_quotas(request) for failed, error in busy)
+    if will_pass and target.spent_quotas(request):
         return False
     if target.tried_after == "free quota":  # a better model is worth a minute's wait
-        return first.is_out_on_a_free_key and not will_pass
+        return _is_out_on_a_free_key(first, request) and not will_pass
     if target.tried_after == "busy":
-        return bool(busy or first.spent_quotas)
+        return bool(busy or first.spent_quotas(request))
     return True
 
 
-def explain_fallback(chosen: Target, route: Route, failures: Sequence[Failure]) -> str | None:
+def _is_out_on_a_free_key(target: Target, request: Scope) -> bool:
+    errors = [entry.lesson.error for entry in target.spent_quotas(request)]
+    return bool(errors) and all(
+        isinstance(error, UpstreamRateLimited) and error.is_free_tier for error in errors
+    )
+
+
+def explain_fallback(
+    chosen: Target, route: Route, request: Scope, failures: Sequence[Failure]
+) -> str | None:
     """Says why the better choices do not answer, if any is out of quota or has failed."""
     reasons = []
     for target in route.targets:
         if target is chosen:
             break
-        errors = [*target.spent_quotas, *(error for failed, error in failures if failed is target)]
+        errors = [entry.lesson.error for entry in target.spent_quotas(request)]
+        errors += [error for failed, error in failures if failed is target]
         if errors:
             reasons.append(f"{target.model} {_describe(errors[0])}")
     return ", and ".join(reasons) or None
@@ -98,7 +125,3 @@ def _out_of_quota_error(failures: Sequence[Failure], route: Route) -> BridgeErro
         fix = f"Turn on billing, or store another key with `geminibridge config set {name}`."
     chosen.message = f"{opening} {fix} {chosen.message}"
     return chosen
-
-
-def local_time(seconds_from_now: float) -> str:
-    return time.strftime("%Y-%m-%d %H:%M", time.localtime(time.time() + seconds_from_now + 1))

@@ -10,6 +10,7 @@ from geminibridge.engine.fallbacks import (
     Failure,
     error_to_report,
     explain_fallback,
+    in_order_to_try,
     is_callers_fault,
     is_worth_trying,
 )
@@ -41,7 +42,10 @@ class Generation:
         self.job = first_job  # later, that of the latest attempt
         self.deadlines = deadlines_for(first_job.outbound)
         self._budget = budget
-        self._waiter = Waiter(self.deadlines.wait, queues, self.record, first_job.required_key)
+        self._scope = first_job.outbound.scope
+        self._waiter = Waiter(
+            self.deadlines.wait, queues, self.record, self._scope, first_job.required_key
+        )
         self._arrived = now()
 
     async def run(self, slot: Slot) -> object:
@@ -58,8 +62,6 @@ class Generation:
                 done = await self._end_early(self._timeout_error())
             except BridgeError as error:
                 done = await self._end_early(error)
-            finally:
-                self._waiter.release()
             return done.result
 
     def close(self, outcome: str) -> None:
@@ -84,7 +86,7 @@ class Generation:
         failures: list[Failure] = []
         for target in self._targets_in_order():
             if self.job.retry_scope is RetryScope.ANY_TARGET:
-                is_wanted = is_worth_trying(target, self.plan.route.first, failures)
+                is_wanted = is_worth_trying(target, self.plan.route.first, self._scope, failures)
                 if not (is_wanted and await self.plan.can_use(target)):
                     continue
                 await self._switch_to(target, failures)
@@ -102,8 +104,7 @@ class Generation:
     def _targets_in_order(self) -> list[Target]:
         if self.job.retry_scope is RetryScope.SAME_TARGET:
             return [self.job.outbound.target]
-        # A model that is out for the day comes last.
-        return sorted(self.plan.route.targets, key=lambda target: bool(target.spent_quotas))
+        return in_order_to_try(self.plan.route, self._scope)
 
     async def _switch_to(self, target: Target, failures: list[Failure]) -> None:
         job = await self.plan.job_for(target)
@@ -112,7 +113,7 @@ class Generation:
         self.job = job
         self.record.provider = target.upstream.name
         self.record.model = target.model
-        self.record.passed_over = explain_fallback(target, self.plan.route, failures)
+        self.record.passed_over = explain_fallback(target, self.plan.route, self._scope, failures)
         if why := self.record.passed_over:
             note_change(f"{why}, so the fallback {target.model} was asked.")
 

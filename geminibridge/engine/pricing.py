@@ -19,6 +19,7 @@ class Forecast:
     input_tokens: int = 0
     output_tokens: int = 0
     unseen_output_tokens: int = 0  # that is billed even if the attempt ends before any shows
+    runs_on_when_cut: bool = False  # the upstream finishes the answer, and bills all of it
     may_search: bool = False
     token_hours: float = 0  # of keeping a cache
 
@@ -82,6 +83,8 @@ class CostMeter:
         counts_look_short = not counted.total or counted.output < self.seen_output_tokens // 2
         if ended_early or counts_look_short:
             output_tokens = self.seen_output_tokens + self.forecast.unseen_output_tokens
+            if self.forecast.runs_on_when_cut and record.cause is None and ended_early:
+                output_tokens = self.seen_output_tokens + self.forecast.output_tokens
             self._estimate(self.forecast.input_tokens, output_tokens)
 
     def _estimate(self, input_tokens: int, output_tokens: int) -> None:

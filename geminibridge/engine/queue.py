@@ -8,6 +8,7 @@ from enum import Enum, auto
 
 from geminibridge.core.clock import now
 from geminibridge.core.errors import QueueTimedOut
+from geminibridge.policy.deadlines import Deadlines
 
 ClientId = str | None
 _RETURNING = ""  # stands for those who gave up their slot, and so come before any client
@@ -82,8 +83,8 @@ class HeldSlot:
         """Says whether the place, once given up, could be taken back at once."""
         return all(semaphore.held < semaphore.size for semaphore in self._required)
 
-    async def take(self, semaphore: FairSemaphore, timeout: float | None) -> None:
-        """Acquires a semaphore as a part of this place, or raises after `timeout` seconds."""
+    async def take(self, semaphore: FairSemaphore, timeout: float | None, setting: str) -> None:
+        """Acquires a semaphore as a part of this place, or raises after `setting`'s `timeout`."""
         must_wait = semaphore.held == semaphore.size
         try:
             async with asyncio.timeout(timeout if must_wait else None):
@@ -91,7 +92,7 @@ class HeldSlot:
         except TimeoutError:
             raise QueueTimedOut(
                 f"No slot came free within {timeout:g} seconds. "
-                "Raise QUEUE_TIMEOUT or MAX_CONCURRENT_REQUESTS."
+                f"Try again, or raise {setting} or MAX_CONCURRENT_REQUESTS."
             ) from None
         self._required.append(semaphore)
         self._held.append(semaphore)
@@ -153,21 +154,23 @@ class SlotQueue:
         }
 
     def slots(
-        self, kind: SlotKind, client: ClientId, count: int, later_timeout: float | None
+        self, kind: SlotKind, client: ClientId, count: int, deadlines: Deadlines
     ) -> list[Slot]:
         """Returns a slot for each choice of one request.
 
         Bulk work gets at most half of the slots. Choices leave one for other callers, and join the
-        queue only as their siblings end. Only the first has the queue's timeout, and the others
-        have `later_timeout`: giving up then would waste paid answers.
+        queue only as their siblings end. The queue's timeout is for the first choice of a person
+        who waits. Any other may wait for its total time: giving up would waste an unattended run,
+        or answers that are paid for.
         """
         if kind is SlotKind.NONE:
             return [no_slot() for _ in range(count)]
-        if kind is SlotKind.BULK:
-            return [self.slot(client, later_timeout, self._bulk_share) for _ in range(count)]
-        share = FairSemaphore(max(self._slots.size - 1, 1)) if count > 1 else None
+        share = self._bulk_share if kind is SlotKind.BULK else None
+        if share is None and count > 1:
+            share = FairSemaphore(max(self._slots.size - 1, 1))
+        first_timeout = deadlines.total if deadlines.is_unattended else None
         return [
-            self.slot(client, None if choice == 0 else later_timeout, share)
+            self.slot(client, first_timeout if choice == 0 else deadlines.total, share)
             for choice in range(count)
         ]
 
@@ -180,12 +183,13 @@ class SlotQueue:
     ) -> AsyncIterator[HeldSlot]:
         """Holds a slot while the block runs. With a `share`, it first waits for a part of that."""
         held = HeldSlot(client, self._released)
+        setting = "REQUEST_TIMEOUT" if timeout else "QUEUE_TIMEOUT"
         is_admitted = False
         try:
             if share:
-                await held.take(share, timeout)
+                await held.take(share, timeout, setting)
             arrived_at = now()
-            await held.take(self._slots, timeout or self._timeout)
+            await held.take(self._slots, timeout or self._timeout, setting)
             is_admitted = True
             self._admitted += 1
             self._total_wait += now() - arrived_at

@@ -1,51 +1,27 @@
 """The one answer to "is it working?", which monitors, commands and the status page all show."""
 
-import time
-from dataclasses import dataclass
-
-from geminibridge.core.errors import BridgeError, BudgetExceeded, Unreachable, is_outage
+from geminibridge.core.clock import local_time
+from geminibridge.core.errors import BridgeError, BudgetExceeded
+from geminibridge.core.keys import Cooldown
+from geminibridge.core.learned import Entry, Scope
 from geminibridge.core.provider import NotReady, Upstream
 from geminibridge.core.records import GenerationRecord
 from geminibridge.engine.budget import Budget
-from geminibridge.engine.fallbacks import is_worth_trying, local_time
+from geminibridge.engine.fallbacks import is_worth_trying
+from geminibridge.engine.upstream_health import Outage, UpstreamHealth
 from geminibridge.policy.routing import Router
+from geminibridge.policy.targets import Target
 
-_FAILURES_IN_A_ROW = 3
-# Seconds between probes. A probe lists models, which says little about an overload.
-_PROBE_WHILE_UNREACHABLE = 3
-_PROBE_WHILE_FAILING = 15
-_PROBE_WHILE_IDLE = 60
-
-
-@dataclass
-class _UpstreamHealth:
-    """How an upstream's latest requests ended."""
-
-    last_contact: float = float("-inf")
-    failures: int = 0  # in a row
-    is_unreachable: bool = False
-    has_passed_probe: bool = False  # since the last failure
-
-    @property
-    def is_failing(self) -> bool:
-        if self.is_unreachable:
-            return True
-        return self.failures >= _FAILURES_IN_A_ROW and not self.has_passed_probe
-
-    @property
-    def is_probe_due(self) -> bool:
-        if self.is_unreachable:
-            interval = _PROBE_WHILE_UNREACHABLE
-        else:
-            interval = _PROBE_WHILE_FAILING if self.is_failing else _PROBE_WHILE_IDLE
-        return time.monotonic() - self.last_contact > interval
+_ORDINARY_CHAT = Scope(client="")  # of a client about which nothing has been learned
 
 
 class Readiness:
     def __init__(self, router: Router, budget: Budget) -> None:
         self._router = router
         self._budget = budget
-        self._health = {name: _UpstreamHealth() for name in router.upstreams}
+        self._health = {
+            name: UpstreamHealth(upstream) for name, upstream in router.upstreams.items()
+        }
         self._is_watched = False  # someone has asked since the last probe
 
     def problem(self) -> NotReady | None:
@@ -57,45 +33,80 @@ class Readiness:
         return self._budget_problem() or self._quota_problem()
 
     def record_generation(self, record: GenerationRecord) -> None:
-        """Notes how a generation ended at each upstream. Its caller's mistakes do not count."""
         last_attempts = {attempt.provider: attempt for attempt in record.attempts}
         for name, attempt in last_attempts.items():
-            if attempt.is_outage:
-                failures = self._health[name].failures + 1
-                is_unreachable = attempt.outcome == Unreachable.code and not attempt.is_sent
-                self._health[name] = _UpstreamHealth(time.monotonic(), failures, is_unreachable)
-            elif attempt.outcome == "ok":
-                self._health[name] = _UpstreamHealth(time.monotonic())
+            if health := self._health.get(name):  # a demo's is filed under another name
+                health.record_attempt(attempt)
 
-    def due_for_probe(self, *, when_idle: bool) -> list[Upstream]:
-        """Lists the upstreams that are failing, and the idle default if someone is watching."""
+    def record_listing(self, upstream: Upstream, error: BridgeError | None) -> None:
+        self._health[upstream.name].record_listing(error)
+
+    def due_for_listing(self, *, when_idle: bool) -> list[Upstream]:
+        """Lists the upstreams that are unreachable, and the idle default if someone is watching."""
         watched = self._router.defaults[0] if when_idle and self._is_watched else None
-        due = []
-        for upstream in self._router.chat_upstreams():
-            health = self._health[upstream.name]
-            if (health.is_failing or upstream is watched) and health.is_probe_due:
-                due.append(upstream)
+        due = [
+            upstream
+            for upstream in self._router.chat_upstreams()
+            if self._health[upstream.name].is_listing_due(when_idle=upstream is watched)
+        ]
         if due:
             self._is_watched = False
         return due
 
-    def record_probe(self, upstream: Upstream, error: BridgeError | None) -> None:
-        """Notes how a probe ended. Even a refusal shows that the upstream is there."""
+    def due_for_generation(self) -> list[Target]:
+        """Lists where a generation should probe, since only its answer would end a problem."""
+        due = [
+            target
+            for upstream in self._router.chat_upstreams()
+            if (target := self._failing_target_to_probe(upstream))
+        ]
+        if not due and self._is_watched:
+            due = [
+                target
+                for target, spent in self._spent_quotas()
+                if any(entry.lesson.is_due_for_recheck for entry in spent)
+            ][:1]
+        if due:
+            self._is_watched = False
+        return due
+
+    def _failing_target_to_probe(self, upstream: Upstream) -> Target | None:
         health = self._health[upstream.name]
-        health.last_contact = time.monotonic()
-        health.is_unreachable = isinstance(error, Unreachable)
-        health.has_passed_probe = not is_outage(error)
+        problem = upstream.provider.readiness()
+        is_key_refused = problem is not None and problem.reason == "key_refused"
+        outage = self._outage(upstream)
+        health.note_trouble(has_trouble=is_key_refused or outage is not None)
+        if not (self._is_watched and (outage or is_key_refused)):
+            return None
+        if outage:
+            target = self._router.first_choice(f"{upstream.name}/{outage.model}")
+        else:
+            target = self._first_chat_target(upstream)
+        is_due = target and health.take_probe(target.model, is_key_refused=is_key_refused)
+        return target if is_due else None
+
+    def _first_chat_target(self, upstream: Upstream) -> Target | None:
+        for route in (self._router.default_route(), *self._router.listed()):
+            for target in route.targets:
+                if target.upstream is upstream and target.is_for_chat:
+                    return target
+        return None
+
+    def _outage(self, upstream: Upstream) -> Outage | None:
+        return self._health[upstream.name].outage(self._router.default_route().first.model)
 
     def _upstream_problem(self, upstream: Upstream) -> NotReady | None:
         if problem := upstream.provider.readiness():
             return problem
-        health = self._health[upstream.name]
-        if not health.is_failing:
-            return None
-        if health.is_unreachable:
+        if self._health[upstream.name].is_unreachable:
             advice = "cannot be reached. Check the network, the proxy and the provider's address."
+        elif outage := self._outage(upstream):
+            advice = (
+                f"failed the last {outage.failures} requests for {outage.model}, because "
+                f"{outage.cause}. `geminibridge status --requests` has its own words."
+            )
         else:
-            advice = f"failed the last {health.failures} requests. See `geminibridge status`."
+            return None
         return NotReady("upstream_failing", f"The upstream of {upstream.name} {advice}")
 
     def _budget_problem(self) -> NotReady | None:
@@ -107,15 +118,24 @@ class Readiness:
         until = local_time(refusal.retry_after or 0)  # anyone may read this, so it has no amount
         return NotReady("budget_spent", f"{refusal.cause} until {until}.", until)
 
-    def _quota_problem(self) -> NotReady | None:
+    def _spent_quotas(self) -> list[tuple[Target, list[Entry[Cooldown]]]]:
+        """Returns the default model's quotas and its fallbacks', if all are spent."""
         route = self._router.default_route()
-        targets = [target for target in route.targets if is_worth_trying(target, route.first, [])]
-        if not all(target.spent_quotas for target in targets):
+        quotas = [
+            (target, target.spent_quotas(_ORDINARY_CHAT))
+            for target in route.targets
+            if is_worth_trying(target, route.first, _ORDINARY_CHAT)
+        ]
+        return quotas if all(spent for _, spent in quotas) else []
+
+    def _quota_problem(self) -> NotReady | None:
+        entries = [entry for _, spent in self._spent_quotas() for entry in spent]
+        if not entries:
             return None
-        seconds = min(
-            target.upstream.provider.ring.seconds_until_usable(target.model) for target in targets
-        )
-        until = local_time(seconds)
-        return NotReady(
-            "quota_spent", f"The quota for {route.first.model} is spent until {until}.", until
-        )
+        model = self._router.default_route().first.model
+        resets = [entry.seconds_left for entry in entries if entry.lesson.error.retry_after]
+        if not resets:
+            cause = entries[0].lesson.error.cause
+            return NotReady("quota_spent", f"There is no quota for {model}, because {cause}.")
+        until = local_time(min(resets))
+        return NotReady("quota_spent", f"The quota for {model} is spent until {until}.", until)

@@ -10,7 +10,8 @@ from geminibridge.core.errors import (
     StaleConnection,
     WorkerLost,
 )
-from geminibridge.core.keys import EVERY_MODEL, Key
+from geminibridge.core.keys import Key
+from geminibridge.core.learned import Scope
 from geminibridge.engine.jobs.base import Job, RetryScope
 from geminibridge.engine.queue import SlotKind
 
@@ -38,8 +39,8 @@ class RetryPolicy:
         self._ring = target.upstream.provider.ring
         # A model's quota is for generations. Calls neither wait for it nor take a turn of the keys.
         self._is_generation = job.slot_kind is not SlotKind.NONE
-        self._quota = target.model if self._is_generation else EVERY_MODEL
-        self._delays = list(RETRY_DELAYS)
+        self._request = job.outbound.scope if self._is_generation else Scope()
+        self._delays = [] if job.outbound.caller.is_probe else list(RETRY_DELAYS)
         self._failed_keys: list[Key] = []
         self._immediate_retries = 0
         self._has_lost_worker = False
@@ -51,7 +52,7 @@ class RetryPolicy:
         if preferred is None and not self._is_generation:
             preferred = next(iter(self._usable_keys()), None)
         return self._ring.choose(
-            self._quota,
+            self._request,
             self._failed_keys,
             preferred,
             can_wait=self._can_wait,
@@ -60,11 +61,11 @@ class RetryPolicy:
 
     def on_success(self, key: Key) -> None:
         if self._is_generation:
-            self._ring.note_success(key, self._quota)
+            self._ring.note_success(key, self._job.sent_scope)
 
     def on_failure(self, key: Key, error: BridgeError) -> Retry | GiveUp:
         if self._is_generation:
-            self._ring.note_failure(key, self._quota, error)
+            self._ring.note_failure(key, self._job.sent_scope, error)
         job = self._job
         if job.retry_scope is RetryScope.NOWHERE:
             return GiveUp()
@@ -94,13 +95,13 @@ class RetryPolicy:
         return Retry()  # if every key is cooling down, `choose_key` says which comes back first
 
     def _usable_keys(self) -> list[Key]:
-        return self._ring.usable(self._quota, self._failed_keys)
+        return self._ring.usable(self._request, self._failed_keys)
 
     def _may_pass_soon(self, error: BridgeError) -> bool:
         if isinstance(error, WorkerLost) and self._has_lost_worker:
             return False  # this request may be what kills them
         if isinstance(error, Overloaded) and self._can_wait:
-            return False  # it pauses together with the others
+            return False  # the circuit breaker decides when
         if error.may_be_billed and self._job.outlives_caller:
             return False  # it may have made the thing already
         return isinstance(error, ModelError) and error.retryable and bool(self._delays)

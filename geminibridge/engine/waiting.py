@@ -1,190 +1,193 @@
 """How generations wait for a model's quota or overload to pass."""
 
 import asyncio
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from bisect import insort
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from geminibridge.core.clock import now
-from geminibridge.core.errors import BridgeError, Overloaded, UpstreamRateLimited
+from geminibridge.core.errors import BridgeError, Overloaded
 from geminibridge.core.keys import Key, is_temporary_quota
+from geminibridge.core.learned import Scope
 from geminibridge.core.records import GenerationRecord
+from geminibridge.engine.circuit_breaker import PAUSES, CircuitBreaker
 from geminibridge.engine.fallbacks import Failure
-from geminibridge.engine.queue import FairSemaphore, HeldSlot
+from geminibridge.engine.queue import HeldSlot
+from geminibridge.engine.retry_budget import RetryBudget
 from geminibridge.policy.targets import Target
 
-# Shares of the allowance. There are few, since a refused send may count against a day's quota.
-_OVERLOAD_PAUSES = (0.01, 0.1, 0.28, 0.6)
-_ADMITTED_AFTER = 2  # seconds without a refusal, after which the next in the queue may try
+_POLL_SECONDS = 0.1  # since a key may be added, or another request answered, meanwhile
+# Between the requests that go when a quota passes, so that the next refusal stops the rest.
+_QUOTA_PACING_SECONDS = 0.25
 
 
-class QueueName(NamedTuple):
-    upstream: str
-    model: str
-    required_key: Key | None
+@dataclass(eq=False)
+class _Ticket:
+    rank: float  # the lowest goes first
+    seconds_until_ready: Callable[[], float]
 
 
-@dataclass
 class WaitQueue:
-    """The generations that wait for one model. Only the one at the head sends."""
+    """The generations that wait for one model. Of those that are ready, the first in rank goes.
 
-    head: FairSemaphore = field(default_factory=lambda: FairSemaphore(1))
-    overloads: int = 0  # in a row
-    paused_until: float = 0
+    No request joins it unless something holds that request back, and none waits behind one that is
+    not ready.
+    """
+
+    def __init__(self) -> None:
+        self._tickets: list[_Ticket] = []
+        self.paced_until = 0.0
 
     @property
-    def state(self) -> str:
-        return "overloaded" if self.overloads else "over its quota"
+    def is_empty(self) -> bool:
+        return not self._tickets
 
-    def pause(self, allowance: float) -> None:
-        """Pauses after an overload, once for all who met it."""
-        if now() >= self.paused_until:
-            share = _OVERLOAD_PAUSES[min(self.overloads, len(_OVERLOAD_PAUSES) - 1)]
-            self.overloads += 1
-            self.paused_until = now() + share * allowance
+    async def wait(self, rank: float, seconds_until_ready: Callable[[], float]) -> None:
+        ticket = _Ticket(rank, seconds_until_ready)
+        insort(self._tickets, ticket, key=lambda ticket: ticket.rank)
+        try:
+            await asyncio.sleep(_POLL_SECONDS)  # or a stated delay of 0 would make a busy loop
+            while not self._is_turn_of(ticket):
+                await asyncio.sleep(_POLL_SECONDS)
+        finally:
+            self._tickets.remove(ticket)
+
+    def _is_turn_of(self, ticket: _Ticket) -> bool:
+        if ticket.seconds_until_ready() > 0:
+            return False
+        ahead = self._tickets[: self._tickets.index(ticket)]
+        return all(other.seconds_until_ready() > 0 for other in ahead)
 
 
-WaitQueues = dict[QueueName, WaitQueue]
+WaitQueues = dict[tuple[str, str], WaitQueue]  # by upstream and model
 
 
 class Waiter:
-    """One generation's allowance of waiting, and its place in a queue.
-
-    The head of a queue makes way once the upstream has admitted it. So callers neither each probe
-    while the upstream refuses, nor all rush when it stops.
-    """
+    """One generation's allowance of waiting. `request` is its scope, without a model."""
 
     def __init__(
-        self, seconds: float, queues: WaitQueues, record: GenerationRecord, required_key: Key | None
+        self,
+        seconds: float,
+        queues: WaitQueues,
+        record: GenerationRecord,
+        request: Scope,
+        required_key: Key | None,
     ) -> None:
         self.can_wait = seconds > 0
         self._allowance = seconds
         self._seconds_left = seconds
         self._queues = queues
         self._record = record
+        self._request = request
         self._required_key = required_key
-        self._overloads = 0  # of its own sends
-        self._head_of: QueueName | None = None
-        self._release_timer: asyncio.TimerHandle | None = None
+        self._arrived = now()
+        self._sent_at = now()
+        self._overloads = 0  # of its own sends, but for the breaker's probes
+        self._is_probe = False
+        self._has_had_turn = False
 
-    def raise_if_others_wait(self, target: Target) -> None:
-        """Raises if others are waiting for the target, and this one could join them."""
-        name = self._queue_name(target)
-        queue = self._queues.get(name)
-        if not self.can_wait or queue is None or name == self._head_of:
-            return
-        error_class = Overloaded if queue.overloads else UpstreamRateLimited
-        error = error_class(
-            f"{target.model} is {queue.state}, and earlier requests are waiting for it.",
-            cause="earlier requests are waiting for the upstream",
-            retryable=True,
-            retry_after=self._seconds_until_open(target),
-        )
-        error.is_from_the_upstream = False
-        raise error
-
-    async def wait_out(self, failures: Sequence[Failure], slot: HeldSlot) -> bool:
-        """Waits for the failure that passes soonest. It returns False if time runs out."""
-        if any(_is_fresh_overload(error) for _, error in failures):
-            self._overloads += 1
-        passing = [failure for failure in failures if self._is_worth_waiting_for(failure.error)]
-        if not (self.can_wait and passing):
-            return False
-        target, error = min(passing, key=lambda failure: _stated_delay(failure.error))
-        if _stated_delay(error) > self._seconds_left or self._seconds_left <= 0:
-            return False
-        queue = self._queues.setdefault(self._queue_name(target), WaitQueue())
-        if _is_fresh_overload(error):
-            queue.pause(self._allowance)
-        try:
-            async with slot.released():
-                await self._wait_within_allowance(target, queue)
-                if not slot.can_reacquire_now:
-                    self.release()  # those behind it must not wait for its slot too
-        except TimeoutError:
-            return False
-        return True
+    def raise_if_held(self, target: Target) -> None:
+        """Raises if the target's circuit breaker holds this request back."""
+        if self.can_wait and not self._has_had_turn and self._breaker(target).holds_new_requests:
+            error = Overloaded(
+                f"{target.model} is overloaded, and has refused this client's last requests.",
+                cause="the upstream is overloaded",
+                retry_after=self._breaker(target).seconds_until_turn(),
+            )
+            error.is_from_the_upstream = False
+            raise error
 
     def on_send(self) -> None:
-        if self._head_of:
-            loop = asyncio.get_running_loop()
-            self._release_timer = loop.call_later(_ADMITTED_AFTER, self.release)
-
-    def on_failure(self) -> None:
-        """Keeps the head of the queue, since the upstream has not admitted the send."""
-        self._cancel_release_timer()
+        self._sent_at = now()
 
     def on_admitted(self, target: Target) -> None:
-        """Ends an overload's pause for everyone, since the model has answered."""
-        if queue := self._queues.get(self._queue_name(target)):
-            queue.overloads = 0
-            queue.paused_until = 0
-        self.release()
+        """Ends an overload's pause for everyone, since the model has shown output."""
+        self._breaker(target).close()
+
+    def on_answer(self, target: Target) -> None:
+        self.on_admitted(target)
+        RetryBudget(target.learned, target.scope_of(self._request)).add_answer()
 
     def reset_allowance(self) -> None:
         """Starts the allowance again, for a job that has finished one send of several."""
         self._seconds_left = self._allowance
         self._overloads = 0
+        self._is_probe = False
 
-    def release(self) -> None:
-        """Leaves the head of the queue. It is synchronous, and safe to repeat."""
-        self._cancel_release_timer()
-        if name := self._head_of:
-            self._head_of = None
-            self._queues[name].head.release()
-            self._drop_if_empty(name)
-
-    def _cancel_release_timer(self) -> None:
-        if self._release_timer:
-            self._release_timer.cancel()
-
-    def _is_worth_waiting_for(self, error: BridgeError) -> bool:
-        if isinstance(error, Overloaded):
-            return self._overloads <= len(_OVERLOAD_PAUSES)
-        return is_temporary_quota(error)
-
-    async def _wait_within_allowance(self, target: Target, queue: WaitQueue) -> None:
-        began = now()
-        self._record.waiting_for = f"{target.model} is {queue.state}"
+    async def wait_out(self, failures: Sequence[Failure], slot: HeldSlot) -> bool:
+        """Waits for the failure that passes soonest. It returns False if none passes in time."""
+        passing = [failure for failure in failures if _passes(failure.error)]
+        if not (self.can_wait and passing):
+            return False
+        target, error = min(passing, key=lambda failure: _stated_delay(failure.error))
+        is_overload = isinstance(error, Overloaded)
+        if is_overload and error.is_from_the_upstream:
+            self._note_overload(target)
+        has_time = _stated_delay(error) <= self._seconds_left and self._seconds_left > 0
+        if not has_time or self._overloads > len(PAUSES):
+            return False
         try:
-            async with asyncio.timeout(self._seconds_left + 0.01):
-                await self._wait_for_turn(target, queue)
+            async with slot.released():
+                await self._wait_within_allowance(target, is_overload=is_overload)
+        except TimeoutError:
+            return False
+        self._has_had_turn = True
+        return True
+
+    def _note_overload(self, target: Target) -> None:
+        is_first = not self._has_had_turn
+        self._breaker(target).on_overload(self._sent_at, self._allowance, is_first=is_first)
+        if not self._is_probe:
+            self._overloads += 1
+
+    async def _wait_within_allowance(self, target: Target, *, is_overload: bool) -> None:
+        began = now()
+        state = "overloaded" if is_overload else "over its quota"
+        self._record.waiting_for = f"{target.model} is {state}"
+        name = (target.upstream.name, target.model)
+        queue = self._queues.setdefault(name, WaitQueue())
+        self._is_probe = False
+        try:
+            async with asyncio.timeout(self._seconds_left + _POLL_SECONDS):
+                if is_overload:
+                    await self._wait_for_breaker(target, queue)
+                else:
+                    await self._wait_for_quota(target, queue)
         finally:
             self._seconds_left -= now() - began
             self._record.waited += now() - began
             self._record.waiting_for = None
+            if queue.is_empty:
+                del self._queues[name]
 
-    async def _wait_for_turn(self, target: Target, queue: WaitQueue) -> None:
-        name = self._queue_name(target)
-        if name != self._head_of:
-            self.release()
-            try:
-                await queue.head.acquire()
-            finally:
-                self._drop_if_empty(name)
-            self._head_of = name
-        await asyncio.sleep(0.05)  # or a stated delay of 0 would make a busy loop
-        while seconds := self._seconds_until_open(target):
-            await asyncio.sleep(min(seconds + 0.001, 1))  # a key may be added meanwhile
+    async def _wait_for_breaker(self, target: Target, queue: WaitQueue) -> None:
+        """Requests take turns to probe, since the upstream may be refusing only one of them."""
+        breaker = self._breaker(target)
+        # It keeps a pause of its own, for when the upstream answers every request but this one.
+        earliest = now() + self._overloads * PAUSES[0] * self._allowance
+        await queue.wait(now(), lambda: max(breaker.seconds_until_turn(), earliest - now()))
+        self._is_probe = breaker.take_turn()
 
-    def _drop_if_empty(self, name: QueueName) -> None:
-        if not self._queues[name].head.held:
-            del self._queues[name]
-
-    def _queue_name(self, target: Target) -> QueueName:
-        return QueueName(target.upstream.name, target.model, self._required_key)
-
-    def _seconds_until_open(self, target: Target) -> float:
+    async def _wait_for_quota(self, target: Target, queue: WaitQueue) -> None:
+        """The oldest request goes first, so that none is starved of a scarce quota."""
         ring = target.upstream.provider.ring
-        until_a_key_is_usable = ring.seconds_until_usable(target.model, self._required_key)
-        until_the_pause_ends = self._queues[self._queue_name(target)].paused_until - now()
-        return max(until_a_key_is_usable, until_the_pause_ends)
+        request = target.scope_of(self._request)
+
+        def seconds_until_ready() -> float:
+            until_usable = ring.seconds_until_usable(request, self._required_key)
+            return max(until_usable, queue.paced_until - now())
+
+        await queue.wait(self._arrived, seconds_until_ready)
+        queue.paced_until = now() + _QUOTA_PACING_SECONDS
+
+    def _breaker(self, target: Target) -> CircuitBreaker:
+        return CircuitBreaker(target.learned, target.scope_of(self._request))
 
 
-def _is_fresh_overload(error: BridgeError) -> bool:
-    return isinstance(error, Overloaded) and error.is_from_the_upstream
+def _passes(error: BridgeError) -> bool:
+    return isinstance(error, Overloaded) or is_temporary_quota(error)
 
 
 def _stated_delay(error: BridgeError) -> float:
-    """Returns the seconds until a quota passes. For an overload, the queue's pause decides."""
+    """Returns the seconds until a quota passes. For an overload, the breaker decides."""
     return 0 if isinstance(error, Overloaded) else error.retry_after or 0

@@ -15,6 +15,7 @@ class Deadlines:
     silence: float | None  # it starts again with each output, and with each fallback
     total: float | None
     wait: float = 0  # for an upstream's quota or overload to pass
+    is_unattended: bool = False  # so it waits for a slot for as long as `total`
     # For the message when `silence` passes:
     silence_setting: str = ""
     other_fix: str = ""
@@ -27,7 +28,7 @@ def deadlines_for(outbound: Outbound) -> Deadlines:
         case Conversation() | RelayedGeneration():
             return _deadlines_for_answer(outbound)
         case EmbeddingRequest() | RelayedRequest():
-            return Deadlines(silence=None, total=limits.total, wait=limits.wait)
+            return Deadlines(silence=None, total=limits.total, wait=limits.wait, is_unattended=True)
         case Transfer():
             return Deadlines(silence=limits.total, total=None, silence_setting="REQUEST_TIMEOUT")
         case Call():
@@ -42,21 +43,24 @@ def _deadlines_for_answer(outbound: Outbound) -> Deadlines:
     limits = outbound.limits
     chat_limits = limits.history.for_caller(outbound.caller)
     manages_own_context = chat_limits is None or conversation.is_agent_request
-    is_unattended = (
-        manages_own_context and not conversation.infill
-    )  # a typist waits for inline completion
-    has_no_silence_limit = is_unattended or _shows_nothing_until_done(outbound)
+    # A typist waits for an inline completion.
+    is_unattended = manages_own_context and not (conversation.infill or outbound.caller.is_probe)
+    has_no_silence_limit = is_unattended or _may_work_in_silence(outbound)
     return Deadlines(
         silence=None if has_no_silence_limit else limits.silence,
         total=limits.total,
         wait=limits.wait if is_unattended else 0,
+        is_unattended=is_unattended,
         silence_setting=limits.silence_setting,
         other_fix=chat_limits.fix if chat_limits else "",
     )
 
 
-def _shows_nothing_until_done(outbound: Outbound) -> bool:
+def _may_work_in_silence(outbound: Outbound) -> bool:
+    """Says whether silence is no sign of a fault, since the bridge has not asked for thoughts."""
+    if isinstance(outbound.request, RelayedGeneration):
+        return True
     conversation = outbound.outline
     model = outbound.route.first
-    makes_media = "pictures" in model.features or model.facts.makes_video
-    return conversation.may_be_silent or conversation.media_task is not None or makes_media
+    makes_media = conversation.media_task or "pictures" in model.features or model.facts.makes_video
+    return bool(makes_media) or conversation.tier == "flex" or conversation.may_be_silent

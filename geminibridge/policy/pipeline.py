@@ -7,7 +7,8 @@ from geminibridge.core.attempt_events import Emit
 from geminibridge.core.caller import Caller
 from geminibridge.core.conversation import Conversation
 from geminibridge.core.keys import Key
-from geminibridge.core.requests import Request, outline_of
+from geminibridge.core.learned import Scope
+from geminibridge.core.requests import Request, outline_of, traits_of
 from geminibridge.policy.limits import Limits
 from geminibridge.policy.targets import Route, Target
 
@@ -32,6 +33,11 @@ class Outbound:
     @property
     def outline(self) -> Conversation:
         return outline_of(self.request)
+
+    @property
+    def scope(self) -> Scope:
+        """The request, as far as what is learned from a refusal may depend on it."""
+        return Scope(self.target.model, self.caller.identity, traits_of(self.request))
 
     def with_request(self, request: Request) -> "Outbound":
         return replace(self, request=request)

@@ -1,13 +1,15 @@
 """What a model name leads to: a first choice and its fallbacks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Effort, Feature
-from geminibridge.core.errors import InvalidRequest, UpstreamRateLimited
+from geminibridge.core.errors import InvalidRequest
+from geminibridge.core.keys import Cooldown
+from geminibridge.core.learned import Entry, LearnedState, Scope
 from geminibridge.core.provider import Upstream
 
 _FEATURE_NAMES: dict[Feature, str] = {
@@ -49,14 +51,16 @@ class Target:
         return cls(upstream, "", ModelFacts())
 
     @property
-    def spent_quotas(self) -> list[UpstreamRateLimited]:
-        provider = self.upstream.built
-        return provider.ring.spent_quotas(self.model) if provider else []
+    def learned(self) -> LearnedState:
+        return self.upstream.provider.ring.learned
 
-    @property
-    def is_out_on_a_free_key(self) -> bool:
-        spent = self.spent_quotas
-        return bool(spent) and all(error.is_free_tier for error in spent)
+    def scope_of(self, request: Scope) -> Scope:
+        return replace(request, model=self.model)
+
+    def spent_quotas(self, request: Scope) -> list[Entry[Cooldown]]:
+        """Returns why no key has quota for such a request at this model, if none has."""
+        provider = self.upstream.built
+        return provider.ring.spent_quotas(self.scope_of(request)) if provider else []
 
     def relays(self, api: str) -> bool:
         return self.upstream.native_api == api

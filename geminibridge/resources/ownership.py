@@ -6,11 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import ParamSpec, TypeVar
 
+from cachetools import LRUCache
+
 from geminibridge.core.caller import Caller
 from geminibridge.core.cancellation import uninterrupted
 from geminibridge.core.errors import InvalidRequest, SetupError, StateBusy
 from geminibridge.core.keys import Key
+from geminibridge.core.log import log
 from geminibridge.core.provider import Upstream
+from geminibridge.core.trace import note_change
 from geminibridge.policy.targets import Target
 from geminibridge.resources.names import unknown_name_error
 from geminibridge.state.ownership import Ownership, OwnershipFile, fingerprint
@@ -19,6 +23,7 @@ from geminibridge.vendors import GEMINI_API, VERTEX
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _MAX_THREADS = 32
+_MAX_UNSAVED = 10_000
 
 
 class ResourceOwnership:
@@ -30,6 +35,7 @@ class ResourceOwnership:
         self._file = file
         # Threads of its own, so that waiting for the file's lock holds up no other work.
         self._threads = ThreadPoolExecutor(_MAX_THREADS)
+        self._unsaved: LRUCache[str, Ownership] = LRUCache(_MAX_UNSAVED)  # by name, in lower case
 
     @property
     def is_served(self) -> bool:
@@ -54,7 +60,11 @@ class ResourceOwnership:
 
     async def look_up(self, names: Collection[str]) -> dict[str, Ownership]:
         """Returns the owners of those names that were made through the bridge."""
-        return await self._in_thread(self._file.among, sorted(names)) if names else {}
+        if not names:
+            return {}
+        owners = await self._in_thread(self._file.among, sorted(names))
+        unsaved = self._unsaved
+        return owners | {name: unsaved[name.lower()] for name in names if name.lower() in unsaved}
 
     def key_for_all(self, caller: Caller, owners: Mapping[str, Ownership]) -> Key | None:
         """Returns the key that made all these, or None if there are none. They must be its own."""
@@ -100,7 +110,6 @@ class ResourceOwnership:
         self, caller: Caller, key: Key, name: str, expires: float, tokens: int = 0
     ) -> None:
         """Notes who made a resource. Once begun, it is not cancelled."""
-
         ownership = Ownership(caller.client_id, fingerprint(key), expires, tokens)
         try:
             is_recorded = await uninterrupted(self._in_thread(self._file.record, name, ownership))
@@ -110,11 +119,35 @@ class ResourceOwnership:
         if not is_recorded:
             raise name_is_taken_error()
 
+    async def record_or_remember(
+        self, caller: Caller, key: Key, name: str, expires: float, tokens: int
+    ) -> None:
+        """Does the same for an answer that is paid for, and so must be delivered.
+
+        If the file cannot be written, the owner is kept in memory until it can.
+        """
+        self._unsaved[name.lower()] = Ownership(caller.client_id, fingerprint(key), expires, tokens)
+        try:
+            await uninterrupted(self._save_unsaved())
+        except (SetupError, StateBusy) as error:
+            log.warning("ownership_not_written", id=caller.request_id, error=error.code)
+            note_change(
+                "The interaction's owner could not be written to the state folder. Until it is, a "
+                "restart leaves the interaction to the owner's token."
+            )
+
+    async def _save_unsaved(self) -> None:
+        for name, ownership in list(self._unsaved.items()):
+            await self._in_thread(self._file.record, name, ownership)
+            if self._unsaved.get(name) is ownership:
+                del self._unsaved[name]
+
     async def check_can_record(self) -> None:
         """Raises if an owner could not be recorded now, so that nothing is made and paid for."""
         await self._in_thread(self._file.check_writable)
 
     async def forget(self, name: str) -> None:
+        self._unsaved.pop(name.lower(), None)
         await uninterrupted(self._in_thread(self._file.forget, name))
 
     async def _keys_used_by(self, caller: Caller, keys: list[Key]) -> list[Key]:

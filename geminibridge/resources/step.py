@@ -149,4 +149,4 @@ class _InteractionRecorder:
         tokens = self._counted_tokens or estimated_tokens(outbound.outline) + outbound.stored_tokens
         name = f"interactions/{self._id}"
         expires = time.time() + _INTERACTION_LIFETIME
-        await self._ownership.record(outbound.caller, self._key, name, expires, tokens)
+        await self._ownership.record_or_remember(outbound.caller, self._key, name, expires, tokens)

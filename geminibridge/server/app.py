@@ -10,6 +10,7 @@ from quart.wrappers import BaseRequestWebsocket
 from werkzeug import exceptions
 from werkzeug.routing import MapAdapter
 
+from geminibridge.core.clock import local_time
 from geminibridge.core.errors import BridgeError, MethodNotAllowed, NotFound, TooManyDenials
 from geminibridge.core.log import log
 from geminibridge.core.secrets import path_without_secrets
@@ -60,8 +61,9 @@ def common_headers(summary: RequestSummary, response: Response) -> dict[str, str
 def error_headers(error: BridgeError) -> dict[str, str]:
     headers = {}
     if error.retry_after is not None:
-        headers["Retry-After"] = str(max(math.ceil(error.retry_after), 1))
-    if not error.retryable:
+        name = "X-GeminiBridge-Reset" if error.is_final else "Retry-After"
+        headers[name] = str(max(math.ceil(error.retry_after), 1))
+    if error.is_final:
         headers["x-should-retry"] = "false"
     if error.status == 401 or isinstance(error, TooManyDenials):
         headers["WWW-Authenticate"] = "Bearer"
@@ -69,7 +71,7 @@ def error_headers(error: BridgeError) -> dict[str, str]:
 
 
 class App(Quart):
-    """Serves the dialects. `observe` is given each request's summary when the request has ended."""
+    """Serves the dialects. Each of `observers` is given a request's summary once it has ended."""
 
     request_class = BridgeRequest
 
@@ -81,7 +83,7 @@ class App(Quart):
         dialects: Sequence[Dialect],
         recent: RecentRequests,
         inspector: Inspector,
-        observe: Callable[[RequestSummary], None],
+        observers: Sequence[Callable[[RequestSummary], None]],
     ) -> None:
         super().__init__(__name__, static_folder=None)
         self.config["RESPONSE_TIMEOUT"] = None  # a total, which would end a healthy stream
@@ -93,7 +95,7 @@ class App(Quart):
         self._dialects = sorted(dialects, key=lambda dialect: -len(dialect.prefix))
         self._recent = recent
         self._inspector = inspector
-        self._observe = observe
+        self._observers = observers
         self._store = ConversationStore(settings.conversation_memory_seconds)
         self._endpoints: dict[str | None, list[tuple[Dialect, Endpoint]]] = {}
         for dialect in dialects:
@@ -193,6 +195,8 @@ class App(Quart):
 
     async def _refuse(self, error: BridgeError) -> Response:
         request_state().summary.refusal = error
+        if error.retryable and error.is_final:
+            error.message += f" Try again at {local_time(error.retry_after or 0)}."
         dialect, _ = self._destination()
         response = dialect.refuse(error)
         response.headers.extend(error_headers(error))
@@ -235,4 +239,5 @@ class App(Quart):
         summary.close()
         self._recent.end(summary)
         self._inspector.end(summary)
-        self._observe(summary)
+        for observe in self._observers:
+            observe(summary)

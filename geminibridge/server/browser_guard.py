@@ -21,7 +21,8 @@ _BUILT_IN_ORIGINS = re.compile(
 )
 _HEADER_NAMES = re.compile(r"[\w ,.-]*", re.ASCII)
 _EXPOSED_HEADERS = (
-    "Retry-After, X-Request-Id, X-RateLimit-Limit, X-RateLimit-Remaining, X-GeminiBridge-Model, "
+    "Retry-After, X-GeminiBridge-Reset, "
+    "X-Request-Id, X-RateLimit-Limit, X-RateLimit-Remaining, X-GeminiBridge-Model, "
     "X-GeminiBridge-Fallback, "
     "X-GeminiBridge-Provider, X-GeminiBridge-Dropped-Messages, X-Should-Retry, "
     "X-Goog-Upload-URL, X-Goog-Upload-Status, X-Goog-Upload-Size-Received"

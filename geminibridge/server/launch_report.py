@@ -11,6 +11,7 @@ from geminibridge.core.records import GenerationRecord
 from geminibridge.dialects.shared.context import Context
 from geminibridge.dialects.shared.endpoints import Endpoint
 from geminibridge.dialects.shared.responses import json_response
+from geminibridge.server.summary import RequestSummary
 
 
 @dataclass
@@ -20,6 +21,7 @@ class LaunchStats:
     models: dict[str, int] = field(default_factory=dict)  # with how many answers each gave
     fallbacks: dict[str, int] = field(default_factory=dict)  # by why the first choice did not
     waited: float = 0
+    last_failure: str | None = None  # its message, unless a request has been answered since
 
 
 class LaunchReport:
@@ -42,6 +44,18 @@ class LaunchReport:
             stats.models[record.model] = stats.models.get(record.model, 0) + 1
             if reason := record.passed_over:
                 stats.fallbacks[reason] = stats.fallbacks.get(reason, 0) + 1
+
+    def on_request_end(self, summary: RequestSummary) -> None:
+        """Notes why a request for a model failed, since some tools never show the message."""
+        launch = summary.context.caller.launch if summary.context else None
+        failure = summary.failure
+        if not launch or not summary.requested_model:
+            return
+        stats = self._stats.setdefault(launch.id, LaunchStats())
+        if failure:
+            stats.last_failure = failure.message
+        elif summary.records and summary.outcome == "ok":
+            stats.last_failure = None
 
     async def _report(self, context: Context) -> Response:
         budget = context.engine.budget

@@ -3,10 +3,13 @@
 from contextlib import suppress
 from typing import NotRequired, TypedDict
 
-from geminibridge.core.errors import NoQuota, SetupError, UpstreamRateLimited
-from geminibridge.core.keys import EVERY_MODEL, Key, KeyRing
-from geminibridge.engine.fallbacks import local_time
+from geminibridge.core.clock import local_time
+from geminibridge.core.errors import SetupError, UpstreamRateLimited
+from geminibridge.core.keys import Cooldown, Key, KeyRing
+from geminibridge.core.learned import Scope
 from geminibridge.policy.routing import Router
+
+_EVERY_MODEL = ""
 
 
 class _KeyState(TypedDict):
@@ -27,10 +30,10 @@ def list_key_states(router: Router) -> list[KeyRow]:
     for provider in router.providers().values():
         with suppress(SetupError):  # the readiness says why
             _add_states(provider.ring, states)
-    limited_keys = {key for key, model in states if model != EVERY_MODEL}
+    limited_keys = {key for key, model in states if model != _EVERY_MODEL}
     rows: list[KeyRow] = []
     for (key, model), state in states.items():
-        if model == EVERY_MODEL:
+        if model == _EVERY_MODEL:
             model = "other models" if key in limited_keys else "every model"
         rows.append({"key": key.label, "model": model, **state})
     return rows
@@ -41,11 +44,20 @@ def _add_states(ring: KeyRing, states: dict[tuple[Key, str], _KeyState]) -> None
     for key in labelled_keys:
         if ring.is_refused(key):  # until it works, however long ago that was
             advice = ring.advice_for(key)
-            states[key, EVERY_MODEL] = _KeyState(state="refused", until=None, advice=advice)
+            states[key, _EVERY_MODEL] = _KeyState(state="refused", until=None, advice=advice)
         else:
-            states.setdefault((key, EVERY_MODEL), _KeyState(state="ready", until=None))
-        for (cooled_key, model), cooldown in ring.cooldowns().items():
-            error = cooldown.error
-            if cooled_key == key and isinstance(error, UpstreamRateLimited):
-                until = None if isinstance(error, NoQuota) else local_time(cooldown.seconds_left)
-                states[key, model] = _KeyState(state=error.state, until=until)
+            states.setdefault((key, _EVERY_MODEL), _KeyState(state="ready", until=None))
+        for entry in ring.learned.all(Cooldown):
+            error = entry.lesson.error
+            scope = entry.scope
+            if scope.key == key and isinstance(error, UpstreamRateLimited):
+                until = None if error.retry_after is None else local_time(entry.seconds_left)
+                states[key, _describe(scope)] = _KeyState(state=error.state, until=until)
+
+
+def _describe(scope: Scope) -> str:
+    """Names the requests that a cooldown is for."""
+    text = scope.model or ""
+    if scope.traits:
+        text += f" with {' and '.join(sorted(scope.traits))}"
+    return f"{text}, for one client" if scope.client else text

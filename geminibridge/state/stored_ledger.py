@@ -6,7 +6,7 @@ import sqlite3
 import threading
 import time
 from concurrent.futures import Future
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from geminibridge.core.caller import Caller
 from geminibridge.core.log import log
 from geminibridge.core.records import AttemptRecord, GenerationRecord
 from geminibridge.engine.ledger import Ledger, Totals, UsageTotals, entry_for
+from geminibridge.state.usage_checkpoint import lost_totals, read_checkpoint, write_checkpoint
 from geminibridge.state.usage_file import select_totals
 from geminibridge.state.usage_schema import (
     NewerFormatError,
@@ -26,6 +27,7 @@ from geminibridge.system.watching import FileVersion, file_version
 
 _BATCH_SECONDS = 0.2  # entries that come within this time are written together
 _POLL_SECONDS = 2
+_CHECKPOINT_SECONDS = 60
 _DAYS_IN_MEMORY = 62  # this month and the last
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
@@ -34,7 +36,8 @@ class StoredLedger(Ledger):
     """A ledger whose totals are the file's, plus the entries that still wait for the file.
 
     Once the file has been read, the totals in memory are whole. So caps hold while it cannot be
-    written, and if it is damaged or lost it is made again from them. Before that, nothing is known.
+    written, and whatever it loses is put back from them. Before that, nothing is known. A
+    checkpoint does the same for a file that lost something while no bridge ran.
     """
 
     def __init__(self, path: Path) -> None:
@@ -48,6 +51,8 @@ class StoredLedger(Ledger):
         self._is_closing = False
         self._is_failing = False
         self._version_read: FileVersion | None = None
+        self._checkpoint_at = float("-inf")
+        self._version_in_checkpoint: FileVersion | None = None
         self.is_known = False
         self._sync(check_for_changes=True)
         self._thread = threading.Thread(target=self._run, name="ledger", daemon=True)
@@ -92,7 +97,18 @@ class StoredLedger(Ledger):
             if is_check_due:
                 last_check = time.monotonic()
             self._sync(check_for_changes=is_check_due)
+            if time.monotonic() - self._checkpoint_at >= _CHECKPOINT_SECONDS:
+                self._save_checkpoint()
         self._sync(check_for_changes=True)
+        self._save_checkpoint()
+
+    def _save_checkpoint(self) -> None:
+        if self._is_failing or self._version_read == self._version_in_checkpoint:
+            return
+        self._checkpoint_at = time.monotonic()
+        with suppress(OSError):  # the usage file's own warning tells of a full disk
+            write_checkpoint(self._path, self._totals_without_pending())
+            self._version_in_checkpoint = self._version_read
 
     def _sync(self, *, check_for_changes: bool) -> None:
         """Writes what is pending. If asked to, it also reads the file's totals if they changed."""
@@ -127,39 +143,52 @@ class StoredLedger(Ledger):
         `batch` has been taken from `_pending`, and is not yet written.
         """
         version = file_version(self._path)
+        if self.is_known:
+            known = self._totals_without_pending()
+            known.add(batch.totals, sign=-1)
+        else:
+            known = read_checkpoint(self._path)
         try:
-            has_tables = self._load_totals(batch)
+            self._load_totals(batch, known)
         except sqlite3.DatabaseError as error:
             if not (_is_damage(error) and self.is_known):
                 raise
-            must_remake = True
-        else:
-            has_totals_in_memory = self.is_known and bool(self.usage_totals.by_client)
-            must_remake = has_totals_in_memory and not has_tables
-            self.is_known = True
-        if must_remake:
             self._write(PendingWrites())  # a new file gets all the totals in memory
         self._version_read = version
         self._note_success()
 
-    def _load_totals(self, batch: PendingWrites) -> bool:
-        """Takes the file's totals into memory, and says whether it has any tables.
+    def _load_totals(self, batch: PendingWrites, known: UsageTotals) -> None:
+        """Takes the file's totals into memory, and puts back what it lacks of those `known`.
 
-        It then raises if the file cannot be written, so that the owner is warned before spending.
+        It raises if the file cannot be written, so that the owner is warned before spending.
         """
-        if not self._path.exists():
-            return False
+        if not (self._path.exists() or known.by_client):
+            self.is_known = True
+            return
         since = str(date.today() - timedelta(days=_DAYS_IN_MEMORY))  # noqa: DTZ011
-        with closing(sqlite3.connect(self._path, timeout=_POLL_SECONDS)) as database:
-            has_tables = schema_version(database) != 0
-            if has_tables:
-                migrate_for_reading(database)
-                self._replace_totals(select_totals(database, since), batch)
-                database.rollback()
-            database.execute("BEGIN IMMEDIATE")
-            database.execute("PRAGMA user_version = 0")  # fails if the file is read-only
+        with self._connect() as database:
+            migrate_for_reading(database)
+            stored = select_totals(database, since)
             database.rollback()
-        return has_tables
+            stored.add(lost_totals(stored, known, since))
+            self._replace_totals(stored, batch)
+            database.execute("BEGIN IMMEDIATE")
+            migrate(database)
+            # Under the lock, so that two bridges do not both put it back.
+            lost = lost_totals(select_totals(database, since), known, since)
+            if lost.by_client:
+                add_totals(database, lost)
+                database.commit()
+                log.warning("usage_restored", file=str(self._path))
+            else:
+                database.execute("PRAGMA user_version = 0")  # fails if the file is read-only
+                database.rollback()
+
+    def _connect(self) -> closing[sqlite3.Connection]:
+        # Opened each time, so that a file which is moved or shared with another bridge is followed.
+        if not self._path.exists():
+            self._path.touch(mode=0o600)
+        return closing(sqlite3.connect(self._path, timeout=_POLL_SECONDS))
 
     def _replace_totals(self, stored: UsageTotals, batch: PendingWrites) -> None:
         with self._lock:
@@ -186,10 +215,7 @@ class StoredLedger(Ledger):
         self._note_success()
 
     def _commit(self, batch: PendingWrites) -> None:
-        # Opened each time, so that a file which is moved or shared with another bridge is followed.
-        if not self._path.exists():
-            self._path.touch(mode=0o600)
-        with closing(sqlite3.connect(self._path, timeout=_POLL_SECONDS)) as database, database:
+        with self._connect() as database, database:
             database.execute("BEGIN IMMEDIATE")
             is_new_file = schema_version(database) == 0
             migrate(database)

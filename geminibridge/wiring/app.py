@@ -74,7 +74,8 @@ def build_app(
         openai.DIALECT.refuse,
     )
     dialects.append(own_routes)
-    return App(setup.settings, engine, auth, dialects, recent, inspector, metrics.count_request)
+    observers = [metrics.count_request, launches.on_request_end]
+    return App(setup.settings, engine, auth, dialects, recent, inspector, observers)
 
 
 def _secrets(setup: Setup) -> list[str]:

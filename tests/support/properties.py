@@ -32,7 +32,7 @@ from geminibridge.providers.acp.connection import Connection, ProtocolViolation
 from geminibridge.providers.acp.launchers import OtherAgent
 from geminibridge.providers.google.catalog import gemini_catalog
 from geminibridge.providers.google.request import SCHEMA_REWRITES, GeminiRequest
-from geminibridge.providers.shared.optional_fields import RefusedFields
+from geminibridge.providers.shared.optional_fields import retrying_without_refused
 from geminibridge.providers.shared.turn_memory import TurnMemory
 from geminibridge.settings import Settings
 from geminibridge.vendors import GEMINI_API
@@ -150,7 +150,7 @@ def assert_google_accepts(conversation, model=MODELS[0]):
     if objection := next(iter(objections(model, body, vertex=False)), None):
         # A schema goes as it came, and is rewritten for the second attempt.
         refusal = InvalidRequest(objection)
-        with suppress(InvalidRequest), RefusedFields().learning(context, first.optional_fields):
+        with suppress(InvalidRequest), retrying_without_refused(context, first.optional_fields):
             raise refusal
         refused = refusal.refused_fields & {field.name for field in SCHEMA_REWRITES}
         body = GeminiRequest(asked, context, TurnMemory(), refused).body()

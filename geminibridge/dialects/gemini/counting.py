@@ -29,7 +29,7 @@ async def count_tokens(context: Context, name: str) -> Response:
         request = outer.generate_content_request or GenerateRequest.read(body)
         if outer.generate_content_request and outer.contents:
             raise InvalidRequest("Send contents or generateContentRequest, and not both.")
-        outline = request.outline(name, streamed=False)
+        outline = request.outline(name)
         return CountTokens(body=body, outline=outline, timeout=context.engine.limits.silence)
 
     call = await context.read(parse)

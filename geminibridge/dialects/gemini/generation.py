@@ -35,7 +35,7 @@ class TranslatableGeneration(GenerateContent):
         parsed = GenerateRequest.read(body)
         return cls(
             body,
-            parsed.outline(model, streamed=streamed),
+            parsed.outline(model),
             unpriced=parsed.unpriced,
             candidates=parsed.candidates,
             streamed=streamed,

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import Field
 
 from geminibridge.core.conversation import Json, Media, Message, Part, Text, Tool
 from geminibridge.core.errors import InvalidRequest
-from geminibridge.dialects.gemini.request import GenerateRequest
+from geminibridge.dialects.gemini.request import GenerateRequest, tier_named
 from geminibridge.dialects.shared.google_fields import GoogleObject
 from geminibridge.dialects.shared.wire import Repeated
 from geminibridge.google_api.interactions import CreateInteraction
@@ -34,16 +34,6 @@ class _Interaction(GoogleObject):
     stream: bool = False
     store: bool = True
     background: bool = False
-    response_format: Repeated[Any] = []
-    response_modalities: Repeated[str] = []
-
-    @property
-    def may_be_silent(self) -> bool:
-        """Says whether Google may show nothing for minutes, as it does while it makes media."""
-        formats = [form.get("type") for form in self.response_format if isinstance(form, dict)]
-        kinds = [*formats, *self.response_modalities]
-        makes_media = any(str(kind).lower() in _MEDIA for kind in kinds)
-        return makes_media or self.background or self.service_tier == "flex"
 
     @property
     def functions(self) -> tuple[Tool, ...]:
@@ -64,7 +54,7 @@ def read_interaction(body: Json) -> CreateInteraction:
     if bool(interaction.model) == bool(interaction.agent):
         raise InvalidRequest("Name a model or an agent, and not both.", param="model")
     equivalent = interaction.as_generate_request()
-    outline = equivalent.outline(interaction.model, streamed=interaction.stream)
+    outline = equivalent.outline(interaction.model)
     content = [interaction.others.get("systemInstruction"), interaction.others.get("input")]
     options = GoogleOptions(
         cached_content=interaction.cached_content,
@@ -74,7 +64,7 @@ def read_interaction(body: Json) -> CreateInteraction:
         outline,
         messages=(Message("user", tuple(_parts_in(content))),),
         tools=interaction.functions,
-        may_be_silent=outline.may_be_silent or interaction.may_be_silent,
+        tier=tier_named(interaction.service_tier),
         provider_options=(options,),
     )
     return CreateInteraction(

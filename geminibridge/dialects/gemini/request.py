@@ -1,6 +1,6 @@
 """Reads the outline of a generateContent request. Google validates the rest."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, get_args
 
 from pydantic import Field, model_validator
 
@@ -14,6 +14,7 @@ from geminibridge.core.conversation import (
     Role,
     Sampling,
     Text,
+    Tier,
     Tool,
     ToolCall,
     ToolResult,
@@ -148,24 +149,26 @@ class GenerateRequest(GoogleObject):
         unknown = sorted(set(self.hosted_tools) - _PRICED_TOOLS)
         return f"the tool {unknown[0][:60]}" if unknown else ""
 
-    def outline(self, model: str, *, streamed: bool) -> Conversation:
+    def outline(self, model: str) -> Conversation:
         messages = [turn.outline(f"contents[{index}]") for index, turn in enumerate(self.contents)]
         if self.system_instruction:
             messages.insert(0, self.system_instruction.outline("systemInstruction", "system"))
         config = in_camel_case(self.generation_config)
         cap = config.get("maxOutputTokens")
-        is_flex = "flex" in str(self.service_tier).lower()
-        makes_media = config.get("responseModalities") not in (None, [], ["TEXT"])
         return Conversation(
             model,
             tuple(messages),
             Sampling(max_tokens=cap if isinstance(cap, int) and cap > 0 else None),
             tuple(function.outline() for function in self.functions),
             web=frozenset(_WEB_TOOLS[name] for name in self.hosted_tools if name in _WEB_TOOLS),
-            # Google sends nothing of a whole answer until it is done.
-            may_be_silent=not streamed or makes_media or is_flex,
+            tier=tier_named(self.service_tier),
             provider_options=(GoogleOptions(cached_content=self.cached_content),),
         )
+
+
+def tier_named(name: object) -> Tier | None:
+    """Reads a tier in any of Google's spellings, such as SERVICE_TIER_FLEX."""
+    return next((tier for tier in get_args(Tier) if tier in str(name).lower()), None)
 
 
 def wants_thoughts(request: GenerateRequest) -> bool:

@@ -79,4 +79,4 @@ class CacheEndpoints(CollectionEndpoints):
 
 def _read_cache(body: Json) -> tuple[Json, Conversation, _Lifetime]:
     request = _CacheRequest.read(body)
-    return body, request.outline(request.model, streamed=False), _Lifetime.read(body)
+    return body, request.outline(request.model), _Lifetime.read(body)

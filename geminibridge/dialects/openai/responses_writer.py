@@ -10,7 +10,7 @@ from itertools import accumulate
 from typing import assert_never
 
 from geminibridge.core.conversation import Json, Media, ToolCall
-from geminibridge.core.errors import BridgeError, BudgetExceeded, ContextTooLong, DailyQuotaSpent
+from geminibridge.core.errors import BridgeError, ContextTooLong
 from geminibridge.core.event_loop import Pacer
 from geminibridge.core.events import (
     Finish,
@@ -275,7 +275,7 @@ def _failure_code(error: BridgeError) -> str:
     """Returns the code that tells a client whether to shorten its history, stop, wait or retry."""
     if isinstance(error, ContextTooLong):
         return error.code
-    if isinstance(error, BudgetExceeded | DailyQuotaSpent):
+    if error.status == 429 and error.is_final:
         return "insufficient_quota"
     if error.status == 429:
         return "rate_limit_exceeded"

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from geminibridge.core import jsontext
-from geminibridge.core.conversation import Conversation, Json
+from geminibridge.core.conversation import Conversation, Json, Tier
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.google_fields import GoogleObject
-from geminibridge.vendors import GoogleOptions, Threshold, Tier, in_camel_case
+from geminibridge.vendors import GoogleOptions, Threshold, in_camel_case
 
 _TIERS: dict[str, Tier] = {"flex": "flex", "priority": "priority"}
 
@@ -61,8 +61,9 @@ class WithGoogleOptions(wire.Wire):
         google = self.google
         if google is None and self.extra_body:
             google = self.extra_body.google
-        has_options = google or self.safety_settings or self.tier
-        if not has_options:
+        if self.tier:
+            conversation = replace(conversation, tier=self.tier)
+        if not (google or self.safety_settings):
             return conversation
         google = google or _GoogleFields()
         safety_settings = [*self.safety_settings, *google.safety_settings]
@@ -73,11 +74,12 @@ class WithGoogleOptions(wire.Wire):
         }
         options = GoogleOptions(
             {setting.category: setting.threshold for setting in safety_settings},
-            self.tier,
             google.cached_content,
             jsontext.without_nulls(generation_config),
         )
-        return replace(conversation.with_options(options), may_be_silent=self.tier == "flex")
+        thinking = google.thinking_config
+        hides_thoughts = thinking is not None and not thinking.include_thoughts
+        return replace(conversation.with_options(options), may_be_silent=hides_thoughts)
 
 
 def _known_fields_in_camel_case(config: GoogleObject | None) -> Json | None:

@@ -43,5 +43,6 @@ class RelayedGenerationJob(RelayJob):
             output_tokens=output_tokens,
             # A whole answer shows nothing until it is done, and is billed though its caller leaves.
             unseen_output_tokens=0 if self._is_streamed else output_tokens,
+            runs_on_when_cut=self.outlives_caller,
             may_search="search" in outline.web,
         )

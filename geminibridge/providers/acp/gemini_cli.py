@@ -24,7 +24,7 @@ from geminibridge.providers.google.cli.install import cli_command
 from geminibridge.providers.google.generation_config import GenerationConfig
 from geminibridge.providers.shared import network
 from geminibridge.providers.shared.network import CurrentSettings
-from geminibridge.providers.shared.optional_fields import RefusedFields
+from geminibridge.providers.shared.optional_fields import retrying_without_refused
 
 GOOGLE_LOGIN = "oauth-personal"
 _READING_TOOLS = ["read_file", "read_many_files", "list_directory", "glob", "grep_search"]
@@ -56,7 +56,6 @@ class SignedInCli(AgentLauncher):
         self.home = CliHome(login_folder)
         self.command: list[str] = []
         self._install_folder = install_folder
-        self._refused_fields = RefusedFields()
 
     async def prepare(self) -> None:
         self.command = await cli_command(self._current_settings().settings, self._install_folder)
@@ -78,10 +77,9 @@ class SignedInCli(AgentLauncher):
     def generation_config(
         self, conversation: Conversation, context: AttemptContext
     ) -> Iterator[Json]:
-        """Gives the config of the other Gemini routes, and learns which fields Google refuses."""
-        omitted = self._refused_fields.to_omit(context)
-        config = GenerationConfig(conversation, context.facts, omitted)
-        with self._refused_fields.learning(context, config.optional_fields):
+        """Gives the config of the other Gemini routes, and marks the fields that Google refuses."""
+        config = GenerationConfig(conversation, context.facts, context.omitted_fields)
+        with retrying_without_refused(context, config.optional_fields):
             yield config.fields
 
     @asynccontextmanager

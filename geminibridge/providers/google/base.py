@@ -15,15 +15,15 @@ from geminibridge.google_api.models import CountInput, CountTokens, EmbedContent
 from geminibridge.providers.google import addressing
 from geminibridge.providers.google.files import file_type_fields, transcode_media
 from geminibridge.providers.google.hang_up import DeferredHangUp
-from geminibridge.providers.google.refusals import GOOGLE, SearchRefusals
+from geminibridge.providers.google.refusals import GOOGLE, explaining_refused_search, search_field
 from geminibridge.providers.google.relay import RelayedReply
 from geminibridge.providers.google.request import GeminiRequest
 from geminibridge.providers.google.response import Continuation, GeminiResponse
 from geminibridge.providers.google.usage import usage_in
-from geminibridge.providers.shared.optional_fields import RefusedFields
+from geminibridge.providers.shared.optional_fields import retrying_without_refused
 from geminibridge.providers.shared.replies import FirstDocument, OnChunk, expecting_shape
 from geminibridge.providers.shared.turn_memory import TurnMemory
-from geminibridge.vendors import COUNT, STREAM, WHOLE, GoogleOptions
+from geminibridge.vendors import COUNT, STREAM, WHOLE
 
 _VERTEX_TIER_HEADER = "x-vertex-ai-llm-shared-request-type"
 
@@ -43,8 +43,6 @@ class BaseGeminiProvider(Provider):
     def __init__(self, *, vertex: bool) -> None:
         self._vertex = vertex
         self._memory = TurnMemory()
-        self._search_refusals = SearchRefusals()
-        self._refused_fields = RefusedFields()
 
     @abstractmethod
     async def _transport(
@@ -69,12 +67,12 @@ class BaseGeminiProvider(Provider):
         self, conversation: Conversation, context: AttemptContext, emit: Emit
     ) -> FinishReason | NeedsContinuation:
         can_do_without_search = bool(conversation.tools)
-        key_may_search = self._search_refusals.may_search(context.key)
+        omitted = context.omitted_fields
+        key_may_search = search_field(context.key) not in omitted
         if conversation.web and can_do_without_search and not key_may_search:
             note_change("Search was left out, because this key may not search.")
             conversation = replace(conversation, web=frozenset())
             await emit(SearchLeftOut())
-        omitted = self._refused_fields.to_omit(context)
         conversation = await transcode_media(conversation, context.facts, omitted)
         request = GeminiRequest(conversation, context, self._memory, omitted)
         earlier = conversation.options_for(Continuation)
@@ -83,8 +81,8 @@ class BaseGeminiProvider(Provider):
         hang_up = DeferredHangUp(conversation, emit)
         optional = [*request.optional_fields, *file_type_fields(conversation)]
         with (
-            self._refused_fields.learning(context, optional),
-            self._search_refusals.learning(
+            retrying_without_refused(context, optional),
+            explaining_refused_search(
                 context.key, searches=request.searches, can_do_without=can_do_without_search
             ),
             hang_up.keeping_complete_answer(),
@@ -103,7 +101,7 @@ class BaseGeminiProvider(Provider):
         self, body: Json, conversation: Conversation, earlier: Continuation
     ) -> ModelCall:
         headers: dict[str, str] = {}
-        tier = conversation.options_for(GoogleOptions).tier
+        tier = conversation.tier
         if tier and self._vertex:
             headers[_VERTEX_TIER_HEADER] = tier
         elif tier:

@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from cachetools import TTLCache
-
 from geminibridge.core.errors import (
     BridgeError,
     ModelNotFound,
@@ -14,7 +12,6 @@ from geminibridge.core.errors import (
     UnexplainedRateLimit,
 )
 from geminibridge.core.keys import Key
-from geminibridge.core.log import log
 from geminibridge.providers.shared.error_bodies import Refusal
 from geminibridge.providers.shared.optional_fields import OptionalField
 from geminibridge.providers.shared.refusals import RefusalReader
@@ -30,7 +27,9 @@ TUNING_FIELDS = (
     OptionalField("stopSequences", r"stop.?sequence"),  # the bridge applies them all itself
     OptionalField("thinkingConfig", r"^(?!.*(level|budget)).*(thinking|include.?thoughts)"),
 )
-LONG_ANSWER = OptionalField("a cap for a long answer", r"max.?output.?tokens", is_limit=True)
+LONG_ANSWER = OptionalField(
+    "a cap for a long answer", r"max.?output.?tokens", is_limit=True, quotes_caller=True
+)
 SIGNATURES = OptionalField("thoughtSignature", r"signature")
 SEARCH_BESIDE_FUNCTIONS = OptionalField(
     "search beside function tools",
@@ -40,15 +39,16 @@ PREFILL = OptionalField(
     "a last turn that is the model's", r"model turn|ends? with a user|last (turn|message)"
 )
 # What Google may refuse in a valid schema:
-LARGE_BOUNDS = OptionalField("large array bounds", r"contains an invalid argument|too many states")
+LARGE_BOUNDS = OptionalField(
+    "large array bounds", r"contains an invalid argument|too many states", quotes_caller=True
+)
 UNUSUAL_SCHEMAS = OptionalField(
     "older forms, loops or undeclared names",
     r"contains an invalid argument|schema|\bref\b|exclusive|items|propert",
+    quotes_caller=True,
 )
 
 _THINKING = r"thinking.?(level|budget)|budget.*thinking"
-_SEARCH_REFUSAL_SECONDS = 1800
-_MAX_KEYS = 100
 
 
 def thinking_fields(name: str, setting: str | int) -> tuple[OptionalField, OptionalField]:
@@ -68,7 +68,7 @@ def file_type_field(mime_type: str) -> OptionalField:
         r"(Unsupported MIME type:?|mimeType parameter with value) \W?"
         rf"{re.escape(mime_type)}(?![\w+-]|\.\w)"
     )
-    return OptionalField(f"files of type {mime_type}", pattern, is_limit=True)
+    return OptionalField(f"files of type {mime_type}", pattern, is_limit=True, quotes_caller=True)
 
 
 class GoogleRefusals(RefusalReader):
@@ -85,31 +85,24 @@ class GoogleRefusals(RefusalReader):
 GOOGLE = GoogleRefusals("Google")
 
 
-class SearchRefusals:
-    """Remembers, for a while, the keys whose search was refused. That is a 429 with no reason."""
+def search_field(key: Key) -> str:
+    """Names a search as an optional field. One key may search where another may not."""
+    return f"search with {key.label or 'the sign-in'}"
 
-    def __init__(self) -> None:
-        self._refused: TTLCache[Key, bool] = TTLCache(_MAX_KEYS, _SEARCH_REFUSAL_SECONDS)
 
-    def may_search(self, key: Key) -> bool:
-        return key not in self._refused
-
-    @contextmanager
-    def learning(self, key: Key, *, searches: bool, can_do_without: bool) -> Iterator[None]:
-        """Surrounds a send. A refused search is retried without it, or else explained."""
-        try:
-            yield
-        except UnexplainedRateLimit as error:
-            if not searches:
-                self._refused.pop(key, None)  # so search was not the cause
-                raise
-            refusal = SearchRefused(
-                f"{error.message} This request asked for Google Search. If this is a free key, "
-                "which has none, leave search out or turn on billing.",
-                retry_after=error.retry_after,
-            )
-            if can_do_without:
-                self._refused[key] = True
-                refusal.retry_at_once = True
-                log.warning("search_left_out", key=key.label, seconds=_SEARCH_REFUSAL_SECONDS)
-            raise refusal from None
+@contextmanager
+def explaining_refused_search(key: Key, *, searches: bool, can_do_without: bool) -> Iterator[None]:
+    """Surrounds a send. A refused search is a 429 with no reason, and is retried without it."""
+    try:
+        yield
+    except UnexplainedRateLimit as error:
+        if not searches:
+            raise
+        refusal = SearchRefused(
+            f"{error.message} This request asked for Google Search. If this is a free key, "
+            "which has none, leave search out or turn on billing."
+        )
+        if can_do_without:
+            refusal.refused_fields = frozenset({search_field(key)})
+            refusal.retry_at_once = True
+        raise refusal from None

@@ -15,7 +15,7 @@ from geminibridge.providers.openai.response import CompletionReader, read_usage
 from geminibridge.providers.shared.http import HttpClient
 from geminibridge.providers.shared.http_request import HttpRequest
 from geminibridge.providers.shared.network import CurrentSettings, key_ring
-from geminibridge.providers.shared.optional_fields import RefusedFields, note_task_unsent
+from geminibridge.providers.shared.optional_fields import note_task_unsent, retrying_without_refused
 from geminibridge.providers.shared.refusals import RefusalReader
 from geminibridge.providers.shared.replies import expecting_shape
 from geminibridge.providers.shared.turn_memory import TurnMemory
@@ -33,7 +33,6 @@ class OpenAICompatibleProvider(Provider):
         self._http = HttpClient(self._refusals, current_settings)
         self._token = GoogleToken(current_settings)
         self._memory = TurnMemory()
-        self._refused_fields = RefusedFields()
 
     async def close(self) -> None:
         await self._http.close()
@@ -46,11 +45,11 @@ class OpenAICompatibleProvider(Provider):
             context,
             self._memory,
             max_tokens_field=self._spec.max_tokens_field,
-            omitted=self._refused_fields.to_omit(context),
+            omitted=context.omitted_fields,
         )
         reader = CompletionReader(self._refusals, body.history, body.names)
         url = f"{self._spec.base_url}/chat/completions"
-        with self._refused_fields.learning(context, body.optional_fields):
+        with retrying_without_refused(context, body.optional_fields):
             async with self._credentials(context.key) as headers:
                 await self._http.send(
                     HttpRequest.post(url, headers, body.fields), reader.read, emit

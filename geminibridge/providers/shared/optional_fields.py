@@ -1,15 +1,12 @@
-"""Learns which optional fields a model refuses, and reports those that are left out."""
+"""Finds the optional fields that a refusal names, and reports those that are left out."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from cachetools import LRUCache
-
 from geminibridge.core.conversation import Json, Sampling
-from geminibridge.core.errors import ContentFiltered, ContextTooLong, InvalidRequest, StopGeneration
-from geminibridge.core.log import log
+from geminibridge.core.errors import ContentFiltered, ContextTooLong, InvalidRequest
 from geminibridge.core.provider import AttemptContext
 from geminibridge.core.trace import note_change, note_names
 
@@ -20,7 +17,6 @@ _BAD_VALUE = re.compile(
     re.IGNORECASE,
 )
 _NO_EFFECT = {"presence_penalty": 0, "frequency_penalty": 0}  # many clients always send these
-_MAX_MODELS = 1000
 
 
 @dataclass(frozen=True)
@@ -30,56 +26,32 @@ class OptionalField:
     name: str
     pattern: str
     # It is a limit of the model's that the catalog may overstate. A value out of range is then no
-    # fault of the caller's. Its refusal quotes the caller's value, so nothing else is read in it.
+    # fault of the caller's.
     is_limit: bool = False
+    quotes_caller: bool = False  # its refusal does, so no other field's name counts in that
 
 
-class RefusedFields:
-    """The optional fields that each model refuses.
-
-    A field is remembered only once a request has worked without it.
-    """
-
-    def __init__(self) -> None:
-        self._by_model: LRUCache[str, frozenset[str]] = LRUCache(_MAX_MODELS)
-
-    def to_omit(self, context: AttemptContext) -> frozenset[str]:
-        """Returns what the model is known to refuse, and what this request was just refused for."""
-        return context.refused_fields.union(self._by_model.get(context.model, ()))
-
-    @contextmanager
-    def learning(self, context: AttemptContext, sent: Sequence[OptionalField]) -> Iterator[None]:
-        """Surrounds a send. It marks a refusal that names a field in `sent` for a retry."""
-        try:
-            yield
-        except (ContextTooLong, ContentFiltered):
-            raise
-        except InvalidRequest as error:
-            error.refused_fields = _fields_named_in(error.message, sent)
-            error.retry_at_once = bool(error.refused_fields - context.refused_fields)
-            raise
-        except StopGeneration:
-            self._remember(context)
-            raise
-        self._remember(context)
-
-    def _remember(self, context: AttemptContext) -> None:
-        if context.refused_fields:
-            self._by_model[context.model] = self.to_omit(context)
-            log.warning(
-                "optional_fields_left_out",
-                provider=context.provider_name,
-                model=context.model,
-                fields=sorted(context.refused_fields),
-            )
+@contextmanager
+def retrying_without_refused(
+    context: AttemptContext, sent: Sequence[OptionalField]
+) -> Iterator[None]:
+    """Surrounds a send. It marks a refusal that names a field in `sent` for a retry without it."""
+    try:
+        yield
+    except (ContextTooLong, ContentFiltered):
+        raise
+    except InvalidRequest as error:
+        error.refused_fields = _fields_named_in(error.message, sent)
+        error.retry_at_once = bool(error.refused_fields - context.refused_fields)
+        raise
 
 
 def _fields_named_in(message: str, sent: Sequence[OptionalField]) -> frozenset[str]:
     named = [field for field in sent if re.search(field.pattern, message, re.IGNORECASE)]
-    limits = [field for field in named if field.is_limit]
-    if limits or _BAD_VALUE.search(message):
-        named = limits
-    return frozenset(field.name for field in named)
+    if _BAD_VALUE.search(message):
+        named = [field for field in named if field.is_limit]
+    quoting = [field for field in named if field.quotes_caller]
+    return frozenset(field.name for field in quoting or named)
 
 
 def present_in(body: Json, fields: Iterable[OptionalField]) -> list[OptionalField]:

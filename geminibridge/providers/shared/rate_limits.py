@@ -29,7 +29,6 @@ _TOKEN_LIMIT_IN_WORDS = re.compile(r"limit: ([1-9][\d,]{0,14}) input tokens per 
 OVERLOAD_WAIT = 5
 _DEFAULT_WAIT = 60
 _SPENDING_RATE_WAIT = 30
-_UNTIL_SOMEONE_ACTS = 3600
 _SHORTEST_DAILY_DELAY = 300  # a shorter one is the rest of the minute, and means nothing
 
 
@@ -42,7 +41,6 @@ def no_money_error(message: str) -> UpstreamRateLimited:
     return UpstreamRateLimited(
         f"{message} Raise the spending cap, or add credit, in the account's billing settings.",
         cause="the account's spending cap is reached",
-        retry_after=_UNTIL_SOMEONE_ACTS,
     )
 
 
@@ -60,7 +58,7 @@ def rate_limit_error(refusal: Refusal) -> BridgeError:
     names_a_quota = refusal.quotas or token_limit or "RATE_LIMIT_EXCEEDED" in refusal.codes
     error: UpstreamRateLimited
     if _NO_QUOTA.search(message):
-        error = NoQuota(quoted, retry_after=_UNTIL_SOMEONE_ACTS)
+        error = NoQuota(quoted)
     elif is_daily:
         is_believable = delay is not None and delay > _SHORTEST_DAILY_DELAY
         wait_for_day = delay if is_believable else _seconds_to_pacific_midnight()

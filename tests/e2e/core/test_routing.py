@@ -105,7 +105,8 @@ def test_keys_take_turns_and_rest(routed, upstream, backend):
     upstream.always = BAD_KEY
     response = bridge.chat(model="gpt-4")  # a quota is for one model
     assert error_of(response) == (503, "no_usable_key")
-    assert f"in {response.headers['retry-after']} seconds" in response.text
+    assert f"in {response.headers['x-geminibridge-reset']} seconds" in response.text
+    assert "retry-after" not in response.headers
 
 
 def test_a_403_for_one_model_leaves_the_others_working(routed, upstream):

@@ -100,7 +100,7 @@ def test_the_owners_settings_hold(direct_bridge, upstream):
     error = spent.json()["error"]
     assert (error["code"], error["status"]) == (429, "RESOURCE_EXHAUSTED")
     assert "spending cap" in error["message"]
-    assert error["details"][-1]["retryDelay"] == spent.headers["retry-after"] + "s"
+    assert error["details"][-1]["retryDelay"] == spent.headers["x-geminibridge-reset"] + "s"
     assert bridge.http.post(f"/v1/models/{FLASH}:countTokens", json=HI).json()["totalTokens"]
 
 
@@ -136,7 +136,7 @@ def test_googles_refusal_passes_through_but_not_that_of_the_bridges_key(direct_b
     daily = bridge.http.post(WHOLE, json=HI)
     quota, delay = daily.json()["error"]["details"]
     assert quota["violations"] == [{"quotaId": "PerDay"}]
-    assert delay["retryDelay"] == daily.headers["retry-after"] + "s" != "36s"
+    assert delay["retryDelay"] == daily.headers["x-geminibridge-reset"] + "s" != "36s"
     assert "GEMINI_API_KEY" in bridge.http.post(WHOLE, json=HI).json()["error"]["message"]
 
 
@@ -150,16 +150,16 @@ def test_a_stream_that_stops_short_is_an_error_in_both_forms(bridge, gemini, ups
     assert len(upstream.received) == 3
 
 
-def test_the_sdk_survives_keep_alives_and_plain_chat_times_out(direct_bridge, upstream):
+def test_the_sdk_survives_keep_alives_and_a_silent_think_is_not_cut(direct_bridge, upstream):
     bridge = direct_bridge(GEMINI_CLI_TIMEOUT="0.2")
-    upstream.reply(says(pause(0.7), "Late"), says(Hold()))
+    upstream.reply(says(pause(0.7), "Late"), says(pause(0.7), "Plain"))
     config = types.GenerateContentConfig(**TOOLS)
     with google_sdk(bridge) as client:
         chat = client.chats.create(model="gemini", config=config)
         assert "Late" in [each.text for each in chat.send_message_stream("Hi")]
         assert [turn.role for turn in chat.get_history(curated=True)][:2] == ["user", "model"]
-    silent = bridge.http.post(f"{STREAM}?alt=sse", json=HI)
-    assert silent.json()["error"]["status"] == "DEADLINE_EXCEEDED"
+        plain = client.models.generate_content_stream(model="gemini", contents="Hi")
+        assert "Plain" in [each.text for each in plain]
 
 
 def test_a_generation_is_booked_and_a_count_is_not(bridge, upstream):

@@ -154,7 +154,8 @@ def test_hidden_thoughts_do_not_resend_the_response(sdk, upstream):
         (errors.ContextTooLong, "context_length_exceeded"),
         (errors.BudgetExceeded, "insufficient_quota"),
         (errors.DailyQuotaSpent, "insufficient_quota"),
-        (errors.UpstreamRateLimited, "rate_limit_exceeded"),
+        (errors.NoQuota, "insufficient_quota"),
+        (errors.RateLimited, "rate_limit_exceeded"),
         (errors.CutOff, "server_error"),
     ],
 )

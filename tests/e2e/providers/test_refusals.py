@@ -26,7 +26,8 @@ def test_a_daily_quota_gives_its_real_reset_and_a_fallback_answers(direct_bridge
 
     upstream.always = over_quota(36, "PerDay")
     refused = bridge.chat(tools=[tool()])
-    wait = timedelta(seconds=int(refused.headers["retry-after"]))
+    wait = timedelta(seconds=int(refused.headers["x-geminibridge-reset"]))
+    assert "retry-after" not in refused.headers
     reset = (datetime.now(UTC) + wait).astimezone(PACIFIC)
     assert (f"{reset:%H:%M}", "resets at" in refused.text) == ("00:00", True)
     assert bridge.http.get("/ready").json()["reason"] == "quota_spent"

@@ -100,7 +100,7 @@ def test_a_waiter_times_out_or_leaves_without_reaching_gemini(direct_bridge, ups
         late = bridge.chat(stream=True)
     assert error_of(late) == (504, "queue_timeout")
     assert "QUEUE_TIMEOUT" in late.json()["error"]["message"]
-    assert late.headers["x-should-retry"] == "false"
+    assert "x-should-retry" not in late.headers  # nothing was sent
     bridge.wait_until_idle()
     assert len(upstream.received) == 1
     assert answer_of(bridge.chat())

@@ -216,7 +216,7 @@ async def test_with_every_key_over_quota_each_is_asked_once(seconds, wait):
     core = Core(keys="AB")
     core.script(FLASH, [quota(seconds)], [quota(seconds + 5)])
     error = await failure_of(core)
-    assert (error.status, error.retry_after, error.retryable) == (429, wait, wait <= 60)
+    assert (error.status, error.retry_after, error.is_final) == (429, wait, wait > 60)
     assert len(core.provider.asked) == 2
 
 

@@ -71,7 +71,7 @@ async def test_an_early_failure_comes_before_the_stream_opens_and_a_late_one_aft
     await late.opened()
     holder = await core.submit(AGENT)
     with pytest.raises(QueueTimedOut, match="30 seconds"):
-        await (await core.submit(AGENT, streamed=True)).channel.opened()
+        await (await core.submit(streamed=True)).channel.opened()
     holder.cancel()
 
 

@@ -42,7 +42,8 @@ def test_a_long_prompt_is_refused_in_the_words_that_start_a_compaction(reason, o
 @pytest.mark.parametrize(
     ("error", "message"),
     [
-        (errors.UpstreamRateLimited("Busy.", retry_after=36.2), "Busy. Try again in 37s."),
+        (errors.RateLimited("Busy.", retry_after=36.2), "Busy. Try again in 37s."),
+        (errors.RateLimited("Busy.", retry_after=3600), "Busy."),
         (errors.DailyQuotaSpent("Spent.", retry_after=9000), "Spent."),
     ],
 )
