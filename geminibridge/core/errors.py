@@ -192,6 +192,12 @@ class RequestTooLarge(InvalidRequest):
     status = 413
 
 
+class RetryIsUseless(InvalidRequest):
+    """Stands for a lasting refusal, to a tool that takes no other status as final."""
+
+    code = "retry_is_useless"
+
+
 class UnknownRefusal(BridgeError):
     """The upstream gave a code that the bridge does not know. It says nothing of other requests."""
 
@@ -203,6 +209,7 @@ class UnknownRefusal(BridgeError):
 class UpstreamRateLimited(BridgeError):
     code = "upstream_rate_limit"
     status = 429
+    cause = "the upstream's quota is used up"
     key_failure_scope: KeyFailureScope = "model"
     state = "over quota"  # of a model on that key
     is_free_tier = False

@@ -219,7 +219,7 @@ def _no_usable_key_error(cooldowns: list[Entry[Cooldown] | None]) -> BridgeError
     error_class = type(error) if is_over_quota else NoUsableKey
     summary = error_class(
         f"Every key is over quota or refused. {when}{error.message}".strip(),
-        cause="every key is over quota or refused",
+        cause=error.cause,
         retryable=is_over_quota and error.retryable,
         retry_after=wait,
     )

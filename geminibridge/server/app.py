@@ -27,6 +27,7 @@ from geminibridge.server.inspection.inspector import Inspector
 from geminibridge.server.middleware import Middleware, request_state
 from geminibridge.server.paths import PathCorrector
 from geminibridge.server.recent_requests import RecentRequests
+from geminibridge.server.stopping_tools import in_form_that_stops
 from geminibridge.server.summary import RequestSummary, program_in
 from geminibridge.settings import Settings
 
@@ -194,10 +195,12 @@ class App(Quart):
         return response
 
     async def _refuse(self, error: BridgeError) -> Response:
-        request_state().summary.refusal = error
+        summary = request_state().summary
+        summary.refusal = error
         if error.retryable and error.is_final:
             error.message += f" Try again at {local_time(error.retry_after or 0)}."
         dialect, _ = self._destination()
+        error = in_form_that_stops(error, summary, header("User-Agent") or "")
         response = dialect.refuse(error)
         response.headers.extend(error_headers(error))
         return response

@@ -38,6 +38,8 @@ class Integration:
     hides_model: bool = False  # its settings have a neutral name, so --model pins its client
     program: str = ""  # empty if it cannot be launched
     install: str = ""
+    always_retries: list[int] = field(default_factory=list)  # these statuses
+    user_agent: str = ""  # how it starts
     launch: LaunchRules = field(default_factory=LaunchRules)
 
     @property

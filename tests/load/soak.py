@@ -20,6 +20,7 @@ import psutil
 
 from tests.load.billing import GEMINI_ACTIONS, check_billing
 from tests.load.measuring import Caller, Verdicts, mb, ms, percentile, sampling
+from tests.load.recovery import check_recovery
 from tests.standin.loopback import Cut, Reply, sse
 from tests.standin.replies import chunk, refusal
 from tests.support.bridge import CHAT, TOKEN, Bridge, eventually, user
@@ -303,14 +304,17 @@ def main():
     parser.add_argument("--commit", help="soak that commit's code instead")
     parser.add_argument("--clients", type=int, default=50)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--only", choices=["answers", "billing"], help="run one of the two parts")
+    parser.add_argument("--only", choices=["answers", "billing", "recovery"], help="run one part")
     options = parser.parse_args()
     missed = 0
-    if options.only != "billing":
+    if options.only in (None, "answers"):
         missed += check_answers(options)
-    if options.only != "answers":
+    if options.only in (None, "billing"):
         with tempfile.TemporaryDirectory() as folder:
             missed += check_billing(Path(folder), options.commit, options.seed)
+    if options.only in (None, "recovery"):
+        with tempfile.TemporaryDirectory() as folder:
+            missed += check_recovery(Path(folder), options.commit)
     sys.exit(bool(missed))
 
 

@@ -3,7 +3,13 @@
 from quart import Response
 
 from geminibridge.core.conversation import Json
-from geminibridge.core.errors import BridgeError, ContentFiltered, ModelNotFound
+from geminibridge.core.errors import (
+    BridgeError,
+    BudgetExceeded,
+    ContentFiltered,
+    ModelNotFound,
+    UpstreamRateLimited,
+)
 from geminibridge.dialects.shared.responses import json_response
 
 _ERROR_TYPES = {
@@ -17,6 +23,8 @@ _ERROR_TYPES = {
 def error_body(error: BridgeError) -> Json:
     default_type = "invalid_request_error" if error.status < 500 else "api_error"
     error_type = _ERROR_TYPES.get(error.status, default_type)
+    if isinstance(error, BudgetExceeded | UpstreamRateLimited) and error.is_final:
+        error_type = "insufficient_quota"  # OpenAI's own, at which clients stop
     return {
         "error": {
             "message": error.message,

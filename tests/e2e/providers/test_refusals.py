@@ -10,7 +10,7 @@ from tests.standin.replies import chunk, refusal
 from tests.support.bridge import FLASH, answer_of, chat_body, error_of, eventually
 from tests.support.midnight import PACIFIC
 from tests.support.samples import tool
-from tests.support.upstream import over_quota, says
+from tests.support.upstream import over_quota, pause, says
 
 LITE = "gemini-3.5-flash-lite"
 BARE = refusal(429, "You exceeded your current quota, please check your plan.")
@@ -83,3 +83,31 @@ def test_one_clients_batch_does_not_use_up_anothers_rate_limit(direct_bridge):
     batch, editor = added(bridge, "batch"), added(bridge, "editor")
     statuses = [chat_as(who, bridge).status_code for who in (batch, batch, batch, editor, {})]
     assert statuses == [200, 200, 429, 200, 200]
+
+
+def test_a_long_wait_is_final_and_gives_its_time_apart(direct_bridge, upstream):
+    bridge = direct_bridge()
+    upstream.reply(over_quota(200), over_quota(2700))
+    short, long = bridge.chat(), bridge.chat()
+    assert (short.headers["retry-after"], "x-should-retry" in short.headers) == ("200", False)
+    assert short.json()["error"]["type"] == "rate_limit_exceeded"
+    assert (long.headers["x-geminibridge-reset"], "retry-after" in long.headers) == ("2700", False)
+    error = long.json()["error"]
+    assert (error["type"], error["code"]) == ("insufficient_quota", "upstream_rate_limit")
+    assert (long.headers["x-should-retry"], "Try again at 20" in long.text) == ("false", True)
+
+
+def test_a_tool_that_retries_every_429_gets_a_lasting_one_as_a_400(direct_bridge, upstream):
+    bridge, opencode = direct_bridge(), {"user-agent": "opencode/1.19.5"}
+    upstream.reply(over_quota(5), over_quota(7200, "PerDay"))
+    assert chat_as(opencode, bridge).status_code == 429
+    spent = chat_as(opencode, bridge)
+    assert error_of(spent) == (400, "retry_is_useless")
+    assert "the daily quota is spent" in spent.text
+    assert spent.headers["x-geminibridge-reset"] == "7200"
+
+
+def test_a_caller_that_hides_thoughts_has_no_silence_limit(direct_bridge, upstream):
+    upstream.reply(says(pause(0.6), "Late"))
+    google = {"thinking_config": {"thinking_level": "high"}}
+    assert answer_of(direct_bridge(GEMINI_CLI_TIMEOUT=0.2).chat(google=google)) == "Late"

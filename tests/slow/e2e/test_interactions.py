@@ -359,3 +359,39 @@ def test_text_near_a_minutes_quota_is_counted_before_it_is_called_too_long(bridg
     upstream.interactions.always = refused(429, "too_many_requests", words)
     post(bridge, input="word " * 1000)
     assert upstream.last.target.endswith(":countTokens")
+
+
+def test_a_silent_think_is_not_cut_and_one_that_runs_out_of_time_is_charged(
+    direct_bridge, upstream
+):
+    def thinks(seconds):
+        return lambda made, _: Reply([events_of(made)[0], pause(seconds), *events_of(made)[1:]])
+
+    upstream.interactions.script += [thinks(1), thinks(10)]
+    bridge = direct_bridge(GEMINI_CLI_TIMEOUT=0.3, REQUEST_TIMEOUT=3)
+    assert post(bridge, stream=True).text.endswith("[DONE]\n\n")
+    with pytest.raises(httpx.RemoteProtocolError):  # which is how the SDKs learn of a late error
+        post(bridge, stream=True)
+    finished, cut = booked(bridge)
+    assert cut["charged_usd"] > 5 * finished["charged_usd"]
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_paid_answer_is_delivered_though_its_owner_cannot_be_written(
+    direct_bridge, upstream, stream
+):
+    bridge = direct_bridge()
+    mine, theirs = new_client(bridge, "mine"), new_client(bridge, "theirs")
+    file = OwnershipFile(path := bridge.state / "ownership.sqlite3")
+    file.get("")
+    full = "CREATE TRIGGER full BEFORE INSERT ON names BEGIN SELECT RAISE(FAIL, 'Disk full'); END"
+    with closing(sqlite3.connect(path)) as database, sdk_for(bridge, mine) as client:
+        database.execute(full)
+        made = client.interactions.create(**HI, stream=stream)
+        first = list(made)[-1].interaction if stream else made
+        assert (first.status, len(upstream.received)) == ("completed", 1)
+        assert not post(bridge, theirs, previous_interaction_id=first.id).is_success
+        assert post(bridge, mine, previous_interaction_id=first.id).is_success
+        database.execute("DROP TRIGGER full")
+    assert post(bridge, mine).is_success
+    assert file.get(f"interactions/{first.id}")

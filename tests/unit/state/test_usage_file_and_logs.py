@@ -281,3 +281,31 @@ def test_an_older_file_is_read_once_its_own_bridge_has_written():
         assert read_totals(FILE).by_model
         ending.join()
         assert writer.execute("PRAGMA user_version").fetchone() == (3,)
+
+
+def delete_totals(_older_copy):
+    with closing(sqlite3.connect(FILE)) as database, database:
+        for table in usage_schema.TOTALS_TABLES:
+            database.execute(f"DELETE FROM {table}")
+
+
+@pytest.mark.parametrize("is_running", [True, False], ids=["running", "stopped"])
+@pytest.mark.parametrize(
+    "lose",
+    [FILE.write_bytes, lambda _: FILE.write_bytes(b""), lambda _: FILE.unlink(), delete_totals],
+    ids=["older copy", "emptied", "deleted", "rows deleted"],
+)
+def test_a_file_that_has_lost_spending_gets_it_back(lose, is_running):
+    write(cost=1)
+    older_copy = FILE.read_bytes()
+    write(cost=2)
+    if not is_running:
+        lose(older_copy)
+    with closing(StoredLedger(FILE)) as ledger, closing(StoredLedger(FILE)) as other_bridge:
+        if is_running:
+            lose(older_copy)
+        enter(ledger, finished(cost=4))
+        enter(other_bridge, finished(cost=0))
+    with closing(StoredLedger(FILE)) as ledger:
+        assert ledger.usage_totals.spent(date.min, date.max) == 7
+    assert sum(row["cost_usd"] for row in daily_totals(FILE)) == 7
