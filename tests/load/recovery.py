@@ -7,16 +7,18 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 from tests.load.measuring import Verdicts
-from tests.standin.replies import refusal
+from tests.standin.loopback import Reply
+from tests.standin.replies import chunk, refusal
 from tests.support.bridge import CHAT, Bridge, chat_body
 from tests.support.programs import unpack
 from tests.support.samples import tool
-from tests.support.upstream import Upstream, over_quota, pause, says
+from tests.support.upstream import Upstream, over_quota, pause
 
 AGENTS = 5
 STEP_SECONDS = 2.5
 WINDOW = 10  # seconds over which throughput is measured
 SETTLING = 5  # seconds between a fault and the window after it
+ANSWER = Reply([pause(STEP_SECONDS), chunk({"text": "Done"}, finish="STOP")])  # with no thought
 BUSY = refusal(503, "The model is overloaded.")
 FAULTS = {"one 503": [BUSY], "one 429": [over_quota(1)], "another client's flex is refused": []}
 
@@ -54,9 +56,7 @@ def measure(folder, commit, replies):
     ):
         if commit:
             bridge.environment |= unpack(commit, folder / "code")
-        upstream.always = lambda got: (
-            BUSY if b'"flex"' in got.raw else says(pause(STEP_SECONDS), "Done")
-        )
+        upstream.always = lambda got: BUSY if b'"flex"' in got.raw else ANSWER
         bridge.start()
         end = float("inf")
         flex, *tokens = (
