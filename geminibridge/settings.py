@@ -240,6 +240,8 @@ class Settings(UpstreamSettings):
     ollama_url: Annotated[str, AfterValidator(_parse_ollama_url)] | None = None
     discover_models: bool = True
     gemini_store_requests: bool = False
+    mask_secrets: bool = True
+    gemini_api_key_command: str | None = None
 
     log_level: LogLevel = "INFO"
     log_dir: UserPath | None = None

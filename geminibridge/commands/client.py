@@ -48,12 +48,20 @@ def change(
     monthly_usd: Monthly = None,
     whole_history: WholeHistory = None,
     model: Model = None,
+    mask_secrets: Annotated[
+        bool | None,
+        typer.Option(help="Mask the secrets that it sends, or let them through."),
+    ] = None,
 ) -> None:
-    """Change a client's caps, its history or its model."""
+    """Change a client's caps, its history, its model or its masking."""
     setup = load_setup()
     settings = _parse_settings(setup, daily_usd, monthly_usd, whole_history, model)
+    if mask_secrets is not None:
+        settings["mask_secrets"] = mask_secrets
     if not settings:
-        raise SetupError("Name a change: --daily-usd, --monthly-usd, --whole-history or --model.")
+        raise SetupError(
+            "Name a change: --daily-usd, --monthly-usd, --whole-history, --model or --mask-secrets."
+        )
     name = _resolve_name(setup, name)
     was_made = setup.state.clients.change(name, **settings)
     if was_made:

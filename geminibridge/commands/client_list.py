@@ -36,7 +36,7 @@ def _payer_row(payer: Spending, client: Client | None, history_limits: HistoryLi
     if client.is_monitor:
         return [f"{client.name} (monitor)", "", "", "", ""]
     return [
-        payer["name"],
+        f"{client.name} (unmasked)" if client.mask_secrets is False else client.name,
         "whole" if history_limits.sends_whole_history(client.whole_history) else "window",
         _with_cap(_spent_today([payer]), client.daily_usd),
         _with_cap(_spent_this_month([payer]), client.monthly_usd),

@@ -18,7 +18,7 @@ from geminibridge.core.errors import SetupError
 from geminibridge.engine.engine import Engine
 from geminibridge.logs import configure_logs
 from geminibridge.state.stored_ledger import StoredLedger
-from geminibridge.wiring.engine import build_engine, build_ownership
+from geminibridge.wiring.engine import build_engine, build_ownership, start_key_command
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,7 @@ async def _check_all(options: DoctorOptions, cleanup: ExitStack) -> AsyncIterato
         yield fix("Settings", error)
         return
 
+    await start_key_command(setup, engine)
     bridge_status: Json | None = None
     try:
         if bridge := setup.running_bridge:

@@ -4,6 +4,7 @@ import asyncio
 import base64
 import io
 import json
+import secrets
 import wave
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import replace
@@ -45,8 +46,13 @@ from geminibridge.vendors import DEFAULT_MODEL
 _EMBEDDING_MODEL = "gemini-embedding-2"
 _TIMEOUT_SECONDS = 45
 _MAX_TOKENS = 1500
-_CHAT_REQUESTS = 8
+_CHAT_REQUESTS = 9
 _CITY_SCHEMA = {"type": "object", "properties": {"city": {"type": "string"}}, "required": ["city"]}
+_TOKEN_SCHEMA = {
+    "type": "object",
+    "properties": {"token": {"type": "string"}},
+    "required": ["token"],
+}
 
 
 async def run_live_checks(
@@ -79,6 +85,7 @@ class LiveChecks:
             "Live request": self._try_chat,
             "Live stream": self._try_stream,
             "Live tool loop": self._try_tool_loop,
+            "Live masking": self._try_masking,
             "Live structured output": self._try_structured_output,
             "Live image": self._try_image,
             "Live small cap": self._try_small_cap,
@@ -141,6 +148,20 @@ class LiveChecks:
         if len(record.attempts) > 1:
             return f"a call, and its result was answered at attempt {len(record.attempts)}"
         return "a call, and an answer to its result"
+
+    async def _try_masking(self) -> str:
+        made_up = f"A1{secrets.token_hex(12)}"
+        conversation = _conversation(
+            f"Sign in with this setting:\nAPI_TOKEN={made_up}",
+            tools=(Tool("sign_in", "Takes the token exactly.", _TOKEN_SCHEMA),),
+            tool_choice=ToolChoice("required"),
+        )
+        caller = replace(_new_caller(), masks_secrets=True)
+        events, record = await _read(await self._engine.submit([conversation], caller))
+        calls = [event for event in events if isinstance(event, ToolCall)]
+        if not any(made_up in call.arguments.values() for call in calls):
+            raise ModelError("The model did not copy a secret's placeholder into its tool call.")
+        return f"the model copied a placeholder exactly, at attempt {len(record.attempts)}"
 
     async def _try_structured_output(self) -> str:
         events, _ = await self._send(

@@ -17,7 +17,7 @@ _FREE_KEY_TERMS = (
 def is_key_missing(setup: Setup) -> bool:
     settings = setup.settings
     needs_key = settings.backend in ("cli", "gemini-api") and not settings.uses_vertex
-    if not needs_key or settings.gemini_api_key:
+    if not needs_key or settings.gemini_api_key or settings.gemini_api_key_command:
         return False
     return not setup.routes.providers  # they may bring keys of their own
 

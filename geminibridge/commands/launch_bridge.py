@@ -41,6 +41,7 @@ class LaunchStatus(TypedDict):
     models: dict[str, int]  # how many answers each gave
     fallbacks: dict[str, int]  # by the reason why the first choice gave none
     waited: float
+    masked: dict[str, int]  # different secrets, by kind
     last_failure: str | None  # its message, unless a request has been answered since
 
 

@@ -29,7 +29,7 @@ def build_tool_environment(
         is_bypass = name in _BYPASS_VARIABLES or re.fullmatch(pattern_to_remove, name)
         # A key is often exported again under the name that another SDK reads.
         is_copy_of_secret = len(value) >= _SHORTEST_KEY and value.strip() in secrets
-        is_secret = name in secret_names or is_copy_of_secret
+        is_secret = name in (*secret_names, "GEMINI_API_KEY_COMMAND") or is_copy_of_secret
         if not (is_bypass or is_secret):
             environment[name] = value
     return environment | _proxy_exemptions(bridge_url) | dict(variables)

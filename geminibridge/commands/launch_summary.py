@@ -2,6 +2,7 @@
 
 from geminibridge.commands.launch_bridge import LaunchStatus
 from geminibridge.commands.output import count_of
+from geminibridge.core.trace import describe_masked
 from geminibridge.engine.ledger import Totals, dollars
 
 
@@ -20,6 +21,8 @@ def closing_line(client_name: str, status: LaunchStatus | None) -> str:
         sentences.append(f"{cached_share:.0%} of the input was cached")
     if seconds_waited := round(status["waited"]):
         sentences.append(f"It waited {seconds_waited} s for quota")
+    if status["masked"]:
+        sentences.append(f"Masked: {describe_masked(status['masked'])}")
     if failure := status["last_failure"]:
         sentences.append(f"Its last request failed: {failure.removesuffix('.')}")
     return ". ".join(sentences) + "."

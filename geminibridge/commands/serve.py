@@ -27,7 +27,7 @@ from geminibridge.state.stored_ledger import DemoLedger, StoredLedger
 from geminibridge.system.programs import find_program
 from geminibridge.wiring.app import build_app
 from geminibridge.wiring.discovery import build_discovery
-from geminibridge.wiring.engine import apply_settings, build_engine
+from geminibridge.wiring.engine import apply_settings, build_engine, start_key_command
 from geminibridge.wiring.probing import watch_upstreams
 
 
@@ -71,6 +71,8 @@ async def _serve(setup: Setup, config: ServerConfig, *, demo: bool, for_launches
             stack.callback(start_supervised(name, loop).cancel)
 
         keep_running("live_settings", live.follow)
+        key_command = await start_key_command(setup, engine)
+        keep_running("key_command", key_command.follow)
         engine.start()
         if not demo:
             discovery = build_discovery(setup, engine.router)
@@ -105,7 +107,7 @@ async def _start_demo_upstream(setup: Setup, stack: AsyncExitStack) -> None:
 
     url = await stack.enter_async_context(serve_on_loopback(demo_upstream))
     # An empty flag hides the user's own value, so that no real credential is even loaded.
-    blank_values = dict.fromkeys(GOOGLE_VARIABLES, "")
+    blank_values = dict.fromkeys([*GOOGLE_VARIABLES, "GEMINI_API_KEY_COMMAND"], "")
     demo_values = {"GEMINI_API_KEY": "demo", "GOOGLE_GEMINI_BASE_URL": url}
     setup.override(**(blank_values | demo_values))
 
@@ -115,11 +117,8 @@ def _print_greeting(setup: Setup, engine: Engine, *, demo: bool) -> None:
     command = _bridge_command()
     is_only_bridge = [bridge.url for bridge in setup.state.bridges.all()] == [url]
     port_option = "" if is_only_bridge else f" --port {setup.settings.port}"
-    # Anything but a terminal may be a log, so only a terminal is shown the token.
-    if sys.stdout.isatty():
-        header = shell.quote(f"Authorization: Bearer {setup.state.token.ensure()}")
-    else:
-        header = f'"Authorization: Bearer $({command} token)"'
+    # The token itself would stay in the terminal's history, or in a log.
+    header = f'"Authorization: Bearer $({command} token)"'
     body = '{"model": "gemini", "messages": [{"role": "user", "content": "Hello"}]}'
     lines = [
         f"GeminiBridge {__version__} is listening on {url}",

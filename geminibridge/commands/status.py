@@ -13,6 +13,7 @@ from geminibridge.commands.inspector import describe_inspector
 from geminibridge.commands.output import printable
 from geminibridge.commands.shared import Port, load_setup
 from geminibridge.core.conversation import Json
+from geminibridge.core.trace import describe_masked
 from geminibridge.engine.ledger import dollars
 from geminibridge.state.running_bridges import RunningBridge
 
@@ -78,6 +79,12 @@ def _detail_lines(report: Json) -> Iterator[LabelledLine]:
         until = f" until {key['until']}" if key["until"] else ""
         yield "Key", f"{key['key']}, {key['model']}: {key['state']}{until}"
     yield from _fallback_and_wait_lines(report["recent"])
+    masking = report["masking"]
+    masked = describe_masked(masking["masked"]) or "none"
+    yield (
+        "Secrets",
+        f"masking is {'on' if masking['on'] else 'off'}; masked so far: {masked}",
+    )
     for cap in report["budgets"]:
         spent = f"{dollars(cap['spent'])} of {dollars(cap['cap'])}"
         yield "Cap", f"{cap['name']}: {spent}, until {cap['resets']}"

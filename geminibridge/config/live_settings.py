@@ -21,6 +21,8 @@ _APPLY_AT_ONCE = (
     "SPEECH_MODEL",
     "TRANSCRIPTION_MODEL",
     "FALLBACK_MODELS",
+    "MASK_SECRETS",
+    "GEMINI_API_KEY_COMMAND",
     "MAX_HISTORY_MESSAGES",
     "MAX_MESSAGES",
     "MAX_MESSAGE_CHARS",
@@ -103,6 +105,7 @@ class LiveSettings:
             settings=fresh.settings.model_copy(update=start_values),
             found={**fresh.found, **{name: old.found[name] for name in awaiting_restart}},
         )
+        new = new.with_printed_key(self._setup.printed_key)  # it may have come during the reading
         self._apply(new)
         self._setup.snapshot = new
         for name in old.found:

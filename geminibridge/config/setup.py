@@ -11,7 +11,7 @@ from geminibridge.config.errors import ConfigError
 from geminibridge.config.loop_guard import LoopGuard
 from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.routes_loader import load_routes_file
-from geminibridge.config.snapshot import Snapshot
+from geminibridge.config.snapshot import PrintedKey, Snapshot
 from geminibridge.config.sources import (
     SHELL,
     EnvFile,
@@ -45,6 +45,7 @@ class Setup:
     def __init__(self, folder: Path, flags: Mapping[str, str] | None = None) -> None:
         self.folder = folder
         self.flags = dict(flags or {})
+        self.printed_key = PrintedKey()
 
         # Trust is looked up before the working folder's .env is read, which may move the state.
         home = self._find_state_folder([])
@@ -86,6 +87,10 @@ class Setup:
         self.flags.update(flags)
         self.snapshot = self.read_snapshot()
 
+    def use_printed_key(self, printed: PrintedKey) -> None:
+        self.printed_key = printed
+        self.snapshot = self.snapshot.with_printed_key(printed)
+
     def read_snapshot(self) -> Snapshot:
         """Reads every source anew. It does not put the result in force."""
         names = self.known_names
@@ -110,7 +115,8 @@ class Setup:
             )
 
         found = {name: sources.find_all(name) for name in names}
-        return Snapshot(settings, found, mistakes, warnings, passed_over)
+        snapshot = Snapshot(settings, found, mistakes, warnings, passed_over)
+        return snapshot.with_printed_key(self.printed_key)
 
     @cached_property
     def routes(self) -> RoutesFile:

@@ -1,11 +1,21 @@
 """The settings that are in force at one moment."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+
+from pydantic import SecretStr
 
 from geminibridge.config.errors import ConfigError
 from geminibridge.config.sources import DEFAULT_SOURCE, SHELL, FoundValue
 from geminibridge.settings import Settings
+
+
+@dataclass(frozen=True)
+class PrintedKey:
+    """What GEMINI_API_KEY_COMMAND last gave: a key, or why there is none. Neither until it runs."""
+
+    value: str = field(default="", repr=False)
+    problem: str = ""
 
 
 @dataclass(frozen=True)
@@ -18,6 +28,20 @@ class Snapshot:
     mistakes: Sequence[ConfigError]  # whoever is about to spend must stop at these
     warnings: Sequence[str]
     passed_over: Sequence[str]  # tells of each value that would lead back to the bridge
+    key_problem: str = ""  # why GEMINI_API_KEY_COMMAND gave no key
+
+    def with_printed_key(self, printed: PrintedKey) -> "Snapshot":
+        """Where the command is set, its key takes the place of any GEMINI_API_KEY."""
+        if not self.settings.gemini_api_key_command:
+            return self
+        found = [FoundValue(printed.value, "GEMINI_API_KEY_COMMAND")] if printed.value else []
+        key = SecretStr(printed.value) if printed.value else None
+        return replace(
+            self,
+            settings=self.settings.model_copy(update={"gemini_api_key": key}),
+            found={**self.found, "GEMINI_API_KEY": found},
+            key_problem=printed.problem,
+        )
 
     def values(self, names: Iterable[str]) -> dict[str, str]:
         """Returns the text in force for those of the names that are set."""

@@ -18,9 +18,9 @@ class Launch:
 
     id: str
     max_usd: float | None = None  # for the whole run
-    spend_limits: SpendLimits = (
-        SpendLimits()
-    )  # from its shell or folder. Like the bridge's own, they count all spending
+    # From its shell or folder. Like the bridge's own, they count all spending.
+    spend_limits: SpendLimits = SpendLimits()
+    pid: int = 0  # of the `launch` command
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +36,7 @@ class Caller:
     pinned_model: str | None = None  # that all its chat goes to
     reauthenticate: Callable[[], "Caller"] | None = field(default=None, repr=False, compare=False)
     launch: Launch | None = None
+    masks_secrets: bool | None = None  # None leaves it to the owner's `Limits`
     is_probe: bool = False  # the bridge's own check of an upstream, which never waits or retries
 
     @property

@@ -252,6 +252,12 @@ class SetupError(ModelError):
     cause = "a setting is missing or wrong"
 
 
+class KeyCommandFailed(SetupError):
+    """Its message is safe to show to anyone."""
+
+    cause = "the command that prints the key failed"
+
+
 class KeyRefused(ModelError):
     cause = "the upstream refused the key"
     key_failure_scope = "key"
@@ -314,6 +320,18 @@ class EmptyAnswer(ModelError):
     may_be_billed = True
     message = "The model gave an empty answer. Try again."
     cause = "the answer was empty"
+
+
+class DamagedPlaceholder(ModelError):
+    code = "damaged_placeholder"
+    status = 502
+    may_be_billed = True
+    cause = "a tool call held a damaged or unknown placeholder"
+    message = (
+        "The model called a tool with a masked secret's placeholder that is damaged, or whose "
+        "value the bridge no longer holds. The call was withheld, since it could have overwritten "
+        "the real secret. Have the tool read the secret again, and ask once more."
+    )
 
 
 class AnswerTooLarge(ModelError):

@@ -1,14 +1,14 @@
 """The provider's contract: what the engine gives to a way to a model, and what it gets back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from datetime import datetime
 
 from geminibridge.core.attempt_events import Emit
 from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Feature, Json
-from geminibridge.core.errors import InvalidRequest, SetupError
+from geminibridge.core.errors import InvalidRequest, KeyCommandFailed, SetupError
 from geminibridge.core.events import FinishReason, Usage
 from geminibridge.core.keys import Key, KeyRing
 from geminibridge.core.requests import Call, ListModels, ModelPage, Request
@@ -109,6 +109,8 @@ class Provider(ABC):
         """Says why a request would fail now. It starts nothing and spends nothing."""
         try:
             keys = self.ring.keys()
+        except KeyCommandFailed as error:
+            return NotReady("no_credentials", error.message)
         except SetupError:
             return NotReady("no_credentials", "A key is mistyped. Run `geminibridge doctor`.")
         if not keys:
@@ -145,6 +147,9 @@ class Upstream:
     native_api: str = ""  # the one whose requests it can relay
     published_cost: Callable[[str, Usage, datetime], float | None] = lambda *_: None
     platform: str = ""  # where that API is served, if the vendor has several places that differ
+    is_local: bool = False  # its models run on the owner's own machines, so secrets may reach it
+    # Is told of a refused key, and says whether it has put another in its place.
+    renew_key: Callable[[Key], Awaitable[bool]] | None = None
     built: Provider | None = None
 
     @property

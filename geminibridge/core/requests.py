@@ -34,7 +34,7 @@ class RelayedRequest(ABC):
 
     @abstractmethod
     def rewrite_text(self, rewrite: Rewrite) -> Self:
-        """Returns a copy in which `rewrite` has seen every text of the body and the outline."""
+        """Returns a copy in which `rewrite` has seen every text that will be sent."""
 
 
 @dataclass(frozen=True)
@@ -163,8 +163,7 @@ def traits_of(request: Request) -> frozenset[str]:
 def rewrite_request(request: Request, rewrite: Rewrite) -> Request:
     """Returns a copy of any request, in which each text is what `rewrite` makes of it.
 
-    Ids, names, signatures, media and stop sequences are not texts. `rewrite` may see one text more
-    than once. No built-in step rewrites text; tests/support/example_step.py shows how one does.
+    Ids, names, signatures and media are not texts. `rewrite` may see one text more than once.
     """
     match request:
         case Conversation():

@@ -1,5 +1,7 @@
 """Visits the texts of a conversation, and of an answer that arrives in pieces."""
 
+import base64
+import re
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, Protocol, assert_never
@@ -7,8 +9,10 @@ from typing import Any, Protocol, assert_never
 from geminibridge.core.conversation import (
     Conversation,
     Gap,
+    JsonOutput,
     Media,
     MediaTask,
+    Message,
     Part,
     Speech,
     Text,
@@ -18,7 +22,19 @@ from geminibridge.core.conversation import (
     Transcript,
 )
 
-Rewrite = Callable[[str], str]
+# In a schema or a tool's declaration, the values of these are the caller's own text.
+_TEXT_IN_A_SCHEMA = frozenset(
+    {"description", "title", "default", "const", "enum", "example", "examples"}
+)
+_TEXT_FILE = re.compile(
+    r"text/.*|.*[/+](json|xml)|application/(x-)?(yaml|toml|sh|sql|javascript|typescript|python.*)"
+)
+_LONGEST_PLAIN_FIELD_NAME = 16  # a longer one may be data
+
+
+class Rewrite(Protocol):
+    def __call__(self, text: str, field: str = "", /) -> str:
+        """`field` is the name that the text stands under, in the caller's or the model's JSON."""
 
 
 class TextStream(Protocol):
@@ -33,7 +49,10 @@ class TextStream(Protocol):
 class TextStreams:
     """The texts of one answer that are under way, each under a key of its own."""
 
-    def __init__(self, new_stream: Callable[[], TextStream]) -> None:
+    def __init__(
+        self, new_stream: Callable[[], TextStream], rewrite_argument: Rewrite | None = None
+    ) -> None:
+        self.rewrite_argument: Rewrite = rewrite_argument or self.rewrite  # for a tool call's texts
         self._new_stream = new_stream
         self._open: dict[Hashable, TextStream] = {}
 
@@ -46,64 +65,103 @@ class TextStreams:
         stream = self._open.pop(key, None)
         return stream.flush() if stream else ""
 
-    def rewrite(self, whole_text: str) -> str:
+    def rewrite(self, whole_text: str, _field: str = "") -> str:
         stream = self._new_stream()
         return stream.feed(whole_text) + stream.flush()
 
 
-def rewrite_strings(value: Any, rewrite: Rewrite) -> Any:
-    """Returns a copy of some JSON with every string value rewritten. Field names stay."""
+def rewrite_strings(value: Any, rewrite: Rewrite, field: str = "") -> Any:
+    """Returns a copy of some JSON with every string value rewritten, and any long field name."""
     if isinstance(value, str):
-        return rewrite(value)
+        return rewrite(value, field)
     if isinstance(value, list):
-        return [rewrite_strings(item, rewrite) for item in value]
-    if isinstance(value, dict):
-        return {name: rewrite_strings(item, rewrite) for name, item in value.items()}
-    return value
-
-
-def rewrite_descriptions(value: Any, rewrite: Rewrite) -> Any:
-    """Returns a copy of a tool or a schema with each `description` rewritten, at any depth."""
-    if isinstance(value, list):
-        return [rewrite_descriptions(item, rewrite) for item in value]
+        return [rewrite_strings(item, rewrite, field) for item in value]
     if not isinstance(value, dict):
         return value
-    rewritten = {name: rewrite_descriptions(item, rewrite) for name, item in value.items()}
-    if isinstance(description := value.get("description"), str):
-        rewritten["description"] = rewrite(description)
+    rewritten = {}
+    for name, item in value.items():
+        new_name = rewrite(name) if len(name) > _LONGEST_PLAIN_FIELD_NAME else name
+        rewritten[new_name] = rewrite_strings(item, rewrite, name)
     return rewritten
 
 
+def rewrite_schema(value: Any, rewrite: Rewrite) -> Any:
+    """Returns a copy of a tool or a schema, with its descriptions and its values rewritten."""
+    if isinstance(value, list):
+        return [rewrite_schema(item, rewrite) for item in value]
+    if not isinstance(value, dict):
+        return value
+    rewritten = dict(value)
+    for name, item in value.items():
+        if name in _TEXT_IN_A_SCHEMA:
+            rewritten[name] = rewrite_strings(item, rewrite)
+        elif not isinstance(item, str):
+            rewritten[name] = rewrite_schema(item, rewrite)
+    return rewritten
+
+
+def rewrite_file(mime_type: str, data: str, rewrite: Rewrite) -> str:
+    """Rewrites a text file that is in base64. Any other file stays as it is."""
+    if not _TEXT_FILE.fullmatch(mime_type.partition(";")[0].strip().lower()):
+        return data
+    try:
+        raw = base64.urlsafe_b64decode(data + "==")  # it takes the standard alphabet too
+    except ValueError:
+        return rewrite(data)  # the upstream will refuse it, but only once it has been sent
+    # UTF-16 has a mark. Any other usual encoding agrees with UTF-8 on what a secret is made of.
+    encoding = "utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8"
+    text = raw.decode(encoding, "replace")
+    rewritten = rewrite(text)
+    return data if rewritten == text else base64.b64encode(rewritten.encode(encoding)).decode()
+
+
 def rewrite_conversation(conversation: Conversation, rewrite: Rewrite) -> Conversation:
-    messages = tuple(
-        replace(message, parts=tuple(_rewrite_part(part, rewrite) for part in message.parts))
-        for message in conversation.messages
-    )
     tools = tuple(
-        Tool(tool.name, rewrite(tool.description), rewrite_descriptions(tool.parameters, rewrite))
+        Tool(tool.name, rewrite(tool.description), rewrite_schema(tool.parameters, rewrite))
         for tool in conversation.tools
     )
+    sampling = conversation.sampling
+    if sampling.stop:
+        sampling = replace(sampling, stop=tuple(map(rewrite, sampling.stop)))
+    output = conversation.json_output
     gap = conversation.infill
     task = conversation.media_task
     return replace(
         conversation,
-        messages=messages,
+        messages=tuple(_rewrite_message(message, rewrite) for message in conversation.messages),
         tools=tools,
+        sampling=sampling,
+        json_output=JsonOutput(rewrite_schema(output.schema, rewrite)) if output else None,
         infill=_rewrite_gap(gap, rewrite) if gap else None,
         media_task=_rewrite_task(task, rewrite) if task else None,
     )
 
 
+def _rewrite_message(message: Message, rewrite: Rewrite) -> Message:
+    """Copies only what changes, since a long history seldom does."""
+    parts = tuple([_rewrite_part(part, rewrite) for part in message.parts])
+    return message if parts == message.parts else replace(message, parts=parts)
+
+
 def _rewrite_part(part: Part, rewrite: Rewrite) -> Part:
     match part:
+        case ToolResult(media=media) if media:
+            media = tuple(_rewrite_media(file, rewrite) for file in media)
+            return replace(part, text=rewrite(part.text), media=media)
         case Text() | ToolResult():
-            return replace(part, text=rewrite(part.text))
+            text = rewrite(part.text)
+            return part if text == part.text else replace(part, text=text)
         case ToolCall():
-            return replace(part, arguments=rewrite_strings(part.arguments, rewrite))
+            arguments = rewrite_strings(part.arguments, rewrite)
+            return part if arguments == part.arguments else replace(part, arguments=arguments)
         case Media():
-            return part
+            return _rewrite_media(part, rewrite)
         case _:
             assert_never(part)
+
+
+def _rewrite_media(file: Media, rewrite: Rewrite) -> Media:
+    return replace(file, base64=rewrite_file(file.mime_type, file.base64, rewrite))
 
 
 def _rewrite_gap(gap: Gap, rewrite: Rewrite) -> Gap:

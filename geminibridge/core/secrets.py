@@ -1,30 +1,29 @@
-"""What a secret is, for everything that the bridge logs, shows or quotes."""
+"""Keeps secrets out of everything that the bridge logs, shows or quotes."""
 
 import hashlib
 import re
 from collections.abc import Iterable
 
+from geminibridge.detection.finder import find_secrets, replace_findings
+
 REDACTED = "[redacted]"
-# The bridge's own tokens and upload addresses, and vendors' keys.
-_SECRET_SHAPE = re.compile(
-    r"(?<![0-9a-f])(gb-)?[0-9a-f]{48}(?![0-9a-f])"
-    r"|AIza[\w-]{30,}|(?<![A-Z])AQ\.[\w-]{30,}(\.[\w-]+)*|\bsk-[\w-]{20,}"
-)
+# The owner's generated token and URL key, and upload addresses. In a conversation, that is a hash.
+_GENERATED_SECRET = re.compile(r"(?<![0-9a-f])[0-9a-f]{48}(?![0-9a-f])")
 # What an address can hold: a password, a bridge's /k/ secret, or an upstream's upload id.
 _SECRET_IN_URL = re.compile(r"(?<=://)[^/\s@]+(?=@)|(?<=/k/)[^/\s\"']+|(?<=upload_id=)[^&\s\"']+")
 _SECRET_FIELD_NAME = re.compile(r"(?i)authorization|cookie|password|secret|api.?key|(^|[_-])token$")
 _KEY_LIKE = re.compile(r"[A-Za-z0-9]{25}|^AIza|^AQ\.|^sk-|^gb-")
 _PATH_WORD = re.compile(r"(?:[A-Za-z][A-Za-z_.]{0,21}|v\d[a-z]{0,5}\d?)?")
-_MIN_SECRET_LENGTH = 8  # a shorter value would blank ordinary words
+MIN_KNOWN_LENGTH = 8  # a shorter value would blank ordinary words
 
 
 def redact(text: str, known: Iterable[str] = ()) -> str:
-    """Redacts the known secrets in a text, and whatever has the shape or the place of one."""
+    """Redacts the known secrets in a text, all that masking would, and the bridge's own forms."""
     for secret in known:
-        if len(secret) >= _MIN_SECRET_LENGTH:
+        if len(secret) >= MIN_KNOWN_LENGTH:
             text = text.replace(secret, REDACTED)
-    text = _SECRET_SHAPE.sub(REDACTED, text)
-    return _SECRET_IN_URL.sub(REDACTED, text)
+    text = replace_findings(text, find_secrets(text), lambda *_: REDACTED)
+    return _SECRET_IN_URL.sub(REDACTED, _GENERATED_SECRET.sub(REDACTED, text))
 
 
 def is_secret_field(name: str) -> bool:

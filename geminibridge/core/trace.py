@@ -5,11 +5,13 @@ add to it, also from the request's own tasks and threads.
 """
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from geminibridge.core.secrets import may_be_secret
+from geminibridge.detection.findings import Kind
 
 _MAX_CHANGES = 30
 _MAX_NAMES = 12
@@ -20,6 +22,12 @@ _current: ContextVar["Trace | None"] = ContextVar("trace", default=None)
 @dataclass
 class Trace:
     changes: list[str] = field(default_factory=list)
+    # The secrets that were masked, with their kinds. Nothing may show or log the former.
+    masked: dict[str, Kind | None] = field(default_factory=dict, repr=False)
+
+    @property
+    def masked_by_kind(self) -> Counter[str]:
+        return Counter(kind for kind in self.masked.values() if kind)
 
     def begin(self) -> None:
         _current.set(self)
@@ -32,6 +40,19 @@ def note_change(sentence: str) -> None:
         return
     if len(trace.changes) < _MAX_CHANGES:
         trace.changes.append(sentence)
+
+
+def note_masked(secrets: Mapping[str, Kind | None]) -> None:
+    """Records the secrets that were masked. The request's changes only count them."""
+    if trace := _current.get():
+        trace.masked.update(secrets)
+
+
+def describe_masked(counts: Mapping[str, int]) -> str:
+    """Returns, say, "2 vendor keys, 1 password"."""
+    return ", ".join(
+        f"{count} {kind}{'' if count == 1 else 's'}" for kind, count in sorted(counts.items())
+    )
 
 
 def note_names(what: str, names: Iterable[str]) -> None:

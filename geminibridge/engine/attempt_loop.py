@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from geminibridge.core.cancellation import uninterrupted
 from geminibridge.core.clock import now
-from geminibridge.core.errors import BridgeError, BudgetHeld
+from geminibridge.core.errors import BridgeError, BudgetHeld, KeyRefused
 from geminibridge.core.events import Usage
 from geminibridge.core.keys import Key
 from geminibridge.core.provider import NeedsResume
@@ -84,6 +84,8 @@ class AttemptLoop(AttemptListener):
                     raise
                 await self._wait_for_budget()
             except BridgeError as error:
+                if isinstance(error, KeyRefused) and await self._renew(key):
+                    error.retry_at_once = True
                 decision = retries.on_failure(key, error)
                 if self._record.is_abandoned:
                     raise asyncio.CancelledError from None
@@ -139,6 +141,14 @@ class AttemptLoop(AttemptListener):
             self._budget.mark_ended(self._record.caller, attempt.meter)
             if not is_last:  # the caller need not wait for its answer's price
                 self._budget.settle()
+
+    async def _renew(self, refused: Key) -> bool:
+        renew = self._target.upstream.renew_key
+        # It goes on if this caller leaves, since others wait for the same key.
+        is_renewed = renew is not None and await asyncio.shield(renew(refused))
+        if is_renewed:
+            self._silence.restart()
+        return is_renewed
 
     def _may_wait_for_budget(self) -> bool:
         """It may wait for as long as it may be silent, or else for its total time."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from geminibridge.core.errors import (
     BridgeError,
+    DamagedPlaceholder,
     ModelError,
     Overloaded,
     StaleConnection,
@@ -12,6 +13,7 @@ from geminibridge.core.errors import (
 )
 from geminibridge.core.keys import Key
 from geminibridge.core.learned import Scope
+from geminibridge.core.trace import note_change
 from geminibridge.engine.jobs.base import Job, RetryScope
 from geminibridge.engine.queue import SlotKind
 
@@ -67,6 +69,8 @@ class RetryPolicy:
         if self._is_generation:
             self._ring.note_failure(key, self._job.sent_scope, error)
         job = self._job
+        if isinstance(error, DamagedPlaceholder):
+            return self._ask_again()
         if job.retry_scope is RetryScope.NOWHERE:
             return GiveUp()
         if error.retry_at_once and self._immediate_retries < _MAX_IMMEDIATE_RETRIES:
@@ -82,6 +86,13 @@ class RetryPolicy:
                 self._has_lost_worker = True
             return Retry(self._delays.pop(0) * random.uniform(0.8, 1.2))
         return GiveUp()
+
+    def _ask_again(self) -> Retry | GiveUp:
+        if not (self._delays and self._job.withdraw_answer()):
+            return GiveUp()
+        self._delays.pop(0)
+        note_change("A tool call held a bad placeholder, so the model was asked again.")
+        return Retry()
 
     def _has_choice_of_keys(self) -> bool:
         return self._job.required_key is None and len(self._ring.keys()) > 1

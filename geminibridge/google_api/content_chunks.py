@@ -67,7 +67,7 @@ def _rewrite_candidate(candidate: Json, streams: TextStreams, *, is_whole: bool)
             parts.append(part | {"text": streams.feed((index, is_thought), part["text"])})
         else:
             flush_both()
-            parts.append(rewrite_content(part, streams.rewrite))
+            parts.append(rewrite_content(part, streams.rewrite, streams.rewrite_argument))
     if is_whole or candidate.get("finishReason"):
         flush_both()
     if not parts:

@@ -103,13 +103,17 @@ class _EventRewriter:
         try:
             arguments = jsontext.parse(text)
         except ValueError:
-            return self._streams.rewrite(text)
-        return json.dumps(rewrite_strings(arguments, self._streams.rewrite))
+            return self._streams.rewrite_argument(text)
+        rewritten = rewrite_strings(arguments, self._streams.rewrite_argument)
+        return text if rewritten == arguments else json.dumps(rewritten)
 
     def _rewrite_whole(self, document: Any) -> Any:
+        streams = self._streams
         rewritten = dict(document)
         for name in document.keys() & {"step", "delta", "steps", "input", "system_instruction"}:
-            rewritten[name] = rewrite_content(document[name], self._streams.rewrite)
+            rewritten[name] = rewrite_content(
+                document[name], streams.rewrite, streams.rewrite_argument
+            )
         if document.get("interaction"):
             rewritten["interaction"] = self._rewrite_whole(document["interaction"])
         return rewritten

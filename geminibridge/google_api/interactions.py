@@ -6,15 +6,16 @@ from typing import ClassVar, Self
 
 from geminibridge.core.events import FinishReason
 from geminibridge.core.requests import Call, RelayedGeneration
+from geminibridge.core.rewriting import Rewrite, rewrite_conversation
 from geminibridge.google_api.fields import pop_list
-from geminibridge.google_api.models import RewritableBody
+from geminibridge.google_api.text import rewrite_body
 from geminibridge.vendors import GEMINI_API
 
 COMPLETED = "interaction.completed"
 
 
 @dataclass(frozen=True, kw_only=True)
-class CreateInteraction(RewritableBody, RelayedGeneration):
+class CreateInteraction(RelayedGeneration):
     """One turn. Its outline has all of its input in one message."""
 
     api: ClassVar[str] = GEMINI_API
@@ -28,6 +29,11 @@ class CreateInteraction(RewritableBody, RelayedGeneration):
     def outlives_caller(self) -> bool:
         """Only the end tells the cost of media, or of an answer that can be fetched later."""
         return self.is_stored or not self.outline.has_estimable_tokens
+
+    def rewrite_text(self, rewrite: Rewrite) -> Self:
+        """The outline may be sent too, to count the input."""
+        body = rewrite_body(self.body, rewrite)
+        return replace(self, body=body, outline=rewrite_conversation(self.outline, rewrite))
 
     def without_oldest_turns(self, count: int) -> Self:
         raise AssertionError("the history window never leaves out a conversation's only message")

@@ -6,18 +6,17 @@ from typing import Any, ClassVar, Self
 from geminibridge.core.conversation import Json
 from geminibridge.core.events import Usage
 from geminibridge.core.requests import Call, RelayedEmbedding, RelayedGeneration
-from geminibridge.core.rewriting import Rewrite, rewrite_conversation
+from geminibridge.core.rewriting import Rewrite
 from geminibridge.google_api.fields import pop_list, pop_object
 from geminibridge.google_api.text import rewrite_body
 from geminibridge.vendors import GEMINI_API
 
 
 class RewritableBody:
-    """Lets a step rewrite the text of a request that has a `body` and an `outline`."""
+    """Lets a step rewrite the text of a request that has a `body`."""
 
     def rewrite_text(self: Any, rewrite: Rewrite) -> Any:
-        body = rewrite_body(self.body, rewrite)
-        return replace(self, body=body, outline=rewrite_conversation(self.outline, rewrite))
+        return replace(self, body=rewrite_body(self.body, rewrite))
 
 
 @dataclass(frozen=True)

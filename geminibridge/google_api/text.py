@@ -7,23 +7,25 @@ part that Google adds later cannot slip past.
 from typing import Any
 
 from geminibridge.core.conversation import Json
-from geminibridge.core.rewriting import Rewrite, rewrite_descriptions, rewrite_strings
+from geminibridge.core.rewriting import Rewrite, rewrite_file, rewrite_schema, rewrite_strings
 
 # These names are in lower case with no underscores, so that they match both spellings.
 _CONTENT = {"contents", "content", "input", "systeminstruction", "title", "displayname"}
 _INNER_REQUESTS = {"requests", "generatecontentrequest"}
 # The caller's or the model's own JSON, where no field's name has a meaning.
-_FREE_FORM = {"args", "arguments", "response", "result"}
+_ARGUMENTS = {"args", "arguments"}
+_FREE_FORM = {"response", "result"}
+_WITH_SCHEMAS = {"tools", "responseformat", "generationconfig"}
 _PART_TYPES = ("text", "image", "audio", "video", "document")
 _NOT_TEXT = {
     *("role", "type", "status", "language", "outcome", "mimetype"),
     *("id", "callid", "name", "signature", "thoughtsignature"),
-    *("inlinedata", "filedata", "data", "uri", "videometadata", "mediaresolution", "resolution"),
+    *("filedata", "uri", "videometadata", "mediaresolution", "resolution"),
 }
 
 
 def rewrite_body(body: Json, rewrite: Rewrite) -> Json:
-    """Returns a copy of a request's body, with its content and tool descriptions rewritten."""
+    """Returns a copy of a request's body, with its content and its schemas rewritten."""
     rewritten = dict(body)
     for name, value in body.items():
         kind = _plain_name(name)
@@ -31,29 +33,44 @@ def rewrite_body(body: Json, rewrite: Rewrite) -> Json:
             rewritten[name] = rewrite_content(value, rewrite)
         elif kind in _INNER_REQUESTS:
             rewritten[name] = _rewrite_inner_requests(value, rewrite)
-        elif kind == "tools":
-            rewritten[name] = rewrite_descriptions(value, rewrite)
+        elif kind in _WITH_SCHEMAS:
+            rewritten[name] = _rewrite_settings(value, rewrite)
     return rewritten
 
 
-def rewrite_content(value: Any, rewrite: Rewrite) -> Any:
-    """Returns a copy of a turn, a part, a step or a list of them, with its texts rewritten."""
+def rewrite_content(value: Any, rewrite: Rewrite, rewrite_argument: Rewrite | None = None) -> Any:
+    """Returns a copy of a turn, a part, a step or a list of them, with its texts rewritten.
+
+    `rewrite_argument` takes the place of `rewrite` in a function call.
+    """
     if isinstance(value, str):
         return rewrite(value)
     if isinstance(value, list):
-        return [rewrite_content(item, rewrite) for item in value]
-    if isinstance(value, dict):
-        return {name: _rewrite_field(name, item, rewrite) for name, item in value.items()}
-    return value
-
-
-def _rewrite_field(name: str, value: Any, rewrite: Rewrite) -> Any:
-    kind = _plain_name(name)
-    if kind in _NOT_TEXT:
+        return [rewrite_content(item, rewrite, rewrite_argument) for item in value]
+    if not isinstance(value, dict):
         return value
-    if kind in _FREE_FORM and not _is_list_of_parts(value):
-        return rewrite_strings(value, rewrite)
-    return rewrite_content(value, rewrite)
+    rewritten = dict(value)
+    for name, item in value.items():
+        kind = _plain_name(name)
+        if kind == "data":
+            mime_type = value.get("mimeType") or value.get("mime_type")
+            if isinstance(item, str) and isinstance(mime_type, str):
+                rewritten[name] = rewrite_file(mime_type, item, rewrite)
+        elif kind in _ARGUMENTS:
+            rewritten[name] = rewrite_strings(item, rewrite_argument or rewrite)
+        elif kind in _FREE_FORM and not _is_list_of_parts(item):
+            rewritten[name] = rewrite_strings(item, rewrite)
+        elif kind not in _NOT_TEXT:
+            rewritten[name] = rewrite_content(item, rewrite, rewrite_argument)
+    return rewritten
+
+
+def _rewrite_settings(value: Any, rewrite: Rewrite) -> Any:
+    rewritten = rewrite_schema(value, rewrite)
+    if isinstance(value, dict):
+        for name in value.keys() & {"stopSequences", "stop_sequences"}:
+            rewritten[name] = rewrite_strings(value[name], rewrite)
+    return rewritten
 
 
 def _is_list_of_parts(value: Any) -> bool:

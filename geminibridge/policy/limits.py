@@ -42,5 +42,6 @@ class Limits:
     silence: float
     total: float
     may_search: bool = True
+    masks_secrets: bool = True
     wait: float = 0  # for an upstream, by callers that are not a person watching
     silence_setting: str = ""  # the name that users know `silence` by

@@ -215,7 +215,7 @@ def caller_for(client: Client | None, request_id: str, dialect: str, user_agent:
     secret = client.presented
     if secret and secret.lasts_for:
         launch_limits = SpendLimits(secret.daily_budget_usd, secret.monthly_budget_usd)
-        launch = Launch(secret.id, secret.max_usd, launch_limits)
+        launch = Launch(secret.id, secret.max_usd, launch_limits, secret.lasts_for.pid)
     return Caller(
         request_id,
         dialect,
@@ -225,6 +225,7 @@ def caller_for(client: Client | None, request_id: str, dialect: str, user_agent:
         client.whole_history,
         client.model,
         launch=launch,
+        masks_secrets=client.mask_secrets,
     )
 
 

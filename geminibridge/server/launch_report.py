@@ -1,6 +1,6 @@
 """What `geminibridge launch` asks the bridge about its own run."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 
 from cachetools import LRUCache
 from quart import Response
@@ -11,6 +11,7 @@ from geminibridge.core.records import GenerationRecord
 from geminibridge.dialects.shared.context import Context
 from geminibridge.dialects.shared.endpoints import Endpoint
 from geminibridge.dialects.shared.responses import json_response
+from geminibridge.server.masked_counts import MaskedCounts
 from geminibridge.server.summary import RequestSummary
 
 
@@ -21,6 +22,7 @@ class LaunchStats:
     models: dict[str, int] = field(default_factory=dict)  # with how many answers each gave
     fallbacks: dict[str, int] = field(default_factory=dict)  # by why the first choice did not
     waited: float = 0
+    masked: MaskedCounts = field(default_factory=MaskedCounts)
     last_failure: str | None = None  # its message, unless a request has been answered since
 
 
@@ -46,13 +48,14 @@ class LaunchReport:
                 stats.fallbacks[reason] = stats.fallbacks.get(reason, 0) + 1
 
     def on_request_end(self, summary: RequestSummary) -> None:
-        """Notes why a request for a model failed, since some tools never show the message."""
+        """Notes what was masked, and why a request failed, since some tools never show that."""
         launch = summary.context.caller.launch if summary.context else None
         failure = summary.failure
-        if not launch or not summary.requested_model:
+        if not launch:
             return
         stats = self._stats.setdefault(launch.id, LaunchStats())
-        if failure:
+        stats.masked.add(summary.trace)
+        if failure and summary.requested_model:
             stats.last_failure = failure.message
         elif summary.records and summary.outcome == "ok":
             stats.last_failure = None
@@ -62,6 +65,8 @@ class LaunchReport:
         not_ready = context.engine.readiness()
         refusal = budget.refusal(context.caller)
         launch_id = context.caller.launch.id if context.caller.launch else ""
+
+        stats = self._stats.get(launch_id) or LaunchStats()
 
         problem = None
         if refusal:
@@ -76,6 +81,7 @@ class LaunchReport:
                 "is_stopping": not_ready is not None and not_ready.reason == "shutting_down",
                 "obstacle": obstacle,
                 "totals": budget.ledger.usage_totals.of_launch(launch_id)._asdict(),
-                **asdict(self._stats.get(launch_id) or LaunchStats()),
+                **vars(stats),
+                "masked": stats.masked.by_kind,
             }
         )

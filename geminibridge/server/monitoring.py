@@ -4,6 +4,7 @@ import collections
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from typing import get_args
 
 from prometheus_client import (
     CollectorRegistry,
@@ -20,6 +21,7 @@ from geminibridge import __version__
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import RateLimited, SetupError
 from geminibridge.core.records import AttemptRecord, GenerationRecord
+from geminibridge.detection.findings import Kind
 from geminibridge.dialects.shared.context import Context
 from geminibridge.dialects.shared.endpoints import Endpoint
 from geminibridge.dialects.shared.responses import json_response
@@ -61,6 +63,9 @@ class Metrics(Collector):
         self._cost = counter(
             "geminibridge_cost_usd", "What attempts were charged.", ["client", "model"]
         )
+        self._masked = counter(
+            "geminibridge_masked_secrets", "Different secrets masked in each request.", ["kind"]
+        )
         self._wait = histogram(
             "geminibridge_queue_wait_seconds", "Waits for a slot, a quota or an overload."
         )
@@ -78,6 +83,8 @@ class Metrics(Collector):
     def count_request(self, summary: RequestSummary) -> None:
         if isinstance(summary.failure, RateLimited):
             self._refusals.inc()
+        for kind, count in summary.trace.masked_by_kind.items():
+            self._masked.labels(kind).inc(count)
         if not summary.is_routine:
             model = self._model_label(summary.records[0]) if summary.records else "none"
             self._requests.labels(summary.dialect, model, summary.outcome).inc()
@@ -101,6 +108,8 @@ class Metrics(Collector):
 
         Prometheus's `increase()` does not count the value that a series first appears with.
         """
+        for kind_of_secret in get_args(Kind):
+            self._masked.labels(kind_of_secret)
         payers = {OWNER_NAME, *caps_by_client(self._engine.budget, self._clients)} - {_ALL_CLIENTS}
         for model in (*self._engine.router.known_models, _OTHER_MODEL):
             for payer in payers:

@@ -16,12 +16,14 @@ from geminibridge.engine.budget import Budget
 from geminibridge.policy.routing import Router
 from geminibridge.server.auth import Tickets
 from geminibridge.server.inspection.inspector import Inspector
+from geminibridge.server.masked_counts import MaskedCounts
 from geminibridge.server.monitoring import caps_by_client, readiness
 from geminibridge.server.recent_requests import RecentRequests
 from geminibridge.server.status_files import file_endpoints
 from geminibridge.server.status_keys import list_key_states
 from geminibridge.server.status_settings import SettingsRoutes
 from geminibridge.server.status_sign_in import SignInRoutes
+from geminibridge.server.summary import RequestSummary
 from geminibridge.state.folder import State
 from geminibridge.state.usage_reports import daily_rows
 
@@ -45,6 +47,7 @@ class StatusPage:
         self._live = live
         self._inspector = inspector
         self._demo = demo
+        self._masked = MaskedCounts()
         self._started = time.monotonic()
 
     def endpoints(self) -> list[Endpoint]:
@@ -55,6 +58,12 @@ class StatusPage:
             *SettingsRoutes(self._live).endpoints(),
             *self._sign_in.endpoints(),
         ]
+
+    def on_request_end(self, summary: RequestSummary) -> None:
+        self._masked.add(summary.trace)
+
+    def _describe_masking(self, is_on: bool) -> Json:
+        return {"on": is_on, "masked": self._masked.by_kind}
 
     async def _status(self, context: Context) -> Response:
         engine = context.engine
@@ -72,6 +81,7 @@ class StatusPage:
                 "models": _list_chat_models(engine.router),
                 "recent": self._recent.listed(),
                 "inspector": self._inspector.state(),
+                "masking": self._describe_masking(engine.limits.masks_secrets),
                 "budgets": self._list_caps(engine.budget),
                 "warnings": self._list_warnings(engine.budget),
             }

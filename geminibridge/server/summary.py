@@ -10,7 +10,7 @@ from geminibridge.core.events import Usage, new_id
 from geminibridge.core.log import log
 from geminibridge.core.records import GenerationRecord, milliseconds
 from geminibridge.core.secrets import may_be_secret
-from geminibridge.core.trace import Trace
+from geminibridge.core.trace import Trace, describe_masked
 from geminibridge.dialects.shared.context import Context
 from geminibridge.engine.submission import Submission
 from geminibridge.policy.routing import MODEL_NAME
@@ -70,6 +70,8 @@ class RequestSummary:
         """Says what the bridge changed, with no text of the conversation."""
         waited = max((record.waited for record in self.records), default=0)
         changes = list(self.trace.changes)
+        if masked := self.trace.masked_by_kind:
+            changes.append(f"Secrets were masked: {describe_masked(masked)}.")
         if waited:
             changes.append(
                 f"It waited {waited:.1f} seconds for the upstream's quota or overload to pass."

@@ -40,6 +40,7 @@ class Client(BaseModel):
     monthly_usd: Dollars | None = None
     whole_history: bool | None = None  # None: the owner has not said, so `HistoryLimits` decides
     model: str | None = None
+    mask_secrets: bool | None = None  # None: as MASK_SECRETS says
     is_monitor: bool = Field(default=False, frozen=True)  # it reads /metrics, and nothing else
     # The secret by which `holder_of` found the client. It is not stored.
     presented: ClientSecret | None = Field(default=None, exclude=True)

@@ -16,6 +16,7 @@ class ClientSettings(TypedDict, total=False):
     monthly_usd: float | str | None
     whole_history: bool | None
     model: str | None
+    mask_secrets: bool | None
 
 
 class LaunchSettings(TypedDict, total=False):

@@ -31,7 +31,7 @@ _MAX_RETIRED = 1000
 
 
 class _ClientsFile(BaseModel):
-    version: Literal[2, 3]  # in 2, `whole_history` was never null
+    version: Literal[2, 3, 4]  # in 2, `whole_history` was never null. 4 added `mask_secrets`
     clients: list[Client]
     retired_hashes: list[str] = []  # these open nothing; they are kept to be recognized
 
@@ -198,7 +198,7 @@ class ClientTokens:
                 removed = sorted(hashes_before - _all_hashes(content.clients))
                 retired = [*content.retired_hashes, *removed, *also_retire]
                 content.retired_hashes = retired[-_MAX_RETIRED:]
-                content.version = 3
+                content.version = 4
                 write_private(self._path, content.model_dump_json(indent=2) + "\n")
                 for hashed in removed:
                     self._last_uses.forget(_id_of(hashed))

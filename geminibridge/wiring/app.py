@@ -27,6 +27,7 @@ from geminibridge.server.recent_requests import MAX_RECENT_REQUESTS, RecentReque
 from geminibridge.server.status_page import StatusPage
 from geminibridge.state.usage_file import latest_requests
 from geminibridge.wiring.engine import build_ownership
+from geminibridge.wiring.masking import own_secrets
 
 
 def dialects_for(setup: Setup, engine: Engine) -> list[Dialect]:
@@ -56,7 +57,7 @@ def build_app(
     auth = AuthGuard(setup.state, RateLimiter(lambda: setup.settings), list(token_headers))
     metrics = Metrics(engine, setup.state.clients)
     recent = RecentRequests(_stored_requests(setup))
-    inspector = Inspector(partial(_secrets, setup))
+    inspector = Inspector(partial(own_secrets, setup))
     engine.pipeline.append(inspector.step())
     page = StatusPage(setup.state, auth.tickets, recent, live, inspector, demo=demo)
     launches = LaunchReport(live)
@@ -74,15 +75,8 @@ def build_app(
         openai.DIALECT.refuse,
     )
     dialects.append(own_routes)
-    observers = [metrics.count_request, launches.on_request_end]
+    observers = [metrics.count_request, launches.on_request_end, page.on_request_end]
     return App(setup.settings, engine, auth, dialects, recent, inspector, observers)
-
-
-def _secrets(setup: Setup) -> list[str]:
-    """Returns the secrets that the bridge knows. Clients' own are recognised by their shape."""
-    secrets = [setup.state.token.current(), setup.state.url_key.current()]
-    secrets += setup.snapshot.values(setup.secret_names).values()
-    return [secret for secret in secrets if secret]
 
 
 def _stored_requests(setup: Setup) -> list[Json]:

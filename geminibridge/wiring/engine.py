@@ -1,5 +1,6 @@
 """From the user's settings to an engine."""
 
+from geminibridge.config.key_command import KeyCommand
 from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.setup import Setup
 from geminibridge.config.snapshot import Snapshot
@@ -13,6 +14,7 @@ from geminibridge.policy.routing import Router
 from geminibridge.resources.ownership import ResourceOwnership
 from geminibridge.settings import Settings
 from geminibridge.state.ownership import OwnershipFile
+from geminibridge.wiring.masking import build_masking
 from geminibridge.wiring.naming import build_naming, check_fallbacks
 from geminibridge.wiring.pipeline import build_pipeline
 from geminibridge.wiring.router import build_router
@@ -23,11 +25,20 @@ def build_engine(setup: Setup, ledger: Ledger | None = None, *, demo: bool = Fal
     router = build_router(setup, demo=demo)
     return Engine(
         router,
-        build_pipeline(settings, build_ownership(setup, router)),
+        build_pipeline(settings, build_ownership(setup, router), build_masking(setup)),
         SlotQueue(settings.max_concurrent_requests, settings.queue_timeout),
         _limits(settings),
         Budget(_spend_limits(settings), ledger or Ledger()),
     )
+
+
+async def start_key_command(setup: Setup, engine: Engine) -> KeyCommand:
+    """Gets the key from GEMINI_API_KEY_COMMAND, if that is set, and again after a refusal."""
+    key_command = KeyCommand(setup)
+    for upstream in engine.router.upstreams.values():
+        upstream.renew_key = key_command.renew
+    await key_command.run_if_due()
+    return key_command
 
 
 def build_ownership(setup: Setup, router: Router) -> ResourceOwnership:
@@ -49,6 +60,7 @@ def _limits(settings: Settings) -> Limits:
         silence=settings.gemini_cli_timeout,
         total=settings.request_timeout,
         may_search=settings.web_search,
+        masks_secrets=settings.mask_secrets,
         wait=settings.upstream_wait,
         silence_setting="GEMINI_CLI_TIMEOUT",
     )

@@ -1,6 +1,7 @@
 """The pipeline's steps, in the order in which a request passes them."""
 
 from geminibridge.google_api.steps import SafetyStep, StoreStep, takes_system_text
+from geminibridge.policy.masking.step import MaskingStep
 from geminibridge.policy.pipeline import Pipeline
 from geminibridge.policy.steps.capabilities import CapabilitiesStep
 from geminibridge.policy.steps.effort import EffortStep
@@ -15,7 +16,9 @@ from geminibridge.resources.step import OwnershipStep
 from geminibridge.settings import Settings
 
 
-def build_pipeline(settings: Settings, ownership: ResourceOwnership) -> Pipeline:
+def build_pipeline(
+    settings: Settings, ownership: ResourceOwnership, masking: MaskingStep
+) -> Pipeline:
     """`build_app` adds the inspector as the last step, so that it sees what really leaves."""
     return Pipeline(
         [
@@ -30,5 +33,6 @@ def build_pipeline(settings: Settings, ownership: ResourceOwnership) -> Pipeline
             EmbeddingsStep(),
             StoreStep(may_store=settings.gemini_store_requests),
             SafetyStep(settings.gemini_safety_threshold),
+            masking,  # last, so that it sees whatever the others have added
         ]
     )

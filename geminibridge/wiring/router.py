@@ -100,6 +100,7 @@ def _build_upstream(name: str, spec: specs.ProviderSpec, setup: Setup) -> Upstre
         native_api=GEMINI_API if isinstance(spec, _RELAYING) else "",
         published_cost=_price_list(spec),
         platform=VERTEX if is_cli_on_vertex or isinstance(spec, specs.VertexSpec) else "",
+        is_local=isinstance(spec, specs.OllamaSpec),
     )
 
 

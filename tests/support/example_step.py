@@ -12,7 +12,7 @@ WORD, PLACEHOLDER = "Tromsø", "HIDDEN_CITY"
 
 class HideWord(Step):
     async def on_request(self, outbound):
-        hidden = rewrite_request(outbound.request, lambda text: text.replace(WORD, PLACEHOLDER))
+        hidden = rewrite_request(outbound.request, lambda text, *_: text.replace(WORD, PLACEHOLDER))
         return outbound.with_request(hidden)
 
     def on_answer(self, outbound, emit):

@@ -79,7 +79,7 @@ def _relay(raw):
         assert WINDOW_NOTICE[:30] in str(told)
     assert sent == expected | {"store": False}
     assert expected["contents"] != []
-    assert request.rewrite_text(lambda text: text) == request
+    assert request.rewrite_text(lambda text, *_: text) == request
 
 
 def _translate(raw):

@@ -18,6 +18,7 @@ from geminibridge.engine.engine import Engine
 from geminibridge.engine.ledger import Ledger
 from geminibridge.engine.queue import SlotQueue
 from geminibridge.policy.limits import HistoryLimits, Limits
+from geminibridge.policy.masking.step import MaskingStep
 from geminibridge.policy.naming import Alias, Naming
 from geminibridge.policy.routing import Router
 from geminibridge.providers.google.catalog import gemini_catalog
@@ -85,6 +86,13 @@ class ScriptedProvider(Provider):
         pass
 
 
+def masking_step(known=(), key=b"key"):
+    async def known_values(_caller):
+        return frozenset(known)
+
+    return MaskingStep(lambda: key, known_values)
+
+
 def ask(model=FLASH, **fields):
     return Conversation(model, (Message("user", (Text("Hi"),)),), **fields)
 
@@ -125,7 +133,7 @@ class Core:
         )
         self.engine = Engine(
             router,
-            build_pipeline(Settings(), ResourceOwnership(router.direct, file=None)),
+            build_pipeline(Settings(), ResourceOwnership(router.direct, file=None), masking_step()),
             SlotQueue(slots, 30),
             limits,
             Budget(spend_limits or SpendLimits(), self.ledger),

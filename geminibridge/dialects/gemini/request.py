@@ -8,6 +8,7 @@ from geminibridge.core import jsontext
 from geminibridge.core.conversation import (
     Conversation,
     Json,
+    JsonOutput,
     Media,
     Message,
     Part,
@@ -155,12 +156,14 @@ class GenerateRequest(GoogleObject):
             messages.insert(0, self.system_instruction.outline("systemInstruction", "system"))
         config = in_camel_case(self.generation_config)
         cap = config.get("maxOutputTokens")
+        is_json = config.get("responseMimeType") == "application/json"
         return Conversation(
             model,
             tuple(messages),
             Sampling(max_tokens=cap if isinstance(cap, int) and cap > 0 else None),
             tuple(function.outline() for function in self.functions),
             web=frozenset(_WEB_TOOLS[name] for name in self.hosted_tools if name in _WEB_TOOLS),
+            json_output=JsonOutput() if is_json else None,
             tier=tier_named(self.service_tier),
             provider_options=(GoogleOptions(cached_content=self.cached_content),),
         )

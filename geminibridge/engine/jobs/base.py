@@ -109,6 +109,10 @@ class Job(ABC):
         """Returns what stands for this choice among others, if a cap keeps it from being sent."""
         return None
 
+    def withdraw_answer(self) -> bool:
+        """Prepares for another answer in place of one whose calls were withheld, if it can."""
+        return self.retry_scope is not RetryScope.NOWHERE
+
     def shrink(self) -> bool:
         """Makes the next attempt's input smaller, and says whether it could."""
         return False

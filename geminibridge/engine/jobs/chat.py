@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Literal, cast
 
 from geminibridge.core.attempt_events import AttemptEvent
-from geminibridge.core.conversation import Conversation, Gap
+from geminibridge.core.conversation import Conversation, Gap, ToolCall
 from geminibridge.core.errors import StopGeneration
 from geminibridge.core.events import Finish, FinishReason, Output, ThoughtDelta, Usage, is_blank
 from geminibridge.core.provider import NeedsContinuation
@@ -34,6 +34,7 @@ class ChatJob(Job):
         self._is_streamed = streamed
         self._filter: OutputFilter
         self._undelivered: list[Output] = []
+        self._has_delivered_call = False
         self._stop_reason: Literal["stop", "length"] | None = None  # once the filter wants no more
         self._continuation: NeedsContinuation | None = None  # where a long answer goes on
         self._earlier_usage = Usage()  # of the attempts that a long answer has taken so far
@@ -91,6 +92,13 @@ class ChatJob(Job):
     def empty_result(self) -> JobDone:
         return JobDone(Finish("length", Usage()))
 
+    def withdraw_answer(self) -> bool:
+        """The words before a call may be said twice, which is better than ending an agent's run."""
+        if self._continuation or self._has_delivered_call:
+            return False
+        self.retry_scope = RetryScope.ANY_TARGET
+        return True
+
     def _start_over(self, record: AttemptRecord) -> None:
         super()._start_over(record)
         visible_cap = self.outbound.visible_token_cap
@@ -138,5 +146,7 @@ class ChatJob(Job):
             # Thoughts are not the answer: another attempt's may follow them.
             if not isinstance(output, ThoughtDelta):
                 self.retry_scope = RetryScope.NOWHERE
+            if isinstance(output, ToolCall):
+                self._has_delivered_call = True
             self._deliver(output)
         self._undelivered.clear()

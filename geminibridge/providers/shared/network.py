@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from urllib.request import proxy_bypass_environment  # type: ignore[attr-defined]
 
 from geminibridge.config.snapshot import Snapshot
-from geminibridge.core.errors import SetupError, StaleConnection, Unreachable
+from geminibridge.core.errors import KeyCommandFailed, SetupError, StaleConnection, Unreachable
 from geminibridge.core.keys import Key, KeyRing
 from geminibridge.settings import Settings, is_this_machine
 from geminibridge.system.files import typed_path
@@ -109,7 +109,10 @@ def key_ring(
     """
 
     def look_up() -> list[Key]:
-        keys = [Key(*pair) for pair in current_settings().values(names()).items()]
+        snapshot = current_settings()
+        keys = [Key(*pair) for pair in snapshot.values(names()).items()]
+        if not keys and snapshot.key_problem and "GEMINI_API_KEY" in names():
+            raise KeyCommandFailed(snapshot.key_problem)
         for key in keys:
             if not (key.secret.isascii() and key.secret.isprintable()):
                 raise SetupError(f"{key.label} holds a character that no key has. Paste it again.")

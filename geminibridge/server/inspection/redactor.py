@@ -11,6 +11,8 @@ import filetype
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
 from geminibridge.core.secrets import REDACTED, is_secret_field, redact
+from geminibridge.detection.assignments import find_in_field
+from geminibridge.policy.masking.placeholders import PLACEHOLDER
 
 _DATA_URL = re.compile(r"data:([\w.+/-]{1,100})(?:;[\w=-]{1,50}){0,3};base64,([\w+/-]*=*)")
 # Possessive, since a line end fits two of its parts and backtracking would be quadratic.
@@ -56,7 +58,9 @@ class Redactor:
     def _field(self, name: str, holder: Json) -> Any:
         value = holder[name]
         is_schema = isinstance(value, dict) and "type" in value  # it only describes the field
-        if is_secret_field(name) and not is_schema:
+        is_placeholder = isinstance(value, str) and PLACEHOLDER.fullmatch(value)
+        is_literal = isinstance(value, str) and find_in_field(name, value)
+        if is_literal or (is_secret_field(name) and not (is_schema or is_placeholder)):
             return REDACTED
         return self.document(value, name, holder)
 

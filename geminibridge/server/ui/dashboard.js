@@ -33,6 +33,11 @@ function capUsage(budget) {
   return html("p", {}, `${name}: ${dollars(spent)} of ${dollars(cap)}, until ${resets} `, html("b", { class: tone }, word), meter);
 }
 
+function describeMasking({ on, masked }) {
+  const counts = Object.entries(masked).map(([kind, number]) => `${count(number)} ${kind}${number === 1 ? "" : "s"}`);
+  return `Masking is ${on ? "on" : "off"}. Masked so far: ${counts.sort().join(", ") || "none"}.`;
+}
+
 function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
   const middle = (sorted.length - 1) / 2;
@@ -54,7 +59,7 @@ export function showNoAnswer() {
   showTable("workers", WORKER_COLUMNS, [], "Unknown, while the bridge does not answer.");
 }
 
-export async function showOverview({ queue, workers, keys, budgets, recent }) {
+export async function showOverview({ queue, workers, keys, budgets, recent, masking }) {
   byId("active").textContent = `${queue.active_requests} of ${queue.max_concurrent}`;
   byId("waiting").textContent = count(queue.queued_requests);
   byId("done").textContent = count(queue.total_processed);
@@ -63,6 +68,7 @@ export async function showOverview({ queue, workers, keys, budgets, recent }) {
   showTable("keys", KEY_COLUMNS, keys, "No key is set.");
   const none = html("p", { class: "quiet" }, "No cap is set. DAILY_BUDGET_USD, MONTHLY_BUDGET_USD or a client's own sets one.");
   updateChildren(byId("budgets"), budgets.length ? budgets.map(capUsage) : [none]);
+  byId("masked").textContent = describeMasking(masking);
   showLatency(recent);
   if (performance.now() - usageReadAt < USAGE_EVERY_MS) return;
   showUsage(await apiGet("usage"));

@@ -45,7 +45,7 @@ def test_a_clients_token_opens_the_model_routes_alone_until_it_is_revoked(direct
         assert bridge.anonymous("GET", f"/k/{secret}{path}").status_code == 401
     assert not bridge.files_holding(secret)
     stored = bridge.state / "clients.json"
-    assert (has_mode(stored, 0o600), json.loads(stored.read_text())["version"]) == (True, 3)
+    assert (has_mode(stored, 0o600), json.loads(stored.read_text())["version"]) == (True, 4)
 
     made = bridge.http.post("/v1/responses", json={"model": FLASH, "input": "Hi"}, headers=editor)
     path = f"/v1/responses/{made.json()['id']}"

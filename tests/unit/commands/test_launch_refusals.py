@@ -81,11 +81,11 @@ def test_the_closing_line_says_what_it_does_not_know():
     totals = {"requests": 3, "failed": 1, "unpriced": 2, "charged_usd": 0.5}
     cached = {"input_tokens": 400, "cached_tokens": 100}
     stats = {"models": {"a": 1, "b": 1}, "fallbacks": {"a is out for the day": 1}, "waited": 35.2}
-    stats["last_failure"] = "A cap is spent."
+    stats |= {"last_failure": "A cap is spent.", "masked": {"vendor key": 2, "password": 1}}
     assert closing_line("codex", {"totals": totals | cached, **stats}) == (
         "codex: 3 requests (1 failed), about $0.50, and 2 with no known price. Answers: 1 by a, "
         "1 by b (a is out for the day). 25% of the input was cached. It waited 35 s for quota. "
-        "Its last request failed: A cap is spent."
+        "Masked: 1 password, 2 vendor keys. Its last request failed: A cap is spent."
     )
     assert "geminibridge usage --by launch" in closing_line("codex", None)
 

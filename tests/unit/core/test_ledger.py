@@ -122,7 +122,7 @@ async def test_money_has_one_format():
 async def test_room_that_is_only_held_is_waited_for(virtual_time):
     core = Core(spend_limits=SpendLimits(0.01))
     core.script(LITE, [10, "Hi", Usage(7, 3)])
-    large = replace(ask(LITE), messages=(Message("user", (Text("a" * 99_000),)),) * 9)
+    large = replace(ask(LITE), messages=(Message("user", (Text("語" * 99_000),)),) * 2)
     first = await core.submit(large)
     await asyncio.sleep(1)
     assert core.engine.budget.refusal() is None

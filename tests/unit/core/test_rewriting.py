@@ -24,13 +24,13 @@ async def rewritten(*events):
 
 def test_a_translation_has_what_an_earlier_step_rewrote():
     request = TranslatableGeneration.read({"contents": [turn("user", "a")]}, "m", streamed=False)
-    assert request.rewrite_text(str.upper).translate().messages[0].text == "A"
+    assert request.rewrite_text(lambda text, *_: text.upper()).translate().messages[0].text == "A"
 
 
 def test_a_tools_own_list_is_all_text_and_a_list_of_parts_keeps_its_media():
     def sent(result):
         step = {"type": "function_result", "name": "f", "result": result}
-        return rewrite_body({"input": [step]}, str.upper)["input"][0]["result"]
+        return rewrite_body({"input": [step]}, lambda text, *_: text.upper())["input"][0]["result"]
 
     assert sent([{"name": "a", "data": "b"}]) == [{"name": "A", "data": "B"}]
     picture = {"type": "image", "data": "b"}

@@ -36,12 +36,12 @@ def test_version_1_opens_whole_and_is_rewritten_only_by_a_change(path):
     assert (opened(), path.read_text()) == ([settings, settings], released)
     before = tokens.named("editor").secrets
     tokens.add("other")
-    assert (opened(), json.loads(path.read_text())["version"]) == ([settings, settings], 3)
+    assert (opened(), json.loads(path.read_text())["version"]) == ([settings, settings], 4)
     assert tokens.named("editor").secrets == before
 
 
 def test_a_later_version_is_left_alone(path):
-    path.write_text(later := '{"version": 4, "clients": []}')
+    path.write_text(later := '{"version": 5, "clients": []}')
     with pytest.raises(SetupError, match="later release"):
         ClientTokens(path).add("editor")
     assert path.read_text() == later

@@ -1,0 +1,70 @@
+"""The pipeline's step that masks secrets on the way out, and restores them on the way back."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+from cachetools import LRUCache
+
+from geminibridge.core.attempt_events import Emit
+from geminibridge.core.caller import Caller
+from geminibridge.core.event_loop import in_thread_if_large
+from geminibridge.core.requests import outline_of
+from geminibridge.core.token_estimates import estimated_bytes
+from geminibridge.core.trace import note_masked
+from geminibridge.detection.finder import find_secrets
+from geminibridge.policy.answer_rewriting import AnswerRewriter
+from geminibridge.policy.masking.masker import Masker
+from geminibridge.policy.masking.restorer import ArgumentRestorer, CallsAtTheEnd, RestoringStream
+from geminibridge.policy.masking.vault import CachedFinder, Vault
+from geminibridge.policy.pipeline import Outbound, Step
+
+_MAX_CLIENTS = 32
+KnownValuesOf = Callable[[Caller], Awaitable[frozenset[str]]]
+
+
+class MaskingStep(Step):
+    """`key` makes the placeholders. `known_values` are hidden though no request has shown them."""
+
+    def __init__(self, key: Callable[[], bytes], known_values: KnownValuesOf) -> None:
+        self._key = key
+        self._known_values = known_values
+        self._by_rules = CachedFinder(find_secrets)
+        self._by_known_values: LRUCache[frozenset[str], CachedFinder] = LRUCache(_MAX_CLIENTS)
+        self._vaults: LRUCache[str | None, Vault] = LRUCache(_MAX_CLIENTS)  # by the client's id
+
+    async def on_request(self, outbound: Outbound) -> Outbound:
+        if not _applies_to(outbound):
+            return outbound
+        finders = [self._by_rules]
+        if values := await self._known_values(outbound.caller):
+            if values not in self._by_known_values:
+                self._by_known_values[values] = CachedFinder.of_values(list(values))
+            finders.append(self._by_known_values[values])
+        masker = Masker(self._vault_of(outbound.caller), finders, self._key)
+        size = estimated_bytes(outbound.outline)
+        request = await in_thread_if_large(size, partial(masker.mask, outbound.request))
+        note_masked({secret.value: secret.kind for secret in masker.masked.values()})
+        return outbound.with_request(request)
+
+    def on_answer(self, outbound: Outbound, emit: Emit) -> Emit:
+        if not _applies_to(outbound):
+            return emit
+        vault = self._vault_of(outbound.caller)
+        in_json = outbound.outline.json_output is not None
+        return AnswerRewriter(
+            partial(RestoringStream, vault, in_json=in_json),
+            emit if vault.is_empty else CallsAtTheEnd(emit),
+            ArgumentRestorer(vault, outline_of(outbound.original)),
+        )
+
+    def _vault_of(self, caller: Caller) -> Vault:
+        if caller.client_id not in self._vaults:
+            self._vaults[caller.client_id] = Vault()
+        return self._vaults[caller.client_id]
+
+
+def _applies_to(outbound: Outbound) -> bool:
+    if outbound.target.upstream.is_local:
+        return False
+    of_client = outbound.caller.masks_secrets
+    return outbound.limits.masks_secrets if of_client is None else of_client
