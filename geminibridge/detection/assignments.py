@@ -54,7 +54,7 @@ _SCHEME = re.compile(r"(?i)(?:Bearer|Basic|Token|Bot|ApiKey)[ ]+")
 _ESCAPED_BREAK = r"(?!\\[nr]|\\\")"
 _STARTS_NEXT_SETTING = re.compile(r";[A-Z][a-z][A-Za-z ]{1,30}=")  # of a connection string
 _NEXT_SETTING = f"(?!{_STARTS_NEXT_SETTING.pattern})"
-_QUOTE_INSIDE = r"(?<=[^\s=:])[\"'`](?=\w)"
+_QUOTE_INSIDE = r"(?<=[^\s=:,])[\"'`](?=\w)"
 _BARE = re.compile(rf"(?:{_ESCAPED_BREAK}{_NEXT_SETTING}[^\s\"'`]|{_QUOTE_INSIDE})++")
 _BARE_IN_A_QUERY = re.compile(rf"(?:{_ESCAPED_BREAK}[^\s\"'`&#<>)])++")
 _BARE_IN_A_LIST = re.compile(rf"(?:{_ESCAPED_BREAK}[^\s\"'`;])++")

@@ -15,7 +15,7 @@ from functools import cache, partial
 from pathlib import Path
 
 from geminibridge.state.stored_ledger import StoredLedger
-from tests.load import scaling
+from tests.load import masking, scaling
 from tests.load.measuring import MB, Caller, Verdicts, family, in_turns, mb, memory_of, ms, sampling
 from tests.load.peers import ProcessForEach, bare_quart, litellm, portkey
 from tests.load.stand_in import stand_in
@@ -315,7 +315,10 @@ def usage_report(table, bridge):
     )
 
 
-def scaling_table(commit=None):
+TABLES = {"scaling": scaling, "masking": masking}
+
+
+def table_of(module, commit=None):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         code = unpack(commit, folder / "code") if commit else {}
@@ -323,7 +326,7 @@ def scaling_table(commit=None):
         def bridge(name, upstream, **settings):
             return Bridge(folder / name, upstream, LOG_LEVEL="INFO", **code, **settings)
 
-        return scaling.measure(bridge)
+        return module.measure(bridge)
 
 
 def main():
@@ -333,11 +336,11 @@ def main():
         "--commit", help="only compare a request and the commands with that commit's"
     )
     parser.add_argument(
-        "--only", choices=["scaling"], help="only that table; with --commit, for that commit's code"
+        "--only", choices=TABLES, help="only that table; with --commit, for that commit's code"
     )
     options = parser.parse_args()
     if options.only:
-        sys.exit(bool(scaling_table(options.commit)))
+        sys.exit(bool(table_of(TABLES[options.only], options.commit)))
     peer = options.litellm
     table = Verdicts("Measure", "Bridge", "Against", "Ratio", "Target")
     with tempfile.TemporaryDirectory() as name, stand_in(respond) as upstream:
@@ -391,7 +394,7 @@ def main():
                 paced,
             )
     print()
-    sys.exit(bool(table.missed + scaling_table()))
+    sys.exit(bool(table.missed + sum(map(table_of, TABLES.values()))))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import signal
 import socket
 import sqlite3
@@ -13,8 +14,10 @@ import httpx
 import psutil
 import pytest
 
+from geminibridge.policy.masking.placeholders import PLACEHOLDER
 from geminibridge.state.running_bridges import RunningBridges
 from tests.e2e.server.test_client_tokens import A_DOLLAR, PRICES
+from tests.support import made_up_secrets as made_up
 from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body, eventually, is_alive
 from tests.support.programs import python_program
 from tests.support.systems import ON_WINDOWS, has_mode, needs_pty, needs_signals
@@ -251,3 +254,23 @@ def test_with_no_key_it_asks_on_a_terminal_and_refuses_elsewhere(home):
     os.close(ours)
     assert (home.state / ".env").read_text() == "GEMINI_API_KEY=pasted-key\n"
     assert b"pasted-key" not in screen
+
+
+def test_the_secrets_of_a_launchs_shell_and_project_are_hidden_wherever_they_stand(home, upstream):
+    dice = random.Random(4)
+    in_shell, in_file, added_later = (made_up.value_for("ALNUM", dice) for _ in range(3))
+    home.environment["DEPLOY_TOKEN"] = in_shell
+    (home.work / "web").mkdir()
+    (home.work / "web/.env.local").write_text(f"API_KEY={in_file}\nDB_PASSWORD=postgres", "utf-16")
+    run = Launch(home, "--", "script").started()
+
+    def sent():
+        prompt = f"{in_shell} {in_file} {added_later} postgres"
+        assert run.chat(messages=[{"role": "user", "content": prompt}]).is_success
+        return PLACEHOLDER.sub("#", upstream.body["contents"][0]["parts"][0]["text"])
+
+    assert sent() == f"# # {added_later} postgres"
+    (home.work / "prod.env").write_text(f"SESSION_SECRET={added_later}")
+    eventually(lambda: sent() == "# # # postgres")
+    assert "Masked: 3 known values." in run.end()[1]
+    assert not home.files_holding(in_shell)
