@@ -1,11 +1,14 @@
 """Runs GEMINI_API_KEY_COMMAND, so that the Google key need not be in a file."""
 
 import asyncio
+import codecs
 import os
 import re
 import shlex
 import subprocess
 from contextlib import suppress
+
+import psutil
 
 from geminibridge.config.setup import Setup
 from geminibridge.config.snapshot import PrintedKey
@@ -13,7 +16,6 @@ from geminibridge.core.clock import now
 from geminibridge.core.errors import SetupError
 from geminibridge.core.keys import Key
 from geminibridge.core.log import log
-from geminibridge.system.files import typed_path
 from geminibridge.system.programs import command_for, find_program
 
 TIME_LIMIT = 30  # seconds, in which the owner may have to unlock a password manager
@@ -90,7 +92,7 @@ async def _key_printed_by(command: str) -> str:
     assert process.stdout
     try:
         async with asyncio.timeout(TIME_LIMIT):
-            line = (await process.stdout.readline()).strip()
+            line = (await process.stdout.readline()).removeprefix(codecs.BOM_UTF8).strip()
             while process.returncode is None:  # `wait` would also wait for an agent that it left
                 await asyncio.sleep(0.01)
     except TimeoutError:
@@ -100,8 +102,11 @@ async def _key_printed_by(command: str) -> str:
     except ValueError:  # the line is too long
         line = b""
     finally:
-        with suppress(ProcessLookupError):
-            process.kill()
+        if process.returncode is None:
+            with suppress(psutil.Error):
+                parent = psutil.Process(process.pid)
+                for running in (*parent.children(recursive=True), parent):
+                    running.kill()
     if process.returncode:
         raise SetupError(f"ended with status {process.returncode}. Run it yourself to see why.")
     if not _KEY.fullmatch(line):
@@ -117,10 +122,10 @@ def _arguments(command: str) -> list[str]:
     if os.name == "nt":
         words.escape = ""  # paths have backslashes there
     try:
-        name, *arguments = words
+        name, *arguments = map(os.path.expanduser, words)
     except ValueError:
         raise SetupError("is empty, or has a quotation mark that is not closed.") from None
-    program = find_program(str(typed_path(name)) if name.startswith("~") else name)
+    program = find_program(name)
     if not program:
         raise SetupError("names a program that is not on the bridge's PATH. Give its full path.")
     return command_for(program, arguments)

@@ -58,6 +58,8 @@ def _read(pid: int) -> frozenset[str]:
                 texts.append(("", decode(path.read_bytes())[0]))
     values: set[str] = set()
     for name, raw in texts:
+        if name and os.path.isabs(raw) and os.path.exists(raw):  # noqa: PTH110, PTH117
+            continue  # it names a file or a folder
         text = raw.encode(errors="replace").decode()  # a variable may hold any bytes
         values.update(text[start:end] for start, end, _ in find_secrets(text, name))
     return frozenset(filter(is_strong, values))

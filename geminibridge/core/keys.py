@@ -92,13 +92,19 @@ class KeyRing:
             entry.lesson.recheck_at = now() + RECHECK_SECONDS
         return key
 
-    def note_success(self, key: Key, request: Scope) -> None:
-        """Ends a key's refusal and the cooldowns that this request has disproved."""
-        self.learned.forget(_KeyRefusal, Scope(key=key))
-        for entry in self._cooldowns(key, request):
-            # A passing quota stands, since this request may have been admitted before it.
-            if not is_temporary_quota(entry.lesson.error):
-                self.learned.forget(Cooldown, entry.scope)
+    def note_success(self, key: Key, request: Scope, *, began: float) -> None:
+        """Ends a key's refusal and the cooldowns that this request has disproved.
+
+        One that `began` before a refusal may have been admitted before it, and proves nothing.
+        """
+        sent = replace(request, key=key)
+        for refusal in self.learned.covering(_KeyRefusal, sent):
+            if refusal.learned_at <= began:
+                self.learned.forget(_KeyRefusal, refusal.scope)
+        for cooldown in self._cooldowns(key, request):
+            # A small request may pass a minute's quota that still holds for larger ones.
+            if cooldown.learned_at <= began and not is_temporary_quota(cooldown.lesson.error):
+                self.learned.forget(Cooldown, cooldown.scope)
 
     def note_failure(self, key: Key, request: Scope, error: BridgeError) -> None:
         """Leaves a key out for a while, for those requests that the failure proves it unfit for."""

@@ -38,6 +38,7 @@ class Scope:
 class Entry(Generic[Lesson]):
     lesson: Lesson
     scope: Scope
+    learned_at: float
     until: float  # on the event loop's clock
     until_wall: float  # and on the wall's, which alone goes on while a laptop sleeps
 
@@ -58,7 +59,7 @@ class LearnedState:
     def remember(self, lesson: object, scope: Scope, seconds: float) -> None:
         if type(lesson) not in self._by_kind:
             self._by_kind[type(lesson)] = LRUCache(_MAX_LESSONS_OF_A_KIND)
-        entry = Entry(lesson, scope, now() + seconds, time.time() + seconds)
+        entry = Entry(lesson, scope, now(), now() + seconds, time.time() + seconds)
         self._by_kind[type(lesson)][scope] = entry
 
     def forget(self, kind: type, scope: Scope) -> None:

@@ -27,7 +27,8 @@ class AttemptRecord:
     charge: float = 0  # what it counts for against a cap: the cost, or else an estimate
     is_sent: bool = False
     is_outage: bool = False  # it failed as any request of its kind would have
-    is_ordinary_chat: bool = False  # a generation at a chat model, with no search or tier
+    is_chat: bool = False  # it went to a chat model
+    traits: frozenset[str] = frozenset()  # of the request as it was sent, which may lack its search
     id: str = field(default_factory=lambda: new_id(""))
     time: float = 0  # when it was booked
     day: date = date.min  # the local day then, which stands even if the time zone changes

@@ -51,6 +51,11 @@ class RelayedGeneration(RelayedRequest):
         """Says whether an attempt must run to its end even if the caller leaves."""
         return False
 
+    @property
+    def can_join_replies(self) -> bool:
+        """Says whether a second reply's chunks may follow the first's in one stream."""
+        return False
+
     @abstractmethod
     def without_oldest_turns(self, count: int) -> Self: ...
 

@@ -1,8 +1,10 @@
 """Visits the texts of a conversation, and of an answer that arrives in pieces."""
 
 import base64
+import codecs
 import re
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol, assert_never
 
@@ -26,9 +28,8 @@ from geminibridge.core.conversation import (
 _TEXT_IN_A_SCHEMA = frozenset(
     {"description", "title", "default", "const", "enum", "example", "examples"}
 )
-_TEXT_FILE = re.compile(
-    r"text/.*|.*[/+](json|xml)|application/(x-)?(yaml|toml|sh|sql|javascript|typescript|python.*)"
-)
+_MEDIA_TYPE = re.compile(r"(?i)(image/(?!svg)|audio/|video/|application/(pdf|vnd\.|msword))")
+_UTF_16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _LONGEST_PLAIN_FIELD_NAME = 16  # a longer one may be data
 
 
@@ -81,8 +82,16 @@ def rewrite_strings(value: Any, rewrite: Rewrite, field: str = "") -> Any:
     rewritten = {}
     for name, item in value.items():
         new_name = rewrite(name) if len(name) > _LONGEST_PLAIN_FIELD_NAME else name
-        rewritten[new_name] = rewrite_strings(item, rewrite, name)
+        rewritten[new_name] = rewrite_strings(item, rewrite, _meaning_of(name, value))
     return rewritten
+
+
+def _meaning_of(name: str, holder: dict[str, Any]) -> str:
+    """Returns a field's name, or for the value of a pair such as a variable, the pair's name."""
+    if name not in ("value", "Value"):
+        return name
+    names = (holder.get(field) for field in ("name", "Name", "key", "Key"))
+    return next((stated for stated in names if isinstance(stated, str)), name)
 
 
 def rewrite_schema(value: Any, rewrite: Rewrite) -> Any:
@@ -101,18 +110,22 @@ def rewrite_schema(value: Any, rewrite: Rewrite) -> Any:
 
 
 def rewrite_file(mime_type: str, data: str, rewrite: Rewrite) -> str:
-    """Rewrites a text file that is in base64. Any other file stays as it is."""
-    if not _TEXT_FILE.fullmatch(mime_type.partition(";")[0].strip().lower()):
+    """Rewrites a file that is in base64, unless it is a picture, a recording or a document."""
+    if _MEDIA_TYPE.match(mime_type):
         return data
     try:
         raw = base64.urlsafe_b64decode(data + "==")  # it takes the standard alphabet too
     except ValueError:
         return rewrite(data)  # the upstream will refuse it, but only once it has been sent
-    # UTF-16 has a mark. Any other usual encoding agrees with UTF-8 on what a secret is made of.
-    encoding = "utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8"
-    text = raw.decode(encoding, "replace")
+    # Latin-1 keeps every byte, and agrees with any usual encoding on what a secret is made of.
+    for encoding in ("utf-16" if raw.startswith(_UTF_16_MARKS) else "utf-8", "latin-1"):
+        with suppress(UnicodeDecodeError):
+            text = raw.decode(encoding)
+            break
     rewritten = rewrite(text)
-    return data if rewritten == text else base64.b64encode(rewritten.encode(encoding)).decode()
+    if rewritten == text:
+        return data
+    return base64.b64encode(rewritten.encode(encoding, "replace")).decode()
 
 
 def rewrite_conversation(conversation: Conversation, rewrite: Rewrite) -> Conversation:

@@ -12,7 +12,7 @@ from geminibridge.detection.names import NAME_FRAGMENT, Certainty, certainty_of
 _CANDIDATES = LinearPattern(
     rf"(?i)({NAME_FRAGMENT})[\w.-]*"
     r"""([\\"'`\]]*[ \t]*[:=>]|\\?["'][\s,)\]]|\[\d*\]|\(\\?["']"""
-    r"""|[ \t]+([^\s=:"']*\d|["']|\|\||\?[?=]|string |\{ get|[A-Za-z]{16})"""
+    r"""|[ \t]+([^\s=:"']*\d|["']|[|?]|string |\{ get|[A-Za-z]{16})"""
     r"|\r?\n(\S*:)?[^\nA-Za-z]*value:)"
 )
 _LONGEST_NAME = 100
@@ -25,12 +25,17 @@ _SEPARATOR = re.compile(
         (?:\\?["'`]\]?)?[ \t]*+
         (?::[ \t]*+[&A-Za-z][\w.\[\]|<>' ]{0,30}?[ ]  # a type, in several languages
             |string[ ]|\[\d*\][ ]?|\{[ ]get;[^}]{0,20}\}[ ])?
-        (?:=>|[:?]?=(?![=~]))[ \t]*+(?:\r?\n[^\n"'A-Za-z]{0,40}(?=["']))?
+        (?:=>|[:?]?=(?![=~]|[ ][\[(]\s{0,40}["']))[ \t]*+(?:\r?\n[^\n"'A-Za-z]{0,40}(?=["']))?
+    )
+    |(?P<apart>  # the value is in a list, on the next line, or in a table's next cell
+        ["']?[ ]?(?:=|:)[ ]?(?:[\[(]\s{0,40}(?=["'])|\r?\n[^\nA-Za-z"']{0,40}?[ ]{2}(?:-[ ])?(?=\S))
+        |[ ]++[|│][ ]++
     )
     |(?P<mapping>(?:\\?["'`])?[ \t]?:(?!:)[ \t]*+(?:[|>]-?\r?\n[^\n]{0,30}?[ ]{2}(?=\S))?)
     |(?P<element>>)
     |(?P<pair>  # as in Kubernetes, .NET's settings and Terraform
         ["']?,?(?:[ ]|\r?\n(?:\S{0,80}:)?[^\nA-Za-z]{0,40}?)"?[Vv]alue"?[:=][ ]?
+        |",\s{0,40}+(?:"\w++":[ ]?"\w++",\s{0,40}+)?"[Vv]alue":[ ]?
         |"[ ]\{[^}]{0,300}?\bdefault[ ]++=[ ]
     )
     |(?P<fallback>(?:\\?["'][)\]])?[ ](?:\|\||\?\?|or)[ ](?=\\?["']))
@@ -55,11 +60,15 @@ _ESCAPED_BREAK = r"(?!\\[nr]|\\\")"
 _STARTS_NEXT_SETTING = re.compile(r";[A-Z][a-z][A-Za-z ]{1,30}=")  # of a connection string
 _NEXT_SETTING = f"(?!{_STARTS_NEXT_SETTING.pattern})"
 _QUOTE_INSIDE = r"(?<=[^\s=:,])[\"'`](?=\w)"
-_BARE = re.compile(rf"(?:{_ESCAPED_BREAK}{_NEXT_SETTING}[^\s\"'`]|{_QUOTE_INSIDE})++")
+_BARE = re.compile(rf"(?:{_ESCAPED_BREAK}{_NEXT_SETTING}[^\s\x00-\x1f\"'`]|{_QUOTE_INSIDE})++")
 _BARE_IN_A_QUERY = re.compile(rf"(?:{_ESCAPED_BREAK}[^\s\"'`&#<>)])++")
 _BARE_IN_A_LIST = re.compile(rf"(?:{_ESCAPED_BREAK}[^\s\"'`;])++")
 _BARE_IN_AN_ELEMENT = re.compile(r"[^\s<]++(?=</)")
 _LONGEST_BARE_TO_JUDGE = 200  # so that a long run of names is not read again for each
+_BREAK = re.compile(r"[\s\x00\"'&;,\\]")
+_MOST_NAMES_IN_A_WORD = 4  # each would read the rest of it again
+# Four groups of four letters, as Google makes for an app, up to the end of the line.
+_SPACED = re.compile(r"[a-z]{4}(?: [a-z]{4}){3}(?=[ \t]*+(?:\r?\n|\\n|#|\Z))")
 _VERBS = ("pass", "bypass")
 _DEFAULT = re.compile(r":[-=]?([^\s?+}][^\s}]{0,200})\}")
 
@@ -72,9 +81,11 @@ class _Name:
 
 
 def find_assignments(text: str) -> Iterator[SecretSpan]:
-    found_until = 0
+    found_until = previous = in_a_row = 0
     for start, _ in _CANDIDATES.spans(text):
-        if start < found_until:
+        in_a_row = 1 if _BREAK.search(text, previous, start + 1) else in_a_row + 1
+        previous = start
+        if start < found_until or in_a_row > _MOST_NAMES_IN_A_WORD:
             continue
         if finding := _find_at(text, start):
             found_until = finding.end
@@ -93,10 +104,13 @@ def find_in_field(name: str, value: str) -> SecretSpan | None:
 
 
 def _find_at(text: str, start: int) -> SecretSpan | None:
-    name = _name_around(text, start)
-    certainty = certainty_of(name.text) if name else Certainty.NOT_A_SECRET
-    separator = _SEPARATOR.match(text, name.end) if name and certainty else None
-    if not (name and separator):
+    name = _name_around(text, start + 1)  # the first character may be a query's
+    if name is None:
+        return None
+    is_in_a_query = name.text in ("key", "sig") and text[name.start - 1] in "?&"
+    certainty = Certainty.MAYBE if is_in_a_query else certainty_of(name.text)
+    separator = _SEPARATOR.match(text, name.end) if certainty else None
+    if not separator:
         return None
     syntax = separator.lastgroup or ""
     position = separator.end()
@@ -105,7 +119,9 @@ def _find_at(text: str, start: int) -> SecretSpan | None:
     if syntax == "word" and name.text.lower() in _VERBS:
         return None
     if _QUOTED.match(text, position):
-        is_loosely_tied = syntax == "argument" or (syntax == "word" and not name.text.isupper())
+        is_loosely_tied = syntax in ("argument", "apart") or (
+            syntax == "word" and not name.text.isupper()
+        )
         return _find_quoted(text, position, name.text, certainty, is_loosely_tied=is_loosely_tied)
     return _find_bare(text, position, name, certainty, syntax)
 
@@ -137,6 +153,8 @@ def _find_bare(
     if scheme := _SCHEME.match(text, position):
         position = scheme.end()
         syntax = "header"
+    if certainty is Certainty.SURELY and (spaced := _SPACED.match(text, position)):
+        return SecretSpan(position, spaced.end(), "named secret")
     before = text[max(name.start - 2, 0) : name.start]
     is_in_a_query = before.endswith(("?", "&"))
     is_in_a_list = before.rstrip().endswith(";") and syntax == "variable"
@@ -150,8 +168,8 @@ def _find_bare(
     if not bare:
         return None
     value = bare[0].removesuffix(";") if name.text.isupper() else bare[0].rstrip(",;")
-    if syntax == "mapping":
-        value = value.removesuffix(",")
+    if syntax == "mapping" or is_in_a_query:  # an address may end a sentence
+        value = value.removesuffix("." if is_in_a_query else ",")
     if syntax == "variable" and _STARTS_NEXT_SETTING.match(text, bare.end()):
         is_in_a_list = True
     around = Surroundings(text, name.start, position + len(value), syntax, is_in_a_list)

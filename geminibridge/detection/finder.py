@@ -1,8 +1,11 @@
 """The one definition of a secret, for masking, the inspector and the logs."""
 
+import json
 from collections.abc import Callable, Collection
+from urllib.parse import quote
 
 from geminibridge.detection.assignments import find_assignments, find_in_field
+from geminibridge.detection.colours import find_between_colours
 from geminibridge.detection.commands import find_in_commands
 from geminibridge.detection.findings import Kind, SecretSpan
 from geminibridge.detection.private_keys import find_private_keys
@@ -16,16 +19,22 @@ def find_secrets(text: str, field: str = "") -> list[SecretSpan]:
 
     The findings may overlap. The first rule to find a place gives it its kind.
     """
-    findings: list[SecretSpan] = []
-    if len(text) >= _SHORTEST_TEXT:
-        findings += find_private_keys(text)
-        findings += [*find_shapes(text), *find_in_addresses(text), *find_in_commands(text)]
-        named = find_assignments(text)
-        # A key that is given to a name is found line by line, and keeps its markers.
-        findings += [one for one in named if not _holds_private_key(text, one)]
+    findings = find_between_colours(text, _find_by_rules) if len(text) >= _SHORTEST_TEXT else []
     if field and (whole := find_in_field(field, text)) and not _holds_private_key(text, whole):
         findings.append(whole)
     return findings
+
+
+def _find_by_rules(text: str) -> list[SecretSpan]:
+    # A private key that is given to a name is found line by line, and keeps its markers.
+    named = [span for span in find_assignments(text) if not _holds_private_key(text, span)]
+    return [
+        *find_private_keys(text),
+        *find_shapes(text),
+        *find_in_addresses(text),
+        *find_in_commands(text),
+        *named,
+    ]
 
 
 def replace_findings(
@@ -57,11 +66,18 @@ class KnownValues:
     def __init__(self, values: Collection[str]) -> None:
         from ahocorasick_rs import AhoCorasick, MatchKind  # most commands never need it
 
-        self._matcher = AhoCorasick(values, MatchKind.LeftmostLongest, store_patterns=False)
+        spellings = {spelling for value in values for spelling in _spellings_of(value)}
+        self._matcher = AhoCorasick(spellings, MatchKind.LeftmostLongest, store_patterns=False)
 
     def find(self, text: str) -> list[SecretSpan]:
         matches = self._matcher.find_matches_as_indexes(text)
         return [SecretSpan(start, end, "known value") for _, start, end in matches]
+
+
+def _spellings_of(value: str) -> list[str]:
+    """Returns a value as it is, and as JSON or an address would spell it."""
+    in_json = json.dumps(value)[1:-1]
+    return [value, in_json, in_json.replace("/", "\\/"), quote(value, safe="")]
 
 
 def _holds_private_key(text: str, finding: SecretSpan) -> bool:

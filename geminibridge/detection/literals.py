@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from geminibridge.detection.names import Certainty
 from geminibridge.detection.values import (
+    is_jumble,
     is_only_words,
     is_reference,
     is_sample,
@@ -16,6 +17,7 @@ from geminibridge.detection.values import (
 _SHORTEST_TOKEN = 12
 _SPEAKS_OF_A_SECRET = re.compile(r"(?i)pass|pwd|secret|token|key|cred|auth")
 _WORD_OF_A_NAME = re.compile(r"[a-z\d](?:Token|Credential|Config|Error)|OAuth|Auth[A-Z]")
+_ABSOLUTE_PATH = re.compile(r"/|[A-Za-z]:[/\\]")
 _CONSTANT = re.compile(r"[A-Z][A-Z0-9]*(?:_[A-Z0-9]+)+")
 _PATTERN_OR_MARKUP = re.compile(r"\\[dswbx]|\(\?[:P<=!i]|\[\^|\[\w-\w|</|^--?[a-z-]+$|\.\*")
 _IDENTIFIER = re.compile(r"[A-Za-z_]\w*(?:(?:\.|\?\.|::|->)[A-Za-z_]\w*)*", re.ASCII)
@@ -86,7 +88,7 @@ def is_secret_quoted(
     value: str, name: str, certainty: Certainty, *, is_loosely_tied: bool = False
 ) -> bool:
     """`is_loosely_tied` says that the value only follows the name, as an argument does."""
-    if is_reference(value) or is_sample(value) or _PATTERN_OR_MARKUP.search(value):
+    if _is_ruled_out(value, name) or (_PATTERN_OR_MARKUP.search(value) and not is_jumble(value)):
         return False
     if certainty is Certainty.MAYBE:
         return _is_token(value)
@@ -101,7 +103,7 @@ def is_secret_quoted(
 
 
 def is_secret_bare(value: str, name: str, certainty: Certainty, around: Surroundings) -> bool:
-    if is_reference(value) or is_sample(value):
+    if _is_ruled_out(value, name) or (name == "PASS" and around.syntax == "mapping"):  # a test's
         return False
     if _MORE_CODE.search(value) and not around.is_whole_line:
         return False
@@ -109,7 +111,7 @@ def is_secret_bare(value: str, name: str, certainty: Certainty, around: Surround
     is_variable = name.isupper() and (around.syntax == "variable" or around.is_in_a_makefile)
     if _is_expression(value, around) and not (is_variable and not value.endswith((")", ",", "("))):
         return False
-    if certainty is Certainty.MAYBE or around.syntax in ("header", "argument"):
+    if certainty is Certainty.MAYBE or around.syntax in ("header", "argument", "apart"):
         return _is_token(value) and around.syntax != "word"
     if around.syntax == "word":
         takes_a_word = is_flag or around.follows(_TAKES_A_WORD) or around.is_whole_line
@@ -121,6 +123,11 @@ def is_secret_bare(value: str, name: str, certainty: Certainty, around: Surround
     if not _IDENTIFIER.fullmatch(value.replace("-", "_")):
         return is_flag or around.is_whole_line or around.is_in_a_command or _is_token(value)
     return _is_name_like_secret(value, name, around)
+
+
+def _is_ruled_out(value: str, name: str) -> bool:
+    is_working_folder = name in ("PWD", "OLDPWD") and _ABSOLUTE_PATH.match(value)
+    return bool(is_working_folder) or is_reference(value) or is_sample(value)
 
 
 def _is_name_like_secret(value: str, name: str, around: Surroundings) -> bool:

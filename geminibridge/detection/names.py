@@ -6,7 +6,7 @@ from functools import lru_cache
 from geminibridge.detection.values import words_in
 
 # Any text that has a secret's name has one of these, in some case.
-NAME_FRAGMENT = r"pass|pwd|[_.-]pw|secret|token|[\w.-]key|cred|auth|salt|pepper|_pat"
+NAME_FRAGMENT = r"pass|pwd|[_.-]pw|secret|token|[\w.?&-]key|[?&]sig|cred|auth|salt|pepper|_pat"
 _PASSWORD_ENDINGS = ("password", "passwd", "passphrase", "secret", "pwd", "requirepass")
 _PASSWORD_WORDS = ("pass", "pw")
 _KEY_ENDINGS = ("apikey", "secretkey", "accesskey", "privatekey", "authtoken", "accesstoken")
@@ -31,7 +31,7 @@ _ATTRIBUTES = frozenset(
     id ids url uri endpoint path file dir name names type length size count header field prefix
     pattern regex re format label algorithm alg version arn ref hash digest fingerprint chars
     expiry expires ttl timeout at time env var param method mode host domain user username email
-    error message text hint policy provider scope class sha
+    error message text hint policy provider scope class sha sock socket
     """.split()  # noqa: SIM905
 )
 
@@ -50,8 +50,9 @@ def certainty_of(name: str) -> Certainty:
     if certainty := _certainty_of_ending(words):
         is_variable = name.isupper() and len(words) > 1
         return Certainty.SURELY if is_variable and words[-1] == "token" else certainty
-    # A word or two may follow, as in SECRET_KEY_BASE or DB_PASSWORD_READ_ONLY.
-    earlier = max(_certainty_of_ending(words[:-1]), _certainty_of_ending(words[:-2]))
+    # A few words may follow, as in SECRET_KEY_BASE or DB_PASSWORD_READ_ONLY.
+    most_after = 4 if name.isupper() else 2
+    earlier = max(_certainty_of_ending(words[:-count]) for count in range(1, most_after + 1))
     return min(earlier, Certainty.MAYBE)
 
 
@@ -60,10 +61,12 @@ def _certainty_of_ending(words: list[str]) -> Certainty:
         return Certainty.NOT_A_SECRET
     last = words[-1]
     before = words[-2] if len(words) > 1 else ""
+    if before in _KINDS_OF_OPEN_KEY and last in ("key", "keys", "token"):
+        return Certainty.NOT_A_SECRET
+    if (before, last) in (("existing", "secret"), ("render", "pass")):
+        return Certainty.NOT_A_SECRET
     if last.endswith(_PASSWORD_ENDINGS + _KEY_ENDINGS) or last in _PASSWORD_WORDS:
         return Certainty.SURELY
-    if before in _KINDS_OF_OPEN_KEY:
-        return Certainty.NOT_A_SECRET
     if last in ("key", "keys") and before:
         return Certainty.SURELY if before in _KINDS_OF_SECRET_KEY else Certainty.MAYBE
     if last.endswith(_TOKEN_ENDINGS) or last in _TOKEN_WORDS:

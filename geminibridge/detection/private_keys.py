@@ -9,10 +9,11 @@ from geminibridge.detection.values import looks_generated
 _MARKERS = LinearPattern(r"-----(BEGIN|END) [A-Z0-9 ]*PRIVATE KEY( BLOCK)?-----|Private-Lines: \d+")
 _LONGEST_KEY = 20_000  # characters, with what a tool puts before each line
 _LONGEST_GAP = 300  # between two lines, for a header or a path
+_BASE64 = r"(?:[A-Za-z0-9+/=]|\\/|\\u00(?:2[BbFf]|3[Dd]))"  # some JSON escapes the symbols
 # The letter of an escape such as \n is not part of it.
-_FULL_LINE = re.compile(r"(?<!\\)[A-Za-z0-9+/]{40,}+=*+")
+_FULL_LINE = re.compile(rf"(?<!\\)(?!=){_BASE64}{{40,}}+")
 _LINE_BREAK = re.compile(r"\n|\\n")
-_END_OF_A_LINE = re.compile(r"(?<![A-Za-z0-9+/\\])([A-Za-z0-9+/]++=*+)(?:\W|\\r)*+$")
+_END_OF_A_LINE = re.compile(rf"(?<![A-Za-z0-9+/\\])(?!=)({_BASE64}++)(?:\\r|\W)*+$")
 _LINE_NUMBER = re.compile(r"\d{1,7}")
 
 

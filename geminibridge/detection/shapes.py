@@ -44,7 +44,9 @@ _IS_INSIDE_A_WORD = re.compile(r"(?<=[A-Za-z0-9])(?<!\\[nrt])(?<!%3D)(?<!%20)")
 _ONLY_WORDS = re.compile(r"(?:[a-z]{0,15}+\d{0,4}+(?:[_.-]|\Z))++")
 _MARKED_AS_SAMPLE = re.compile(r"EXAMPLE|(?i:\byour[_-])")
 
-_ADDRESSES = LinearPattern(r"""://[^\s/"'`<>\\]+@|[\w.-]:[^\s:"'`]+@(tcp|unix)\(""")
+_ADDRESSES = LinearPattern(
+    r"""://[^\s/"'`<>\\]+@|://[\w.%-]*:[A-Za-z0-9+/=]+@|[\w.-]:[^\s:"'`]+@(tcp|unix)\("""
+)
 
 
 def find_shapes(text: str) -> Iterator[SecretSpan]:
@@ -72,9 +74,9 @@ def find_in_addresses(text: str) -> Iterator[SecretSpan]:
             continue
         password = text[colon + 1 : at_sign]
         is_no_password = re.match(r"\d+[?#,]|\]", password)  # a port, or a manual's brackets
+        is_port_and_path = "/" in password and not looks_generated(password.replace("/", ""))
         is_oracles_sample = text.startswith("scott:tiger@", user_start)
-        is_real = not (
-            is_reference(password) or is_sample(password) or is_no_password or is_oracles_sample
-        )
-        if password and is_real:
+        if not password or is_no_password or is_port_and_path or is_oracles_sample:
+            continue
+        if not (is_reference(password) or is_sample(password)):
             yield SecretSpan(colon + 1, at_sign, "password")

@@ -11,10 +11,16 @@ _REFERENCE = re.compile(
     \$[{(]|\{\{|\#\{|<%|%\(\w+\)|\{[\w.:\[\]'"!]*\}  # a template or a substitution
     |^\$(?:[A-Z_][A-Z0-9_]*|[a-z_]+|[a-z]+(?:[A-Z][a-z]+)+|\d|env:\w+)$|^\$[A-Z_]{3,}\W
     |^%\w+%$|^%[sdrvq]\b|^<.*>$|^\[.*\]$|^`|^__\w+__$|^@\w+@$
+    |^(?:process|import\.meta)\.env\b|^[\^~>=<]*+\d++(?:\.[\dx]++){1,2}$  # or a package's version
+    |^(?:required|nullable|sometimes)\|  # a rule for a form's field
     |^ENC[(\[]|^(?:arn|env|file|vault|ref\+\w+|os\.environ|projects)[:/]
     |^[a-z][a-z0-9+]*://  # an address, whose own password another rule finds
     """,
     re.VERBOSE,
+)
+_REAL_SYNTAX = re.compile(
+    r"\s|://|\{\{|\{[A-Za-z_.]{3,}[:}\[(]|\$\{[A-Z]\w+[:}]|\$[A-Z_]{4}|\$\([a-z]{3}|a-z|0-9|^ENC|^arn:"
+    r"|^[\w./:#+-]+$|^<.*>$"
 )
 _PATH = re.compile(r"(?:~|\.{0,2}|[A-Za-z]:)[/\\][\w.@ /\\-]*|[\w./-]+\.(?:pem|key|json|txt|p12)")
 _SAMPLE_MARK = re.compile(
@@ -36,7 +42,7 @@ _KEYWORDS = frozenset(
     none null nil undefined true false yes no on off empty unset unknown auto any all never
     required optional enabled disabled include omit read write inherit hidden masked always
     str int bool boolean bytes number object dict list tuple float char void self this await
-    lambda function class def return input prompt ask error warning ignore strict plain
+    lambda function class def return input prompt ask error warning ignore strict plain hashed
     """.split()  # noqa: SIM905
 )
 _SHORTEST_SECRET = 4
@@ -51,9 +57,15 @@ def words_in(name: str) -> list[str]:
 
 def is_reference(value: str) -> bool:
     """Says whether a value only tells where the secret is."""
-    if _REFERENCE.search(value):
+    if _REFERENCE.search(value) and not is_jumble(value):
         return True
     return bool(_PATH.fullmatch(value)) and not any(map(_is_long_and_generated, value.split("/")))
+
+
+def is_jumble(value: str) -> bool:
+    """Says whether a value was generated with symbols, so that any syntax in it is by chance."""
+    is_mostly_letters = 2 * sum(map(str.isalnum, value)) > len(value) >= 16
+    return is_mostly_letters and not _REAL_SYNTAX.search(value) and looks_generated(value)
 
 
 def is_sample(value: str) -> bool:
@@ -91,7 +103,10 @@ def is_strong(value: str) -> bool:
         return False
     if len(value) >= _LONG_ENOUGH_ALONE:
         return True
-    return len(value) >= 12 if value.isdigit() else not is_only_words(value)
+    if value.isdigit():
+        return len(value) >= 12
+    is_numbered_field = value[:-1].lower() in _GENERIC_WORDS  # such as password1
+    return not (is_only_words(value) or is_numbered_field)
 
 
 def _is_long_and_generated(piece: str) -> bool:

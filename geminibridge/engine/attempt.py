@@ -15,7 +15,14 @@ from geminibridge.core.attempt_events import (
 )
 from geminibridge.core.clock import now, time_limit
 from geminibridge.core.conversation import Media
-from geminibridge.core.errors import BridgeError, BudgetHeld, StopGeneration, TimedOut, is_outage
+from geminibridge.core.errors import (
+    BridgeError,
+    BudgetHeld,
+    StopGeneration,
+    TimedOut,
+    UnexplainedRateLimit,
+    is_outage,
+)
 from geminibridge.core.events import Output, TextDelta, ThoughtDelta, Usage, is_blank
 from geminibridge.core.keys import Key
 from geminibridge.core.log import log
@@ -56,9 +63,9 @@ class Attempt:
     ) -> None:
         target = job.outbound.target
         self.job = job
-        job.sent_scope = job.outbound.scope
         self.record = AttemptRecord(target.upstream.name, target.model, key)
-        self.record.is_ordinary_chat = target.is_for_chat and not job.sent_scope.traits
+        self.record.is_chat = target.is_for_chat
+        self.record.traits = job.outbound.scope.traits
         self.meter = CostMeter(self.record, target.facts, job.forecast())
         # The free calls that the provider has offered, should they be needed:
         self.count_call: Call[Usage] | None = None
@@ -123,6 +130,8 @@ class Attempt:
         has_worked = self.meter.has_shown_work
         if isinstance(error, TimedOut):
             return self.record.is_sent and not has_worked
+        if isinstance(error, UnexplainedRateLimit):
+            return True
         return is_outage(error) and (error.retryable or not has_worked)
 
     async def _on_event(self, event: AttemptEvent) -> None:
@@ -155,11 +164,8 @@ class Attempt:
 
     def _leave_search_out(self) -> None:
         """Neither charges for the search, nor puts a refusal down to it."""
-        job = self.job
         self.meter.forecast = replace(self.meter.forecast, may_search=False)
-        traits = job.sent_scope.traits - job.outbound.outline.web
-        job.sent_scope = replace(job.sent_scope, traits=traits)
-        self.record.is_ordinary_chat = not traits
+        self.record.traits -= self.job.outbound.outline.web
 
     def _on_output(self, likely_tokens: int) -> None:
         self.meter.seen_output_tokens += likely_tokens

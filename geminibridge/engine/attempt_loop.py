@@ -75,8 +75,9 @@ class AttemptLoop(AttemptListener):
             if self._job.slot_kind is not SlotKind.NONE:
                 self._waiter.raise_if_held(self._target)
             key = retries.choose_key()
+            attempt = Attempt(self._job, key, self._silence, self)
             try:
-                outcome = await self._make_attempt(key)
+                outcome = await self._make_attempt(attempt)
             except BudgetHeld:
                 # It was never booked. Other refusals stay, to show why the generation ended.
                 self._record.attempts.pop()
@@ -86,7 +87,7 @@ class AttemptLoop(AttemptListener):
             except BridgeError as error:
                 if isinstance(error, KeyRefused) and await self._renew(key):
                     error.retry_at_once = True
-                decision = retries.on_failure(key, error)
+                decision = retries.on_failure(attempt.record, error)
                 if self._record.is_abandoned:
                     raise asyncio.CancelledError from None
                 if isinstance(decision, GiveUp):
@@ -94,15 +95,14 @@ class AttemptLoop(AttemptListener):
                 if decision.delay:
                     await asyncio.sleep(decision.delay)
             else:
-                retries.on_success(key)
+                retries.on_success(attempt.record)
                 if self._job.slot_kind is not SlotKind.NONE:
                     self._waiter.on_answer(self._target)
                 if self._job.refused_fields:
                     refused_fields.remember(self._job.outbound, self._job.refused_fields)
                 return outcome
 
-    async def _make_attempt(self, key: Key) -> JobDone | MoreToSend:
-        attempt = Attempt(self._job, key, self._silence, self)
+    async def _make_attempt(self, attempt: Attempt) -> JobDone | MoreToSend:
         self._record.attempts.append(attempt.record)
         is_last = False
         try:

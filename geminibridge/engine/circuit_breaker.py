@@ -13,9 +13,9 @@ from geminibridge.core.learned import LearnedState, Scope
 from geminibridge.engine.retry_budget import RetryBudget
 
 # Shares of a request's allowance. There are few, since a refused send may count against a day's
-# quota.
-PAUSES = (0.01, 0.1, 0.28, 0.6)
-_PAID_PAUSE = 3  # seconds, for a client that has a retry in its budget
+# quota. They leave time for the last probe's answer, before the others give up.
+PAUSES = (0.01, 0.1, 0.25, 0.5)
+_PAID_PAUSE = 3  # seconds, while the model's budget has a retry
 _SHORTEST_PROBE = 2  # seconds without a refusal, after which a probe counts as admitted
 _REFUSALS_THAT_HOLD_A_CLIENT = 2  # of different requests
 _LIFETIME = 300  # seconds after the last refusal
@@ -31,6 +31,7 @@ class _OpenCircuit:
     refusal_took: float = 0  # seconds
     probe_admitted_at: float | None = None  # while a probe is out: unless it is refused by then
     refused_requests: Counter[str | None] = field(default_factory=Counter)  # by client
+    refused_sends: Counter[str | None] = field(default_factory=Counter)  # by client
 
 
 class CircuitBreaker:
@@ -40,7 +41,7 @@ class CircuitBreaker:
         self._learned = learned
         self._client = request.client
         self._scope = replace(request, client=None)
-        self._budget = RetryBudget(learned, request)
+        self._budget = RetryBudget(learned, request.model)
 
     @property
     def holds_new_requests(self) -> bool:
@@ -49,6 +50,11 @@ class CircuitBreaker:
         if not circuit or circuit.refused_requests[self._client] < _REFUSALS_THAT_HOLD_A_CLIENT:
             return False
         return not _is_probe_admitted(circuit)
+
+    @property
+    def refusals_of_client(self) -> int:
+        circuit = self._circuit
+        return circuit.refused_sends[self._client] if circuit else 0
 
     def seconds_until_turn(self) -> float:
         """Returns the time until this request may be sent, as a probe or behind one."""
@@ -79,9 +85,13 @@ class CircuitBreaker:
             share = PAUSES[min(circuit.pauses_taken, len(PAUSES) - 1)]
             circuit.pauses_taken += 1
             circuit.paused_until = now() + share * allowance
+        if not circuit.refused_sends[self._client]:
+            # The long pause so far may be due to other clients' requests alone.
+            circuit.paused_until = min(circuit.paused_until, now() + PAUSES[0] * allowance)
         circuit.refused_at = now()
         circuit.refusal_took = now() - sent_at
         circuit.probe_admitted_at = None
+        circuit.refused_sends[self._client] += 1
         if is_first:
             circuit.refused_requests[self._client] += 1
         self._learned.remember(circuit, self._scope, max(_LIFETIME, allowance))

@@ -70,7 +70,7 @@ async def _send_with_retries(job: CallJob) -> object:
             done = await job.finish_attempt(result, attempt.meter)
         except BridgeError as error:
             attempt.record_failure(error)
-            decision = retries.on_failure(key, error)
+            decision = retries.on_failure(attempt.record, error)
             if isinstance(decision, GiveUp):
                 raise
             await asyncio.sleep(decision.delay)

@@ -36,7 +36,7 @@ class Readiness:
         last_attempts = {attempt.provider: attempt for attempt in record.attempts}
         for name, attempt in last_attempts.items():
             if health := self._health.get(name):  # a demo's is filed under another name
-                health.record_attempt(attempt)
+                health.record_attempt(attempt, record.caller)
 
     def record_listing(self, upstream: Upstream, error: BridgeError | None) -> None:
         self._health[upstream.name].record_listing(error)
@@ -74,14 +74,12 @@ class Readiness:
         health = self._health[upstream.name]
         problem = upstream.provider.readiness()
         is_key_refused = problem is not None and problem.reason == "key_refused"
-        outage = self._outage(upstream)
-        health.note_trouble(has_trouble=is_key_refused or outage is not None)
-        if not (self._is_watched and (outage or is_key_refused)):
+        outages = self._outages(upstream)
+        health.note_trouble(has_trouble=is_key_refused or bool(outages))
+        if not (self._is_watched and (outages or is_key_refused)):
             return None
-        if outage:
-            target = self._router.first_choice(f"{upstream.name}/{outage.model}")
-        else:
-            target = self._first_chat_target(upstream)
+        # The default model's answer also shows that another's outage is that model's alone.
+        target = self._first_chat_target(upstream)
         is_due = target and health.take_probe(target.model, is_key_refused=is_key_refused)
         return target if is_due else None
 
@@ -92,15 +90,17 @@ class Readiness:
                     return target
         return None
 
-    def _outage(self, upstream: Upstream) -> Outage | None:
-        return self._health[upstream.name].outage(self._router.default_route().first.model)
+    def _outages(self, upstream: Upstream) -> list[Outage]:
+        return self._health[upstream.name].outages(self._router.default_route().first.model)
 
     def _upstream_problem(self, upstream: Upstream) -> NotReady | None:
         if problem := upstream.provider.readiness():
             return problem
+        certain = [outage for outage in self._outages(upstream) if outage.is_certain]
         if self._health[upstream.name].is_unreachable:
             advice = "cannot be reached. Check the network, the proxy and the provider's address."
-        elif outage := self._outage(upstream):
+        elif certain:
+            outage = certain[0]
             advice = (
                 f"failed the last {outage.failures} requests for {outage.model}, because "
                 f"{outage.cause}. `geminibridge status --requests` has its own words."

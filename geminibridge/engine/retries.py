@@ -1,8 +1,9 @@
 """Decides whether a job makes another attempt at the same target, when, and with which key."""
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from geminibridge.core.clock import now
 from geminibridge.core.errors import (
     BridgeError,
     DamagedPlaceholder,
@@ -13,6 +14,7 @@ from geminibridge.core.errors import (
 )
 from geminibridge.core.keys import Key
 from geminibridge.core.learned import Scope
+from geminibridge.core.records import AttemptRecord
 from geminibridge.core.trace import note_change
 from geminibridge.engine.jobs.base import Job, RetryScope
 from geminibridge.engine.queue import SlotKind
@@ -44,12 +46,14 @@ class RetryPolicy:
         self._request = job.outbound.scope if self._is_generation else Scope()
         self._delays = [] if job.outbound.caller.is_probe else list(RETRY_DELAYS)
         self._failed_keys: list[Key] = []
+        self._attempt_began = now()
         self._immediate_retries = 0
         self._has_lost_worker = False
         self._has_key_failed_without_cooldown = False
 
     def choose_key(self) -> Key:
         """Returns the key for the next attempt, or raises to say why there is none."""
+        self._attempt_began = now()
         preferred = self._job.outbound.preferred_key
         if preferred is None and not self._is_generation:
             preferred = next(iter(self._usable_keys()), None)
@@ -61,13 +65,15 @@ class RetryPolicy:
             only=self._job.required_key,
         )
 
-    def on_success(self, key: Key) -> None:
+    def on_success(self, attempt: AttemptRecord) -> None:
         if self._is_generation:
-            self._ring.note_success(key, self._job.sent_scope)
+            sent = replace(self._request, traits=attempt.traits)
+            self._ring.note_success(attempt.key, sent, began=self._attempt_began)
 
-    def on_failure(self, key: Key, error: BridgeError) -> Retry | GiveUp:
+    def on_failure(self, attempt: AttemptRecord, error: BridgeError) -> Retry | GiveUp:
+        key = attempt.key
         if self._is_generation:
-            self._ring.note_failure(key, self._job.sent_scope, error)
+            self._ring.note_failure(key, replace(self._request, traits=attempt.traits), error)
         job = self._job
         if isinstance(error, DamagedPlaceholder):
             return self._ask_again()

@@ -17,9 +17,9 @@ class _Answers:
 
 
 class RetryBudget:
-    def __init__(self, learned: LearnedState, scope: Scope) -> None:
+    def __init__(self, learned: LearnedState, model: str | None) -> None:
         self._learned = learned
-        self._scope = scope
+        self._scope = Scope(model)
 
     @property
     def has_retry(self) -> bool:

@@ -23,7 +23,7 @@ _QUOTA_PACING_SECONDS = 0.25
 
 @dataclass(eq=False)
 class _Ticket:
-    rank: float  # the lowest goes first
+    rank: tuple[int, float]  # the lowest goes first
     seconds_until_ready: Callable[[], float]
 
 
@@ -42,7 +42,7 @@ class WaitQueue:
     def is_empty(self) -> bool:
         return not self._tickets
 
-    async def wait(self, rank: float, seconds_until_ready: Callable[[], float]) -> None:
+    async def wait(self, rank: tuple[int, float], seconds_until_ready: Callable[[], float]) -> None:
         ticket = _Ticket(rank, seconds_until_ready)
         insort(self._tickets, ticket, key=lambda ticket: ticket.rank)
         try:
@@ -106,7 +106,7 @@ class Waiter:
 
     def on_answer(self, target: Target) -> None:
         self.on_admitted(target)
-        RetryBudget(target.learned, target.scope_of(self._request)).add_answer()
+        RetryBudget(target.learned, target.model).add_answer()
 
     def reset_allowance(self) -> None:
         """Starts the allowance again, for a job that has finished one send of several."""
@@ -161,11 +161,12 @@ class Waiter:
                 del self._queues[name]
 
     async def _wait_for_breaker(self, target: Target, queue: WaitQueue) -> None:
-        """Requests take turns to probe, since the upstream may be refusing only one of them."""
+        """The least tried request probes, since the upstream may be refusing only the others."""
         breaker = self._breaker(target)
-        # It keeps a pause of its own, for when the upstream answers every request but this one.
-        earliest = now() + self._overloads * PAUSES[0] * self._allowance
-        await queue.wait(now(), lambda: max(breaker.seconds_until_turn(), earliest - now()))
+        # It keeps pauses of its own, for when the upstream answers every request but this one.
+        earliest = now() + PAUSES[max(self._overloads - 1, 0)] * self._allowance
+        rank = (breaker.refusals_of_client + len(self._record.attempts), now())
+        await queue.wait(rank, lambda: max(breaker.seconds_until_turn(), earliest - now()))
         self._is_probe = breaker.take_turn()
 
     async def _wait_for_quota(self, target: Target, queue: WaitQueue) -> None:
@@ -177,7 +178,7 @@ class Waiter:
             until_usable = ring.seconds_until_usable(request, self._required_key)
             return max(until_usable, queue.paced_until - now())
 
-        await queue.wait(self._arrived, seconds_until_ready)
+        await queue.wait((0, self._arrived), seconds_until_ready)
         queue.paced_until = now() + _QUOTA_PACING_SECONDS
 
     def _breaker(self, target: Target) -> CircuitBreaker:

@@ -13,6 +13,8 @@ from geminibridge.core.relayed import RelayedChunk
 from geminibridge.core.rewriting import TextStreams, rewrite_strings
 from geminibridge.google_api.text import rewrite_content
 
+_SUMMARY = "thought_summary"
+
 
 @dataclass(frozen=True)
 class InteractionChunk(RelayedChunk):
@@ -71,14 +73,23 @@ class _EventRewriter:
         self._open: set[int] = set()  # the steps that may hold something back
         # By the step's index. A call's arguments are JSON, so they are rewritten only when whole.
         self._argument_pieces: defaultdict[int, list[str]] = defaultdict(list)
+        self._last_pieces: dict[int, Json] = {}
 
     def rewrite(self, document: Json) -> list[Json]:
         match document:
             case {"index": int(index), "delta": {"type": "text", "text": str(text)} as delta}:
                 self._open.add(index)
                 return [document | {"delta": delta | {"text": self._streams.feed(index, text)}}]
+            case {
+                "index": int(index),
+                "delta": {"content": {"text": str(text)} as content} as delta,
+            }:
+                self._open.add(index)  # a thought's summary
+                content = content | {"text": self._streams.feed((index, _SUMMARY), text)}
+                return [document | {"delta": delta | {"content": content}}]
             case {"index": int(index), "delta": {"arguments": str(piece)}}:
                 self._open.add(index)
+                self._last_pieces[index] = document
                 self._argument_pieces[index].append(piece)
                 return []
             case {"event_type": "step.stop", "index": int(index)}:
@@ -91,11 +102,15 @@ class _EventRewriter:
     def _end_step(self, index: int) -> list[Json]:
         self._open.discard(index)
         deltas = self._held_deltas(index)
-        return [{"event_type": "step.delta", "index": index, "delta": delta} for delta in deltas]
+        # The last piece of a call's arguments lends its id, from which a stream is resumed.
+        event = self._last_pieces.pop(index, {"event_type": "step.delta", "index": index})
+        return [event | {"delta": delta} for delta in deltas]
 
     def _held_deltas(self, index: int) -> Iterator[Json]:
         if text := self._streams.flush(index):
             yield {"type": "text", "text": text}
+        if text := self._streams.flush((index, _SUMMARY)):
+            yield {"type": _SUMMARY, "content": {"type": "text", "text": text}}
         if pieces := self._argument_pieces.pop(index, None):
             yield {"type": "arguments_delta", "arguments": self._rewrite_json("".join(pieces))}
 

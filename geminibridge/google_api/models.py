@@ -24,6 +24,10 @@ class GenerateContent(RewritableBody, RelayedGeneration):
     api: ClassVar[str] = GEMINI_API
     streamed: bool = field(kw_only=True)
 
+    @property
+    def can_join_replies(self) -> bool:
+        return self.streamed and self.candidates == 1
+
     def without_oldest_turns(self, count: int) -> Self:
         return replace(self, body=self.body | {"contents": self.body["contents"][count:]})
 

@@ -51,6 +51,8 @@ class StoredLedger(Ledger):
         self._is_closing = False
         self._is_failing = False
         self._version_read: FileVersion | None = None
+        self._version_written: FileVersion | None = None
+        self._last_attempt: str | None = None  # its id. A file without its row is an older copy
         self._checkpoint_at = float("-inf")
         self._version_in_checkpoint: FileVersion | None = None
         self.is_known = False
@@ -118,7 +120,9 @@ class StoredLedger(Ledger):
             this_write = self._next_write
             self._next_write = Future()
         try:
-            if not self.is_known:
+            # A settlement must not be taken off a file that has lost its booking.
+            has_changed = not batch.is_empty and file_version(self._path) != self._version_written
+            if has_changed or not self.is_known:
                 self._reload(batch)
             if not batch.is_empty:
                 self._write(batch)
@@ -143,17 +147,14 @@ class StoredLedger(Ledger):
         `batch` has been taken from `_pending`, and is not yet written.
         """
         version = file_version(self._path)
-        if self.is_known:
-            known = self._totals_without_pending()
-            known.add(batch.totals, sign=-1)
-        else:
-            known = read_checkpoint(self._path)
+        known = self._totals_in_file(batch) if self.is_known else read_checkpoint(self._path)
         try:
             self._load_totals(batch, known)
         except sqlite3.DatabaseError as error:
             if not (_is_damage(error) and self.is_known):
                 raise
-            self._write(PendingWrites())  # a new file gets all the totals in memory
+            if batch.is_empty:  # or else its own write follows
+                self._write(batch)  # a new file gets all the totals in memory
         self._version_read = version
         self._note_success()
 
@@ -168,21 +169,31 @@ class StoredLedger(Ledger):
         since = str(date.today() - timedelta(days=_DAYS_IN_MEMORY))  # noqa: DTZ011
         with self._connect() as database:
             migrate_for_reading(database)
-            stored = select_totals(database, since)
+            stored, lost = self._stored_and_lost(database, known, since)
             database.rollback()
-            stored.add(lost_totals(stored, known, since))
+            stored.add(lost)
             self._replace_totals(stored, batch)
             database.execute("BEGIN IMMEDIATE")
             migrate(database)
             # Under the lock, so that two bridges do not both put it back.
-            lost = lost_totals(select_totals(database, since), known, since)
+            _, lost = self._stored_and_lost(database, known, since)
             if lost.by_client:
                 add_totals(database, lost)
                 database.commit()
+                self._last_attempt = None
                 log.warning("usage_restored", file=str(self._path))
             else:
                 database.execute("PRAGMA user_version = 0")  # fails if the file is read-only
                 database.rollback()
+
+    def _stored_and_lost(
+        self, database: sqlite3.Connection, known: UsageTotals, since: str
+    ) -> tuple[UsageTotals, UsageTotals]:
+        stored = select_totals(database, since)
+        row = database.execute("SELECT 1 FROM attempts WHERE id = ?", [self._last_attempt])
+        is_rolled_back = self._last_attempt is not None and row.fetchone() is None
+        row.close()
+        return stored, lost_totals(stored, known, since, is_rolled_back=is_rolled_back)
 
     def _connect(self) -> closing[sqlite3.Connection]:
         # Opened each time, so that a file which is moved or shared with another bridge is followed.
@@ -221,6 +232,18 @@ class StoredLedger(Ledger):
             migrate(database)
             batch.write_rows(database)
             add_totals(database, self._totals_without_pending() if is_new_file else batch.totals)
+        self._version_written = file_version(self._path)
+        for attempt_id, row in batch.attempts.items():
+            if row is not None:
+                self._last_attempt = attempt_id
+            elif attempt_id == self._last_attempt:  # it was never sent, so its row is deleted
+                self._last_attempt = None
+
+    def _totals_in_file(self, batch: PendingWrites) -> UsageTotals:
+        """Returns what the file should hold before a batch is written."""
+        totals = self._totals_without_pending()
+        totals.add(batch.totals, sign=-1)
+        return totals
 
     def _totals_without_pending(self) -> UsageTotals:
         """Returns the totals in memory, less what the next write will add."""

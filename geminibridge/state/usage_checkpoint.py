@@ -8,6 +8,8 @@ from pydantic import BaseModel, ValidationError
 from geminibridge.engine.ledger import Account, Totals, UsageTotals
 from geminibridge.system.files import write_private
 
+_ROUNDING_ERROR = 1e-9  # USD
+
 
 class _Checkpoint(BaseModel):
     version: Literal[1]
@@ -35,20 +37,27 @@ def write_checkpoint(usage_file: Path, totals: UsageTotals) -> None:
     write_private(checkpoint_path(usage_file), checkpoint.model_dump_json())
 
 
-def lost_totals(stored: UsageTotals, known: UsageTotals, since: str) -> UsageTotals:
+def lost_totals(
+    stored: UsageTotals, known: UsageTotals, since: str, *, is_rolled_back: bool = False
+) -> UsageTotals:
     """Returns what `stored` lacks of `known`, which it once held, from the day `since` on.
 
-    Counts only grow. Money does not tell, since an estimate may be settled for less.
+    Counts only grow. Money may fall when another bridge settles an estimate, so it tells only if
+    the file `is_rolled_back`.
     """
     lost = UsageTotals()
     for now, before, missing in zip(stored.tables, known.tables, lost.tables, strict=True):
         for account, earlier in before.items():
-            later = now.get(account, Totals())
+            later = now.get(account)
             has_shrunk = (
-                later.requests < earlier.requests or later.input_tokens < earlier.input_tokens
+                later is None
+                or later.requests < earlier.requests
+                or later.input_tokens < earlier.input_tokens
+                or (is_rolled_back and later.charged_usd < earlier.charged_usd)
             )
-            if has_shrunk and account[0] >= since:
-                difference = earlier.plus(later, sign=-1)
+            is_blank = not earlier.requests and earlier.charged_usd < _ROUNDING_ERROR
+            if has_shrunk and not is_blank and account[0] >= since:
+                difference = earlier.plus(later or Totals(), sign=-1)
                 missing[account] = Totals._make(
                     None if value is None else max(value, 0) for value in difference
                 )

@@ -54,7 +54,7 @@ def test_the_demo_says_what_it_is_and_the_printed_curl_line_works(new_bridge, up
 
 
 @needs_pty
-def test_on_a_terminal_it_takes_a_key_and_shows_the_token(new_bridge):
+def test_on_a_terminal_it_takes_a_key_and_shows_no_secret(new_bridge):
     bridge = new_bridge(BEARER_TOKEN=None, GEMINI_API_KEY=None, BACKEND="gemini-api")
     ours, theirs = os.openpty()
     terminal = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
@@ -76,7 +76,7 @@ def test_on_a_terminal_it_takes_a_key_and_shows_the_token(new_bridge):
     stored = bridge.state / ".env"
     assert stored.read_text() == "GEMINI_API_KEY=pasted-key\n"
     assert stat.S_IMODE(stored.stat().st_mode) == 0o600
-    assert (bridge.state / "token").read_bytes().strip() in screen
+    assert (bridge.state / "token").read_bytes().strip() not in screen
     assert b"pasted-key" not in screen
 
 

@@ -1,6 +1,7 @@
 """The stand-in on a thread of its own, with replies that a test scripts."""
 
 import asyncio
+import re
 import threading
 from collections import deque
 from contextlib import contextmanager
@@ -185,3 +186,14 @@ class Upstream:
 
     def _run(self, work):
         return asyncio.run_coroutine_threadsafe(work, self._loop).result()
+
+
+def copying_placeholders(answer):
+    """Answers as `answer` does, but for `doctor`'s check that a model copies a placeholder."""
+
+    def reply(received):
+        if placeholder := re.search(rb"API_TOKEN=(\w+)", received.raw):
+            return calls(function_call("sign_in", token=placeholder[1].decode()))
+        return answer(received)
+
+    return reply

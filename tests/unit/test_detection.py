@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 
 import pytest
 
@@ -47,6 +48,17 @@ def test_a_private_key_in_json_in_a_variable_and_in_part():
     assert masked(pem, "private_key") == masked(pem)
 
 
+def test_a_private_key_in_json_that_escapes_its_symbols():
+    pem, _ = made_up.private_key(DICE)
+    text = json.dumps(pem).replace("/", "\\/").replace("+", "\\u002B")
+    assert set(json.loads(masked(text)).splitlines()[1:-1]) == {"#"}
+
+
+def test_an_app_password_with_spaces():
+    groups = " ".join(made_up.letters(DICE, 4, "bcdfghjklmn") for _ in range(4))
+    assert masked(f"SMTP_PASSWORD={groups}\npassword: {groups}") == "SMTP_PASSWORD=#\npassword: #"
+
+
 def test_only_a_jwts_signature():
     claims, signature = made_up.jwt(DICE)
     assert masked(f"It gave {claims}{signature} back.") == f"It gave {claims}# back."
@@ -58,6 +70,17 @@ def test_only_a_jwts_signature():
         "postgres://app:@@HUMAN@@@db:5432/app",
         "redis://:@@SYMBOLS@@@cache",
         "postgresql://postgres:@@WEAK@@@localhost/app",
+        "postgres://app:a/@@ALNUM@@@db/app",
+        "https://api.example.org/v1?key=@@ALNUM@@&sig=@@HEX@@",
+        'API_KEYS = ["@@ALNUM@@"]',
+        'SECRET_KEY = (\n    "@@ALNUM@@"\n)',
+        "api_keys:\n  - @@HEX@@",
+        "| password | @@HEX@@ |",
+        '{"Name": "DB_PASSWORD", "Type": "SecureString", "Value": "@@HUMAN@@"}',
+        "JWT_SECRET_PROD_EU_WEST=@@ALNUM@@",
+        "\x1b[01;31m\x1b[KDB_PASSWORD\x1b[m\x1b[K=@@HUMAN@@\x1b[m",
+        "DB_PASSWORD=@@HUMAN@@\0HOME=/home/me",
+        "SECRET_KEY = '@@ALNUM@@$(@@ALNUM@@.*@@ALNUM@@'",
         "https://@@HEX@@@git.example.org/a.git",
         "app:@@HUMAN@@@tcp(db:3306)/app",
         "Server=db;Password=@@HUMAN@@;Encrypt=true",
@@ -75,7 +98,8 @@ def test_only_a_jwts_signature():
 )
 def test_addresses_commands_and_escaped_text(template):
     text, _ = filled(template, DICE)
-    expected = made_up.MARKER.sub("#", template).replace("#'#", "#")
+    expected = made_up.MARKER.sub("#", template)
+    expected = re.sub(r"a/#|#'#|#\$\(#\.\*#", "#", expected)
     assert masked(text) == f"{expected}\n"
 
 
@@ -97,6 +121,13 @@ def test_addresses_commands_and_escaped_text(template):
         '"password": "Enter your password"',
         'token = "identifier"',
         "max_tokens=4096",
+        "--- PASS: TestParseV2 (0.00s)\nPASS: test_utf8_decode",
+        "'password' => 'required|confirmed|min:8',",
+        '"generate-password": "^1.7.1",',
+        "  secret: process.env.JWT_SECRET!",
+        "existingSecret: postgresql-ha",
+        "PWD=/home/me/c++/oauth2proxy4k8s",
+        "http://localhost:8080/users/me@example.org",
         "postgres://user:password@localhost/db",
         "postgres://app:${DB_PASSWORD}@db/app",
         "http://localhost:8080?mail=a@b.example",

@@ -63,7 +63,6 @@ class Job(ABC):
         # What earlier attempts have met. It outlasts a wait for the upstream.
         self.refused_fields: frozenset[str] = frozenset()
         self.has_met_stale_connection = False
-        self.sent_scope = outbound.scope  # of the latest attempt, which may have left a search out
         self._deliver = deliver
         self._through_steps: Emit = discard
         self._size = AnswerSize()

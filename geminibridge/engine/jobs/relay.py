@@ -2,9 +2,12 @@
 
 from typing import cast
 
+from geminibridge.core.attempt_events import AttemptEvent
+from geminibridge.core.conversation import ToolCall
 from geminibridge.core.events import Finish, FinishReason, Usage
+from geminibridge.core.relayed import RelayedChunk
 from geminibridge.core.requests import RelayedGeneration
-from geminibridge.engine.jobs.base import Deliver, Job, JobDone
+from geminibridge.engine.jobs.base import Deliver, Job, JobDone, RetryScope
 from geminibridge.engine.pricing import CostMeter, Forecast, likely_output_tokens
 from geminibridge.engine.queue import SlotKind
 from geminibridge.policy.pipeline import Outbound, Pipeline
@@ -30,10 +33,21 @@ class RelayedGenerationJob(RelayJob):
         assert isinstance(outbound.request, RelayedGeneration)
         self._request = outbound.request
         self._is_streamed = streamed
+        self._has_delivered_call = False
 
     @property
     def outlives_caller(self) -> bool:
         return self._request.outlives_caller
+
+    def withdraw_answer(self) -> bool:
+        if self._request.can_join_replies and not self._has_delivered_call:
+            self.retry_scope = RetryScope.ANY_TARGET
+        return super().withdraw_answer()
+
+    async def _after_steps(self, event: AttemptEvent) -> None:
+        if isinstance(event, RelayedChunk):
+            self._has_delivered_call |= any(isinstance(out, ToolCall) for out in event.outputs())
+        await super()._after_steps(event)
 
     def forecast(self) -> Forecast:
         outline = self._request.outline

@@ -41,7 +41,7 @@ class Masker:
     def _mask_text(self, text: str, field: str = "") -> str:
         if len(text) < _SHORTEST_SECRET:
             return text
-        if (echo := self._vault.echo_of(text)) is not None:
+        if (echo := self._vault.echo_of(text, field)) is not None:
             for placeholder in PLACEHOLDER.findall(echo):
                 if secret := self._vault.get(placeholder):
                     self.masked[placeholder] = secret

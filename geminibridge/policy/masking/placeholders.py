@@ -10,8 +10,8 @@ PLACEHOLDER = re.compile(rf"{_PREFIX}[0-9a-f]{{{_ID_LENGTH}}}{_SUFFIX}")
 _ANY_PLACEHOLDER = f"{_PREFIX}{'0' * _ID_LENGTH}{_SUFFIX}"
 # What is left of one that was cut, respelled or made up. Markdown may escape its underscores.
 _REMAINS = re.compile(
-    r"SECRET\\?_MASKED(?:\\?\w)*+|(?i:secret[\\_ -]*+masked[\\_ -]*+[0-9a-f]{6,}+\w*+)"
-    r"|(?i:(?<=[0-9a-f]{4})\\?_use\\?_as\\?_is\w*+)"
+    r"SECRET\\?_MASKED(?:\\?\w)*+|(?i:secret[\\_ -]{0,2}+masked[\\_ -]{0,2}+[0-9a-f]{6,}+\w*+)"
+    r"|_USE\\?_AS\\?_IS|(?<=[0-9a-f]{4})_use_as_is"
 )
 _ID = re.compile(rf"(?<![0-9A-Za-z])[0-9a-fA-F]{{{_ID_LENGTH}}}(?![0-9A-Za-z])")
 

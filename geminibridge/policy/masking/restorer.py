@@ -1,7 +1,7 @@
 """Puts the real values back into an answer, and keeps a bad placeholder from reaching a tool."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 from geminibridge.core.attempt_events import AttemptEvent, Emit, ProviderReturned
@@ -15,18 +15,32 @@ from geminibridge.policy.masking.vault import Vault
 
 
 class RestoringStream:
-    """Restores one text that comes in pieces. With `in_json`, a value is escaped for a string."""
+    """Restores one text that comes in pieces, and gives the whole of it to `on_end`.
 
-    def __init__(self, vault: Vault, *, in_json: bool = False) -> None:
+    With `in_json`, a value is escaped for a string. `field` is the name that the text stands under.
+    """
+
+    def __init__(
+        self,
+        vault: Vault,
+        on_end: Callable[[str], None] = lambda _: None,
+        *,
+        in_json: bool = False,
+        field: str = "",
+    ) -> None:
         self._vault = vault
+        self._on_end = on_end
         self._in_json = in_json
+        self._field = field
         self._held = ""
         self._as_written: list[str] = []
         self._as_restored: list[str] = []
         self._needs_echo = False
 
     def feed(self, piece: str) -> str:
-        if self._vault.is_empty:
+        if self._vault.is_empty and not self._held:
+            self._as_written.append(piece)
+            self._as_restored.append(piece)
             return piece
         text = self._held + piece
         last_end = max((match.end() for match in PLACEHOLDER.finditer(text)), default=0)
@@ -35,9 +49,10 @@ class RestoringStream:
         return self._restore(text[:unfinished])
 
     def flush(self) -> str:
+        restored = "".join(self._as_restored) + self._held
         if self._needs_echo:
-            restored = "".join(self._as_restored) + self._held
-            self._vault.remember_echo(restored, "".join(self._as_written) + self._held)
+            self._vault.remember_echo(restored, "".join(self._as_written) + self._held, self._field)
+        self._on_end(restored)
         return self._held
 
     def _restore(self, text: str) -> str:
@@ -56,26 +71,37 @@ class RestoringStream:
         restored = "".join([*pieces, text[position:]])
         if not can_be_found_again:
             self._needs_echo = True
-            self._vault.remember_echo(restored, text)  # some clients keep each piece by itself
+            # Some clients keep each piece by itself.
+            self._vault.remember_echo(restored, text, self._field)
         self._as_written.append(text)
         self._as_restored.append(restored)
         return restored
 
 
-class ArgumentRestorer:
-    """Restores a text in a tool call's arguments. `sent` is the request as the client wrote it."""
+class Restorer:
+    """Restores one answer. `sent` is the request as the client wrote it."""
 
     def __init__(self, vault: Vault, sent: Conversation) -> None:
         self._vault = vault
         self._sent = sent
 
-    def __call__(self, text: str, field: str = "") -> str:
-        stream = RestoringStream(self._vault)
+    def new_stream(self) -> RestoringStream:
+        in_json = self._sent.json_output is not None
+        return RestoringStream(self._vault, self._note_let_out, in_json=in_json)
+
+    def restore_argument(self, text: str, field: str = "") -> str:
+        stream = RestoringStream(self._vault, field=field)
         restored = stream.feed(text) + stream.flush()
-        suspects = self._suspects_in(restored)
-        if suspects and not suspects <= self._clients_own:
+        if self._not_the_clients_own(restored):
             raise DamagedPlaceholder
         return restored
+
+    def _note_let_out(self, text: str) -> None:
+        self._vault.note_let_out(self._not_the_clients_own(text))
+
+    def _not_the_clients_own(self, text: str) -> set[str]:
+        suspects = self._suspects_in(text)
+        return suspects - self._clients_own if suspects else suspects
 
     def _suspects_in(self, text: str) -> set[str]:
         suspects = placeholders.remains_in(text)
@@ -87,7 +113,8 @@ class ArgumentRestorer:
     @cached_property
     def _clients_own(self) -> set[str]:
         """What only looks like a placeholder, and is ordinary text since the client sent it."""
-        return set().union(*map(self._suspects_in, _texts_of_client(self._sent)))
+        found = set().union(*map(self._suspects_in, _texts_of_client(self._sent)))
+        return {suspect for suspect in found if not self._vault.was_let_out(suspect)}
 
 
 def _texts_of_client(conversation: Conversation) -> Iterator[str]:

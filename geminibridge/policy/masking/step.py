@@ -14,7 +14,7 @@ from geminibridge.core.trace import note_masked
 from geminibridge.detection.finder import find_secrets
 from geminibridge.policy.answer_rewriting import AnswerRewriter
 from geminibridge.policy.masking.masker import Masker
-from geminibridge.policy.masking.restorer import ArgumentRestorer, CallsAtTheEnd, RestoringStream
+from geminibridge.policy.masking.restorer import CallsAtTheEnd, Restorer
 from geminibridge.policy.masking.vault import CachedFinder, Vault
 from geminibridge.policy.pipeline import Outbound, Step
 
@@ -50,12 +50,9 @@ class MaskingStep(Step):
         if not _applies_to(outbound):
             return emit
         vault = self._vault_of(outbound.caller)
-        in_json = outbound.outline.json_output is not None
-        return AnswerRewriter(
-            partial(RestoringStream, vault, in_json=in_json),
-            emit if vault.is_empty else CallsAtTheEnd(emit),
-            ArgumentRestorer(vault, outline_of(outbound.original)),
-        )
+        restorer = Restorer(vault, outline_of(outbound.original))
+        receiver = emit if vault.is_empty else CallsAtTheEnd(emit)
+        return AnswerRewriter(restorer.new_stream, receiver, restorer.restore_argument)
 
     def _vault_of(self, caller: Caller) -> Vault:
         if caller.client_id not in self._vaults:

@@ -1,7 +1,7 @@
 """The secrets that one client has sent. They are in memory alone, within a bound."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from cachetools import Cache, LRUCache
@@ -12,6 +12,7 @@ from geminibridge.detection.values import is_strong
 
 CAPACITY = 1_000_000  # characters of secrets, and as many again of echoes
 _ENTRY_COST = 100  # so that short ones are bounded in number too
+_MAX_LET_OUT = 1000
 _MAX_CACHED_TEXTS = 20_000
 _MAX_FINDINGS_TO_CACHE = 500
 
@@ -61,6 +62,9 @@ class Vault:
             CAPACITY, getsizeof=lambda secret: cost_of(secret.value)
         )
         self._echoes: LRUCache[int, str] = LRUCache(CAPACITY, getsizeof=cost_of)
+        # What looked like a placeholder in an answer's text, and could not be restored. It may come
+        # back in a summary, which does not make it the client's own.
+        self._let_out: LRUCache[str, bool] = LRUCache(_MAX_LET_OUT)
         self._changes = 0
         self._finder: tuple[int, CachedFinder] | None = None  # with the changes that it has seen
 
@@ -100,17 +104,24 @@ class Vault:
         self._finder = (changes, finder)
         return finder
 
-    def remember_echo(self, restored: str, masked: str) -> None:
+    def note_let_out(self, remains: Iterable[str]) -> None:
+        with self._lock:
+            self._let_out.update(dict.fromkeys(remains, True))
+
+    def was_let_out(self, remains: str) -> bool:
+        return remains in self._let_out
+
+    def remember_echo(self, restored: str, masked: str, field: str) -> None:
         """Notes how the model wrote a text in which no search would find the secrets again."""
         if cost_of(masked) < CAPACITY / 4:
             with self._lock:
-                self._echoes[hash(restored.strip())] = masked.strip()
+                self._echoes[hash((restored.strip(), field))] = masked.strip()
 
-    def echo_of(self, text: str) -> str | None:
+    def echo_of(self, text: str, field: str) -> str | None:
         """Returns a text as the model wrote it, if it is one that was restored."""
         if not self._echoes.currsize:
             return None
         stripped = text.strip()
         with self._lock:
-            masked = self._echoes.get(hash(stripped))
+            masked = self._echoes.get(hash((stripped, field)))
         return None if masked is None else text.replace(stripped, masked, 1)

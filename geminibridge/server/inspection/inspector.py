@@ -14,7 +14,6 @@ from geminibridge.core.background import log_bugs, start_supervised
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import NotFound
 from geminibridge.core.log import log
-from geminibridge.detection.values import is_strong
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.context import Context
 from geminibridge.dialects.shared.endpoints import Endpoint
@@ -120,8 +119,7 @@ class Inspector:
 
     async def _make_report(self, summary: RequestSummary, running: _Running) -> _Report:
         keys = [attempt.record.key.secret for attempt in running.capture.attempts]
-        masked = filter(is_strong, summary.trace.masked)
-        redactor = Redactor([*self._secrets(), *keys, *masked])
+        redactor = Redactor([*self._secrets(), *keys, *summary.trace.masked])
         model = summary.records[0].model if summary.records else None
         outline = redactor.document(fields_of(summary) | {"model": model})
 

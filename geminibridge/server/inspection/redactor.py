@@ -10,7 +10,7 @@ import filetype
 
 from geminibridge.core import jsontext
 from geminibridge.core.conversation import Json
-from geminibridge.core.secrets import REDACTED, is_secret_field, redact
+from geminibridge.core.secrets import MIN_KNOWN_LENGTH, REDACTED, is_secret_field, redact
 from geminibridge.detection.assignments import find_in_field
 from geminibridge.policy.masking.placeholders import PLACEHOLDER
 
@@ -33,10 +33,15 @@ def decoded_size(data: str) -> int:
 class Redactor:
     def __init__(self, secrets: Iterable[str]) -> None:
         self._secrets = set(secrets)
+        short = [
+            re.escape(secret) for secret in self._secrets if 0 < len(secret) < MIN_KNOWN_LENGTH
+        ]
+        self._short_secrets = re.compile(rf"(?<!\w)(?:{'|'.join(short)})(?!\w)") if short else None
 
     def text(self, text: str) -> str:
         text = _DATA_URL.sub(lambda url: media_label(url[1], decoded_size(url[2])), text)
-        return redact(text, self._secrets)
+        text = redact(text, self._secrets)
+        return self._short_secrets.sub(REDACTED, text) if self._short_secrets else text
 
     def document(self, value: Any, name: str = "", holder: Json | None = None) -> Any:
         """Returns a copy of some JSON. `value` stands under `name` in the object `holder`."""

@@ -12,6 +12,7 @@ from geminibridge.policy.masking.placeholders import PLACEHOLDER
 from tests.e2e.dialects.test_gemini_files import sdk_for
 from tests.e2e.server.test_client_tokens import added, chat_as
 from tests.e2e.server.test_inspector import report_on
+from tests.standin.replies import chunk
 from tests.support import made_up_secrets as made_up
 from tests.support.bridge import (
     FLASH,
@@ -23,7 +24,7 @@ from tests.support.bridge import (
     user,
 )
 from tests.support.samples import ONE_CONVERSATION, result, tool
-from tests.support.upstream import BAD_KEY, calls, function_call, says
+from tests.support.upstream import BAD_KEY, calls, function_call, says, thought
 
 SECRET = made_up.value_for("ALNUM", random.Random(3))
 LINE = f"API_TOKEN={SECRET}"
@@ -148,6 +149,15 @@ def test_an_unknown_placeholder_reaches_no_tool_on_any_route(bridge, upstream):
     interaction = bridge.http.post("/v1beta/interactions", json={"model": FLASH, "input": "Hi"})
     for response in (relayed, interaction):
         assert (response.status_code, UNKNOWN in response.text) == (502, False)
+
+
+def test_a_relayed_stream_is_asked_again_after_its_thoughts(bridge, upstream):
+    upstream.reply(
+        says(thought("Hmm."), chunk(function_call("weather", city=UNKNOWN))),
+        calls(function_call("weather", city="Oslo")),
+    )
+    stream = bridge.http.post(f"{MODEL}:streamGenerateContent?alt=sse", json=parts({"text": "Hi"}))
+    assert [word in stream.text for word in ("Hmm.", "Oslo", UNKNOWN, "error")] == [1, 1, 0, 0]
 
 
 def test_it_is_told_everywhere_and_can_be_turned_off(direct_bridge, upstream):

@@ -14,7 +14,7 @@ from tests.support.bridge import TOKEN, ForkedBridge
 from tests.support.manual import examples
 from tests.support.systems import needs_sh
 
-_SETS_UP = re.compile(r"scripts/|geminibridge (launch|service|client)|pipx|^export")
+_SETS_UP = re.compile(r"scripts/|geminibridge (launch|service|client|config)|pipx|^export")
 pytestmark = pytest.mark.xdist_group("examples")
 
 

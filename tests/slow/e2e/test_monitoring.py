@@ -16,7 +16,7 @@ from geminibridge import tools
 from tests.standin.replies import demo_answer, refusal
 from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body
 from tests.support.systems import ON_WINDOWS, UNDER_WINE
-from tests.support.upstream import says
+from tests.support.upstream import copying_placeholders, says
 
 LITE = "gemini-3.5-flash-lite"
 
@@ -91,13 +91,13 @@ def test_doctor_passes_a_good_set_up_and_spends_only_when_asked(new_bridge, upst
 
 @pytest.mark.parametrize("backend", ["cli", "gemini-api"])
 def test_doctor_live_tries_each_ability_and_says_the_cost_first(new_bridge, upstream, backend):
-    upstream.always = demo_answer
+    upstream.always = copying_placeholders(demo_answer)
     outcome = new_bridge(BACKEND=backend).command("doctor", "--live")
-    cost, *checks = outcome.stdout.splitlines()[-9:]
+    cost, *checks = outcome.stdout.splitlines()[-10:]
     assert outcome.returncode == 0, outcome.stdout
-    assert f"9 small requests follow, through {backend} to {FLASH}: at most $0." in cost
+    assert f"10 small requests follow, through {backend} to {FLASH}: at most $0." in cost
     assert all(line.startswith("ok   Live ") for line in checks)
-    assert len(upstream.received) == 9
+    assert len(upstream.received) == 10
 
 
 def test_doctor_live_gives_each_cause_and_nothing_private(new_bridge, upstream):
@@ -106,7 +106,7 @@ def test_doctor_live_gives_each_cause_and_nothing_private(new_bridge, upstream):
     bridge = new_bridge(BACKEND="gemini-api", GEMINIBRIDGE_HOME=None)
     report = bridge.command("doctor", "--live").stdout
     failed = [line[5:].partition(":")[0] for line in report.splitlines() if line.startswith("FIX")]
-    assert failed == ["Live tool loop", "Live structured output", "Live image"]
+    assert failed == ["Live tool loop", "Live masking", "Live structured output", "Live image"]
     assert "is denied on projects/[hidden]" in report
     for private in (GEMINI_KEY, "me@", "my-secret", "123456", str(bridge.folder / "home")):
         assert private not in report

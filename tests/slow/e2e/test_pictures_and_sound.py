@@ -13,7 +13,7 @@ from geminibridge.demo import demo_picture, demo_sound
 from tests.standin.loopback import Reply
 from tests.standin.replies import chunk, demo_answer, inline, refusal
 from tests.support.bridge import FLASH, answer_of, error_of, user
-from tests.support.upstream import Hold, says, text
+from tests.support.upstream import Hold, copying_placeholders, says, text
 
 PNG, SOUND = demo_picture(), demo_sound()
 ENCODED = base64.b64encode(PNG).decode()
@@ -252,7 +252,7 @@ def test_the_demo_shows_each_ability_and_doctor_tries_each(new_bridge, upstream)
     assert "demo" in demo.http.post(TRANSCRIPTIONS, files={"file": WEBM}).json()["text"]
     assert "[A demo source]" in answer_of(demo.chat(model="gemini:search"))
 
-    upstream.always = demo_answer
+    upstream.always = copying_placeholders(demo_answer)
     abilities = ("search", "pictures", "speech", "transcription")
     flags = [f"--also={each}" for each in abilities]
     report = new_bridge(BACKEND="gemini-api").command("doctor", *flags)

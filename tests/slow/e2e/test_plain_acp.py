@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from geminibridge.policy.masking.placeholders import PLACEHOLDER
 from tests.e2e.server.test_inspector import INSPECTOR, report_on
 from tests.standin.replies import refusal
 from tests.support.bridge import CHAT, TOKEN, ForkedBridge, answer_of, chat_body, error_of, user
@@ -241,7 +242,8 @@ def test_the_inspector_keeps_the_prompt_and_each_update(agent):
         bridge.http.post(INSPECTOR, json={"on": False})
     [attempt] = report["attempts"]
     assert (attempt["provider"], attempt["outcome"]) == ("acp", "ok")
-    assert "Is [redacted] blue?" in json.dumps(attempt["body"]["prompt"])
+    assert "Is # blue?" in PLACEHOLDER.sub("#", json.dumps(attempt["body"]["prompt"]))
+    assert TOKEN not in json.dumps(report)
     assert attempt["body"]["settings"]["temperature"] == 0.25
     chunks = [each for each in attempt["reply"] if each["sessionUpdate"] == "agent_message_chunk"]
     assert "".join(each["content"]["text"] for each in chunks) == "It is red."

@@ -4,6 +4,7 @@ import asyncio
 import json
 import random
 from dataclasses import replace
+from urllib.parse import quote
 
 import pytest
 from hypothesis import given
@@ -110,6 +111,7 @@ def write(text):
         STRONG[7:],
         STRONG[:20] + STRONG[21:],
         "SECRET_MASKED",
+        STRONG + "_USE_AS_IS",
         placeholder_for("another", b"key"),
     ],
 )
@@ -131,6 +133,23 @@ async def test_such_text_from_the_client_itself_is_ordinary(text):
     core.script(FLASH, [write(text)])
     assert (await core.events(chat(f"{ENV}Write {text}")))[0] == write(text)
     assert sent(core)[0].endswith(text)
+
+
+async def test_a_placeholder_that_was_let_out_in_text_is_not_the_clients_own_in_a_summary():
+    core = Core()
+    core.script(FLASH, [f"The token is {STRONG}."])
+    summary = await core.text(chat("Sum it up."))
+    core.provider.always = [write(STRONG)]
+    with pytest.raises(DamagedPlaceholder):
+        await core.events(chat(summary))
+
+
+async def test_a_known_value_is_found_as_json_or_an_address_spells_it():
+    value = f"{SECRET}/é&"
+    core = Core()
+    escaped = json.dumps(value).replace("/", "\\/")
+    await core.text(chat(f'password = "{value}"', f"{escaped} {quote(value, safe='')}", "So?"))
+    assert SECRET not in "".join(sent(core))
 
 
 async def test_a_field_of_a_call_is_judged_by_its_name():

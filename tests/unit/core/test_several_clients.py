@@ -237,7 +237,7 @@ async def test_readiness_stays_red_while_generations_fail_and_probes_are_few():
     await fail_three_times(core)
     assert "the upstream answered 500" in core.engine.readiness().advice
     assert await watch(core, 2 * 3600) == ["upstream_failing"]
-    assert [round(send.time / 60) for send in core.provider.sends] == [0, 1, 6, 66]
+    assert [round(send.time / 60) for send in core.provider.sends] == [0, 1, 2, 7, 22, 82]
     assert all('"maxOutputTokens": 1,' in send.raw for send in core.provider.sends)
     assert {record.caller.client for record in core.records[3:]} == {"(probe)"}
 
@@ -276,3 +276,61 @@ async def test_only_a_success_of_the_kind_that_failed_clears_a_failure():
     for other in (ask(LITE), ask(tier="priority")):
         await core.text(other)
     assert core.engine.readiness().reason == "upstream_failing"
+
+
+async def loop_on(core, request, name, seconds, pause=0):
+    while now() < seconds:
+        with suppress(BridgeError):
+            await core.text(request, caller=client(name))
+        await asyncio.sleep(pause)
+
+
+@pytest.mark.parametrize("arrives", [5, 20, 45, 100])
+async def test_one_refusal_costs_a_client_no_more_beside_one_that_is_always_refused(arrives):
+    def refuse(send):
+        is_its_first = [earlier.client for earlier in core.provider.sends].count("fine") == 1
+        return BUSY if send.client == "bad" or is_its_first else None
+
+    core = core_at_google(refuse)
+    bad = asyncio.create_task(loop_on(core, step("Huge"), "bad", 200))
+    await asyncio.sleep(arrives)
+    assert await core.text(step(), caller=client("fine")) == "Hello"
+    assert now() - arrives < 7
+    await bad
+
+
+async def test_a_prompt_that_always_fails_is_seldom_sent_and_leaves_the_bridge_ready():
+    core = core_at_google(lambda send: BUSY if "Huge" in send.raw else None)
+    *_, seen = await asyncio.gather(
+        loop_on(core, step("Huge"), "bad", 300),
+        loop_on(core, step(), "fine", 300),
+        loop_on(core, replace(step("Huge"), tools=()), "chat", 300, pause=9),
+        watch(core, 300),
+    )
+    assert [send.client for send in core.provider.sends].count("bad") <= 25
+    assert seen == [None]
+
+
+async def test_a_probe_tells_whether_more_than_searches_fail():
+    core = core_at_google(lambda _: BUSY)
+    await fail_three_times(core, ask(web=SEARCH))
+    assert await watch(core, 30) == [None, "upstream_failing"]
+
+
+async def test_each_outage_is_probed_soon_but_a_day_has_few_probes():
+    core = core_at_google(lambda send: None if send.client == "(probe)" else BUSY)
+    for number in range(10):
+        for _ in range(3):
+            with pytest.raises(BridgeError):
+                await core.text(caller=client(str(number)))
+        assert (await watch(core, 30))[-1] == (None if number < 8 else "upstream_failing")
+
+
+@pytest.mark.parametrize(("reply", "reason"), [(SPENT, "quota_spent"), (BAD_KEY, "key_refused")])
+async def test_an_answer_that_began_before_a_refusal_does_not_disprove_it(reply, reason):
+    core = core_at_google(lambda send: reply if send.time > 1 else None, seconds=20)
+    earlier = asyncio.create_task(core.text())
+    await asyncio.sleep(5)
+    await fail_three_times(core)
+    await earlier
+    assert core.engine.readiness().reason == reason

@@ -309,3 +309,17 @@ def test_a_file_that_has_lost_spending_gets_it_back(lose, is_running):
     with closing(StoredLedger(FILE)) as ledger:
         assert ledger.usage_totals.spent(date.min, date.max) == 7
     assert sum(row["cost_usd"] for row in daily_totals(FILE)) == 7
+
+
+@pytest.mark.parametrize("is_emptied", [True, False])
+async def test_a_booking_that_the_file_has_lost_is_not_taken_off_twice(is_emptied):
+    write(cost=1)
+    older_copy = b"" if is_emptied else FILE.read_bytes()
+    record = finished(cost=0.25)
+    (attempt,) = record.attempts
+    with closing(StoredLedger(FILE)) as ledger:
+        ledger.book(record.caller, replace(attempt, usage=None, charge=0.75, outcome="running"))
+        await ledger.flush()
+        FILE.write_bytes(older_copy)
+        ledger.settle(record.caller, attempt)
+    assert read_totals(FILE).spent(date.min, date.max) == 1.25
