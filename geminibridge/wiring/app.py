@@ -27,7 +27,7 @@ from geminibridge.server.recent_requests import MAX_RECENT_REQUESTS, RecentReque
 from geminibridge.server.status_page import StatusPage
 from geminibridge.state.usage_file import latest_requests
 from geminibridge.wiring.engine import build_ownership
-from geminibridge.wiring.masking import own_secrets
+from geminibridge.wiring.known_secrets import own_secrets
 
 
 def dialects_for(setup: Setup, engine: Engine) -> list[Dialect]:

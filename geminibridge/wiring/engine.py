@@ -14,7 +14,7 @@ from geminibridge.policy.routing import Router
 from geminibridge.resources.ownership import ResourceOwnership
 from geminibridge.settings import Settings
 from geminibridge.state.ownership import OwnershipFile
-from geminibridge.wiring.masking import build_masking
+from geminibridge.wiring.known_secrets import build_known_values
 from geminibridge.wiring.naming import build_naming, check_fallbacks
 from geminibridge.wiring.pipeline import build_pipeline
 from geminibridge.wiring.router import build_router
@@ -25,7 +25,12 @@ def build_engine(setup: Setup, ledger: Ledger | None = None, *, demo: bool = Fal
     router = build_router(setup, demo=demo)
     return Engine(
         router,
-        build_pipeline(settings, build_ownership(setup, router), build_masking(setup)),
+        build_pipeline(
+            settings,
+            build_ownership(setup, router),
+            setup.state.mask_key,
+            build_known_values(setup),
+        ),
         SlotQueue(settings.max_concurrent_requests, settings.queue_timeout),
         _limits(settings),
         Budget(_spend_limits(settings), ledger or Ledger()),

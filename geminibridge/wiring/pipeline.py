@@ -1,7 +1,9 @@
 """The pipeline's steps, in the order in which a request passes them."""
 
+from collections.abc import Callable
+
 from geminibridge.google_api.steps import SafetyStep, StoreStep, takes_system_text
-from geminibridge.policy.masking.step import MaskingStep
+from geminibridge.policy.masking.step import KnownValuesOf, MaskingStep
 from geminibridge.policy.pipeline import Pipeline
 from geminibridge.policy.steps.capabilities import CapabilitiesStep
 from geminibridge.policy.steps.effort import EffortStep
@@ -17,7 +19,10 @@ from geminibridge.settings import Settings
 
 
 def build_pipeline(
-    settings: Settings, ownership: ResourceOwnership, masking: MaskingStep
+    settings: Settings,
+    ownership: ResourceOwnership,
+    mask_key: Callable[[], bytes],
+    known_values: KnownValuesOf,
 ) -> Pipeline:
     """`build_app` adds the inspector as the last step, so that it sees what really leaves."""
     return Pipeline(
@@ -33,6 +38,6 @@ def build_pipeline(
             EmbeddingsStep(),
             StoreStep(may_store=settings.gemini_store_requests),
             SafetyStep(settings.gemini_safety_threshold),
-            masking,  # last, so that it sees whatever the others have added
+            MaskingStep(mask_key, known_values),  # last, to see whatever the others have added
         ]
     )

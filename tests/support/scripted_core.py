@@ -18,7 +18,6 @@ from geminibridge.engine.engine import Engine
 from geminibridge.engine.ledger import Ledger
 from geminibridge.engine.queue import SlotQueue
 from geminibridge.policy.limits import HistoryLimits, Limits
-from geminibridge.policy.masking.step import MaskingStep
 from geminibridge.policy.naming import Alias, Naming
 from geminibridge.policy.routing import Router
 from geminibridge.providers.google.catalog import gemini_catalog
@@ -86,11 +85,8 @@ class ScriptedProvider(Provider):
         pass
 
 
-def masking_step(known=(), key=b"key"):
-    async def known_values(_caller):
-        return frozenset(known)
-
-    return MaskingStep(lambda: key, known_values)
+async def no_known_values(_caller):
+    return frozenset()
 
 
 def ask(model=FLASH, **fields):
@@ -133,7 +129,12 @@ class Core:
         )
         self.engine = Engine(
             router,
-            build_pipeline(Settings(), ResourceOwnership(router.direct, file=None), masking_step()),
+            build_pipeline(
+                Settings(),
+                ResourceOwnership(router.direct, file=None),
+                lambda: b"key",
+                no_known_values,
+            ),
             SlotQueue(slots, 30),
             limits,
             Budget(spend_limits or SpendLimits(), self.ledger),

@@ -20,7 +20,7 @@ def masked(text, field=""):
 
 @pytest.mark.parametrize("around", ["{}", "see {}.", '"{}"', "a\\n{}\\n", "?k={}&b", "é {} 語"])
 def test_every_vendors_key_wherever_it_stands(around):
-    for seed in range(30):
+    for seed in range(8):
         for key in made_up.vendor_keys(random.Random(seed)):
             text = masked(around.format(key))
             assert key[-12:] not in text

@@ -1,6 +1,7 @@
 """One suite for every provider."""
 
 import json
+import random
 import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ import pytest
 
 from tests.standin.loopback import Cut, Reply, sse
 from tests.standin.replies import chunk, refusal
+from tests.support import made_up_secrets as made_up
 from tests.support.bridge import (
     FLASH,
     ForkedBridge,
@@ -266,3 +268,9 @@ def test_answers_that_end_together_are_never_mixed_up(bridge, google):
             ("length", False),
             ("stop", False),
         ]
+
+
+def test_a_secret_reaches_only_a_local_model(bridge, upstream, kind):
+    secret = made_up.value_for("ALNUM", random.Random(5))
+    assert answer_of(bridge.chat(f"API_TOKEN={secret}"))
+    assert (secret.encode() in upstream.last.raw) == (kind is KINDS["ollama"])

@@ -33,12 +33,13 @@ def page(browser, bridge):
 
 
 def test_the_command_signs_in_once_and_the_page_shows_live_data(page, bridge, upstream):
-    bridge.chat()
+    bridge.chat(f"Is {TOKEN} mine?")
     link = bridge.command("ui").stdout.split()[-1]
     page.goto(link)
     expect(page.locator("#readiness")).to_have_text("Ready")
     assert page.url == f"{bridge.url}/ui"
     expect(page.locator("#workers")).to_contain_text("serving")
+    expect(page.locator("#masked")).to_contain_text("1 known value")
     expect(page.locator("#latency")).to_contain_text("Median")
     expect(page.locator("#cost rect")).to_have_count(14)
     expect(page.locator("#tokens p")).not_to_have_text("0 in 14 days")

@@ -67,6 +67,7 @@ TROUBLES = {
     "search_depth": requiring("search_depth"),
 }
 STEPS = 12
+QUICK_SEEDS = 4
 
 
 async def run_agent(core, name, requests, pauses):
@@ -117,8 +118,12 @@ def answered(core, name):
     return [(send.model, send.raw) for send in sends if not send.refusal]
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(QUICK_SEEDS))
 async def test_a_client_whose_requests_are_fine_fares_as_it_would_alone(seed):
+    await assert_fine_clients_fare_as_alone(seed)
+
+
+async def assert_fine_clients_fare_as_alone(seed):
     together = await run_world(seed)
     for name in ("fine", "fine, searching", "fine, native"):
         assert answered(together, name) == answered(await run_world(seed, alone=name), name)

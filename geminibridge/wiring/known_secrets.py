@@ -1,20 +1,20 @@
-"""Gives the masking step its key, and the secrets that the bridge knows beforehand."""
+"""The secrets that the bridge knows before any request has shown them."""
 
 from geminibridge.config.launch_secrets import LaunchSecrets
 from geminibridge.config.setup import Setup
 from geminibridge.core.caller import Caller
 from geminibridge.core.secrets import MIN_KNOWN_LENGTH
-from geminibridge.policy.masking.step import MaskingStep
+from geminibridge.policy.masking.step import KnownValuesOf
 
 
-def build_masking(setup: Setup) -> MaskingStep:
+def build_known_values(setup: Setup) -> KnownValuesOf:
     launch_secrets = LaunchSecrets()
 
     async def known_values(caller: Caller) -> frozenset[str]:
         values = frozenset(own_secrets(setup))
         return values | await launch_secrets.of(caller.launch) if caller.launch else values
 
-    return MaskingStep(setup.state.mask_key, known_values)
+    return known_values
 
 
 def own_secrets(setup: Setup) -> list[str]:
