@@ -4,8 +4,6 @@ import hashlib
 import re
 from collections.abc import Iterable
 
-from geminibridge.detection.finder import find_secrets, replace_findings
-
 REDACTED = "[redacted]"
 # The owner's generated token and URL key, and upload addresses. In a conversation, that is a hash.
 _GENERATED_SECRET = re.compile(r"(?<![0-9a-f])[0-9a-f]{48}(?![0-9a-f])")
@@ -19,6 +17,9 @@ MIN_KNOWN_LENGTH = 8  # a shorter value would blank ordinary words
 
 def redact(text: str, known: Iterable[str] = ()) -> str:
     """Redacts the known secrets in a text, all that masking would, and the bridge's own forms."""
+    # Here, since compiling the rules would slow every command, and few redact anything.
+    from geminibridge.detection.finder import find_secrets, replace_findings
+
     for secret in known:
         if len(secret) >= MIN_KNOWN_LENGTH:
             text = text.replace(secret, REDACTED)

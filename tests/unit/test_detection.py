@@ -3,6 +3,7 @@
 import json
 import random
 import re
+import textwrap
 
 import pytest
 
@@ -11,7 +12,10 @@ from geminibridge.detection.finder import find_secrets, replace_findings
 from tests.support import made_up_secrets as made_up
 from tests.support.made_up_secrets import VIEWS, filled, secret_files, shown
 
-DICE = random.Random(1)
+
+def dice():
+    """Each test rolls its own, so that the order of the tests changes no value."""
+    return random.Random(1)
 
 
 def masked(text, field=""):
@@ -30,7 +34,7 @@ def test_every_vendors_key_wherever_it_stands(around):
 @pytest.mark.parametrize("view", VIEWS)
 @pytest.mark.parametrize("size", [1190, 1191, 1152, 121, 48, 50])
 def test_a_private_key_keeps_its_lines_and_their_prefixes(view, size):
-    pem, lines = made_up.private_key(DICE, size, kind="RSA ")
+    pem, lines = made_up.private_key(dice(), size, kind="RSA ")
     expected = pem
     for line in lines:
         expected = expected.replace(f"\n{line}\n", "\n#\n")
@@ -38,7 +42,7 @@ def test_a_private_key_keeps_its_lines_and_their_prefixes(view, size):
 
 
 def test_a_private_key_in_json_in_a_variable_and_in_part():
-    pem, lines = made_up.private_key(DICE)
+    pem, lines = made_up.private_key(dice())
     rows = pem.splitlines()
     forms = [json.dumps({"private_key": pem}), f'KEY="{pem}"', " ".join(rows)]
     for text in (*forms, "\n".join(rows[:9]), "\n".join(rows[9:])):
@@ -49,18 +53,18 @@ def test_a_private_key_in_json_in_a_variable_and_in_part():
 
 
 def test_a_private_key_in_json_that_escapes_its_symbols():
-    pem, _ = made_up.private_key(DICE)
+    pem, _ = made_up.private_key(dice())
     text = json.dumps(pem).replace("/", "\\/").replace("+", "\\u002B")
     assert set(json.loads(masked(text)).splitlines()[1:-1]) == {"#"}
 
 
 def test_an_app_password_with_spaces():
-    groups = " ".join(made_up.letters(DICE, 4, "bcdfghjklmn") for _ in range(4))
+    groups = " ".join(textwrap.wrap(made_up.letters(dice(), 16, "bcdfghjklmn"), 4))
     assert masked(f"SMTP_PASSWORD={groups}\npassword: {groups}") == "SMTP_PASSWORD=#\npassword: #"
 
 
 def test_only_a_jwts_signature():
-    claims, signature = made_up.jwt(DICE)
+    claims, signature = made_up.jwt(dice())
     assert masked(f"It gave {claims}{signature} back.") == f"It gave {claims}# back."
 
 
@@ -97,7 +101,7 @@ def test_only_a_jwts_signature():
     ],
 )
 def test_addresses_commands_and_escaped_text(template):
-    text, _ = filled(template, DICE)
+    text, _ = filled(template, dice())
     expected = made_up.MARKER.sub("#", template)
     expected = re.sub(r"a/#|#'#|#\$\(#\.\*#", "#", expected)
     assert masked(text) == f"{expected}\n"
@@ -134,8 +138,8 @@ def test_addresses_commands_and_escaped_text(template):
         "git@github.com:a/b.git, or ssh://git@host/a",
         "pip install sk-learn-extra-tools-for-data",
         'HEADER = "-----BEGIN ' + 'PRIVATE KEY-----"\ndef readWholePrivateKeyFromThisFile(): ...',
-        '"integrity": "sha512-' + made_up.letters(DICE, 86) + '=="',
-        "commit " + DICE.randbytes(20).hex(),
+        '"integrity": "sha512-' + made_up.letters(dice(), 86) + '=="',
+        "commit " + dice().randbytes(20).hex(),
     ],
 )
 def test_references_samples_and_expressions_are_no_secrets(text):
@@ -158,5 +162,5 @@ def test_realistic_files_as_tools_show_them(name, least):
 
 
 def test_the_logs_and_the_inspector_use_the_same_rules():
-    text, ((start, end),) = filled("It said DB_PASSWORD=@@HUMAN@@ and stopped.", DICE)
+    text, ((start, end),) = filled("It said DB_PASSWORD=@@HUMAN@@ and stopped.", dice())
     assert redact(text) == text.replace(text[start:end], "[redacted]")

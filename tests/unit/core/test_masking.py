@@ -176,8 +176,10 @@ async def test_json_stays_valid_and_citations_stay_on_their_words():
 
 
 async def test_memory_is_bounded_and_what_does_not_fit_is_not_sent():
+    dice = random.Random(6)
+
     def dump(count):
-        return "".join(f"API_TOKEN={made_up.letters(DICE, 32)}\n" for _ in range(count))
+        return "".join(f"API_TOKEN={made_up.letters(dice, 32)}\n" for _ in range(count))
 
     core = Core()
     agent = replace(CALLER, client_id="agent")
