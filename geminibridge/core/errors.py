@@ -37,7 +37,6 @@ class BridgeError(Exception):
     message = "The bridge hit a bug. Its log has the details under this request's id."
     cause = ""
     retryable = False
-    is_from_the_upstream = True  # False if the bridge only remembers that failure
     key_failure_scope: KeyFailureScope = None
     key_advice = ""  # what mends a refused key, if correcting it will not
 
@@ -299,6 +298,7 @@ class Overloaded(ModelError):
 
     retryable = True
     cause = "the upstream is overloaded"
+    is_from_the_upstream = True  # False if the circuit breaker held the request back
 
 
 class NoCapacity(Overloaded):

@@ -230,5 +230,4 @@ def _no_usable_key_error(cooldowns: list[Entry[Cooldown] | None]) -> BridgeError
         retry_after=wait,
     )
     summary.upstream_body = error.upstream_body if is_over_quota else ""
-    summary.is_from_the_upstream = False
     return summary

@@ -78,11 +78,6 @@ class HeldSlot:
         self._required: list[FairSemaphore] = []
         self._held: list[FairSemaphore] = []
 
-    @property
-    def can_reacquire_now(self) -> bool:
-        """Says whether the place, once given up, could be taken back at once."""
-        return all(semaphore.held < semaphore.size for semaphore in self._required)
-
     async def take(self, semaphore: FairSemaphore, timeout: float | None, setting: str) -> None:
         """Acquires a semaphore as a part of this place, or raises after `setting`'s `timeout`."""
         must_wait = semaphore.held == semaphore.size

@@ -91,7 +91,6 @@ class Waiter:
         if self.can_wait and not self._has_had_turn and self._breaker(target).holds_new_requests:
             error = Overloaded(
                 f"{target.model} is overloaded, and has refused this client's last requests.",
-                cause="the upstream is overloaded",
                 retry_after=self._breaker(target).seconds_until_turn(),
             )
             error.is_from_the_upstream = False
@@ -121,7 +120,7 @@ class Waiter:
             return False
         target, error = min(passing, key=lambda failure: _stated_delay(failure.error))
         is_overload = isinstance(error, Overloaded)
-        if is_overload and error.is_from_the_upstream:
+        if isinstance(error, Overloaded) and error.is_from_the_upstream:
             self._note_overload(target)
         has_time = _stated_delay(error) <= self._seconds_left and self._seconds_left > 0
         if not has_time or self._overloads > len(PAUSES):
