@@ -185,9 +185,9 @@ async def stop_when_unneeded(state: State) -> None:
             continue
         with suppress(Timeout), lock.acquire(blocking=False):
             if not _has_running_launch(state):
-                signal.raise_signal(signal.SIGTERM)
-                with suppress(SetupError):
+                with suppress(SetupError):  # first, since stopping cancels this task
                     await asyncio.to_thread(delete_abandoned_files, state)
+                signal.raise_signal(signal.SIGTERM)
                 await asyncio.Future()  # keeps the lock until the bridge has stopped answering
 
 

@@ -1,7 +1,9 @@
 """Finding the running bridge, its log, its service, and its own code."""
 
+import asyncio
 import json
 import os
+import signal
 import socket
 import sys
 from dataclasses import replace
@@ -14,7 +16,7 @@ from typer.testing import CliRunner
 from geminibridge.commands import logs, service
 from geminibridge.commands.cli import application
 from geminibridge.commands.keep_alive import FAILED_STARTS, gives_up_after, keep_alive
-from geminibridge.commands.launch_bridge import fetch_launch_status
+from geminibridge.commands.launch_bridge import fetch_launch_status, stop_when_unneeded
 from geminibridge.commands.service_managers import ManagerCommand, manager_named
 from geminibridge.commands.service_units import ServiceSpec
 from geminibridge.config.setup import Setup
@@ -166,3 +168,18 @@ def test_a_launch_tells_nothing_to_the_port_of_a_bridge_that_has_ended():
         stranger.setblocking(False)
         with pytest.raises(BlockingIOError):
             stranger.accept()
+
+
+async def test_a_bridge_on_demand_clears_up_before_it_begins_to_stop(monkeypatch):
+    """Stopping cancels the task, so whatever it has left for later may never happen."""
+    state = Setup.load().state
+    (state.launch_folder / "0badf00d").mkdir(parents=True)
+    left_at_the_signal = asyncio.get_running_loop().create_future()
+    monkeypatch.setattr(
+        signal,
+        "raise_signal",
+        lambda _: left_at_the_signal.set_result(list(state.launch_folder.iterdir())),
+    )
+    task = asyncio.create_task(stop_when_unneeded(state))
+    assert await left_at_the_signal == []
+    task.cancel()
