@@ -241,6 +241,8 @@ class Settings(UpstreamSettings):
     discover_models: bool = True
     gemini_store_requests: bool = False
     mask_secrets: bool = True
+    notify_desktop: bool = True
+    notify_command: str | None = None
     gemini_api_key_command: str | None = None
 
     log_level: LogLevel = "INFO"

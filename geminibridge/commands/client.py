@@ -5,10 +5,10 @@ from typing import Annotated
 import typer
 
 from geminibridge.commands.output import say
-from geminibridge.commands.shared import WholeHistory, load_setup
+from geminibridge.commands.shared import Tier, WholeHistory, load_setup
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
-from geminibridge.state.client_settings import ClientSettings, parse_client_settings
+from geminibridge.state.client_settings import ClientSettings, ClientTier, parse_client_settings
 
 Name = Annotated[str, typer.Argument(help="The client's name, as logs and usage show it.")]
 Daily = Annotated[str | None, typer.Option(help="Its cap for a day, or none.", metavar="N")]
@@ -26,18 +26,19 @@ def add(
     monthly_usd: Monthly = None,
     whole_history: WholeHistory = None,
     model: Model = None,
+    tier: Tier = None,
     monitor: Annotated[
         bool, typer.Option("--monitor", help="Let it read /metrics, and do nothing else.")
     ] = False,
 ) -> None:
     """Print a new client's secret. It cannot be shown again."""
     has_settings = any(
-        value is not None for value in (daily_usd, monthly_usd, whole_history, model)
+        value is not None for value in (daily_usd, monthly_usd, whole_history, model, tier)
     )
     if monitor and has_settings:
         raise SetupError("A monitor only reads /metrics, so --monitor takes no other option.")
     setup = load_setup()
-    settings = _parse_settings(setup, daily_usd, monthly_usd, whole_history, model)
+    settings = _parse_settings(setup, daily_usd, monthly_usd, whole_history, model, tier)
     print(setup.state.clients.add(_resolve_name(setup, name), is_monitor=monitor, **settings))
 
 
@@ -48,19 +49,21 @@ def change(
     monthly_usd: Monthly = None,
     whole_history: WholeHistory = None,
     model: Model = None,
+    tier: Tier = None,
     mask_secrets: Annotated[
         bool | None,
         typer.Option(help="Mask the secrets that it sends, or let them through."),
     ] = None,
 ) -> None:
-    """Change a client's caps, its history, its model or its masking."""
+    """Change a client's caps, its history, its model, its tier or its masking."""
     setup = load_setup()
-    settings = _parse_settings(setup, daily_usd, monthly_usd, whole_history, model)
+    settings = _parse_settings(setup, daily_usd, monthly_usd, whole_history, model, tier)
     if mask_secrets is not None:
         settings["mask_secrets"] = mask_secrets
     if not settings:
         raise SetupError(
-            "Name a change: --daily-usd, --monthly-usd, --whole-history, --model or --mask-secrets."
+            "Name a change: --daily-usd, --monthly-usd, --whole-history, --model, --tier or "
+            "--mask-secrets."
         )
     name = _resolve_name(setup, name)
     was_made = setup.state.clients.change(name, **settings)
@@ -112,6 +115,7 @@ def _parse_settings(
     monthly_usd: str | None,
     whole_history: bool | None,
     model: str | None,
+    tier: ClientTier | None,
 ) -> ClientSettings:
     def check_model(name: str) -> None:
         from geminibridge.commands.models import router_for
@@ -124,4 +128,5 @@ def _parse_settings(
         monthly_usd=monthly_usd,
         whole_history=whole_history,
         model=model,
+        tier=tier,
     )

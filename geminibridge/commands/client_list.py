@@ -35,8 +35,11 @@ def _payer_row(payer: Spending, client: Client | None, history_limits: HistoryLi
         return [payer["name"], "", _spent_today([payer]), _spent_this_month([payer]), ""]
     if client.is_monitor:
         return [f"{client.name} (monitor)", "", "", "", ""]
+    marks = ["unmasked"] if client.mask_secrets is False else []
+    if client.tier == "flex":
+        marks.append("flex")
     return [
-        f"{client.name} (unmasked)" if client.mask_secrets is False else client.name,
+        f"{client.name} ({', '.join(marks)})" if marks else client.name,
         "whole" if history_limits.sends_whole_history(client.whole_history) else "window",
         _with_cap(_spent_today([payer]), client.daily_usd),
         _with_cap(_spent_this_month([payer]), client.monthly_usd),

@@ -49,7 +49,7 @@ def connect(
         tokens.change(client_name, model=model_to_pin)
     client = tokens.named(client_name)
     template_vars = models.template_vars_for(setup, setup.bridge_url, secret, model)
-    tool.write_kept_files(template_vars)
+    tool.write_own_files(template_vars)
 
     if model and (warning := _ignored_model_warning(tool, client, model)):
         say(warning)

@@ -46,7 +46,9 @@ from geminibridge.vendors import DEFAULT_MODEL
 _EMBEDDING_MODEL = "gemini-embedding-2"
 _TIMEOUT_SECONDS = 45
 _MAX_TOKENS = 1500
-_CHAT_REQUESTS = 9
+_CHAT_REQUESTS = 11
+_CACHED_LINES = 700  # about 7,000 tokens, since Google caches nothing under 4,096
+_CACHE_PAUSE_SECONDS = 0.5
 _CITY_SCHEMA = {"type": "object", "properties": {"city": {"type": "string"}}, "required": ["city"]}
 _TOKEN_SCHEMA = {
     "type": "object",
@@ -86,6 +88,7 @@ class LiveChecks:
             "Live stream": self._try_stream,
             "Live tool loop": self._try_tool_loop,
             "Live masking": self._try_masking,
+            "Live cache": self._try_cache,
             "Live structured output": self._try_structured_output,
             "Live image": self._try_image,
             "Live small cap": self._try_small_cap,
@@ -103,7 +106,7 @@ class LiveChecks:
 
     def describe_cost(self) -> str:
         target = self._engine.router.resolve(DEFAULT_MODEL).first
-        largest_usage = Usage(input=3000, output=_CHAT_REQUESTS * _MAX_TOKENS + THINKING_ROOM)
+        largest_usage = Usage(input=25_000, output=_CHAT_REQUESTS * _MAX_TOKENS + THINKING_ROOM)
         cost = target.facts.cost(largest_usage)
         limit = f"{largest_usage.total:,} tokens" if cost is None else f"${cost:.2f}"
         text = (
@@ -162,6 +165,24 @@ class LiveChecks:
         if not any(made_up in call.arguments.values() for call in calls):
             raise ModelError("The model did not copy a secret's placeholder into its tool call.")
         return f"the model copied a placeholder exactly, at attempt {len(record.attempts)}"
+
+    async def _try_cache(self) -> str:
+        """A miss is no fault of the setup, since Google does not promise a hit."""
+        mark = secrets.token_hex(8)  # so that no earlier check can be what matches
+        lines = [f"Entry {number} of the ledger is in order." for number in range(_CACHED_LINES)]
+        conversation = _conversation("\n".join([mark, *lines, "Say OK."]))
+        events, _ = await self._send(conversation)
+        answer = Message("assistant", (Text(_require_text(events)),))
+        steps = (*conversation.messages, answer, Message("user", (Text("Say it again."),)))
+        await asyncio.sleep(_CACHE_PAUSE_SECONDS)
+        _, record = await self._send(replace(conversation, messages=steps))
+        usage = record.usage or Usage()
+        if usage.cached:
+            return f"a second request hit the cache, for {usage.cached:,} of {usage.input:,} tokens"
+        return (
+            f"a second request missed the cache, for all {usage.input:,} tokens. Google does not "
+            "promise a hit; `geminibridge usage` shows the share in real work"
+        )
 
     async def _try_structured_output(self) -> str:
         events, _ = await self._send(

@@ -1,27 +1,31 @@
 """`geminibridge launch`: runs a tool connected to the bridge, and edits none of its files."""
 
+import json
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
 from geminibridge import tools
-from geminibridge.commands import launch_bridge, models, shell
+from geminibridge.commands import launch_bridge, models
 from geminibridge.commands.foreground import exit_as, run_in_foreground
 from geminibridge.commands.launch_caps import read_local_caps
 from geminibridge.commands.launch_environment import build_tool_environment
-from geminibridge.commands.launch_summary import closing_line
+from geminibridge.commands.launch_summary import closing_line, find_outcome
 from geminibridge.commands.launch_targets import AnyCommand, KnownTool, LaunchTarget
-from geminibridge.commands.output import print_table, say
-from geminibridge.commands.shared import WholeHistory, load_setup_quietly
+from geminibridge.commands.output import print_table, printable, say
+from geminibridge.commands.shared import Tier, WholeHistory, load_setup_quietly
+from geminibridge.commands.status_line import RECORD_VARIABLE
 from geminibridge.config.setup import Setup
 from geminibridge.core.caller import SpendLimits
 from geminibridge.core.errors import SetupError
-from geminibridge.state.client_settings import LaunchSettings
+from geminibridge.state import launch_record
+from geminibridge.state.client_settings import ClientTier, LaunchSettings
 from geminibridge.state.client_tokens import pinned_model, secret_id
 from geminibridge.state.folder import State
 from geminibridge.system.programs import find_program
@@ -37,6 +41,7 @@ class _LaunchOptions:
     model: str | None
     max_usd: str | None
     whole_history: bool | None
+    tier: ClientTier | None
 
     def to_repeat(self) -> list[str]:
         """Returns the options for a launch that resumes this one."""
@@ -45,6 +50,10 @@ class _LaunchOptions:
             words += ["--model", self.model]
         if self.max_usd:
             words += ["--max-usd", self.max_usd]
+        if self.whole_history is not None:
+            words.append("--whole-history" if self.whole_history else "--no-whole-history")
+        if self.tier:
+            words += ["--tier", self.tier]
         return words
 
 
@@ -69,6 +78,7 @@ def launch(
     max_usd: Annotated[
         str | None, typer.Option(help="The most that this run may spend.", metavar="N")
     ] = None,
+    tier: Tier = None,
 ) -> None:
     """Run a tool on Gemini: launch TOOL -- ARGUMENTS, or launch -- COMMAND."""
     is_unknown_option = tool is not None and tool.startswith("-")
@@ -83,7 +93,7 @@ def launch(
         return
     local = load_setup_quietly()
     target = KnownTool(tool, arguments) if tool else AnyCommand(arguments)
-    exit_as(_run(local, target, _LaunchOptions(model, max_usd, whole_history)))
+    exit_as(_run(local, target, _LaunchOptions(model, max_usd, whole_history, tier)))
 
 
 def _print_tools() -> None:
@@ -109,23 +119,25 @@ def _run(local: Setup, target: LaunchTarget, options: _LaunchOptions) -> int:
     target.check_model(setup, pinned_model(client_name, clients) or options.model or DEFAULT_MODEL)
 
     with _temporary_secret(setup.state, client_name, secret_settings) as secret:
-        bridge = launch_bridge.find_or_start(local, secret, options.model)
+        bridge, status = launch_bridge.find_or_start(local, secret, options.model)
         template_vars = models.template_vars_for(setup, bridge.url, secret, options.model)
         if warning := models.unknown_model_warning(models.router_for(setup), template_vars.model):
             say(warning)
-        plan = target.prepare(template_vars, setup.state.launch_folder / secret_id(secret))
+        folder = setup.state.launch_folder / secret_id(secret)
+        plan = target.prepare(template_vars, folder)
+        tools.write_files(folder, {launch_record.FILE_NAME: json.dumps(status["record"])})
+        variables = plan.variables | {RECORD_VARIABLE: str(folder / launch_record.FILE_NAME)}
         environment = build_tool_environment(
-            [local, setup], plan.variables, bridge.url, target.rules.removes
+            [local, setup], variables, bridge.url, target.rules.removes
         )
         exit_status = run_in_foreground(target.program, plan.arguments, environment)
-        status = launch_bridge.fetch_launch_status(bridge, secret)
-        say(closing_line(client_name, status))
+        outcome = find_outcome(setup.state, bridge.url, secret)
+        say(closing_line(client_name, outcome))
 
-    if status and not status["totals"]["requests"]:
-        if not status["last_failure"]:
-            say("No request reached a model. If the tool did answer, it went past the bridge.")
-    elif command := target.resume_command(options.to_repeat()):
-        say(f"To resume on Gemini: {shell.command(command)}")
+    if outcome.totals is None or outcome.totals.requests:
+        say(*target.how_to_resume(options.to_repeat(), outcome.record.conversation_id))
+    elif not outcome.last_failure:
+        say("No request reached a model. If the tool did answer, it went past the bridge.")
     return exit_status
 
 
@@ -137,6 +149,8 @@ def _secret_settings(
         whole_history = target.default_whole_history
     return LaunchSettings(
         whole_history=whole_history,
+        tier=options.tier,
+        folder=printable(str(Path.cwd())),
         max_usd=None if options.max_usd is None else options.max_usd.removeprefix("$"),
         daily_budget_usd=local_caps.daily,
         monthly_budget_usd=local_caps.monthly,

@@ -38,14 +38,11 @@ class LaunchStatus(TypedDict):
     obstacle: str | None  # why a cap that the owner has set may not hold
     is_stopping: bool
     totals: dict[str, Any]  # the fields of `Totals`
-    models: dict[str, int]  # how many answers each gave
-    fallbacks: dict[str, int]  # by the reason why the first choice gave none
-    waited: float
-    masked: dict[str, int]  # different secrets, by kind
+    record: dict[str, Any]  # the fields of `LaunchRecord`
     last_failure: str | None  # its message, unless a request has been answered since
 
 
-class _WillingBridge(NamedTuple):
+class WillingBridge(NamedTuple):
     """A bridge that accepts a launch's secret, and is not stopping."""
 
     bridge: RunningBridge
@@ -61,7 +58,7 @@ def load_on_demand_setup(state: State) -> Setup:
     return setup
 
 
-def find_or_start(local: Setup, secret: str, model: str | None) -> RunningBridge:
+def find_or_start(local: Setup, secret: str, model: str | None) -> WillingBridge:
     """Returns a bridge that accepts the secret, and tells the user what to know of it."""
     if not local.state.bridges.all():  # before the lock, since the owner may take a while
         _require_key(load_on_demand_setup(local.state), model)
@@ -76,7 +73,7 @@ def find_or_start(local: Setup, secret: str, model: str | None) -> RunningBridge
     if status["problem"]:
         notes.append(status["problem"])
     say(*notes, *_notes_about(bridge, local))
-    return bridge
+    return WillingBridge(bridge, status)
 
 
 def fetch_launch_status(bridge: RunningBridge, secret: str) -> LaunchStatus | None:
@@ -90,11 +87,11 @@ def fetch_launch_status(bridge: RunningBridge, secret: str) -> LaunchStatus | No
     return cast(LaunchStatus, reply.body) if reply.status == 200 else None
 
 
-def _find_bridge(local: Setup, secret: str) -> _WillingBridge | None:
+def _find_bridge(local: Setup, secret: str) -> WillingBridge | None:
     for bridge in local.bridges_by_preference():
         status = fetch_launch_status(bridge, secret)
         if status and not status["is_stopping"]:
-            return _WillingBridge(bridge, status)
+            return WillingBridge(bridge, status)
     return None
 
 
@@ -112,7 +109,7 @@ def _require_key(setup: Setup, model: str | None) -> None:
         )
 
 
-def _start_bridge(local: Setup, secret: str) -> _WillingBridge:
+def _start_bridge(local: Setup, secret: str) -> WillingBridge:
     home = local.state.home
     # The shell's caps are this launch's own, and must not outrank the stored ones.
     environment = os.environ | dict.fromkeys(CAP_NAMES, "") | {"GEMINIBRIDGE_HOME": str(home)}

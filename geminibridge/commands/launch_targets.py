@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from geminibridge import tools
-from geminibridge.commands import models
+from geminibridge.commands import models, shell
 from geminibridge.commands.output import say
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
@@ -47,11 +47,17 @@ class KnownTool:
             say(f"{self._tool.title}: {self.rules.note}")
         return plan
 
-    def resume_command(self, options: list[str]) -> list[str] | None:
-        """Returns the launch that goes on with the last conversation, if the tool has one."""
-        if not self.rules.resume:
-            return None
-        return ["geminibridge", "launch", self._typed_name, *options, "--", *self.rules.resume]
+    def how_to_resume(self, options: list[str], conversation_id: str | None) -> list[str]:
+        """Returns the lines that tell how to go on with the conversation, if the tool can."""
+        rules = self._tool.resume
+        if not rules.last:
+            return []
+        arguments = rules.arguments(self._arguments, conversation_id)
+        command = ["geminibridge", "launch", self._typed_name, *options, "--", *arguments]
+        line = f"To resume on Gemini: {shell.command(command)}"
+        if rules.lacks_prompt(arguments):
+            return ["Add your next prompt to the end of the line below.", line]
+        return [line]
 
 
 class AnyCommand:
@@ -79,8 +85,8 @@ class AnyCommand:
     def prepare(self, template_vars: tools.TemplateVars, folder: Path) -> tools.LaunchPlan:
         return tools.LaunchPlan(tools.sdk_variables(template_vars), self._arguments, files={})
 
-    def resume_command(self, options: list[str]) -> list[str] | None:
-        return None
+    def how_to_resume(self, options: list[str], conversation_id: str | None) -> list[str]:
+        return []
 
 
 LaunchTarget = KnownTool | AnyCommand

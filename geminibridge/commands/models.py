@@ -73,12 +73,5 @@ def route_problem(router: Router, tool: Integration, model: str) -> str | None:
 def template_vars_for(setup: Setup, url: str, secret: str, model: str | None) -> TemplateVars:
     """Returns a tool's values, with the facts of the model that will answer the secret's client."""
     client = setup.state.clients.holder_of(secret.encode(), record_use=False)
-    pinned_model = client.model if client else None
-    template_vars = TemplateVars(
-        url=url,
-        secret=secret,
-        model=pinned_model or model or DEFAULT_MODEL,
-        state=setup.state.home,
-        vertex=setup.settings.is_on_vertex,
-    )
-    return template_vars.with_model_facts(router_for(setup))
+    template_vars = TemplateVars(url, secret, model or DEFAULT_MODEL, state=setup.state.home)
+    return template_vars.completed(client, setup.settings, router_for(setup))

@@ -11,21 +11,26 @@ def say(*lines: str) -> None:
             print(printable(line), file=sys.stderr)
 
 
-def print_table(lines: list[list[str]], alignments: str) -> None:
-    """Prints a heading line and its rows in columns. `alignments` has a < or a > for each."""
+def print_table(lines: list[list[str]], alignments: str, width: int = sys.maxsize) -> None:
+    """Prints a heading line and its rows in columns. `alignments` has a < or a > for each.
+
+    To fit a `width`, the longest text goes on in the next line. Nothing is ever cut.
+    """
     from rich.console import Console  # here, so that the other commands start without it
     from rich.table import Column, Table
 
     heading, *rows = lines
     columns = [
-        Column(title, justify="left" if alignment == "<" else "right")
+        Column(title, justify="right", no_wrap=True)
+        if alignment == ">"
+        else Column(title, overflow="fold")
         for title, alignment in zip(heading, alignments, strict=True)
     ]
     table = Table(*columns, box=None, pad_edge=False)
     for row in rows:
         table.add_row(*(printable(cell) for cell in row))
-    # A name is never read as markup, and a line is never wrapped or cut to fit.
-    Console(markup=False, emoji=False, highlight=False, width=sys.maxsize).print(table)
+    # A name is never read as markup.
+    Console(markup=False, emoji=False, highlight=False, width=width).print(table)
 
 
 def printable(text: str) -> str:

@@ -18,6 +18,7 @@ from geminibridge.core.background import start_supervised
 from geminibridge.core.cancellation import end_other_tasks
 from geminibridge.core.events import Usage
 from geminibridge.core.log import log
+from geminibridge.core.notes import Notes
 from geminibridge.engine.engine import Engine
 from geminibridge.logs import DailyFile, configure_logs
 from geminibridge.server import serving
@@ -28,6 +29,7 @@ from geminibridge.system.programs import find_program
 from geminibridge.wiring.app import build_app
 from geminibridge.wiring.discovery import build_discovery
 from geminibridge.wiring.engine import apply_settings, build_engine, start_key_command
+from geminibridge.wiring.notifications import notifying
 from geminibridge.wiring.probing import watch_upstreams
 
 
@@ -59,10 +61,12 @@ async def _serve(setup: Setup, config: ServerConfig, *, demo: bool, for_launches
         ledger_class = DemoLedger if demo else StoredLedger
         ledger = ledger_class(setup.state.usage_file)
         stack.callback(ledger.close)
+        notes = Notes(None if demo else setup.state.note_file)
+        stack.callback(setup.state.note_file.flush)
         stack.push_async_callback(end_other_tasks)
         if demo:
             await _start_demo_upstream(setup, stack)
-        engine = build_engine(setup, ledger, demo=demo)
+        engine = build_engine(setup, ledger, notes, demo=demo)
         routes = RoutesFile() if demo else setup.routes
         live = LiveSettings(setup, partial(apply_settings, engine, routes))
         app = build_app(setup, engine, demo=demo, live=live)
@@ -70,6 +74,7 @@ async def _serve(setup: Setup, config: ServerConfig, *, demo: bool, for_launches
         def keep_running(name: str, loop: Callable[[], Awaitable[None]]) -> None:
             stack.callback(start_supervised(name, loop).cancel)
 
+        await stack.enter_async_context(notifying(setup, engine, notes))
         keep_running("live_settings", live.follow)
         key_command = await start_key_command(setup, engine)
         keep_running("key_command", key_command.follow)

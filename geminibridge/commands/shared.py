@@ -6,10 +6,14 @@ import typer
 
 from geminibridge.commands.output import say
 from geminibridge.config.setup import Setup
+from geminibridge.state.client_settings import ClientTier
 
 Port = Annotated[str | None, typer.Option(help="The bridge's port. Overrides PORT.", metavar="N")]
 WholeHistory = Annotated[
     bool | None, typer.Option(help="Send its chats whole, or give it the window and the limits.")
+]
+Tier = Annotated[
+    ClientTier | None, typer.Option(help="With flex, Google takes half the price, and minutes.")
 ]
 
 

@@ -8,28 +8,16 @@ from typing import Annotated
 
 import typer
 
-from geminibridge.commands.output import print_table
 from geminibridge.commands.shared import load_setup
+from geminibridge.commands.usage_tables import print_usage
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
-from geminibridge.engine.ledger import dollars
+from geminibridge.engine.ledger import OWNER, OWNER_NAME
 from geminibridge.state.folder import State
-from geminibridge.state.usage_file import read_totals
+from geminibridge.state.usage_by_client import totals_of_client
+from geminibridge.state.usage_file import read_launches, read_totals
 from geminibridge.state.usage_reports import FIGURE_COLUMNS, GROUP_COLUMNS, Grouping, daily_rows
 
-_COUNT_COLUMNS = ("requests", "failed", "input_tokens", "output_tokens")
-_SUBCOUNT_COLUMNS = ("cached_tokens", "thinking_tokens")  # parts of the input and of the output
-_FIGURE_HEADINGS = (
-    "Requests",
-    "Failed",
-    "Tokens in",
-    "Tokens out",
-    "Counted",
-    "Estimated",
-    "Total",
-    "Cached",
-    "Thinking",
-)
 app = typer.Typer()
 
 
@@ -55,11 +43,14 @@ def usage(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     by: Annotated[Grouping, typer.Option(help="What to group by.")] = "model",
+    client: Annotated[
+        str | None, typer.Option(help="Count only this client, or `owner`.", metavar="NAME")
+    ] = None,
     reset: Annotated[
         bool, typer.Option("--reset", help="Set a usage file that cannot be read aside.")
     ] = False,
 ) -> None:
-    """Print tokens and cost by day, and by model, client or launch."""
+    """Print tokens and cost by model, client, launch or project."""
     if as_json and as_csv:
         raise SetupError("Choose one of --json and --csv.")
     setup = load_setup()
@@ -67,17 +58,38 @@ def usage(
         reset_usage_file(setup.state)
         return
     since = str(date.today() - timedelta(days=days - 1)) if days else ""  # noqa: DTZ011
-    rows = daily_rows(read_totals(setup.state.usage_file, since), by)
+    path = setup.state.usage_file
+    totals = read_totals(path, since)
+    if client is not None:
+        totals = totals_of_client(path, totals, _client_name(setup.state, client), since)
+    launches = read_launches(path)
+    rows = daily_rows(totals, by, launches)
     if as_json:
         print(json.dumps(rows, indent=2))
     elif as_csv:
         _print_csv(rows, GROUP_COLUMNS[by])
     elif rows:
-        _print_table(rows, GROUP_COLUMNS[by])
+        print_usage(rows, by, launches)
     elif days:
         print(f"No usage in the last {days} days.")
     else:
         print("No usage.")
+
+
+def _client_name(state: State, typed: str) -> str:
+    """Finds a client that exists, or one that has spent anything before it was revoked."""
+    from geminibridge.tools import client_name
+
+    clients = state.clients.all()
+    paid = read_totals(state.usage_file).by_client
+    names = [client.name for client in clients]
+    names += [name for _, name, client_id in paid if client_id != OWNER]
+    name = client_name(typed, clients)
+    if name.lower() in map(str.lower, names):
+        return name
+    if name.lower() in (OWNER_NAME, "owner"):
+        return OWNER_NAME
+    raise SetupError("There is no client of that name. `geminibridge usage --by client` has them.")
 
 
 def _print_csv(rows: list[Json], group_columns: tuple[str, ...]) -> None:
@@ -91,24 +103,3 @@ def _escape_formula(cell: object) -> object:
     """Puts a quote before a cell that starts like a formula, which a spreadsheet would run."""
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula else cell
-
-
-def _print_table(rows: list[Json], group_columns: tuple[str, ...]) -> None:
-    lines = [["Day", group_columns[-1].title(), *_FIGURE_HEADINGS]]
-    for row in rows:
-        group = "/".join(row[column] for column in group_columns)
-        lines.append([row["day"], group, *_figure_cells(row)])
-    total = {column: sum(row[column] or 0 for row in rows) for column in FIGURE_COLUMNS}
-    lines.append(["Total", "", *_figure_cells(total)])
-    print_table(lines, "<<" + ">" * len(_FIGURE_HEADINGS))
-
-
-def _figure_cells(row: Json) -> list[str]:
-    counted = row["cost_usd"] or 0
-    estimated = row["estimated_usd"]
-    total = dollars(counted + estimated)
-    if row["unpriced"]:
-        total += " + unpriced"
-    counts = [f"{row[column]:,}" for column in _COUNT_COLUMNS]
-    subcounts = [f"{row[column]:,}" for column in _SUBCOUNT_COLUMNS]
-    return [*counts, dollars(counted), dollars(estimated), total, *subcounts]

@@ -2,13 +2,8 @@
 
 import asyncio
 import codecs
-import os
 import re
-import shlex
 import subprocess
-from contextlib import suppress
-
-import psutil
 
 from geminibridge.config.setup import Setup
 from geminibridge.config.snapshot import PrintedKey
@@ -16,7 +11,8 @@ from geminibridge.core.clock import now
 from geminibridge.core.errors import SetupError
 from geminibridge.core.keys import Key
 from geminibridge.core.log import log
-from geminibridge.system.programs import command_for, find_program
+from geminibridge.system.processes import kill_tree
+from geminibridge.system.programs import split_command
 
 TIME_LIMIT = 30  # seconds, in which the owner may have to unlock a password manager
 # Seconds between runs. They grow, since each run may ask the owner to unlock something.
@@ -80,7 +76,7 @@ async def _key_printed_by(command: str) -> str:
     """Returns the first line. An error quotes nothing of the command or its output."""
     try:
         process = await asyncio.create_subprocess_exec(
-            *_arguments(command),
+            *split_command(command),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -103,29 +99,9 @@ async def _key_printed_by(command: str) -> str:
         line = b""
     finally:
         if process.returncode is None:
-            with suppress(psutil.Error):
-                parent = psutil.Process(process.pid)
-                for running in (*parent.children(recursive=True), parent):
-                    running.kill()
+            kill_tree(process.pid)
     if process.returncode:
         raise SetupError(f"ended with status {process.returncode}. Run it yourself to see why.")
     if not _KEY.fullmatch(line):
         raise SetupError("printed no key. Its first line must be the key alone.")
     return line.decode()
-
-
-def _arguments(command: str) -> list[str]:
-    """Splits the command as a shell would. No shell runs it, so pipes and variables are text."""
-    words = shlex.shlex(command, posix=True)
-    words.whitespace_split = True
-    words.commenters = ""
-    if os.name == "nt":
-        words.escape = ""  # paths have backslashes there
-    try:
-        name, *arguments = map(os.path.expanduser, words)
-    except ValueError:
-        raise SetupError("is empty, or has a quotation mark that is not closed.") from None
-    program = find_program(name)
-    if not program:
-        raise SetupError("names a program that is not on the bridge's PATH. Give its full path.")
-    return command_for(program, arguments)

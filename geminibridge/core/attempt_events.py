@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from geminibridge.core.events import Output, Usage
+from geminibridge.core.prompt import Prompt
 from geminibridge.core.records import AttemptRecord
 from geminibridge.core.relayed import RelayedChunk
 from geminibridge.core.requests import Call
@@ -58,6 +59,13 @@ class UndoCallOffered:
 
 
 @dataclass(frozen=True, slots=True)
+class PromptBuilt:
+    """The part of the body that the upstream may cache, as it leaves."""
+
+    prompt: Prompt
+
+
+@dataclass(frozen=True, slots=True)
 class RequestBytes:
     """The body as it leaves."""
 
@@ -101,7 +109,7 @@ Progress = (
     | CountCallOffered
     | UndoCallOffered
 )
-WireEvent = RequestBytes | ResponseHead | ResponseBytes
+WireEvent = PromptBuilt | RequestBytes | ResponseHead | ResponseBytes
 AttemptEvent = Output | RelayedChunk | Progress | WireEvent | AttemptStarted | ProviderReturned
 # It may raise, to end the attempt.
 Emit = Callable[[AttemptEvent], Awaitable[None]]

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from geminibridge.core.conversation import Tier
+
 
 @dataclass(frozen=True, slots=True)
 class SpendLimits:
@@ -21,6 +23,8 @@ class Launch:
     # From its shell or folder. Like the bridge's own, they count all spending.
     spend_limits: SpendLimits = SpendLimits()
     pid: int = 0  # of the `launch` command
+    started: float = 0
+    folder: str = ""  # in which it was started
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +41,7 @@ class Caller:
     reauthenticate: Callable[[], "Caller"] | None = field(default=None, repr=False, compare=False)
     launch: Launch | None = None
     masks_secrets: bool | None = None  # None leaves it to the owner's `Limits`
+    tier: Tier | None = None  # of service, for all its generations
     is_probe: bool = False  # the bridge's own check of an upstream, which never waits or retries
 
     @property

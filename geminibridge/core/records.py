@@ -47,6 +47,7 @@ class GenerationRecord:
     provider: str  # with `model`: the first choice, and later whichever was tried last
     model: str
     streamed: bool
+    is_agent_request: bool = False
     time: float = field(default_factory=time.time)
     attempts: list[AttemptRecord] = field(default_factory=list)
     outcome: str = "cancelled"  # or "ok", or an error's code

@@ -9,9 +9,10 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar, Generic, Self, TypeVar, assert_never
 
 from geminibridge.core.catalog import ModelFacts
-from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json, Message, Text
+from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json, Message, Text, Tier
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.keys import Key
+from geminibridge.core.prompt import Prompt
 from geminibridge.core.rewriting import Rewrite, rewrite_conversation
 
 Result = TypeVar("Result", covariant=True)
@@ -56,6 +57,10 @@ class RelayedGeneration(RelayedRequest):
         """Says whether a second reply's chunks may follow the first's in one stream."""
         return False
 
+    def prompt(self) -> Prompt:
+        """Returns what the upstream may cache. It is empty where that keeps the history itself."""
+        return Prompt(None, None, ())
+
     @abstractmethod
     def without_oldest_turns(self, count: int) -> Self: ...
 
@@ -64,6 +69,9 @@ class RelayedGeneration(RelayedRequest):
 
     @abstractmethod
     def with_search(self) -> Self: ...
+
+    @abstractmethod
+    def with_tier(self, tier: Tier) -> Self: ...
 
     @abstractmethod
     def with_thinking(self, setting: str | int) -> Self:

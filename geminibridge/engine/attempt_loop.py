@@ -6,7 +6,14 @@ from dataclasses import dataclass
 
 from geminibridge.core.cancellation import uninterrupted
 from geminibridge.core.clock import now
-from geminibridge.core.errors import BridgeError, BudgetHeld, KeyRefused
+from geminibridge.core.errors import (
+    BridgeError,
+    BudgetHeld,
+    KeyRefused,
+    NoCapacity,
+    SearchRefused,
+    UnexplainedRateLimit,
+)
 from geminibridge.core.events import Usage
 from geminibridge.core.keys import Key
 from geminibridge.core.provider import NeedsResume
@@ -127,6 +134,11 @@ class AttemptLoop(AttemptListener):
         except TimeoutError:
             deadlines = self._generation.deadlines
             raise silence_error(deadlines, self._target, was_sent=attempt.record.is_sent) from None
+        except UnexplainedRateLimit as error:
+            is_shed = self._generation.deadlines.waits_out_shedding
+            if is_shed and not isinstance(error, SearchRefused):
+                raise NoCapacity(error.message, retry_after=error.retry_after) from None
+            raise
         return await self._job.finish_attempt(result, attempt.meter)
 
     async def _end(self, attempt: Attempt, *, is_last: bool) -> None:

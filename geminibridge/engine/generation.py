@@ -18,7 +18,7 @@ from geminibridge.engine.jobs.base import Job, JobDone, RetryScope
 from geminibridge.engine.plan import Plan
 from geminibridge.engine.queue import Slot
 from geminibridge.engine.timeouts import total_time_error
-from geminibridge.engine.waiting import Waiter, WaitQueues
+from geminibridge.engine.waiting import Waiter, WaitQueues, may_pass
 from geminibridge.policy.deadlines import deadlines_for
 from geminibridge.policy.targets import Target
 
@@ -37,6 +37,7 @@ class Generation:
             first.upstream.name,
             first.model,
             plan.is_streamed,
+            first_job.outbound.outline.is_agent_request,
         )
         self.plan = plan
         self.job = first_job  # later, that of the latest attempt
@@ -97,7 +98,8 @@ class Generation:
                     raise
                 failures.append(Failure(target, error))
             is_tied_to_target = self.job.retry_scope is RetryScope.SAME_TARGET
-            if is_tied_to_target or is_callers_fault(failures[0].error):
+            is_shed = self.deadlines.waits_out_shedding and may_pass(failures[-1].error)
+            if is_tied_to_target or is_shed or is_callers_fault(failures[0].error):
                 break
         return failures
 

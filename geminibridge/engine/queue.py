@@ -17,6 +17,7 @@ _RETURNING = ""  # stands for those who gave up their slot, and so come before a
 class SlotKind(Enum):
     INTERACTIVE = auto()
     BULK = auto()  # such work gets only a share of the slots
+    FLEX = auto()  # the upstream may queue it for minutes, so it has a share of its own
     NONE = auto()  # a call, which does not queue
 
 
@@ -128,7 +129,10 @@ class SlotQueue:
     def __init__(self, slots: int, timeout: float) -> None:
         self._slots = FairSemaphore(slots)
         self._timeout = timeout
-        self._bulk_share = FairSemaphore(max(slots // 2, 1))
+        self._shares = {
+            SlotKind.BULK: FairSemaphore(max(slots // 2, 1)),
+            SlotKind.FLEX: FairSemaphore((slots + 1) // 2),
+        }
         self._released: set[HeldSlot] = set()  # of generations that wait for an upstream
         self._admitted = 0
         self._processed = 0
@@ -153,14 +157,14 @@ class SlotQueue:
     ) -> list[Slot]:
         """Returns a slot for each choice of one request.
 
-        Bulk work gets at most half of the slots. Choices leave one for other callers, and join the
-        queue only as their siblings end. The queue's timeout is for the first choice of a person
-        who waits. Any other may wait for its total time: giving up would waste an unattended run,
-        or answers that are paid for.
+        Bulk work and flex work each get about half of the slots at most. Choices leave one for
+        other callers, and join the queue only as their siblings end. The queue's timeout is for the
+        first choice of a person who waits. Any other may wait for its total time: giving up would
+        waste an unattended run, or answers that are paid for.
         """
         if kind is SlotKind.NONE:
             return [no_slot() for _ in range(count)]
-        share = self._bulk_share if kind is SlotKind.BULK else None
+        share = self._shares.get(kind)
         if share is None and count > 1:
             share = FairSemaphore(max(self._slots.size - 1, 1))
         first_timeout = deadlines.total if deadlines.is_unattended else None

@@ -94,8 +94,11 @@ class Readiness:
         return self._health[upstream.name].outages(self._router.default_route().first.model)
 
     def _upstream_problem(self, upstream: Upstream) -> NotReady | None:
-        if problem := upstream.provider.readiness():
-            return problem
+        return upstream.provider.readiness() or self.outage_of(upstream.name)
+
+    def outage_of(self, name: str) -> NotReady | None:
+        """Says how an upstream is failing. Unlike `problem`, it never leads to a probe."""
+        upstream = self._router.upstreams[name]
         certain = [outage for outage in self._outages(upstream) if outage.is_certain]
         if self._health[upstream.name].is_unreachable:
             advice = "cannot be reached. Check the network, the proxy and the provider's address."

@@ -115,7 +115,7 @@ class Waiter:
 
     async def wait_out(self, failures: Sequence[Failure], slot: HeldSlot) -> bool:
         """Waits for the failure that passes soonest. It returns False if none passes in time."""
-        passing = [failure for failure in failures if _passes(failure.error)]
+        passing = [failure for failure in failures if may_pass(failure.error)]
         if not (self.can_wait and passing):
             return False
         target, error = min(passing, key=lambda failure: _stated_delay(failure.error))
@@ -184,7 +184,8 @@ class Waiter:
         return CircuitBreaker(target.learned, target.scope_of(self._request))
 
 
-def _passes(error: BridgeError) -> bool:
+def may_pass(error: BridgeError) -> bool:
+    """Says whether waiting can mend a failure."""
     return isinstance(error, Overloaded) or is_temporary_quota(error)
 
 

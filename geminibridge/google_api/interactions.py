@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
+from geminibridge.core.conversation import Tier
 from geminibridge.core.events import FinishReason
 from geminibridge.core.requests import Call, RelayedGeneration
 from geminibridge.core.rewriting import Rewrite, rewrite_conversation
@@ -47,6 +48,12 @@ class CreateInteraction(RelayedGeneration):
         body = dict(self.body)
         body["tools"] = [*pop_list(body, "tools"), {"type": "google_search"}]
         return replace(self, body=body)
+
+    def with_tier(self, tier: Tier) -> Self:
+        body = dict(self.body)
+        body.pop("serviceTier", None)
+        outline = replace(self.outline, tier=tier)
+        return replace(self, body=body | {"service_tier": tier}, outline=outline)
 
     def with_thinking(self, setting: str | int) -> Self:
         if not isinstance(setting, str):

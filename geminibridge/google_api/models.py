@@ -3,13 +3,21 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
-from geminibridge.core.conversation import Json
+from geminibridge.core.conversation import Json, Tier
 from geminibridge.core.events import Usage
+from geminibridge.core.prompt import Prompt
 from geminibridge.core.requests import Call, RelayedEmbedding, RelayedGeneration
 from geminibridge.core.rewriting import Rewrite
 from geminibridge.google_api.fields import pop_list, pop_object
 from geminibridge.google_api.text import rewrite_body
 from geminibridge.vendors import GEMINI_API
+
+
+def prompt_in(body: Json) -> Prompt:
+    """Returns the part of a generateContent body that Google may cache."""
+    fields = dict(body)
+    system = pop_list(fields, "systemInstruction", "system_instruction")
+    return Prompt(pop_list(fields, "tools"), system, pop_list(fields, "contents"))
 
 
 class RewritableBody:
@@ -28,6 +36,9 @@ class GenerateContent(RewritableBody, RelayedGeneration):
     def can_join_replies(self) -> bool:
         return self.streamed and self.candidates == 1
 
+    def prompt(self) -> Prompt:
+        return prompt_in(self.body)
+
     def without_oldest_turns(self, count: int) -> Self:
         return replace(self, body=self.body | {"contents": self.body["contents"][count:]})
 
@@ -44,6 +55,12 @@ class GenerateContent(RewritableBody, RelayedGeneration):
             tool_config = pop_object(body, "toolConfig", "tool_config")
             body["toolConfig"] = tool_config | {"includeServerSideToolInvocations": True}
         return replace(self, body=body)
+
+    def with_tier(self, tier: Tier) -> Self:
+        body = dict(self.body)
+        body.pop("service_tier", None)
+        outline = replace(self.outline, tier=tier)
+        return replace(self, body=body | {"serviceTier": tier}, outline=outline)
 
     def with_thinking(self, setting: str | int) -> Self:
         body = dict(self.body)

@@ -7,6 +7,9 @@ from geminibridge.core.conversation import Conversation, EmbeddingRequest
 from geminibridge.core.requests import Call, RelayedGeneration, RelayedRequest, Transfer
 from geminibridge.policy.pipeline import Outbound
 
+_FLEX_QUEUE = 900  # seconds for which a flex request may be queued at the upstream
+_FLEX_WAIT = 900  # seconds, at least, for which one that was shed is tried again
+
 
 @dataclass(frozen=True)
 class Deadlines:
@@ -16,6 +19,7 @@ class Deadlines:
     total: float | None
     wait: float = 0  # for an upstream's quota or overload to pass
     is_unattended: bool = False  # so it waits for a slot for as long as `total`
+    waits_out_shedding: bool = False  # so no fallback is tried while waiting can help
     # For the message when `silence` passes:
     silence_setting: str = ""
     other_fix: str = ""
@@ -45,14 +49,30 @@ def _deadlines_for_answer(outbound: Outbound) -> Deadlines:
     manages_own_context = chat_limits is None or conversation.is_agent_request
     # A typist waits for an inline completion.
     is_unattended = manages_own_context and not (conversation.infill or outbound.caller.is_probe)
+    if conversation.tier == "flex" and outbound.caller.tier == "flex":
+        return flex_deadlines(limits.total, limits.wait)
+    # A caller that asks for the tier by itself may want to fall back by itself, so only this grows.
+    total = limits.total + (_FLEX_QUEUE if conversation.tier == "flex" else 0)
     has_no_silence_limit = is_unattended or _may_work_in_silence(outbound)
     return Deadlines(
         silence=None if has_no_silence_limit else limits.silence,
-        total=limits.total,
+        total=total,
         wait=limits.wait if is_unattended else 0,
         is_unattended=is_unattended,
         silence_setting=limits.silence_setting,
         other_fix=chat_limits.fix if chat_limits else "",
+    )
+
+
+def flex_deadlines(total: float, wait: float) -> Deadlines:
+    """Returns the limits for a client that the owner has put on the flex tier. None is longer."""
+    wait = max(wait, _FLEX_WAIT)
+    return Deadlines(
+        silence=None,
+        total=total + _FLEX_QUEUE + wait,
+        wait=wait,
+        is_unattended=True,
+        waits_out_shedding=True,
     )
 
 

@@ -22,6 +22,7 @@ from geminibridge.engine.engine import Engine
 from geminibridge.server.acceptor import refuse_if_over_cap
 from geminibridge.server.auth import AuthGuard, caller_for
 from geminibridge.server.browser_guard import BrowserGuard, preflight_headers
+from geminibridge.server.conversation_ids import conversation_id_in
 from geminibridge.server.headers import BridgeRequest, all_headers, header
 from geminibridge.server.inspection.inspector import Inspector
 from geminibridge.server.middleware import Middleware, request_state
@@ -162,6 +163,8 @@ class App(Quart):
         settings = self._settings
         summary = state.summary
         caller = caller_for(summary.token_holder, summary.id, summary.dialect, summary.client)
+        if caller.launch:
+            summary.conversation_id = conversation_id_in(all_headers())
         summary.context = Context(
             self._engine,
             self._auth.renewable(caller, state.credentials),

@@ -215,7 +215,14 @@ def caller_for(client: Client | None, request_id: str, dialect: str, user_agent:
     secret = client.presented
     if secret and secret.lasts_for:
         launch_limits = SpendLimits(secret.daily_budget_usd, secret.monthly_budget_usd)
-        launch = Launch(secret.id, secret.max_usd, launch_limits, secret.lasts_for.pid)
+        launch = Launch(
+            secret.id,
+            secret.max_usd,
+            launch_limits,
+            secret.lasts_for.pid,
+            started=secret.made or 0,
+            folder=secret.folder or "",
+        )
     return Caller(
         request_id,
         dialect,
@@ -226,6 +233,7 @@ def caller_for(client: Client | None, request_id: str, dialect: str, user_agent:
         client.model,
         launch=launch,
         masks_secrets=client.mask_secrets,
+        tier="flex" if client.tier == "flex" else None,
     )
 
 

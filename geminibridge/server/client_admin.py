@@ -19,8 +19,8 @@ from geminibridge.policy.limits import HistoryLimits
 from geminibridge.policy.routing import Router
 from geminibridge.settings import Settings
 from geminibridge.state.client import Client
-from geminibridge.state.client_settings import ClientSettings, parse_client_settings
-from geminibridge.state.client_tokens import pinned_model, secret_id
+from geminibridge.state.client_settings import ClientSettings, ClientTier, parse_client_settings
+from geminibridge.state.client_tokens import secret_id
 from geminibridge.state.folder import State
 from geminibridge.state.usage_reports import spending_by_payer
 
@@ -42,6 +42,7 @@ class _ActionRequest(wire.Wire):
     monthly_usd: float | str | None = None
     whole_history: bool | None = None
     model: wire.Name | None = None
+    tier: ClientTier | None = None
 
 
 @dataclass(frozen=True)
@@ -104,17 +105,21 @@ class ClientAdmin:
     def _describe_tool(
         self, tool: tools.Integration, clients: list[Client], router: Router
     ) -> Json:
+        settings = tool.render_settings(self._template_vars(tool, clients, router))
+        return asdict(tool) | {"settings": settings}
+
+    def _template_vars(
+        self, tool: tools.Integration, clients: list[Client], router: Router
+    ) -> tools.TemplateVars:
         client_name = tools.client_name(tool.name, clients)
+        client = next((client for client in clients if client.name == client_name), None)
         template_vars = tools.TemplateVars(
             url=request.host_url.rstrip("/"),
             secret="<TOKEN>",  # the page fills it in, so that it can show that masked
-            model=pinned_model(client_name, clients) or router.default_model,
+            model=router.default_model,
             state=self._state_folder,
-            vertex=self._current_settings().is_on_vertex,
         )
-        return asdict(tool) | {
-            "settings": tool.render_settings(template_vars.with_model_facts(router))
-        }
+        return template_vars.completed(client, self._current_settings(), router)
 
     def _describe_client(self, client: Client) -> Json:
         secrets = [
@@ -141,9 +146,14 @@ class ClientAdmin:
                 monthly_usd=body.monthly_usd,
                 whole_history=body.whole_history,
                 model=body.model,
+                tier=body.tier,
             )
             # It may wait for the lock of the clients' file.
             result = await asyncio.to_thread(self._perform, _Action(action), body, settings)
+            if action == _Action.CONNECT and (tool := tools.find(body.name)):
+                clients = await asyncio.to_thread(self._tokens.all)
+                template_vars = self._template_vars(tool, clients, context.engine.router)
+                await asyncio.to_thread(tool.write_own_files, template_vars)
         except SetupError as error:
             raise InvalidRequest(error.message) from None
         return json_response(result)

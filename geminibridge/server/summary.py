@@ -33,6 +33,7 @@ class RequestSummary:
     is_routine: bool = False  # discovery or monitoring
     status: int = CLIENT_LEFT
     token_holder: Client | None = None
+    conversation_id: str | None = None  # the tool's own; only a launch's is read
     trace: Trace = field(default_factory=Trace)
     capture: Capture | None = None  # while the inspector is on
     refusal: BridgeError | None = None

@@ -4,7 +4,9 @@ from secrets import token_hex
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from geminibridge.core.jsontext import without_nulls
 from geminibridge.settings import Dollars
+from geminibridge.state.client_settings import ClientTier
 from geminibridge.system.process_identity import ProcessIdentity
 
 
@@ -16,6 +18,8 @@ class ClientSecret(BaseModel):
     made: float | None = None  # None if version 1 of the file held it
     lasts_for: ProcessIdentity | None = None  # the launch that it ends with
     whole_history: bool | None = None  # outranks the client's
+    tier: ClientTier | None = None  # so does this
+    folder: str | None = None  # in which its launch was started
     # A launch's own caps: for the run, and those that its shell or folder sets on all spending.
     max_usd: Dollars | None = None
     daily_budget_usd: Dollars | None = None
@@ -41,6 +45,7 @@ class Client(BaseModel):
     whole_history: bool | None = None  # None: the owner has not said, so `HistoryLimits` decides
     model: str | None = None
     mask_secrets: bool | None = None  # None: as MASK_SECRETS says
+    tier: ClientTier = "standard"
     is_monitor: bool = Field(default=False, frozen=True)  # it reads /metrics, and nothing else
     # The secret by which `holder_of` found the client. It is not stored.
     presented: ClientSecret | None = Field(default=None, exclude=True)
@@ -54,7 +59,5 @@ class Client(BaseModel):
 
     def presenting(self, secret: ClientSecret) -> "Client":
         """Returns a copy for one request, with what the owner has said for that secret alone."""
-        client = self.model_copy(update={"presented": secret})
-        if secret.whole_history is None:
-            return client
-        return client.model_copy(update={"whole_history": secret.whole_history})
+        own_settings = without_nulls({"whole_history": secret.whole_history, "tier": secret.tier})
+        return self.model_copy(update={"presented": secret, **own_settings})

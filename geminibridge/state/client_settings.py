@@ -4,8 +4,9 @@ An amount may still be text here. It is checked as it is stored.
 """
 
 from collections.abc import Callable
-from typing import TypedDict
+from typing import Literal, TypedDict
 
+ClientTier = Literal["standard", "flex"]
 _WORDS_FOR_NONE = ("none", "off")
 
 
@@ -17,12 +18,15 @@ class ClientSettings(TypedDict, total=False):
     whole_history: bool | None
     model: str | None
     mask_secrets: bool | None
+    tier: ClientTier
 
 
 class LaunchSettings(TypedDict, total=False):
     """What holds for one launch's secret alone."""
 
     whole_history: bool | None
+    tier: ClientTier | None
+    folder: str
     max_usd: float | str | None
     daily_budget_usd: float | None
     monthly_budget_usd: float | None
@@ -35,6 +39,7 @@ def parse_client_settings(
     monthly_usd: float | str | None,
     whole_history: bool | None,
     model: str | None,
+    tier: ClientTier | None,
 ) -> ClientSettings:
     """Reads settings as they were typed. None is one that was not given, and "none" lifts one."""
     settings = ClientSettings()
@@ -44,6 +49,8 @@ def parse_client_settings(
         settings["monthly_usd"] = _parse_cap(monthly_usd)
     if whole_history is not None:
         settings["whole_history"] = whole_history
+    if tier is not None:
+        settings["tier"] = tier
     if model is not None:
         if model.lower() in _WORDS_FOR_NONE:
             settings["model"] = None

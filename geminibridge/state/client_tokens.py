@@ -31,7 +31,8 @@ _MAX_RETIRED = 1000
 
 
 class _ClientsFile(BaseModel):
-    version: Literal[2, 3, 4]  # in 2, `whole_history` was never null. 4 added `mask_secrets`
+    # In 2, `whole_history` was never null. 4 added `mask_secrets`, `tier` and `folder`.
+    version: Literal[2, 3, 4]
     clients: list[Client]
     retired_hashes: list[str] = []  # these open nothing; they are kept to be recognized
 

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from geminibridge.core.errors import SetupError, StateBusy
 from geminibridge.core.keys import Key
 from geminibridge.core.secrets import digest
+from geminibridge.state.sqlite_errors import is_busy
 from geminibridge.system.files import read_user_text
 
 _GRACE_SECONDS = 3600  # this machine's clock may be ahead of the upstream's
@@ -112,7 +113,7 @@ class OwnershipFile:
                 self._migrate(database)
                 yield database
         except (OSError, sqlite3.Error, ValidationError) as error:
-            if getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY:
+            if is_busy(error):
                 raise StateBusy(
                     f"Another program holds {self._path.name} in the state folder. Try again, or "
                     "close that program."

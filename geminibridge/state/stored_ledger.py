@@ -14,6 +14,7 @@ from geminibridge.core.caller import Caller
 from geminibridge.core.log import log
 from geminibridge.core.records import AttemptRecord, GenerationRecord
 from geminibridge.engine.ledger import Ledger, Totals, UsageTotals, entry_for
+from geminibridge.state.sqlite_errors import is_damage
 from geminibridge.state.usage_checkpoint import lost_totals, read_checkpoint, write_checkpoint
 from geminibridge.state.usage_file import select_totals
 from geminibridge.state.usage_schema import (
@@ -29,7 +30,6 @@ _BATCH_SECONDS = 0.2  # entries that come within this time are written together
 _POLL_SECONDS = 2
 _CHECKPOINT_SECONDS = 60
 _DAYS_IN_MEMORY = 62  # this month and the last
-_DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 class StoredLedger(Ledger):
@@ -151,7 +151,7 @@ class StoredLedger(Ledger):
         try:
             self._load_totals(batch, known)
         except sqlite3.DatabaseError as error:
-            if not (_is_damage(error) and self.is_known):
+            if not (is_damage(error) and self.is_known):
                 raise
             if batch.is_empty:  # or else its own write follows
                 self._write(batch)  # a new file gets all the totals in memory
@@ -213,7 +213,7 @@ class StoredLedger(Ledger):
         try:
             self._commit(batch)
         except sqlite3.DatabaseError as error:
-            if not _is_damage(error):
+            if not is_damage(error):
                 raise
             kept_as = set_aside(self._path)
             log.warning("usage_file_damaged", kept_as=str(kept_as))
@@ -282,11 +282,6 @@ class StoredLedger(Ledger):
 def set_aside(path: Path) -> Path:
     """Renames a damaged usage file, and returns its new path."""
     return path.rename(path.with_suffix(f".damaged-{time.time_ns()}.sqlite3"))
-
-
-def _is_damage(error: sqlite3.Error) -> bool:
-    primary_code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    return primary_code in _DAMAGE_CODES
 
 
 class DemoLedger(StoredLedger):

@@ -1,10 +1,11 @@
 """The rows of the usage file: how a record becomes one, and how they are read back."""
 
+import json
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from geminibridge.core.caller import Caller
 from geminibridge.core.errors import SetupError
@@ -15,6 +16,25 @@ from geminibridge.state.usage_schema import TOTALS_TABLES, NewerFormatError, mig
 
 Row = dict[str, Any]  # by the names of the columns in `usage_schema.py`
 _ATTEMPTS_READ_PER_REQUEST = 10
+_OF_CLIENTS = "FROM attempts WHERE client_id IN (SELECT value FROM json_each(:ids))"
+_ATTEMPTS_BY_MODEL = f"""
+    SELECT day, provider, model, sum(input_tokens) AS input_tokens,
+        sum(output_tokens) AS output_tokens, sum(cached_tokens) AS cached_tokens,
+        sum(reasoning_tokens) AS thinking_tokens, sum(cost_usd) AS cost_usd,
+        sum(charged_usd) AS charged_usd, sum(input_tokens IS NULL) AS uncounted,
+        sum(cost_usd IS NULL AND input_tokens + output_tokens > 0) AS unpriced
+    {_OF_CLIENTS} AND day >= :since GROUP BY 1, 2, 3
+"""
+_REQUESTS_BY_MODEL = f"""
+    SELECT day, provider, model, count(*) AS requests, sum(status != 'ok') AS failed
+    FROM generations WHERE day >= :since AND id IN (SELECT generation {_OF_CLIENTS})
+    GROUP BY 1, 2, 3
+"""
+
+
+class LaunchStart(NamedTuple):
+    time: float
+    folder: str
 
 
 def attempt_row(attempt: AttemptRecord) -> Row:
@@ -92,6 +112,24 @@ def select_totals(database: sqlite3.Connection, since: str = "") -> UsageTotals:
 def read_totals(path: Path, since: str = "") -> UsageTotals:
     with _open_for_reading(path) as database:
         return select_totals(database, since)
+
+
+def read_launches(path: Path) -> dict[str, LaunchStart]:
+    with _open_for_reading(path) as database:
+        rows = database.execute("SELECT * FROM launches")
+        return {row["id"]: LaunchStart(row["time"], row["folder"]) for row in rows}
+
+
+def read_totals_by_model(path: Path, client_ids: set[str], since: str) -> dict[Account, Totals]:
+    """Sums the rows of some clients. No table of totals has both a client and a model."""
+    values = {"ids": json.dumps(sorted(client_ids)), "since": since}
+    by_model: dict[Account, Totals] = {}
+    with _open_for_reading(path) as database:
+        for query in (_ATTEMPTS_BY_MODEL, _REQUESTS_BY_MODEL):
+            for row in map(dict, database.execute(query, values)):
+                account = (row.pop("day"), row.pop("provider"), row.pop("model"))
+                by_model[account] = by_model.get(account, Totals()).plus(Totals(**row))
+    return by_model
 
 
 def latest_requests(path: Path, count: int) -> list[Row]:

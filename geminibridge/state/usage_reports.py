@@ -7,12 +7,15 @@ from typing import Literal, TypedDict
 from geminibridge.core.conversation import Json
 from geminibridge.engine.budget import span_of
 from geminibridge.engine.ledger import OWNER, OWNER_NAME, Totals, UsageTotals
+from geminibridge.state.usage_file import LaunchStart
 
-Grouping = Literal["model", "client", "launch"]
+Grouping = Literal["model", "client", "launch", "project"]
+UNKNOWN_FOLDER = "(unknown)"
 GROUP_COLUMNS: dict[Grouping, tuple[str, ...]] = {
     "model": ("provider", "model"),
     "client": ("client",),
     "launch": ("client", "launch"),
+    "project": ("project",),
 }
 FIGURE_COLUMNS = tuple(name.replace("charged_usd", "estimated_usd") for name in Totals._fields)
 
@@ -28,14 +31,18 @@ class Spending(TypedDict):
     unpriced_this_month: int
 
 
-def daily_rows(usage_totals: UsageTotals, by: Grouping = "model") -> list[Json]:
+def daily_rows(
+    usage_totals: UsageTotals,
+    by: Grouping = "model",
+    launches: Mapping[str, LaunchStart] | None = None,
+) -> list[Json]:
     """Lists the totals as rows of a day, the grouping's columns and `FIGURE_COLUMNS`.
 
     `cost_usd` is what the upstreams' counts come to, and `estimated_usd` what the caps add to that.
     """
     columns = ("day", *GROUP_COLUMNS[by], *FIGURE_COLUMNS)
     rows = []
-    for group, totals in sorted(_group_totals(usage_totals, by).items()):
+    for group, totals in sorted(_group_totals(usage_totals, by, launches or {}).items()):
         cost = None if totals.cost_usd is None else round(totals.cost_usd, 8)
         estimated = round(totals.charged_usd - (totals.cost_usd or 0), 8)
         estimated = float(estimated) if estimated > 0 else 0.0  # never -0.0
@@ -45,12 +52,15 @@ def daily_rows(usage_totals: UsageTotals, by: Grouping = "model") -> list[Json]:
     return rows
 
 
-def _group_totals(usage_totals: UsageTotals, by: Grouping) -> Mapping[tuple[str, ...], Totals]:
+def _group_totals(
+    usage_totals: UsageTotals, by: Grouping, launches: Mapping[str, LaunchStart]
+) -> Mapping[tuple[str, ...], Totals]:
     """Returns the totals by day and by the grouping's columns."""
     tables = {
         "model": usage_totals.by_model,
         "client": usage_totals.by_client,
         "launch": usage_totals.by_launch,
+        "project": usage_totals.by_launch,
     }
     groups: dict[tuple[str, ...], Totals] = {}
     for account, totals in tables[by].items():
@@ -59,6 +69,9 @@ def _group_totals(usage_totals: UsageTotals, by: Grouping) -> Mapping[tuple[str,
             day, name, client_id = account
             # With the owner's token, the name is only what a header claimed.
             group = (day, OWNER_NAME if client_id == OWNER else name)
+        elif by == "project":
+            day, _, launch_id = account
+            group = (day, launches[launch_id].folder if launch_id in launches else UNKNOWN_FOLDER)
         groups[group] = groups.get(group, Totals()).plus(totals)
     return groups
 

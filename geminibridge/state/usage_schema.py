@@ -121,6 +121,11 @@ MIGRATIONS = [
             PRIMARY KEY (day, client, launch)
         ) WITHOUT ROWID""",
     ],
+    [
+        """CREATE TABLE launches (
+            id TEXT PRIMARY KEY, time REAL NOT NULL, folder TEXT NOT NULL
+        ) WITHOUT ROWID""",
+    ],
 ]
 # The tables of daily totals, in the order of `UsageTotals.tables`, each with its key columns.
 TOTALS_TABLES = {

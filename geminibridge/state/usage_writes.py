@@ -3,7 +3,7 @@
 import sqlite3
 from dataclasses import dataclass, field
 
-from geminibridge.core.caller import Caller
+from geminibridge.core.caller import Caller, Launch
 from geminibridge.core.records import AttemptRecord, GenerationRecord
 from geminibridge.engine.ledger import Totals, UsageTotals
 from geminibridge.state.usage_file import Row, booking_row, generation_row
@@ -19,12 +19,15 @@ class PendingWrites:
     totals: UsageTotals = field(default_factory=UsageTotals)
     attempts: dict[str, Row | None] = field(default_factory=dict)  # None: it was never sent
     generations: list[GenerationRecord] = field(default_factory=list)
+    launches: dict[str, Launch] = field(default_factory=dict)
 
     @property
     def is_empty(self) -> bool:
         return not self.totals.by_client
 
     def add_row(self, caller: Caller, record: AttemptRecord | GenerationRecord) -> None:
+        if caller.launch and caller.launch.folder:
+            self.launches[caller.launch.id] = caller.launch
         if isinstance(record, GenerationRecord):
             if len(self.generations) < _MAX_ROWS:
                 self.generations.append(record)
@@ -34,6 +37,7 @@ class PendingWrites:
 
     def extend(self, later: "PendingWrites") -> None:
         self.totals.add(later.totals)
+        self.launches |= later.launches
         for attempt_id, row in later.attempts.items():
             if self._has_room_for(attempt_id):
                 self.attempts[attempt_id] = row
@@ -41,6 +45,9 @@ class PendingWrites:
         self.generations += later.generations[:room]
 
     def write_rows(self, database: sqlite3.Connection) -> None:
+        for launch in self.launches.values():
+            start = {"id": launch.id, "time": launch.started, "folder": launch.folder}
+            _insert(database, "launches", start)
         for attempt_id, row in self.attempts.items():
             if row is None:
                 database.execute("DELETE FROM attempts WHERE id = ?", [attempt_id])

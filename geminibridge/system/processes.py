@@ -41,11 +41,17 @@ def new_group_options() -> dict[str, Any]:
 
 def kill_group(pid: int) -> None:
     """Kills a child that was started in a group of its own, and all that it has started."""
-    with suppress(OSError, psutil.Error):
-        if sys.platform == "win32":
-            leader = psutil.Process(pid)
-            for process in [*leader.children(recursive=True), leader]:
-                with suppress(psutil.Error):  # one may have exited already
-                    process.kill()
-        else:
+    if sys.platform == "win32":
+        kill_tree(pid)
+    else:
+        with suppress(OSError):
             os.killpg(pid, signal.SIGKILL)
+
+
+def kill_tree(pid: int) -> None:
+    """Kills a child and those of its descendants that still have their parents."""
+    with suppress(OSError, psutil.Error):
+        child = psutil.Process(pid)
+        for process in [*child.children(recursive=True), child]:
+            with suppress(psutil.Error):  # one may have exited already
+                process.kill()

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -49,6 +50,23 @@ def command_for(program: str, arguments: Sequence[str]) -> list[str]:
             "argument. Leave that out, or run the program that the file starts."
         )
     return [program, *arguments]
+
+
+def split_command(command: str) -> list[str]:
+    """Splits a setting as a shell would. No shell runs it, so pipes and variables are text."""
+    words = shlex.shlex(command, posix=True)
+    words.whitespace_split = True
+    words.commenters = ""
+    if os.name == "nt":
+        words.escape = ""  # paths have backslashes there
+    try:
+        name, *arguments = map(os.path.expanduser, words)
+    except ValueError:
+        raise SetupError("is empty, or has a quotation mark that is not closed.") from None
+    program = find_program(name)
+    if not program:
+        raise SetupError("names a program that is not on the bridge's PATH. Give its full path.")
+    return command_for(program, arguments)
 
 
 def _command_behind_npm_shim(shim: Path) -> list[str] | None:

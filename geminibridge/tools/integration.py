@@ -1,6 +1,8 @@
 """One tool, and the settings that connect or launch it."""
 
 import json
+import shlex
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,8 +11,12 @@ from typing import Any
 from geminibridge.core.errors import SetupError
 from geminibridge.system.files import private_folder, write_private
 from geminibridge.tools.launch_rules import LaunchRules
+from geminibridge.tools.resuming import ResumeRules
 from geminibridge.tools.template_vars import TemplateVars
 from geminibridge.tools.templates import render, render_text, render_texts
+
+# With -P, no file in the project can take the module's place.
+_STATUS_LINE = [Path(sys.executable).as_posix(), "-P", "-m", "geminibridge.commands.status_line"]
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,7 @@ class Integration:
     variables: dict[str, str] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
     files: dict[str, Any] = field(default_factory=dict)
+    kept_files: dict[str, Any] = field(default_factory=dict)
     is_agent: bool = False  # it needs a model that calls its tools
     hides_model: bool = False  # its settings have a neutral name, so --model pins its client
     program: str = ""  # empty if it cannot be launched
@@ -41,6 +48,7 @@ class Integration:
     always_retries: list[int] = field(default_factory=list)  # these statuses
     user_agent: str = ""  # how it starts
     launch: LaunchRules = field(default_factory=LaunchRules)
+    resume: ResumeRules = field(default_factory=ResumeRules)
 
     @property
     def names_model(self) -> bool:
@@ -57,33 +65,46 @@ class Integration:
         values["<CONFIG_FILE>"] = json.dumps(values["<CONFIG>"], indent=2)
         return render_text(self.settings, values)
 
-    def write_kept_files(self, template_vars: TemplateVars) -> None:
-        """Writes the tool's own files, which hold no secret, into the state folder."""
+    def write_own_files(self, template_vars: TemplateVars) -> None:
+        """Writes the files that the settings to paste name, into the state folder."""
         values = self._placeholder_values(template_vars)
         write_files(Path(values["<KEPT>"]), render_texts(self.files, values))
+        self.write_kept_files(template_vars)
+
+    def write_kept_files(self, template_vars: TemplateVars) -> None:
+        """Writes the files that are the same for every launch and every model."""
+        values = self._placeholder_values(template_vars)
+        write_files(Path(values["<KEPT>"]), render_texts(self.kept_files, values))
 
     def plan_launch(
         self, template_vars: TemplateVars, folder: Path, user_arguments: Sequence[str] = ()
     ) -> LaunchPlan:
         """Returns what starts the tool, once the caller has written its files into `folder`."""
-        values = self._placeholder_values(template_vars)
-        values["<FOLDER>"] = str(folder)
+        values = self._placeholder_values(template_vars, folder)
         values["<CONFIG>"].update(render(self.launch.config, values))
         values["<VARIABLES>"].update(render_texts(self.launch.variables, values))
-        launch_arguments = [render_text(argument, values) for argument in self.launch.arguments]
+        own_arguments = [*self.launch.arguments, *self.launch.default_arguments(user_arguments)]
+        launch_arguments = [render_text(argument, values) for argument in own_arguments]
         return LaunchPlan(
             variables=values["<VARIABLES>"] | self.launch.path_variables(),
             arguments=self.launch.merge_arguments(launch_arguments, user_arguments),
-            files=render_texts(self.launch.files, values),
+            files=render_texts(self.files | self.launch.files, values),
         )
 
-    def _placeholder_values(self, template_vars: TemplateVars) -> dict[str, Any]:
-        values = template_vars.by_placeholder()
-        values["<KEPT>"] = str(template_vars.state / "tools" / self.name)
-        return values | {
-            "<VARIABLES>": render_texts(self.variables, values),
-            "<CONFIG>": render(self.config, values),
+    def _placeholder_values(
+        self, template_vars: TemplateVars, launch_folder: Path | None = None
+    ) -> dict[str, Any]:
+        kept = template_vars.state / "tools" / self.name
+        folder = str(launch_folder or kept)
+        values = template_vars.by_placeholder() | {
+            "<KEPT>": str(kept),
+            "<FOLDER>": folder,
+            "<ESCAPED_FOLDER>": json.dumps(folder, ensure_ascii=False)[1:-1],
+            "<STATUS_LINE>": shlex.join(_STATUS_LINE),
         }
+        values["<CONFIG>"] = render(self.config, values)
+        values["<VARIABLES>"] = render_texts(self.variables, values)
+        return values
 
 
 def _export_command(name: str, value: str) -> str:

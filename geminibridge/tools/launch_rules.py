@@ -27,18 +27,21 @@ class LaunchRules:
     reads_upward: bool = False
     refuses: str = ""
     defaults: dict[str, list[str]] = field(default_factory=dict)
-    resume: list[str] = field(default_factory=list)
 
     def merge_arguments(
         self, launch_arguments: list[str], user_arguments: Sequence[str]
     ) -> list[str]:
         """Puts the launch's arguments and the user's in the order in which the launch's hold."""
         gathered, others = self._split_gathered(user_arguments)
+        return [*gathered, *launch_arguments, *others]
+
+    def default_arguments(self, user_arguments: Sequence[str]) -> list[str]:
+        """Returns the arguments for what the user has not chosen."""
         defaults: list[str] = []
         for sign_of_a_choice, arguments in self.defaults.items():
             if not self._search(sign_of_a_choice, user_arguments):
                 defaults += arguments
-        return [*gathered, *launch_arguments, *defaults, *others]
+        return defaults
 
     def find_refused(self, user_arguments: Sequence[str]) -> str | None:
         """Says what in the user's arguments or files stops the launch, and where it is."""

@@ -10,6 +10,7 @@ from geminibridge.core.errors import SetupError
 from geminibridge.state.client import Client
 from geminibridge.tools.integration import Integration
 from geminibridge.tools.launch_rules import LaunchRules
+from geminibridge.tools.resuming import ResumeRules
 from geminibridge.tools.template_vars import TemplateVars
 
 _SDKS = ("openai", "openai-agents", "anthropic", "google-genai", "ollama")
@@ -27,7 +28,8 @@ def load() -> dict[str, Integration]:
     for text in _TOML_TEXTS:
         for name, table in tomllib.loads(text).items():
             launch = LaunchRules(**table.pop("launch", {}))
-            tools[name] = Integration(name, launch=launch, **table)
+            resume = ResumeRules(**table.pop("resume", {}))
+            tools[name] = Integration(name, launch=launch, resume=resume, **table)
     return tools
 
 

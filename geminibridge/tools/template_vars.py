@@ -1,15 +1,21 @@
 """The values that go into a tool's settings."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 from urllib.parse import urlsplit
 
 from geminibridge.core.catalog import ModelFacts
+from geminibridge.policy.deadlines import flex_deadlines
 from geminibridge.policy.routing import Router
+from geminibridge.settings import Settings
+from geminibridge.state.client import Client
+from geminibridge.tools.prices import Prices
 from geminibridge.vendors import DEFAULT_MODEL, FLASH_LITE
 
 _DEFAULT_FACTS = ModelFacts()
+_LONGEST_TIMEOUT = 2_000_000  # seconds; JavaScript's timers overflow soon after
 
 
 @dataclass(frozen=True)
@@ -25,8 +31,24 @@ class TemplateVars:
     vision: bool = True
     vertex: bool = False
     light_model: str | None = None  # for side requests, such as titles
+    prices: Prices = field(default_factory=Prices)
+    light_prices: Prices = field(default_factory=Prices)
+    timeout: int = 4800  # seconds; this is what the default settings come to
 
-    def with_model_facts(self, router: Router) -> "TemplateVars":
+    def completed(self, client: Client | None, settings: Settings, router: Router) -> Self:
+        """Adds what the client's and the bridge's settings say, and the model's facts."""
+        # The bridge ends every request itself. So a tool can always be given the longest time,
+        # and its settings still hold if its client is put on the flex tier later.
+        longest = flex_deadlines(settings.request_timeout, settings.upstream_wait).total or 0
+        with_settings = replace(
+            self,
+            model=(client and client.model) or self.model,
+            vertex=settings.is_on_vertex,
+            timeout=math.ceil(min(2 * longest, _LONGEST_TIMEOUT)),  # a slot may take as long again
+        )
+        return with_settings._with_model_facts(router, client)
+
+    def _with_model_facts(self, router: Router, client: Client | None) -> Self:
         """Adds the model's facts, unless only a running bridge has learnt of it, or it has gone."""
         target = router.first_choice(self.model)
         if not target:
@@ -38,8 +60,13 @@ class TemplateVars:
             light_model = FLASH_LITE
         else:
             light_model = f"{target.upstream.name}/{FLASH_LITE}"
+        is_pinned = client is not None and client.model is not None  # side requests go there too
+        light_target = router.first_choice(light_model) if light_model and not is_pinned else None
+        tier = client.tier if client else "standard"
         return replace(
             self,
+            prices=Prices.of(target, tier),
+            light_prices=Prices.of(light_target or target, tier),
             context_tokens=target.facts.context_tokens,
             output_tokens=target.facts.advertised_output_tokens,
             vision="vision" in target.features,
@@ -64,4 +91,8 @@ class TemplateVars:
             "<OUTPUT_TOKENS>": self.output_tokens,
             "<VISION>": self.vision,
             "<MODALITIES>": ["text", "image"] if self.vision else ["text"],
+            "<TIMEOUT>": self.timeout,
+            "<TIMEOUT_MS>": 1000 * self.timeout,
+            **self.prices.by_placeholder(""),
+            **self.light_prices.by_placeholder("LIGHT_"),
         }

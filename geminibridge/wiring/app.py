@@ -60,7 +60,7 @@ def build_app(
     inspector = Inspector(partial(own_secrets, setup))
     engine.pipeline.append(inspector.step())
     page = StatusPage(setup.state, auth.tickets, recent, live, inspector, demo=demo)
-    launches = LaunchReport(live)
+    launches = LaunchReport(setup.state, live, engine.budget)
     engine.observers += [metrics.on_generation_end, launches.on_generation_end]
     own_routes = Dialect(
         "bridge",

@@ -5,6 +5,7 @@ from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.setup import Setup
 from geminibridge.config.snapshot import Snapshot
 from geminibridge.core.caller import SpendLimits
+from geminibridge.core.notes import Notes
 from geminibridge.engine.budget import Budget
 from geminibridge.engine.engine import Engine
 from geminibridge.engine.ledger import Ledger
@@ -20,9 +21,13 @@ from geminibridge.wiring.pipeline import build_pipeline
 from geminibridge.wiring.router import build_router
 
 
-def build_engine(setup: Setup, ledger: Ledger | None = None, *, demo: bool = False) -> Engine:
+def build_engine(
+    setup: Setup, ledger: Ledger | None = None, notes: Notes | None = None, *, demo: bool = False
+) -> Engine:
+    """Without a ledger and notes, it stores nothing."""
+    notes = notes or Notes()
     settings = setup.settings
-    router = build_router(setup, demo=demo)
+    router = build_router(setup, notes, demo=demo)
     return Engine(
         router,
         build_pipeline(
@@ -30,6 +35,7 @@ def build_engine(setup: Setup, ledger: Ledger | None = None, *, demo: bool = Fal
             build_ownership(setup, router),
             setup.state.mask_key,
             build_known_values(setup),
+            notes,
         ),
         SlotQueue(settings.max_concurrent_requests, settings.queue_timeout),
         _limits(settings),

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 
+from geminibridge.core.notes import Notes
 from geminibridge.google_api.steps import SafetyStep, StoreStep, takes_system_text
+from geminibridge.google_api.tiers import TierStep
 from geminibridge.policy.masking.step import KnownValuesOf, MaskingStep
 from geminibridge.policy.pipeline import Pipeline
 from geminibridge.policy.steps.capabilities import CapabilitiesStep
@@ -11,6 +13,7 @@ from geminibridge.policy.steps.embeddings import EmbeddingsStep
 from geminibridge.policy.steps.history import HistoryStep
 from geminibridge.policy.steps.key_affinity import KeyAffinityStep
 from geminibridge.policy.steps.output_cap import OutputCapStep
+from geminibridge.policy.steps.prefix_check import PrefixCheckStep
 from geminibridge.policy.steps.search import SearchStep
 from geminibridge.policy.steps.translation import TranslationStep
 from geminibridge.resources.ownership import ResourceOwnership
@@ -23,6 +26,7 @@ def build_pipeline(
     ownership: ResourceOwnership,
     mask_key: Callable[[], bytes],
     known_values: KnownValuesOf,
+    notes: Notes,
 ) -> Pipeline:
     """`build_app` adds the inspector as the last step, so that it sees what really leaves."""
     return Pipeline(
@@ -30,7 +34,8 @@ def build_pipeline(
             TranslationStep(),
             HistoryStep(takes_system_text),
             SearchStep(),
-            KeyAffinityStep(),
+            TierStep(),
+            KeyAffinityStep(notes),
             OwnershipStep(ownership),  # after affinity, since its choice of key counts for more
             CapabilitiesStep(),
             EffortStep(),
@@ -38,6 +43,7 @@ def build_pipeline(
             EmbeddingsStep(),
             StoreStep(may_store=settings.gemini_store_requests),
             SafetyStep(settings.gemini_safety_threshold),
-            MaskingStep(mask_key, known_values),  # last, to see whatever the others have added
+            PrefixCheckStep(notes),
+            MaskingStep(mask_key, known_values, notes),  # last, to see what the others have added
         ]
     )

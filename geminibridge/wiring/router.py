@@ -10,6 +10,7 @@ from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.core.events import Usage
+from geminibridge.core.notes import Notes
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.policy.routing import Router
 from geminibridge.providers.google.access import direct_route, usable_features
@@ -35,26 +36,26 @@ def declared_routes(setup: Setup) -> RoutesFile:
     return routes.model_copy(update={"providers": providers})
 
 
-def _build_provider(name: str, spec: specs.ProviderSpec, setup: Setup) -> Provider:
+def _build_provider(name: str, spec: specs.ProviderSpec, setup: Setup, notes: Notes) -> Provider:
     """Builds a provider. Each is imported here, so that one not in use costs nothing."""
     current_settings = _current_settings(setup)
     match spec:
         case specs.CliSpec():
             from geminibridge.providers.google.cli.provider import CliProvider
 
-            return CliProvider(spec, current_settings, setup.state.cli_folder)
+            return CliProvider(spec, current_settings, setup.state.cli_folder, notes)
         case specs.GeminiApiSpec() | specs.VertexSpec():
             from geminibridge.providers.google.direct import DirectProvider
 
-            return DirectProvider(spec, current_settings)
+            return DirectProvider(spec, current_settings, notes)
         case specs.OpenAICompatibleSpec():
             from geminibridge.providers.openai.provider import OpenAICompatibleProvider
 
-            return OpenAICompatibleProvider(name, spec, current_settings)
+            return OpenAICompatibleProvider(name, spec, current_settings, notes)
         case specs.AnthropicSpec():
             from geminibridge.providers.anthropic.provider import AnthropicProvider
 
-            return AnthropicProvider(name, spec, current_settings)
+            return AnthropicProvider(name, spec, current_settings, notes)
         case specs.OllamaSpec():
             from geminibridge.providers.ollama.provider import OllamaProvider
 
@@ -89,13 +90,13 @@ def _current_settings(setup: Setup) -> CurrentSettings:
     return lambda: setup.snapshot
 
 
-def _build_upstream(name: str, spec: specs.ProviderSpec, setup: Setup) -> Upstream:
+def _build_upstream(name: str, spec: specs.ProviderSpec, setup: Setup, notes: Notes) -> Upstream:
     is_cli_on_vertex = isinstance(spec, specs.CliSpec) and setup.settings.uses_vertex
     return Upstream(
         name,
         features=spec.offered_features,
         serves_catalog=spec.serves_gemini,
-        build=partial(_build_provider, name, spec, setup),
+        build=partial(_build_provider, name, spec, setup, notes),
         usable_features=partial(usable_features, spec, _current_settings(setup)),
         native_api=GEMINI_API if isinstance(spec, _RELAYING) else "",
         published_cost=_price_list(spec),
@@ -104,7 +105,8 @@ def _build_upstream(name: str, spec: specs.ProviderSpec, setup: Setup) -> Upstre
     )
 
 
-def build_router(setup: Setup, *, demo: bool = False) -> Router:
+def build_router(setup: Setup, notes: Notes | None = None, *, demo: bool = False) -> Router:
+    notes = notes or Notes()
     settings = setup.settings
     routes = RoutesFile() if demo else declared_routes(setup)
     declared = routes.all_providers
@@ -113,7 +115,7 @@ def build_router(setup: Setup, *, demo: bool = False) -> Router:
     naming = build_naming(settings, routes)
     router = Router(
         gemini_catalog(with_plain_ids(routes.models, naming.rules, declared)),
-        {name: _build_upstream(name, spec, setup) for name, spec in declared.items()},
+        {name: _build_upstream(name, spec, setup, notes) for name, spec in declared.items()},
         defaults=[settings.backend, direct_name],
         naming=naming,
         default_model=DEFAULT_MODEL,

@@ -328,6 +328,7 @@ def test_codexs_profile_keeps_the_users_settings(desk, settings_for, two_notes, 
     printed = desk.run(f"codex --profile geminibridge {AGENTS['codex'].arguments} 2>&1")
     assert answer in printed
     assert "sandbox: read-only" in printed
+    assert "metadata" not in printed  # as in Codex's warning of an unknown model
     assert b"Mind the gap." in upstream.last.raw
     # Even at the top of config.toml, it leaves the keys below it where they are.
     assert tomllib.loads(f'{snippet}sandbox_mode = "read-only"')["sandbox_mode"] == "read-only"

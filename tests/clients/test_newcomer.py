@@ -94,7 +94,7 @@ def test_claude_code(launch, task, desk, tier, upstream):
         terminal.type("Read the notes.", ENTER)
         asked = answer(terminal, {"Do you want to proceed?": [ENTER]}, until="Counted")
         terminal.type("/exit", ENTER)
-        terminal.wait_for("geminibridge launch claude -- --continue")
+        terminal.wait_for("geminibridge launch claude -- --resume")
         assert_finished_across_the_days_end(terminal, desk, tier)
     assert asked.total() == STEPS // 10  # the user decided on each command that writes
     assert not terminal.has_shown("Auto mode can't")
@@ -111,7 +111,7 @@ def test_codex(launch, task, desk, tier):
         terminal.type("Read the notes.", ENTER)
         answer(terminal, {"Would you like to run": [ENTER]}, until="Counted")
         terminal.type("/quit", ENTER)
-        terminal.wait_for("geminibridge launch codex -- resume --last")
+        terminal.wait_for("geminibridge launch codex -- resume 0")
         assert_finished_across_the_days_end(terminal, desk, tier)
     with launch("codex", "--", "resume", "--last") as terminal:
         assert terminal.wait_for(f"Counted {STEPS} codes.")

@@ -20,6 +20,7 @@ from tests.e2e.server.test_client_tokens import A_DOLLAR, PRICES
 from tests.support import made_up_secrets as made_up
 from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body, eventually, is_alive
 from tests.support.programs import python_program
+from tests.support.samples import tool
 from tests.support.systems import ON_WINDOWS, has_mode, needs_pty, needs_signals
 from tests.support.upstream import says
 
@@ -34,6 +35,7 @@ sys.exit(int(sys.stdin.readline() or 0))
 
 class Launch:
     def __init__(self, bridge, *arguments):
+        self.headers = {}
         self.process = subprocess.Popen(
             [*bridge.program, "launch", *arguments],
             cwd=bridge.work,
@@ -54,7 +56,7 @@ class Launch:
         return self
 
     def chat(self, **fields):
-        headers = {"authorization": f"Bearer {self.secret}"}
+        headers = {"authorization": f"Bearer {self.secret}", **self.headers}
         body = chat_body(model=FLASH, **fields)
         return httpx.post(self.url + CHAT, json=body, headers=headers, timeout=60, trust_env=False)
 
@@ -126,7 +128,7 @@ def test_two_launches_share_one_bridge_and_each_is_told_its_own_cost(home, launc
 
 def test_a_killed_launch_leaves_no_secret_no_file_and_no_bridge(home, launch):
     killed, other = launch("qwen", "--", "-p", "Hi").started(), launch("--", "script").started()
-    [bridge], [file] = bridges_of(home), home.state.glob("launches/*/*")
+    [bridge], [file] = bridges_of(home), home.state.glob("launches/*/settings.json")
     assert killed.arguments[-2:] == ["-p", "Hi"]
     assert file in map(Path, killed.env.values())
     assert killed.secret not in " ".join(killed.arguments)
@@ -274,3 +276,34 @@ def test_the_secrets_of_a_launchs_shell_and_project_are_hidden_wherever_they_sta
     eventually(lambda: sent() == "# # # postgres")
     assert "Masked: 3 known values." in run.end()[1]
     assert not home.files_holding(in_shell)
+
+
+@pytest.mark.parametrize("at_the_end", ["running", "stopped"])
+def test_the_closing_line_counts_what_came_before_a_restart(home, launch, upstream, at_the_end):
+    (home.state / "geminibridge.toml").write_text(PRICES)
+    upstream.always = lambda _: says("Hi", **A_DOLLAR)
+    home.start()
+    options = ["--max-usd", "5", "--tier", "flex"]
+    running = launch("claude", *options, "--", "--permission-mode", "plan", "Go").started()
+    record = Path(running.env["GEMINIBRIDGE_LAUNCH_RECORD"])
+    assert "$0.00 this run | $0.00 of the $5.00 launch cap" in record.read_text()
+    running.headers = {"x-claude-code-session-id": "abc-123"}
+    dice = random.Random(1)
+    first, second = (f"API_TOKEN={made_up.value_for('HEX', dice)}" for _ in range(2))
+    assert running.chat(prompt=first, tools=[tool()]).is_success
+    home.environment["PORT"] = str(home.port)
+    home.stop()
+    home.start()
+    assert running.chat(prompt=f"{first}\n{second}", tools=[tool()]).is_success
+    status_line = f"GeminiBridge | $1.00 this run | $1.00 of the $5.00 launch cap | {FLASH}"
+    eventually(lambda: status_line in record.read_text())
+    if at_the_end == "stopped":
+        home.stop()
+    assert running.end()[1].splitlines() == [
+        f"claude-code: 2 requests, about $1.00. Answers: 2 by {FLASH}. 0% of the input was cached. "
+        "Masked: 2 named secrets.",
+        f"To resume on Gemini: geminibridge launch claude {' '.join(options)} -- "
+        "--permission-mode plan --resume abc-123",
+    ]
+    [row] = json.loads(home.command("usage", "--by", "project", "--json").stdout)
+    assert Path(row["project"]).samefile(home.work)

@@ -43,6 +43,8 @@ def with_habits(reply: Reply, body: Json) -> Reply:
         part for chunk in chunks.values() for part in chunk["candidates"][0]["content"]["parts"]
     ]
     counts = chunks[max(chunks)]["usageMetadata"]
+    if tier := body.get("serviceTier"):
+        counts.setdefault("serviceTier", tier)
     so_far = {"promptTokenCount": counts["promptTokenCount"]}
     steps: list[Step] = []
     if thinking.get("includeThoughts"):

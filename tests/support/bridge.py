@@ -101,6 +101,7 @@ class Bridge:
             "GEMINI_CLI_PATH": gemini_cli(),
             "RATE_LIMIT_MAX_REQUESTS": 1_000_000,
             "LOG_LEVEL": "DEBUG",
+            "NOTIFY_DESKTOP": "false",
         }
         chosen = sealed_environment(self.folder) | defaults | settings
         self.environment = {name: str(value) for name, value in chosen.items() if value is not None}

@@ -6,6 +6,7 @@ from functools import partial
 from geminibridge.core import jsontext
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.keys import Key
+from geminibridge.core.notes import Notes
 from geminibridge.core.provider import AttemptContext
 from geminibridge.core.token_estimates import estimated_tokens
 from geminibridge.dialects.gemini.embeddings import TranslatableEmbedding
@@ -16,7 +17,7 @@ from geminibridge.policy.history import WINDOW_NOTICE
 from geminibridge.policy.limits import HistoryLimits
 from geminibridge.providers.google.addressing import with_model
 from geminibridge.providers.openai.request import CompletionBody
-from geminibridge.providers.shared.turn_memory import TurnMemory
+from geminibridge.providers.shared.turn_memory import History, TurnMemory
 from geminibridge.settings import Settings
 from geminibridge.vendors import VERTEX
 from tests.support.properties import CATALOG, MODELS, damaged, prepared
@@ -86,7 +87,8 @@ def _translate(raw):
     request = TranslatableGeneration.read(parse_body(raw), _MODEL, streamed=True)
     asked = prepared(request.translate()).request
     context = AttemptContext("other", _MODEL, CATALOG.facts(_MODEL), Key(""))
-    body = CompletionBody(asked, context, TurnMemory()).fields
+    history = History(asked, context, TurnMemory(Notes(), "other"))
+    body = CompletionBody(asked, context, history).fields
     json.dumps(body, ensure_ascii=False, allow_nan=False).encode()
     assert body["messages"]
     assert all(isinstance(tool.parameters, dict | None) for tool in asked.tools)

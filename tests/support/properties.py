@@ -12,6 +12,7 @@ from geminibridge.core.caller import Caller
 from geminibridge.core.conversation import Message
 from geminibridge.core.errors import BridgeError, InvalidRequest
 from geminibridge.core.keys import Key
+from geminibridge.core.notes import Notes
 from geminibridge.core.provider import AttemptContext, Upstream
 from geminibridge.dialects.anthropic.request import MessagesRequest
 from geminibridge.dialects.ollama.request import ChatRequest as OllamaChatRequest
@@ -135,17 +136,27 @@ def prepared(request, limits=_LIMITS, settings=_SETTINGS, model=MODELS[0], searc
     outbound = Outbound(request, request, caller, route, target, Limits(limits, 30, 600))
     steps = [HistoryStep(takes_system_text), SearchStep(), EffortStep(), OutputCapStep()]
     steps += [StoreStep(may_store=False), SafetyStep(settings.gemini_safety_threshold)]
-    try:  # with small requests, no step waits, so no event loop is needed
-        Pipeline(steps).prepare(outbound).send(None)
+    return at_once(Pipeline(steps).prepare(outbound))
+
+
+def at_once(coroutine):
+    """With small requests and no file of notes, nothing waits, so no event loop is needed."""
+    try:
+        coroutine.send(None)
     except StopIteration as done:
         return done.value
-    raise AssertionError("a step waited")
+    raise AssertionError("it waited")
+
+
+def gemini_request(conversation, context, omitted=frozenset(), notes=None):
+    memory = TurnMemory(notes or Notes(), GEMINI_API)
+    return at_once(GeminiRequest.build(conversation, context, memory, omitted))
 
 
 def assert_google_accepts(conversation, model=MODELS[0]):
     asked = prepared(conversation, model=model).request
     context = AttemptContext("cli", model, CATALOG.facts(model), Key(""))
-    first = GeminiRequest(asked, context, TurnMemory())
+    first = gemini_request(asked, context)
     body = first.body()
     if objection := next(iter(objections(model, body, vertex=False)), None):
         # A schema goes as it came, and is rewritten for the second attempt.
@@ -153,7 +164,7 @@ def assert_google_accepts(conversation, model=MODELS[0]):
         with suppress(InvalidRequest), retrying_without_refused(context, first.optional_fields):
             raise refusal
         refused = refusal.refused_fields & {field.name for field in SCHEMA_REWRITES}
-        body = GeminiRequest(asked, context, TurnMemory(), refused).body()
+        body = gemini_request(asked, context, refused).body()
     json.dumps(body, ensure_ascii=False, allow_nan=False).encode()
     assert list(objections(model, body, vertex=False)) == []
     assert not lacks_call_ids(model, body)

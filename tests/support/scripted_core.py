@@ -11,6 +11,7 @@ from geminibridge.core.catalog import CHAT_FEATURES
 from geminibridge.core.conversation import Conversation, Message, Text
 from geminibridge.core.events import Finish, TextDelta, Usage
 from geminibridge.core.keys import Key, KeyRing
+from geminibridge.core.notes import Notes
 from geminibridge.core.provider import Provider, Upstream
 from geminibridge.core.records import AttemptRecord, GenerationRecord
 from geminibridge.engine.budget import Budget
@@ -134,6 +135,7 @@ class Core:
                 ResourceOwnership(router.direct, file=None),
                 lambda: b"key",
                 no_known_values,
+                Notes(),
             ),
             SlotQueue(slots, 30),
             limits,

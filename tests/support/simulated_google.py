@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from geminibridge.core.attempt_events import ReadyToSend, Sent
 from geminibridge.core.clock import now
 from geminibridge.core.keys import Key, KeyRing
+from geminibridge.core.notes import Notes
 from geminibridge.providers.google.base import BaseGeminiProvider
 from geminibridge.providers.google.refusals import GOOGLE
 from geminibridge.vendors import GEMINI_API
@@ -29,7 +30,7 @@ class SimulatedGoogle(BaseGeminiProvider):
     """`refuse` is given each `Send`, and returns one of the stand-in's refusals, or None."""
 
     def __init__(self, labels, refuse, seconds):
-        super().__init__(vertex=False)
+        super().__init__(Notes(), vertex=False)
         self.ring = KeyRing(lambda: [Key(name, f"secret-of-{name}") for name in labels])
         self.refuse, self.seconds, self.sends = refuse, seconds, []
 

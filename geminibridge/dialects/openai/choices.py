@@ -12,7 +12,7 @@ from geminibridge.core.errors import BridgeError
 from geminibridge.core.event_loop import Pacer
 from geminibridge.core.events import Event, Finish, KeepAlive, Usage, new_id
 from geminibridge.core.trace import note_change
-from geminibridge.dialects.openai.errors import error_body
+from geminibridge.dialects.openai.errors import error_event
 from geminibridge.dialects.shared import wire
 from geminibridge.dialects.shared.context import Answer
 from geminibridge.dialects.shared.google_options import WithGoogleOptions
@@ -152,7 +152,7 @@ class ChoicesWriter(ABC):
                 else:
                     yield self._chunk([choice])
         except BridgeError as error:
-            yield data_event(error_body(error))  # and no [DONE], which would look like an ending
+            yield data_event(error_event(error))  # and no [DONE], which would look like an ending
             return
         if self._has_usage_chunk:
             yield self._chunk([], usage=_usage(usage))

@@ -35,6 +35,14 @@ def error_body(error: BridgeError) -> Json:
     }
 
 
+def error_event(error: BridgeError) -> Json:
+    """Returns a stream's last event. Some tools go by its words alone to decide on a retry."""
+    body = error_body(error)
+    if not error.is_final:
+        body["error"]["message"] += f" (HTTP {error.status}, which a retry may mend.)"
+    return body
+
+
 def refuse(error: BridgeError) -> Response:
     return json_response(
         error_body(error), 400 if isinstance(error, ModelNotFound) else error.status

@@ -1,11 +1,13 @@
 """Puts a placeholder in the place of each secret in one request."""
 
+import json
 from collections.abc import Callable, Sequence
 
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.requests import Request, rewrite_request
 from geminibridge.detection.finder import replace_findings
 from geminibridge.detection.findings import Kind, SecretSpan
+from geminibridge.policy.masking.echoes import Place
 from geminibridge.policy.masking.placeholders import PLACEHOLDER, placeholder_for
 from geminibridge.policy.masking.vault import CAPACITY, CachedFinder, Secret, Vault, cost_of
 
@@ -41,15 +43,22 @@ class Masker:
     def _mask_text(self, text: str, field: str = "") -> str:
         if len(text) < _SHORTEST_SECRET:
             return text
-        if (echo := self._vault.echo_of(text, field)) is not None:
-            for placeholder in PLACEHOLDER.findall(echo):
-                if secret := self._vault.get(placeholder):
-                    self.masked[placeholder] = secret
-            return echo
+        if places := self._vault.echoes.places_in(text, field):
+            return self._mask_echo(text, places)
         findings: list[SecretSpan] = []
         for find in self._finders:
             findings += find(text, field)
         return replace_findings(text, findings, self._placeholder) if findings else text
+
+    def _mask_echo(self, text: str, places: Sequence[Place]) -> str:
+        """Returns a restored text as the model wrote it."""
+        pieces = []
+        position = 0
+        for start, end, kind, is_escaped in places:
+            value = json.loads(f'"{text[start:end]}"') if is_escaped else text[start:end]
+            pieces += [text[position:start], self._placeholder(value, kind)]
+            position = end
+        return "".join([*pieces, text[position:]])
 
     def _placeholder(self, value: str, kind: Kind | None) -> str:
         if placeholder := self._placeholders.get(value):

@@ -10,6 +10,7 @@ from geminibridge.core.errors import DamagedPlaceholder
 from geminibridge.core.events import Output
 from geminibridge.detection.values import is_strong
 from geminibridge.policy.masking import placeholders
+from geminibridge.policy.masking.echoes import Place
 from geminibridge.policy.masking.placeholders import PLACEHOLDER
 from geminibridge.policy.masking.vault import Vault
 
@@ -33,14 +34,14 @@ class RestoringStream:
         self._in_json = in_json
         self._field = field
         self._held = ""
-        self._as_written: list[str] = []
-        self._as_restored: list[str] = []
+        self._restored: list[str] = []
+        self._length = 0  # of all that is restored
+        self._places: list[Place] = []
         self._needs_echo = False
 
     def feed(self, piece: str) -> str:
         if self._vault.is_empty and not self._held:
-            self._as_written.append(piece)
-            self._as_restored.append(piece)
+            self._add(piece)
             return piece
         text = self._held + piece
         last_end = max((match.end() for match in PLACEHOLDER.finditer(text)), default=0)
@@ -49,33 +50,43 @@ class RestoringStream:
         return self._restore(text[:unfinished])
 
     def flush(self) -> str:
-        restored = "".join(self._as_restored) + self._held
+        restored = "".join(self._restored) + self._held
         if self._needs_echo:
-            self._vault.remember_echo(restored, "".join(self._as_written) + self._held, self._field)
+            self._vault.echoes.remember(restored, self._field, self._places)
         self._on_end(restored)
         return self._held
 
     def _restore(self, text: str) -> str:
         can_be_found_again = True
+        places = []
         pieces = []
         position = 0
+        growth = 0  # by how much the restored text is longer so far
         for match in PLACEHOLDER.finditer(text):
             if secret := self._vault.get(match[0]):
                 value = secret.value
                 if self._in_json:
                     value = json.dumps(value, ensure_ascii=False)[1:-1]
-                if value != secret.value or not is_strong(value):
+                is_escaped = value != secret.value
+                if is_escaped or not is_strong(value):
                     can_be_found_again = False
+                start = match.start() + growth
+                places.append(Place(start, start + len(value), secret.kind, is_escaped))
                 pieces += [text[position : match.start()], value]
                 position = match.end()
+                growth += len(value) - len(match[0])
         restored = "".join([*pieces, text[position:]])
         if not can_be_found_again:
             self._needs_echo = True
             # Some clients keep each piece by itself.
-            self._vault.remember_echo(restored, text, self._field)
-        self._as_written.append(text)
-        self._as_restored.append(restored)
+            self._vault.echoes.remember(restored, self._field, places)
+        self._places += [place.moved(self._length) for place in places]
+        self._add(restored)
         return restored
+
+    def _add(self, restored: str) -> None:
+        self._restored.append(restored)
+        self._length += len(restored)
 
 
 class Restorer:

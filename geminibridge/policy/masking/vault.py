@@ -9,8 +9,9 @@ from cachetools import Cache, LRUCache
 from geminibridge.detection.finder import KnownValues
 from geminibridge.detection.findings import Kind, SecretSpan
 from geminibridge.detection.values import is_strong
+from geminibridge.policy.masking.echoes import Echoes
 
-CAPACITY = 1_000_000  # characters of secrets, and as many again of echoes
+CAPACITY = 1_000_000  # characters of secrets
 _ENTRY_COST = 100  # so that short ones are bounded in number too
 _MAX_LET_OUT = 1000
 _MAX_CACHED_TEXTS = 20_000
@@ -56,12 +57,12 @@ class CachedFinder:
 class Vault:
     """A large request is masked in a thread, so each change briefly takes a lock."""
 
-    def __init__(self) -> None:
+    def __init__(self, echoes: Echoes) -> None:
+        self.echoes = echoes
         self._lock = threading.Lock()
         self._secrets: LRUCache[str, Secret] = LRUCache(  # by placeholder
             CAPACITY, getsizeof=lambda secret: cost_of(secret.value)
         )
-        self._echoes: LRUCache[int, str] = LRUCache(CAPACITY, getsizeof=cost_of)
         # What looked like a placeholder in an answer's text, and could not be restored. It may come
         # back in a summary, which does not make it the client's own.
         self._let_out: LRUCache[str, bool] = LRUCache(_MAX_LET_OUT)
@@ -110,18 +111,3 @@ class Vault:
 
     def was_let_out(self, remains: str) -> bool:
         return remains in self._let_out
-
-    def remember_echo(self, restored: str, masked: str, field: str) -> None:
-        """Notes how the model wrote a text in which no search would find the secrets again."""
-        if cost_of(masked) < CAPACITY / 4:
-            with self._lock:
-                self._echoes[hash((restored.strip(), field))] = masked.strip()
-
-    def echo_of(self, text: str, field: str) -> str | None:
-        """Returns a text as the model wrote it, if it is one that was restored."""
-        if not self._echoes.currsize:
-            return None
-        stripped = text.strip()
-        with self._lock:
-            masked = self._echoes.get(hash((stripped, field)))
-        return None if masked is None else text.replace(stripped, masked, 1)

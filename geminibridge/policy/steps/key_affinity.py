@@ -2,34 +2,36 @@
 
 from dataclasses import replace
 
-from cachetools import LRUCache
-
 from geminibridge.core.attempt_events import AttemptEvent, AttemptStarted, Emit, ProviderReturned
-from geminibridge.core.conversation import Conversation, Message
+from geminibridge.core.conversation import Conversation
+from geminibridge.core.errors import BridgeError
 from geminibridge.core.keys import Key
-from geminibridge.core.requests import RelayedGeneration, outline_of
+from geminibridge.core.notes import Notes
+from geminibridge.core.requests import RelayedGeneration
+from geminibridge.policy.conversation_keys import conversation_keys
 from geminibridge.policy.pipeline import Outbound, Step
 
-_MAX_CONVERSATIONS = 10_000
+_KIND_OF_NOTE = "key"
 
 
 class KeyAffinityStep(Step):
-    def __init__(self) -> None:
-        self._keys: LRUCache[int, Key] = LRUCache(_MAX_CONVERSATIONS)
+    def __init__(self, notes: Notes) -> None:
+        self._notes = notes
 
     async def on_request(self, outbound: Outbound) -> Outbound:
-        fingerprints = _fingerprints(outbound)
-        if len(fingerprints) < 2:  # a new conversation has no preference, so the keys take turns
+        keys = _keys_to_choose_from(outbound)
+        if not keys:
             return outbound
-        for fingerprint in fingerprints:
-            if key := self._keys.get(fingerprint):
-                return replace(outbound, preferred_key=key)
-        return outbound
+        opening, answered = conversation_keys(outbound, _KIND_OF_NOTE)
+        if answered is None:  # a new conversation has no preference, so the keys take turns
+            return outbound
+        labels = await self._notes.recall(outbound.caller.client_id, [answered, opening])
+        return replace(outbound, preferred_key=keys.get(labels.get(answered, labels.get(opening))))
 
     def on_answer(self, outbound: Outbound, emit: Emit) -> Emit:
-        fingerprints = _fingerprints(outbound)
-        if not fingerprints:
+        if not _keys_to_choose_from(outbound):
             return emit
+        opening, answered = conversation_keys(outbound, _KIND_OF_NOTE)
         key: Key
 
         async def remember_key(event: AttemptEvent) -> None:
@@ -37,26 +39,18 @@ class KeyAffinityStep(Step):
             if isinstance(event, AttemptStarted):
                 key = event.record.key
             elif isinstance(event, ProviderReturned):
-                self._keys[fingerprints[0]] = key
+                self._notes.remember(outbound.caller.client_id, [answered or opening], key.label)
             await emit(event)
 
         return remember_key
 
 
-def _fingerprints(outbound: Outbound) -> list[int]:
-    """Returns what a conversation is known by, the most exact first.
-
-    That is its first message, and later that and its first answer. They come from the whole
-    conversation, since the history window would move its start.
-    """
+def _keys_to_choose_from(outbound: Outbound) -> dict[str | None, Key]:
+    """Returns the target's keys by their labels, if it has several and this is a conversation."""
     if not isinstance(outbound.original, Conversation | RelayedGeneration):
-        return []
-    messages = outline_of(outbound.original).messages
-    first = next((message for message in messages if message.role != "system"), None)
-    answer = next((message for message in messages if message.role == "assistant"), None)
-    opening = hash((outbound.caller.client_id, first and _gist(first)))
-    return [hash((opening, _gist(answer))), opening] if answer else [opening]
-
-
-def _gist(message: Message) -> tuple[str, ...]:
-    return (message.text, *(call.name for call in message.calls))
+        return {}
+    try:
+        keys = outbound.target.upstream.provider.ring.keys()
+    except BridgeError:
+        return {}  # the attempt reports it, and may then try a fallback
+    return {key.label: key for key in keys} if len(keys) > 1 else {}

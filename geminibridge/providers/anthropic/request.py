@@ -13,11 +13,12 @@ from geminibridge.core.conversation import (
     ToolResult,
 )
 from geminibridge.core.jsontext import without_nulls
+from geminibridge.core.prompt import Prompt
 from geminibridge.core.provider import AttemptContext
 from geminibridge.providers.anthropic.refusals import EARLIER_THINKING
 from geminibridge.providers.shared.optional_fields import note_unsent
 from geminibridge.providers.shared.tool_calls import PLAIN_NAME, CallIds, ToolNames
-from geminibridge.providers.shared.turn_memory import History, TurnMemory
+from geminibridge.providers.shared.turn_memory import History
 
 _DEFAULT_MAX_TOKENS = 8192  # the API demands a number
 _SCHEMA_KEYWORDS = ("type", "required", "enum", "const", "$ref", "title", "description")
@@ -28,15 +29,18 @@ _UNSENT = ("temperature", "top_p", "top_k", "seed", "presence_penalty", "frequen
 
 class MessagesBody:
     def __init__(
-        self, conversation: Conversation, context: AttemptContext, memory: TurnMemory
+        self, conversation: Conversation, context: AttemptContext, history: History
     ) -> None:
         self._conversation = conversation
         self._model = context.model
         self._with_thinking = EARLIER_THINKING not in context.refused_fields
         self._call_ids = CallIds()
         self.names = ToolNames(conversation, PLAIN_NAME)
-        self.history = History(conversation, context, memory)
+        self.history = history
         self.fields = self._all_fields()
+
+    def prompt(self) -> Prompt:
+        return Prompt(self.fields.get("tools"), self.fields.get("system"), self.fields["messages"])
 
     def _all_fields(self) -> Json:
         sampling = self._conversation.sampling

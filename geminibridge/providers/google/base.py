@@ -4,14 +4,22 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from geminibridge.core.attempt_events import CountCallOffered, Emit, SearchLeftOut
-from geminibridge.core.conversation import Conversation, Json
+from geminibridge.core.attempt_events import CountCallOffered, Emit, PromptBuilt, SearchLeftOut
+from geminibridge.core.conversation import Conversation, Json, Tier
 from geminibridge.core.errors import WorkerLost
 from geminibridge.core.events import FinishReason, Usage
+from geminibridge.core.notes import Notes
 from geminibridge.core.provider import AttemptContext, NeedsContinuation, Provider
 from geminibridge.core.requests import Request
 from geminibridge.core.trace import note_change
-from geminibridge.google_api.models import CountInput, CountTokens, EmbedContent, GenerateContent
+from geminibridge.google_api import tiers
+from geminibridge.google_api.models import (
+    CountInput,
+    CountTokens,
+    EmbedContent,
+    GenerateContent,
+    prompt_in,
+)
 from geminibridge.providers.google import addressing
 from geminibridge.providers.google.files import file_type_fields, transcode_media
 from geminibridge.providers.google.hang_up import DeferredHangUp
@@ -23,9 +31,10 @@ from geminibridge.providers.google.usage import usage_in
 from geminibridge.providers.shared.optional_fields import retrying_without_refused
 from geminibridge.providers.shared.replies import FirstDocument, OnChunk, expecting_shape
 from geminibridge.providers.shared.turn_memory import TurnMemory
-from geminibridge.vendors import COUNT, STREAM, WHOLE
+from geminibridge.vendors import COUNT, GEMINI_API, STREAM, VERTEX, WHOLE
 
 _VERTEX_TIER_HEADER = "x-vertex-ai-llm-shared-request-type"
+_TIER_FIELDS = ("serviceTier", "service_tier")
 
 
 @dataclass(frozen=True)
@@ -40,9 +49,9 @@ class ModelCall:
 class BaseGeminiProvider(Provider):
     """What the CLI route and the direct route share: all but the transport."""
 
-    def __init__(self, *, vertex: bool) -> None:
+    def __init__(self, notes: Notes, *, vertex: bool) -> None:
         self._vertex = vertex
-        self._memory = TurnMemory()
+        self._memory = TurnMemory(notes, VERTEX if vertex else GEMINI_API)
 
     @abstractmethod
     async def _transport(
@@ -74,9 +83,12 @@ class BaseGeminiProvider(Provider):
             conversation = replace(conversation, web=frozenset())
             await emit(SearchLeftOut())
         conversation = await transcode_media(conversation, context.facts, omitted)
-        request = GeminiRequest(conversation, context, self._memory, omitted)
+        request = await GeminiRequest.build(conversation, context, self._memory, omitted)
         earlier = conversation.options_for(Continuation)
-        call = self._generation_call(request.body(), conversation, earlier)
+        body = request.body()
+        if earlier.token:
+            body["continuationToken"] = earlier.token
+        call = self._call_on_tier(STREAM, body, conversation.tier)
         response = GeminiResponse(request, earlier)
         hang_up = DeferredHangUp(conversation, emit)
         optional = [*request.optional_fields, *file_type_fields(conversation)]
@@ -97,18 +109,17 @@ class BaseGeminiProvider(Provider):
             await emit(sources)
         return result
 
-    def _generation_call(
-        self, body: Json, conversation: Conversation, earlier: Continuation
-    ) -> ModelCall:
-        headers: dict[str, str] = {}
-        tier = conversation.tier
-        if tier and self._vertex:
+    def _call_on_tier(self, verb: str, body: Json, tier: Tier | None) -> ModelCall:
+        """The Gemini API reads the tier in the body, and Vertex in a header."""
+        if not tier:
+            return ModelCall(verb, body)
+        headers = tiers.headers_for(tier)
+        if self._vertex:
+            body = {name: value for name, value in body.items() if name not in _TIER_FIELDS}
             headers[_VERTEX_TIER_HEADER] = tier
-        elif tier:
-            body["serviceTier"] = tier
-        if earlier.token:
-            body["continuationToken"] = earlier.token
-        return ModelCall(STREAM, body, headers)
+        elif body.keys().isdisjoint(_TIER_FIELDS):
+            body = body | {"serviceTier": tier}
+        return ModelCall(verb, body, headers)
 
     async def _relay(
         self, request: GenerateContent | EmbedContent, context: AttemptContext, emit: Emit
@@ -120,8 +131,9 @@ class BaseGeminiProvider(Provider):
             verb = "batchEmbedContents" if request.is_batch else "embedContent"
             if size := request.default_dimensions:
                 body = addressing.with_default_dimensions(body, size, vertex=self._vertex)
+        call = self._call_on_tier(verb, body, request.outline.tier)
         reply = RelayedReply(request)
-        await self._send_billed(ModelCall(verb, body), context, reply, emit)
+        await self._send_billed(call, context, reply, emit)
         return reply.finish()
 
     async def _send_billed(
@@ -132,6 +144,7 @@ class BaseGeminiProvider(Provider):
         emit: Emit,
     ) -> None:
         await emit(CountCallOffered(CountInput(body=call.body)))
+        await emit(PromptBuilt(prompt_in(call.body)))
         try:
             await self._transport(call, context, reader.read, emit)
         except WorkerLost:

@@ -47,8 +47,7 @@ class Contents:
     def forget_stale_signatures(self) -> None:
         """Drops the signatures that were withheld, since the request has worked without them."""
         for note in self._withheld_notes:
-            note.fields.pop("signature", None)
-            note.fields.pop("searches", None)
+            self._history.forget_fields(note, "signature", "searches")
 
     def _model_parts(self, index: int, turn: Message) -> list[Json]:
         call_notes = self._history.notes_on_calls(index)

@@ -12,6 +12,7 @@ from geminibridge.core.event_loop import Pacer
 from geminibridge.core.events import Usage
 from geminibridge.core.jsontext import without_nulls
 from geminibridge.core.keys import Key
+from geminibridge.core.notes import Notes
 from geminibridge.core.provider import AttemptContext, Vectors
 from geminibridge.core.requests import ListModels, ModelPage, Request
 from geminibridge.core.token_estimates import estimated_embedding_tokens
@@ -40,9 +41,11 @@ class _ListMoreModels(ListModels):
 class DirectProvider(BaseGeminiProvider):
     max_embedding_batch = 100
 
-    def __init__(self, spec: GeminiApiSpec | VertexSpec, current_settings: CurrentSettings) -> None:
+    def __init__(
+        self, spec: GeminiApiSpec | VertexSpec, current_settings: CurrentSettings, notes: Notes
+    ) -> None:
         self._access = GoogleAccess.of(spec, current_settings)
-        super().__init__(vertex=self._access.vertex)
+        super().__init__(notes, vertex=self._access.vertex)
         self.ring = self._access.key_ring(spec.api_key_env)
         self._http = HttpClient(GOOGLE, current_settings)
         self._token = GoogleToken(current_settings)

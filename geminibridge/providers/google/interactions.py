@@ -9,6 +9,7 @@ from geminibridge.core.conversation import Conversation, Json, Media, Part, Text
 from geminibridge.core.errors import CutOff
 from geminibridge.core.events import FinishReason
 from geminibridge.core.provider import AttemptContext, NeedsResume
+from geminibridge.google_api import tiers
 from geminibridge.google_api.interaction_chunks import InteractionChunk
 from geminibridge.google_api.interactions import (
     CancelInteraction,
@@ -43,8 +44,9 @@ class Interactions:
         if not (continues_stored_content and request.outline.has_estimable_tokens):
             await emit(CountCallOffered(_count_call(request.outline)))
         body = request.body if request.agent else request.body | {"model": context.model}
+        headers = tiers.headers_for(request.outline.tier)
         http_request = self._access.keyed_request(
-            "POST", _PATH, context.key, body=jsontext.encode_utf8(body)
+            "POST", _PATH, context.key, body=jsontext.encode_utf8(body), headers=headers
         )
         reply = InteractionReply(holds_opening=not request.is_background)
         try:

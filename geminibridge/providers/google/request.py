@@ -1,6 +1,7 @@
 """Builds the body of a generateContent request."""
 
 from collections.abc import Set
+from typing import Self
 
 from geminibridge.core.conversation import Conversation, Json, Tool
 from geminibridge.core.provider import AttemptContext
@@ -37,17 +38,14 @@ class GeminiRequest:
         self,
         conversation: Conversation,
         context: AttemptContext,
-        memory: TurnMemory,
+        history: History,
         omitted: Set[str] = frozenset(),
     ) -> None:
         self._facts = context.facts
         self._omitted = omitted
         self.media_task = conversation.media_task
         self.optional_fields: list[OptionalField] = []
-        may_prefill = self._facts.prefill and PREFILL.name not in omitted
-        self.history = History(
-            conversation, context, memory, prefill=may_prefill and not self.media_task
-        )
+        self.history = history
         self.names = ToolNames(conversation, _FUNCTION_NAME)
         self._web_tools = self._usable_web_tools(conversation)
         has_search_beside_functions = bool(self._web_tools and conversation.tools)
@@ -66,6 +64,19 @@ class GeminiRequest:
         if self.history.turns[-1].role == "assistant":
             self.optional_fields.append(PREFILL)
         self._conversation = self._rewrite_refused_schemas(conversation)
+
+    @classmethod
+    async def build(
+        cls,
+        conversation: Conversation,
+        context: AttemptContext,
+        memory: TurnMemory,
+        omitted: Set[str] = frozenset(),
+    ) -> Self:
+        may_prefill = context.facts.prefill and PREFILL.name not in omitted
+        prefill = may_prefill and not conversation.media_task
+        history = await memory.history_of(conversation, context, prefill=prefill)
+        return cls(conversation, context, history, omitted)
 
     @property
     def searches(self) -> bool:

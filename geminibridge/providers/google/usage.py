@@ -6,9 +6,8 @@ from dataclasses import replace
 from geminibridge.core.attempt_events import TierUsed, UsageCounted
 from geminibridge.core.conversation import Json
 from geminibridge.core.events import Usage
+from geminibridge.google_api.tiers import PRICE_FACTORS
 from geminibridge.providers.shared.replies import count_of, text_of
-
-_PRICE_FACTORS = {"flex": 0.5, "priority": 1.8}
 
 
 class UsageReader:
@@ -26,7 +25,7 @@ class UsageReader:
             self.usage = replace(tokens, searches=self.usage.searches, pictures=self.usage.pictures)
             yield UsageCounted(self.usage)
         if tier := text_of(counts.get("serviceTier") or counts.get("trafficType")):
-            yield TierUsed(_PRICE_FACTORS.get(tier.lower().rpartition("_")[2], 1))
+            yield TierUsed(PRICE_FACTORS.get(tier.lower().rpartition("_")[2], 1))
 
     def count_pieces(self, *, searches: int, pictures: int) -> Iterator[UsageCounted]:
         """Notes the totals so far of what Google bills by the piece."""

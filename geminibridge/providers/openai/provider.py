@@ -3,11 +3,12 @@
 from contextlib import AbstractAsyncContextManager, nullcontext
 
 from geminibridge.config.routes_file import OpenAICompatibleSpec
-from geminibridge.core.attempt_events import Emit, UsageCounted
+from geminibridge.core.attempt_events import Emit, PromptBuilt, UsageCounted
 from geminibridge.core.conversation import Conversation, EmbeddingRequest
 from geminibridge.core.events import FinishReason
 from geminibridge.core.jsontext import without_nulls
 from geminibridge.core.keys import Key
+from geminibridge.core.notes import Notes
 from geminibridge.core.provider import AttemptContext, Provider, Vectors
 from geminibridge.providers.google.token import GoogleToken
 from geminibridge.providers.openai.request import CompletionBody
@@ -23,7 +24,7 @@ from geminibridge.providers.shared.turn_memory import TurnMemory
 
 class OpenAICompatibleProvider(Provider):
     def __init__(
-        self, name: str, spec: OpenAICompatibleSpec, current_settings: CurrentSettings
+        self, name: str, spec: OpenAICompatibleSpec, current_settings: CurrentSettings, notes: Notes
     ) -> None:
         self._spec = spec
         self.ring = key_ring(
@@ -32,7 +33,7 @@ class OpenAICompatibleProvider(Provider):
         self._refusals = RefusalReader(f"The provider {name}")
         self._http = HttpClient(self._refusals, current_settings)
         self._token = GoogleToken(current_settings)
-        self._memory = TurnMemory()
+        self._memory = TurnMemory(notes, f"openai {name}")
 
     async def close(self) -> None:
         await self._http.close()
@@ -43,11 +44,12 @@ class OpenAICompatibleProvider(Provider):
         body = CompletionBody(
             conversation,
             context,
-            self._memory,
+            await self._memory.history_of(conversation, context),
             max_tokens_field=self._spec.max_tokens_field,
             omitted=context.omitted_fields,
         )
         reader = CompletionReader(self._refusals, body.history, body.names)
+        await emit(PromptBuilt(body.prompt()))
         url = f"{self._spec.base_url}/chat/completions"
         with retrying_without_refused(context, body.optional_fields):
             async with self._credentials(context.key) as headers:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Set
 
 from geminibridge.core.conversation import Conversation, Json, Media, Message, Text, ToolResult
+from geminibridge.core.prompt import Prompt
 from geminibridge.core.provider import AttemptContext
 from geminibridge.core.trace import note_change
 from geminibridge.providers.openai.refusals import BODY_FIELDS, MAX_TOKENS, REASONING_WITH_TOOLS
@@ -14,7 +15,7 @@ from geminibridge.providers.shared.optional_fields import (
     without_refused,
 )
 from geminibridge.providers.shared.tool_calls import PLAIN_NAME, CallIds, ToolNames, as_function
-from geminibridge.providers.shared.turn_memory import History, TurnMemory
+from geminibridge.providers.shared.turn_memory import History
 from geminibridge.vendors import PLACEHOLDER_SIGNATURE
 
 _MAX_STOPS = 4
@@ -28,7 +29,7 @@ class CompletionBody:
         self,
         conversation: Conversation,
         context: AttemptContext,
-        memory: TurnMemory,
+        history: History,
         *,
         max_tokens_field: str = "max_tokens",
         omitted: Set[str] = frozenset(),
@@ -36,7 +37,7 @@ class CompletionBody:
         self._conversation = conversation
         self._context = context
         self._call_ids = CallIds()
-        self.history = History(conversation, context, memory)
+        self.history = history
         self.names = ToolNames(conversation, PLAIN_NAME)
         if MAX_TOKENS.name in omitted:
             max_tokens_field = "max_completion_tokens"
@@ -49,6 +50,10 @@ class CompletionBody:
             self.fields["reasoning_effort"] = "none"
         else:
             self.optional_fields.append(REASONING_WITH_TOOLS)
+
+    def prompt(self) -> Prompt:
+        turns = [message for message in self.fields["messages"] if message["role"] != "system"]
+        return Prompt(self.fields.get("tools"), self.history.system, turns)
 
     def _all_fields(self, max_tokens_field: str) -> Json:
         conversation = self._conversation

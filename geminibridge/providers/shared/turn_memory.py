@@ -1,36 +1,26 @@
 """Remembers what an upstream wants back with its earlier turns, such as thought signatures.
 
-Clients drop fields that they do not know, so it waits here: in memory, bounded, and only as an
-improvement. A call is found by the id that the bridge gave it. Many clients drop or rewrite that,
-so any part is also found by its content and the conversation that led to it.
+Clients drop fields that they do not know, so it waits in the bridge's notes. A call is found by the
+id that the bridge gave it. Many clients drop or rewrite that, so any part is also found by its
+content and the conversation that led to it.
 """
 
 import hashlib
 import json
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
-from cachetools import LRUCache
-
-from geminibridge.core.conversation import (
-    Conversation,
-    Json,
-    Media,
-    Message,
-    Text,
-    ToolCall,
-    ToolResult,
-)
+from geminibridge.core.conversation import Conversation, Json, Media, Message, ToolCall
+from geminibridge.core.notes import Notes
 from geminibridge.core.provider import AttemptContext
 from geminibridge.core.turns import as_turns
 
-_CAPACITY = 24_000_000
-_ENTRY_COST = 1000  # so that small notes are bounded in number too
 _AS_FLOATS = json.JSONDecoder(parse_int=float)
 _SORTED = json.JSONEncoder(sort_keys=True)
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Note:
     """What is remembered about one part.
 
@@ -39,15 +29,23 @@ class Note:
 
     fields: Json
     model: str
-    context: bytes
-    size: int
+    context: str
+    key: bytes  # by which it was found
 
 
-class TurnMemory(LRUCache[tuple[str | None, bytes], Note]):
-    """Holds the notes by client, since a signature carries the model's private reasoning."""
+@dataclass(frozen=True)
+class TurnMemory:
+    """One provider's view of the notes. Providers of one `realm` take each other's signatures."""
 
-    def __init__(self) -> None:
-        super().__init__(_CAPACITY, getsizeof=lambda note: note.size + _ENTRY_COST)
+    notes: Notes
+    realm: str
+
+    async def history_of(
+        self, conversation: Conversation, context: AttemptContext, *, prefill: bool = False
+    ) -> "History":
+        history = History(conversation, context, self, prefill=prefill)
+        history.recalled = await self.notes.recall(context.client_id, history.keys())
+        return history
 
 
 class History:
@@ -62,36 +60,49 @@ class History:
         prefill: bool = False,
     ) -> None:
         self.system, self.turns = as_turns(conversation, prefill=prefill)
+        self.recalled: dict[bytes, Any] = {}
         self._model = context.model
         self._client_id = context.client_id
         self._memory = memory
         self._calls_in_answer: Counter[str] = Counter()
         tools = [(tool.name, tool.description, tool.parameters) for tool in conversation.tools]
         self._preamble = hashlib.sha256(repr((self.system, tools)).encode()).digest()
-        digest = hashlib.sha256()
+        digest = hashlib.sha256(memory.realm.encode())
         self._fingerprints = [digest.digest()]  # each depends only on the turns before it
-        self._calls = [[_canonical(call) for call in turn.calls] for turn in self.turns]
-        for turn, calls in zip(self.turns, self._calls, strict=True):
-            digest.update(_summary(turn, calls).encode())
+        self._keys_of_calls: list[list[list[bytes]]] = []  # by turn, and by call
+        for index, turn in enumerate(self.turns):
+            seen: Counter[str] = Counter()
+            calls = [(call.id, _canonical(call)) for call in turn.calls]
+            self._keys_of_calls.append([self._call_keys(index, *call, seen) for call in calls])
+            digest.update(_summary(turn, [content for _, content in calls]).encode())
             self._fingerprints.append(digest.digest())
 
+    def keys(self) -> list[bytes]:
+        """Lists every key under which the model's earlier turns may have a note."""
+        keys = []
+        for index, turn in enumerate(self.turns):
+            if turn.role != "assistant":
+                continue
+            for call_keys in self._keys_of_calls[index] or [self._text_keys(index, turn.text)]:
+                keys += call_keys
+            keys += [self._picture_key(part) for part in turn.parts if isinstance(part, Media)]
+        return keys
+
     def notes_on_calls(self, index: int) -> list[Note | None]:
-        seen: Counter[str] = Counter()
-        calls = zip(self.turns[index].calls, self._calls[index], strict=True)
-        return [self._recall(self._call_keys(index, call.id, text, seen)) for call, text in calls]
+        return [self._recall(keys) for keys in self._keys_of_calls[index]]
 
     def note_on_text(self, index: int) -> Note | None:
-        return self._recall(self._keys(index, f"text {self.turns[index].text.strip()}"))
+        return self._recall(self._text_keys(index, self.turns[index].text))
 
     def note_on_picture(self, picture: Media) -> Note | None:
-        return self._recall([_picture_key(picture)])
+        return self._recall([self._picture_key(picture)])
 
     def is_same_model(self, note: Note) -> bool:
         return note.model == self._model
 
     def is_same_context(self, note: Note, index: int) -> bool:
         """Whether the system text, the tools and the turns before are as they were then."""
-        return note.context == self._preamble + self._fingerprints[index]
+        return note.context == self._context_at(index)
 
     def remember_call(self, call: ToolCall, fields: Json) -> None:
         self._remember(
@@ -99,15 +110,28 @@ class History:
         )
 
     def remember_text(self, text: str, fields: Json) -> None:
-        self._remember(self._keys(-1, f"text {text.strip()}"), fields)
+        self._remember(self._text_keys(-1, text), fields)
 
     def remember_picture(self, picture: Media, fields: Json) -> None:
-        self._remember([_picture_key(picture)], fields)
+        self._remember([self._picture_key(picture)], fields)
+
+    def forget_fields(self, note: Note, *names: str) -> None:
+        fields = {name: value for name, value in note.fields.items() if name not in names}
+        self._store([note.key], replace(note, fields=fields))
 
     def _call_keys(self, index: int, call_id: str, content: str, seen: Counter[str]) -> list[bytes]:
         seen[content] += 1  # identical calls in one turn are told apart by their order
-        by_id = [hashlib.sha256(f"id {call_id}".encode()).digest()] if call_id else []
+        by_id = [self._key_without_context(f"id {call_id}")] if call_id else []
         return [*by_id, *self._keys(index, f"call {seen[content]} {content}")]
+
+    def _text_keys(self, index: int, text: str) -> list[bytes]:
+        return self._keys(index, f"text {text.strip()}")
+
+    def _picture_key(self, picture: Media) -> bytes:
+        return self._key_without_context(f"picture {picture.base64}")
+
+    def _key_without_context(self, content: str) -> bytes:
+        return hashlib.sha256(self._fingerprints[0] + content.encode()).digest()
 
     def _keys(self, index: int, content: str) -> list[bytes]:
         """Returns a strict key and a loose one.
@@ -117,21 +141,21 @@ class History:
         loose = hashlib.sha256(self._fingerprints[index] + content.encode()).digest()
         return [hashlib.sha256(self._preamble + loose).digest(), loose]
 
+    def _context_at(self, index: int) -> str:
+        return hashlib.sha256(self._preamble + self._fingerprints[index]).hexdigest()
+
     def _recall(self, keys: list[bytes]) -> Note | None:
-        # Every key is read, so that the memory counts each as recently used.
-        notes = [self._memory.get((self._client_id, key)) for key in keys]
-        return next((note for note in notes if note), None)
+        for key in keys:
+            if stored := self.recalled.get(key):
+                return Note(stored["fields"], stored["model"], stored["context"], key)
+        return None
 
     def _remember(self, keys: list[bytes], fields: Json) -> None:
-        context = self._preamble + self._fingerprints[-1]
-        note = Note(fields, self._model, context, len(repr(fields)))
-        if note.size < _CAPACITY / 10:  # or else it would push out too many others
-            for key in keys:
-                self._memory[self._client_id, key] = note
+        self._store(keys, Note(fields, self._model, self._context_at(-1), keys[0]))
 
-
-def _picture_key(picture: Media) -> bytes:
-    return hashlib.sha256(picture.base64.encode()).digest()
+    def _store(self, keys: list[bytes], note: Note) -> None:
+        stored = {"fields": note.fields, "model": note.model, "context": note.context}
+        self._memory.notes.remember(self._client_id, keys, stored)
 
 
 def _canonical(call: ToolCall) -> str:
@@ -144,8 +168,10 @@ def _canonical(call: ToolCall) -> str:
 
 def _summary(turn: Message, calls: list[str]) -> str:
     """Describes a turn without what clients rewrite: ids, and the text beside a call."""
-    pieces = calls or [
-        part.text.strip() if isinstance(part, Text | ToolResult) else repr(hash(part))
-        for part in turn.parts
-    ]
+    pieces = list(calls)
+    for part in () if calls else turn.parts:
+        if isinstance(part, Media):
+            pieces.append(part.url or part.base64)
+        elif not isinstance(part, ToolCall):
+            pieces.append(part.text.strip())
     return "\0".join([turn.role, *pieces, ""])

@@ -28,9 +28,10 @@ function lastUse({ made, last_used }) {
   return made ? "never" : "unknown";
 }
 
-function allowedModel({ is_live, is_monitor, model }) {
+function allowedModel({ is_live, is_monitor, model, tier }) {
   if (!is_live) return "";
-  return is_monitor ? "metrics only" : (model ?? "any");
+  if (is_monitor) return "metrics only";
+  return `${model ?? "any"}${tier === "flex" ? " (flex)" : ""}`;
 }
 
 function clientActions(client) {
@@ -100,6 +101,7 @@ function showForm(client) {
   editedClient = client;
   for (const field of ["name", ...TEXT_FIELDS]) form.elements[field].value = client?.[field] ?? "";
   form.elements.whole_history.checked = client?.whole_history ?? isWholeByDefault;
+  form.elements.flex.checked = client?.tier === "flex";
   byId("client-form-title").textContent = client ? `Edit ${client.name}` : "Add a client";
   byId("client-submit").textContent = client ? "Save" : "Add";
   byId("client-name").hidden = Boolean(client);
@@ -183,7 +185,8 @@ async function save(fields) {
 form.addEventListener("submit", (event) => {
   event.preventDefault();
   const typed = TEXT_FIELDS.map((field) => [field, form.elements[field].value.trim() || "none"]);
-  const fields = { ...Object.fromEntries(typed), whole_history: form.elements.whole_history.checked };
+  const tier = form.elements.flex.checked ? "flex" : "standard";
+  const fields = { ...Object.fromEntries(typed), tier, whole_history: form.elements.whole_history.checked };
   runAction(() => (editedClient ? save(fields) : add(fields)));
 });
 byId("client-cancel").addEventListener("click", () => {

@@ -103,11 +103,11 @@ export function showMessage(id, text) {
 }
 
 // A client's caps and model in words, so that the owner sees how they were read.
-export function describeLimits({ daily_usd: daily, monthly_usd: monthly, model }) {
+export function describeLimits({ daily_usd: daily, monthly_usd: monthly, model, tier }) {
   const caps = [];
   if (daily !== null) caps.push(`${dollars(daily)} a day`);
   if (monthly !== null) caps.push(`${dollars(monthly)} a month`);
-  return `${caps.join(" and ") || "no cap"}, ${model ?? "any model"}`;
+  return `${caps.join(" and ") || "no cap"}, ${model ?? "any model"}${tier === "flex" ? ", on the Flex tier" : ""}`;
 }
 
 // Says how an action went. `tone` is "good" or "bad".

@@ -12,10 +12,12 @@ from tests.support.upstream import says
 
 
 @pytest.fixture
-def tight(new_bridge):
+def tight(new_bridge, upstream):
     bridge = new_bridge(BACKEND="gemini-api", CLIENT_TIMEOUT=300)
     bridge.program = ["sh", "-c", 'ulimit -n 256; exec "$@"', "sh", *bridge.program]
-    return bridge.start()
+    bridge.start()
+    eventually(lambda: upstream.listings)  # that connection stays open, and is no client's
+    return bridge
 
 
 @windows_lacks("limit on open files")

@@ -10,11 +10,12 @@ from pathlib import Path
 import pytest
 
 from geminibridge.demo import LABEL
+from geminibridge.state.client_tokens import ClientTokens
 from tests.support.bridge import TOKEN, ForkedBridge
 from tests.support.manual import examples
 from tests.support.systems import needs_sh
 
-_SETS_UP = re.compile(r"scripts/|geminibridge (launch|service|client|config)|pipx|^export")
+_SETS_UP = re.compile(r"scripts/|geminibridge (launch|service|client|config)|pipx|^eval")
 pytestmark = pytest.mark.xdist_group("examples")
 
 
@@ -44,9 +45,17 @@ def test_python_examples(demo):
 
 
 @needs_sh
+def test_the_readmes_sdk_example_has_a_clients_token(demo):
+    (sets_up,) = [code for code in examples("sh") if code.startswith("eval")]
+    token = output_of(demo, "sh", "-ec", f'{sets_up}\necho "$OPENAI_API_KEY"').strip()
+    assert ClientTokens(demo.state / "clients.json").holder_of(token.encode()).name == "openai"
+
+
+@needs_sh
 def test_shell_examples(demo):
     # The rest install the project or start a tool, which other tests prove.
     chat, generate, usage = [code for code in examples("sh") if not _SETS_UP.search(code)]
+    demo.command("client", "set", "claude", "--daily-usd", "2")
     assert LABEL in output_of(demo, "sh", "-ec", chat)
     assert LABEL in output_of(demo, "sh", "-ec", generate)
     assert "day,provider,model" in output_of(demo, "sh", "-ec", usage)
@@ -56,7 +65,8 @@ def test_the_routes_file_and_health_examples(new_bridge, upstream):
     bridge, (routes,) = new_bridge(), examples("toml")
     bridge.own("geminibridge.toml").write_text(re.sub(r"https?://[^/]+", upstream.url, routes))
     bridge.start()
-    assert bridge.http.get("/health").json() == json.loads(*examples("json"))
+    (health,) = [example for example in examples("json") if "healthy" in example]
+    assert bridge.http.get("/health").json() == json.loads(health)
     assert {"daily", "cheap"} <= {
         model["id"] for model in bridge.http.get("/v1/models").json()["data"]
     }

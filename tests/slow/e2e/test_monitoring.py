@@ -13,6 +13,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from geminibridge import tools
+from tests.standin.implicit_cache import with_implicit_cache
 from tests.standin.replies import demo_answer, refusal
 from tests.support.bridge import CHAT, FLASH, GEMINI_KEY, TOKEN, chat_body
 from tests.support.systems import ON_WINDOWS, UNDER_WINE
@@ -77,7 +78,7 @@ def test_every_generation_is_recorded_with_its_cost(direct_bridge, upstream):
     ]
     sheet = list(csv.DictReader(bridge.command("usage", "--csv").stdout.splitlines()))
     assert [row["cost_usd"] for row in sheet] == ["0.55", ""]
-    assert "$0.55 + unpriced" in bridge.command("usage").stdout.splitlines()[-1]
+    assert "$0.55+" in bridge.command("usage").stdout.splitlines()[-2]
 
 
 def test_doctor_passes_a_good_set_up_and_spends_only_when_asked(new_bridge, upstream):
@@ -91,13 +92,20 @@ def test_doctor_passes_a_good_set_up_and_spends_only_when_asked(new_bridge, upst
 
 @pytest.mark.parametrize("backend", ["cli", "gemini-api"])
 def test_doctor_live_tries_each_ability_and_says_the_cost_first(new_bridge, upstream, backend):
-    upstream.always = copying_placeholders(demo_answer)
+    upstream.always = with_implicit_cache(copying_placeholders(demo_answer))
     outcome = new_bridge(BACKEND=backend).command("doctor", "--live")
-    cost, *checks = outcome.stdout.splitlines()[-10:]
+    cost, *checks = outcome.stdout.splitlines()[-11:]
     assert outcome.returncode == 0, outcome.stdout
-    assert f"10 small requests follow, through {backend} to {FLASH}: at most $0." in cost
+    assert f"12 small requests follow, through {backend} to {FLASH}: at most $0." in cost
     assert all(line.startswith("ok   Live ") for line in checks)
-    assert len(upstream.received) == 10
+    assert "Live cache: a second request hit the cache, for " in outcome.stdout
+    assert len(upstream.received) == 12
+
+
+def test_doctor_live_says_when_the_cache_was_missed(new_bridge, upstream):
+    upstream.always = copying_placeholders(demo_answer)
+    outcome = new_bridge(BACKEND="gemini-api").command("doctor", "--live")
+    assert "Live cache: a second request missed the cache" in outcome.stdout
 
 
 def test_doctor_live_gives_each_cause_and_nothing_private(new_bridge, upstream):

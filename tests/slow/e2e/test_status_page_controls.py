@@ -148,6 +148,19 @@ def test_a_cap_and_a_model_hold_as_the_form_showed_them(signed_in, direct_bridge
     expect(outcome).to_have_text("Saved aider: $0.50 a day, any model.")
 
 
+def test_a_client_is_put_on_the_flex_tier(signed_in, direct_bridge, upstream):
+    secret = tokens_of(bridge := direct_bridge()).add("nightly")
+    page = signed_in(bridge, "clients")
+    press(page, "Edit nightly")
+    page.get_by_label("Flex tier").check()
+    press(page, "Save")
+    expect(page.locator("#client-outcome")).to_contain_text("on the Flex tier")
+    bridge.http.post(CHAT, json=chat_body(), headers={"authorization": f"Bearer {secret}"})
+    assert upstream.body["serviceTier"] == "flex"
+    press(page, "Edit nightly")
+    expect(page.get_by_label("Flex tier")).to_be_checked()
+
+
 def test_a_replaced_token_keeps_the_cap_and_a_dead_one_is_not_offered(signed_in, direct_bridge):
     tokens = tokens_of(bridge := direct_bridge())
     leaked = tokens.add("zed", daily_usd=0, model=FLASH)

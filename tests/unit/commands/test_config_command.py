@@ -120,7 +120,7 @@ OTHER_VALUES = {
     "ALLOWED_ORIGINS": "https://a.example",
     "GEMINI_SAFETY_THRESHOLD": "OFF",
     **dict.fromkeys(("BEARER_TOKEN", "URL_KEY"), "a1b2c3d4" * 5),
-    **dict.fromkeys(("WEB_SEARCH", "DISCOVER_MODELS", "MASK_SECRETS"), "0"),
+    **dict.fromkeys(("WEB_SEARCH", "DISCOVER_MODELS", "MASK_SECRETS", "NOTIFY_DESKTOP"), "0"),
 }
 
 

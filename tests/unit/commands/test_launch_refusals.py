@@ -7,8 +7,10 @@ import pytest
 from typer.testing import CliRunner
 
 from geminibridge.commands.cli import application
-from geminibridge.commands.launch_summary import closing_line
+from geminibridge.commands.launch_summary import LaunchOutcome, closing_line
 from geminibridge.core.errors import SetupError
+from geminibridge.engine.ledger import Totals
+from geminibridge.state.launch_record import LaunchRecord
 from tests.support.programs import python_program
 
 EXTENSION = ".exe" if os.name == "nt" else ""
@@ -78,16 +80,19 @@ def test_a_project_that_outranks_the_launch_stops_it(tmp_path, tool, file, text)
 
 
 def test_the_closing_line_says_what_it_does_not_know():
-    totals = {"requests": 3, "failed": 1, "unpriced": 2, "charged_usd": 0.5}
-    cached = {"input_tokens": 400, "cached_tokens": 100}
-    stats = {"models": {"a": 1, "b": 1}, "fallbacks": {"a is out for the day": 1}, "waited": 35.2}
-    stats |= {"last_failure": "A cap is spent.", "masked": {"vendor key": 2, "password": 1}}
-    assert closing_line("codex", {"totals": totals | cached, **stats}) == (
+    totals = Totals(3, 1, input_tokens=400, cached_tokens=100, unpriced=2, charged_usd=0.5)
+    record = LaunchRecord(
+        models={"a": 1, "b": 1},
+        fallbacks={"a is out for the day": 1},
+        waited=35.2,
+        masked={"x": "vendor key", "y": "vendor key", "z": "password"},
+    )
+    assert closing_line("codex", LaunchOutcome(totals, record, "A cap is spent.")) == (
         "codex: 3 requests (1 failed), about $0.50, and 2 with no known price. Answers: 1 by a, "
         "1 by b (a is out for the day). 25% of the input was cached. It waited 35 s for quota. "
         "Masked: 1 password, 2 vendor keys. Its last request failed: A cap is spent."
     )
-    assert "geminibridge usage --by launch" in closing_line("codex", None)
+    assert "the cost is not known" in closing_line("codex", LaunchOutcome(None, record))
 
 
 @pytest.mark.parametrize("folder", [".", "state"])

@@ -14,6 +14,7 @@ from geminibridge.core.conversation import JsonOutput, Message, Text, ToolCall, 
 from geminibridge.core.errors import DamagedPlaceholder, InvalidRequest
 from geminibridge.core.events import Citation, Source, Sources, TextDelta
 from geminibridge.detection.finder import find_secrets
+from geminibridge.policy.masking.echoes import Echoes
 from geminibridge.policy.masking.masker import Masker
 from geminibridge.policy.masking.placeholders import PLACEHOLDER, placeholder_for
 from geminibridge.policy.masking.restorer import RestoringStream
@@ -52,7 +53,7 @@ PIECES = st.one_of(
 
 @given(st.lists(PIECES, max_size=8).map("".join), st.lists(st.integers(0, 40), min_size=1))
 def test_text_is_identical_after_masking_and_restoring_in_any_chunks(text, sizes):
-    vault = Vault()
+    vault = Vault(Echoes(lambda: b"key"))
     rest, stream, restored = mask(vault, text), RestoringStream(vault), ""
     for size in sizes * 20:
         restored += stream.feed(rest[:size])
@@ -61,7 +62,7 @@ def test_text_is_identical_after_masking_and_restoring_in_any_chunks(text, sizes
 
 
 def test_only_what_could_become_a_placeholder_is_held_back():
-    mask(vault := Vault(), ENV)
+    mask(vault := Vault(Echoes(lambda: b"key")), ENV)
     stream = RestoringStream(vault)
     pieces = ["Use SECRET_KEY, SEC", "RET_MASKED_", "zz or ", STRONG[:-1], "S", "."]
     passed = ["Use SECRET_KEY, ", "", "SECRET_MASKED_zz or ", "", SECRET, "."]

@@ -1,5 +1,6 @@
 """One step of an agent leaves the earlier steps' bytes unchanged, so that Google's cache hits."""
 
+import asyncio
 import json
 
 from hypothesis import given, settings
@@ -9,6 +10,7 @@ from geminibridge.core import jsontext
 from geminibridge.core.conversation import ToolCall
 from geminibridge.core.events import TextDelta
 from geminibridge.core.keys import Key
+from geminibridge.core.notes import Notes
 from geminibridge.core.provider import AttemptContext
 from geminibridge.dialects.openai.chat_request import ChatRequest
 from geminibridge.policy.limits import HistoryLimits
@@ -39,6 +41,14 @@ CLIENTS = {
 }
 
 
+class FileInMemory(dict):
+    def read(self, client, keys):
+        return {key: self[client, key] for key in keys if (client, key) in self}
+
+    def write(self, client, key, note):
+        self[client, key] = note
+
+
 def as_sent(messages, client, request):
     """What a JavaScript client makes of its history."""
     messages = json.loads(json.dumps(messages).replace("1.0}", "1}"))
@@ -58,14 +68,15 @@ def as_sent(messages, client, request):
     st.booleans(),
 )
 def test_earlier_steps_keep_their_bytes_ids_and_signatures(steps, client, model, restarts):
-    memory, messages, before, made = TurnMemory(), [SYSTEM, user("Go.")], b"", []
+    file, messages, before, made = FileInMemory(), [SYSTEM, user("Go.")], b"", []
+    memory = TurnMemory(Notes(file), "google")
     for number, step in enumerate(steps):
-        memory = TurnMemory() if restarts else memory
+        memory = TurnMemory(Notes(file), "google") if restarts else memory
         asked = {"model": model, "messages": as_sent(messages, CLIENTS[client], number)}
         conversation = ChatRequest.read(asked | {"tools": [tool()]}).conversation()
         prepared, _ = prepare_conversation(conversation, HistoryLimits(20, 100, 100_000))
         context = AttemptContext("cli", model, CATALOG.facts(model), Key(""))
-        request = GeminiRequest(prepared, context, memory)
+        request = asyncio.run(GeminiRequest.build(prepared, context, memory))
         body = request.body()
         assert [*objections(model, body, vertex=False), lacks_call_ids(model, body)] == [False]
 
@@ -73,7 +84,7 @@ def test_earlier_steps_keep_their_bytes_ids_and_signatures(steps, client, model,
         assert now.startswith(before)
         before = now[:-1]
         sent = [p for turn in body["contents"] for p in turn["parts"] if "functionCall" in p]
-        assert restarts or sent == made
+        assert sent == made
 
         parts = [function_call("weather", city=city) for city in step["cities"]] or [{"text": "Hi"}]
         reply = json.loads(with_habits(Natural([chunk(*parts, finish="STOP")]), body).steps[-1][5:])

@@ -141,7 +141,7 @@ def test_a_file_of_format_1_opens_whole():
     assert (old["day"], old["input_tokens"], old["cost_usd"]) == ("2026-01-15", 7, 0.5)
     assert select("PRAGMA user_version") == [(1,)], "reading changes nothing"
     write()
-    assert select("PRAGMA user_version") == [(4,)]
+    assert select("PRAGMA user_version") == [(5,)]
     assert select("SELECT * FROM generations")[0][: len(row)] == row
     assert (daily_totals(FILE)[0], requests()) == (old, 2)
 

@@ -1,6 +1,7 @@
 """The data that describes each tool, filled in."""
 
 import json
+import shlex
 import sys
 import tomllib
 from dataclasses import replace
@@ -9,6 +10,8 @@ from pathlib import Path
 import pytest
 
 from geminibridge import tools
+from geminibridge.server.conversation_ids import conversation_id_in
+from geminibridge.tools.prices import Prices
 
 VALUES = tools.TemplateVars("http://127.0.0.1:9", "gb-secret", "local/a:b", 32_000, 4_000)
 LAUNCHABLE = {name: tool for name, tool in tools.load().items() if tool.program}
@@ -31,7 +34,7 @@ def test_values_are_escaped_and_are_not_filled_in_again():
 
 def test_a_kept_file_holds_no_secret(tmp_path):
     for tool in LAUNCHABLE.values():
-        tool.write_kept_files(replace(VALUES, state=tmp_path))
+        tool.write_own_files(replace(VALUES, state=tmp_path))
     texts = [path.read_text() for path in tmp_path.rglob("*.json")]
     assert texts
     assert VALUES.secret not in str(texts)
@@ -75,3 +78,72 @@ def test_codexs_snippet_takes_in_no_key_below_it():
 def test_a_released_name_keeps_its_meaning(typed, to_connect, to_launch):
     assert tools.find(typed).name == to_connect
     assert tools.find_to_launch(typed).name == to_launch
+
+
+@pytest.mark.parametrize("name", sorted(LAUNCHABLE.keys() - {"cline-cli"}))  # it has no such flag
+def test_connect_gives_every_limit_and_price_that_a_launch_gives(name, tmp_path):
+    values = replace(
+        VALUES,
+        state=tmp_path,
+        light_model="the-light-one",
+        prices=Prices(1.11, 2.22, 3.33),
+        light_prices=Prices(4.44, 5.55, 6.66),
+        timeout=7777,
+    )
+    marks = ["32000", "28000", "4000", "the-light-one", "7777"]
+    marks += [f"{digit}.{digit}{digit}" for digit in range(1, 7)]
+    tool = LAUNCHABLE[name]
+    launched = tool.plan_launch(values, Path("folder"))
+    tool.write_own_files(values)
+    files = {path.name: path.read_text() for path in tmp_path.rglob("*.json")}
+    settings = tool.render_settings(values)
+    connected = settings + "".join(text for name, text in files.items() if name in settings)
+    assert [mark for mark in marks if mark in str(launched) and mark not in connected] == []
+    for file_name in tool.files:
+        assert files[file_name] == launched.files[file_name]
+        assert file_name in settings
+
+
+def test_claude_code_gets_a_status_line_unless_the_user_has_one():
+    def settings_given(*typed):
+        return (
+            LAUNCHABLE["claude-code"]
+            .plan_launch(VALUES, Path(), typed)
+            .arguments.count("--settings")
+        )
+
+    assert settings_given() == 1
+    assert settings_given("--settings", "theirs.json") == 1
+    Path(".claude").mkdir()
+    Path(".claude/settings.json").write_text('{"statusLine": {"command": "date"}}')
+    assert settings_given() == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "typed", "resumes"),
+    [
+        ("claude-code", "", "--resume ID"),
+        (
+            "claude-code",
+            "--dangerously-skip-permissions Go",
+            "--dangerously-skip-permissions --resume ID",
+        ),
+        ("claude-code", "'Go on' --permission-mode plan -c", "--permission-mode plan --resume ID"),
+        ("claude-code", "-p '- one' --resume OLD --add-dir a b", "-p --add-dir a b --resume ID"),
+        ("claude-code", "--allowed-tools=Read Go -- --more", "--allowed-tools=Read --resume ID"),
+        ("codex", "-s read-only --search Go", "-s read-only --search resume ID"),
+        ("codex", "exec -ca=1 Go --json -i a.png b.png", "exec -ca=1 --json resume ID"),
+        ("codex", "exec -c a=1 resume --last Go", "exec -c a=1 resume ID"),
+        ("opencode", "run --agent plan -s OLD Go on", "run --agent plan --session ID"),
+        ("gemini-cli", "-y -p Go --resume 3", "-y --resume latest"),
+        ("aider", "--no-git a.py -m Go b.py", "--no-git a.py b.py --restore-chat-history"),
+    ],
+)
+def test_the_line_that_resumes_keeps_the_flags_and_not_the_prompt(name, typed, resumes):
+    assert LAUNCHABLE[name].resume.arguments(shlex.split(typed), "ID") == shlex.split(resumes)
+
+
+def test_only_a_plain_id_of_the_main_conversation_is_taken():
+    assert conversation_id_in({"x-session-id": "ses_1"}) == "ses_1"
+    assert conversation_id_in({"x-session-id": "ses_2", "x-parent-session-id": "ses_1"}) is None
+    assert conversation_id_in({"session-id": "--dangerously-bypass"}) is None

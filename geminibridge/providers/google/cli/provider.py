@@ -14,6 +14,7 @@ from geminibridge.core import jsontext
 from geminibridge.core.attempt_events import Emit
 from geminibridge.core.errors import KeyRefused, ModelError
 from geminibridge.core.keys import Key, KeyRing
+from geminibridge.core.notes import Notes
 from geminibridge.core.provider import AttemptContext
 from geminibridge.providers.acp.connection import AgentError
 from geminibridge.providers.acp.pool import Launcher, Pool, PooledProvider, PoolLimits
@@ -80,10 +81,10 @@ class CliLauncher(Launcher):
 
 class CliProvider(BaseGeminiProvider, PooledProvider):
     def __init__(
-        self, spec: CliSpec, current_settings: CurrentSettings, install_folder: Path
+        self, spec: CliSpec, current_settings: CurrentSettings, install_folder: Path, notes: Notes
     ) -> None:
         settings = current_settings().settings
-        super().__init__(vertex=settings.uses_vertex)
+        super().__init__(notes, vertex=settings.uses_vertex)
         self._access = GoogleAccess(current_settings, settings.uses_vertex)
         self.ring = self._access.key_ring(spec.api_key_env)
         self._launcher = CliLauncher(self._access, self.ring, install_folder)

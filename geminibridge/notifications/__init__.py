@@ -1,0 +1,1 @@
+"""Tells the owner of what goes wrong while nobody watches."""
