@@ -242,7 +242,7 @@ class Settings(UpstreamSettings):
     gemini_store_requests: bool = False
     mask_secrets: bool = True
     notify_desktop: bool = True
-    notify_command: str | None = None
+    notify_command: SecretStr | None = None  # a push service's address is its password
     gemini_api_key_command: str | None = None
 
     log_level: LogLevel = "INFO"
@@ -342,7 +342,7 @@ SETTING_NAMES = (*_BRIDGE_VARIABLES, *UPSTREAM_VARIABLES)
 DAILY_CAP_NAME = "DAILY_BUDGET_USD"
 MONTHLY_CAP_NAME = "MONTHLY_BUDGET_USD"
 CAP_NAMES = (DAILY_CAP_NAME, MONTHLY_CAP_NAME)
-SECRET_NAMES = ("BEARER_TOKEN", "URL_KEY", "GEMINI_API_KEY", "GOOGLE_API_KEY")
+SECRET_NAMES = ("BEARER_TOKEN", "URL_KEY", "GEMINI_API_KEY", "GOOGLE_API_KEY", "NOTIFY_COMMAND")
 
 
 def _is_strong(token: SecretStr) -> bool:

@@ -16,6 +16,7 @@ from geminibridge.server.listener import bind
 from geminibridge.settings import BESIDE_OLLAMA
 from geminibridge.state.folder import State
 from geminibridge.system.files import is_exposed
+from geminibridge.system.programs import split_command
 
 
 def check_settings(setup: Setup) -> Iterator[Finding]:
@@ -30,6 +31,11 @@ def check_settings(setup: Setup) -> Iterator[Finding]:
         )
     for warning in setup.snapshot.warnings:
         yield fix("Settings", warning)
+    if command := setup.settings.notify_command:
+        try:
+            split_command(command.get_secret_value())
+        except SetupError as error:
+            yield fix("Settings", f"NOTIFY_COMMAND {error.message}")
 
 
 def check_token(state: State) -> Finding:

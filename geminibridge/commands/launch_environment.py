@@ -14,7 +14,6 @@ _BYPASS_VARIABLES = (
     "GOOGLE_GENAI_USE_GCA",
     "GOOGLE_VERTEX_BASE_URL",
 )
-_COMMANDS = ("GEMINI_API_KEY_COMMAND", "NOTIFY_COMMAND")  # they fetch a secret, or may hold one
 _LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
 _SHORTEST_KEY = 16  # a shorter value, such as "none", may be another variable's by chance
 
@@ -30,7 +29,7 @@ def build_tool_environment(
         is_bypass = name in _BYPASS_VARIABLES or re.fullmatch(pattern_to_remove, name)
         # A key is often exported again under the name that another SDK reads.
         is_copy_of_secret = len(value) >= _SHORTEST_KEY and value.strip() in secrets
-        is_secret = name in (*secret_names, *_COMMANDS) or is_copy_of_secret
+        is_secret = name in (*secret_names, "GEMINI_API_KEY_COMMAND") or is_copy_of_secret
         if not (is_bypass or is_secret):
             environment[name] = value
     return environment | _proxy_exemptions(bridge_url) | dict(variables)

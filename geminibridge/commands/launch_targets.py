@@ -50,7 +50,7 @@ class KnownTool:
     def how_to_resume(self, options: list[str], conversation_id: str | None) -> list[str]:
         """Returns the lines that tell how to go on with the conversation, if the tool can."""
         rules = self._tool.resume
-        if not rules.last:
+        if not rules.can_resume(self._arguments):
             return []
         arguments = rules.arguments(self._arguments, conversation_id)
         command = ["geminibridge", "launch", self._typed_name, *options, "--", *arguments]

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from geminibridge.commands.output import count_of
 from geminibridge.commands.shared import load_setup
 from geminibridge.commands.usage_tables import print_usage
 from geminibridge.core.conversation import Json
@@ -70,10 +71,9 @@ def usage(
         _print_csv(rows, GROUP_COLUMNS[by])
     elif rows:
         print_usage(rows, by, launches)
-    elif days:
-        print(f"No usage in the last {days} days.")
     else:
-        print("No usage.")
+        what = "usage by a launch" if by in ("launch", "project") else "usage"
+        print(f"No {what} in the last {count_of(days, 'day')}." if days else f"No {what}.")
 
 
 def _client_name(state: State, typed: str) -> str:

@@ -35,6 +35,8 @@ def print_usage(rows: list[Json], by: Grouping, launches: Mapping[str, LaunchSta
         _print_launches(groups, total, launches, first_days)
     else:
         _print_groups(groups, total, by)
+    if by in ("launch", "project"):
+        print("Only launches are counted. `--by client` has all spending.")
     if total["estimated_usd"]:
         estimated = dollars(total["estimated_usd"])
         print(f"Of the total, {estimated} is an estimate, for requests that came with no counts.")
@@ -44,8 +46,11 @@ def print_usage(rows: list[Json], by: Grouping, launches: Mapping[str, LaunchSta
 
 def _print_groups(groups: Mapping[tuple[str, ...], Figures], total: Figures, by: Grouping) -> None:
     lines = [[by.title(), "Requests", "Failed", "In", "Cached", "Out", "Cost"]]
+    providers_of_model = Counter(group[-1] for group in groups)
     for group, figures in sorted(groups.items(), key=lambda item: -_cost(item[1])):
-        name = _short_path(group[0]) if by == "project" else "/".join(group)
+        name = _short_path(group[0]) if by == "project" else group[-1]
+        if providers_of_model[name] > 1:
+            name = "/".join(group)
         lines.append([name, *_figure_cells(figures)])
     lines.append(["Total", *_figure_cells(total)])
     print_table(lines, "<>>>>>>", width=_WIDTH)

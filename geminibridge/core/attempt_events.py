@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from geminibridge.core.events import Output, Usage
-from geminibridge.core.prompt import Prompt
+from geminibridge.core.prompt import CacheablePrompt
 from geminibridge.core.records import AttemptRecord
 from geminibridge.core.relayed import RelayedChunk
 from geminibridge.core.requests import Call
@@ -62,7 +62,7 @@ class UndoCallOffered:
 class PromptBuilt:
     """The part of the body that the upstream may cache, as it leaves."""
 
-    prompt: Prompt
+    prompt: CacheablePrompt
 
 
 @dataclass(frozen=True, slots=True)

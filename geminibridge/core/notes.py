@@ -1,11 +1,10 @@
 """What the bridge notes about conversations, so that each request can extend the one before.
 
 A note is a JSON value that nobody changes. Its key is a digest of the conversation that it is
-about, so only a client that sends that conversation again can find it. Notes are an improvement
+about, so it is found when its client sends that conversation again. Notes are an improvement
 only: whoever asks for one must be able to do without it.
 """
 
-import asyncio
 import hashlib
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -22,8 +21,8 @@ _SECONDS_IN_MEMORY = 24 * 3600  # reading it again tells the file that a note is
 class NoteFile(Protocol):
     """Where notes outlast a restart."""
 
-    def read(self, client: str, keys: Sequence[bytes]) -> dict[bytes, bytes] | None:
-        """Returns the notes that exist, or None if it cannot tell. It may wait for the disk."""
+    async def read(self, client: str, keys: Sequence[bytes]) -> dict[bytes, bytes] | None:
+        """Returns the notes that exist, or None if it cannot tell."""
 
     def write(self, client: str, key: bytes, note: bytes) -> None:
         """Stores a note soon, and never waits."""
@@ -49,7 +48,7 @@ class Notes:
         entries = {key: self._cache.get((client, key)) for key in keys}
         unknown = [key for key, entry in entries.items() if entry is None]
         if unknown and self._file is not None:
-            stored = await asyncio.to_thread(self._file.read, client, unknown)
+            stored = await self._file.read(client, unknown)
             if stored is not None:
                 for key in unknown:  # one that was noted meanwhile is the newer
                     entries[key] = self._cache.setdefault((client, key), _decode(stored.get(key)))

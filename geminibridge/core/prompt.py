@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True, slots=True)
-class Prompt:
+class CacheablePrompt:
     """Any values that can be written as JSON, in the order in which a cache matches them."""
 
     tools: object = field(repr=False)

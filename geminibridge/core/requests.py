@@ -12,7 +12,7 @@ from geminibridge.core.catalog import ModelFacts
 from geminibridge.core.conversation import Conversation, EmbeddingRequest, Json, Message, Text, Tier
 from geminibridge.core.errors import InvalidRequest
 from geminibridge.core.keys import Key
-from geminibridge.core.prompt import Prompt
+from geminibridge.core.prompt import CacheablePrompt
 from geminibridge.core.rewriting import Rewrite, rewrite_conversation
 
 Result = TypeVar("Result", covariant=True)
@@ -57,9 +57,9 @@ class RelayedGeneration(RelayedRequest):
         """Says whether a second reply's chunks may follow the first's in one stream."""
         return False
 
-    def prompt(self) -> Prompt:
+    def prompt(self) -> CacheablePrompt:
         """Returns what the upstream may cache. It is empty where that keeps the history itself."""
-        return Prompt(None, None, ())
+        return CacheablePrompt(None, None, ())
 
     @abstractmethod
     def without_oldest_turns(self, count: int) -> Self: ...

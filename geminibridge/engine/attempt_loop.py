@@ -11,7 +11,6 @@ from geminibridge.core.errors import (
     BudgetHeld,
     KeyRefused,
     NoCapacity,
-    SearchRefused,
     UnexplainedRateLimit,
 )
 from geminibridge.core.events import Usage
@@ -135,8 +134,7 @@ class AttemptLoop(AttemptListener):
             deadlines = self._generation.deadlines
             raise silence_error(deadlines, self._target, was_sent=attempt.record.is_sent) from None
         except UnexplainedRateLimit as error:
-            is_shed = self._generation.deadlines.waits_out_shedding
-            if is_shed and not isinstance(error, SearchRefused):
+            if self._generation.deadlines.waits_out_shedding:  # a bare 429 sheds load too
                 raise NoCapacity(error.message, retry_after=error.retry_after) from None
             raise
         return await self._job.finish_attempt(result, attempt.meter)

@@ -62,6 +62,7 @@ class Budget:
     ) -> None:
         self.spend_limits = spend_limits
         self.ledger = ledger
+        self.on_refusal: Callable[[Caller], None] = lambda _: None
         self._clock = clock
         self._unsettled: deque[tuple[Caller, CostMeter]] = deque()
         self._has_settled = asyncio.Event()
@@ -109,6 +110,7 @@ class Budget:
         if target.facts.is_free and not pays_for_search:
             return
         if refusal := self.refusal(caller):
+            self.on_refusal(caller)
             raise refusal
         if not target.facts.is_priced:
             raise ModelNotPriced(

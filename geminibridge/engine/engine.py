@@ -162,7 +162,7 @@ class Engine:
         submission = Submission(
             channel, job.is_billed, job.outlives_caller, job.outbound.dropped_messages
         )
-        kind = SlotKind.FLEX if deadlines.waits_out_shedding else job.slot_kind
+        kind = SlotKind.FLEX if job.outbound.outline.tier == "flex" else job.slot_kind
         slots = self.queue.slots(kind, caller.client_id, len(generations), deadlines)
         for choice, (generation, slot) in enumerate(zip(generations, slots, strict=True)):
             task = asyncio.create_task(generation.run(slot))

@@ -1,5 +1,7 @@
 """The one answer to "is it working?", which monitors, commands and the status page all show."""
 
+from typing import NamedTuple
+
 from geminibridge.core.clock import local_time
 from geminibridge.core.errors import BridgeError, BudgetExceeded
 from geminibridge.core.keys import Cooldown
@@ -13,6 +15,11 @@ from geminibridge.policy.routing import Router
 from geminibridge.policy.targets import Target
 
 _ORDINARY_CHAT = Scope(client="")  # of a client about which nothing has been learned
+
+
+class Failing(NamedTuple):
+    model: str  # empty if the upstream cannot be reached at all
+    advice: str
 
 
 class Readiness:
@@ -94,23 +101,28 @@ class Readiness:
         return self._health[upstream.name].outages(self._router.default_route().first.model)
 
     def _upstream_problem(self, upstream: Upstream) -> NotReady | None:
-        return upstream.provider.readiness() or self.outage_of(upstream.name)
+        if problem := upstream.provider.readiness():
+            return problem
+        failing = self.outage_of(upstream.name)
+        return NotReady("upstream_failing", failing.advice) if failing else None
 
-    def outage_of(self, name: str) -> NotReady | None:
+    def outage_of(self, name: str) -> Failing | None:
         """Says how an upstream is failing. Unlike `problem`, it never leads to a probe."""
         upstream = self._router.upstreams[name]
         certain = [outage for outage in self._outages(upstream) if outage.is_certain]
+        model = ""
         if self._health[upstream.name].is_unreachable:
             advice = "cannot be reached. Check the network, the proxy and the provider's address."
         elif certain:
             outage = certain[0]
+            model = outage.model
             advice = (
                 f"failed the last {outage.failures} requests for {outage.model}, because "
                 f"{outage.cause}. `geminibridge status --requests` has its own words."
             )
         else:
             return None
-        return NotReady("upstream_failing", f"The upstream of {upstream.name} {advice}")
+        return Failing(model, f"The upstream of {upstream.name} {advice}")
 
     def _budget_problem(self) -> NotReady | None:
         refusal = self._budget.refusal()

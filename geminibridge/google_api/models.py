@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 from geminibridge.core.conversation import Json, Tier
 from geminibridge.core.events import Usage
-from geminibridge.core.prompt import Prompt
+from geminibridge.core.prompt import CacheablePrompt
 from geminibridge.core.requests import Call, RelayedEmbedding, RelayedGeneration
 from geminibridge.core.rewriting import Rewrite
 from geminibridge.google_api.fields import pop_list, pop_object
@@ -13,11 +13,11 @@ from geminibridge.google_api.text import rewrite_body
 from geminibridge.vendors import GEMINI_API
 
 
-def prompt_in(body: Json) -> Prompt:
+def prompt_in(body: Json) -> CacheablePrompt:
     """Returns the part of a generateContent body that Google may cache."""
     fields = dict(body)
     system = pop_list(fields, "systemInstruction", "system_instruction")
-    return Prompt(pop_list(fields, "tools"), system, pop_list(fields, "contents"))
+    return CacheablePrompt(pop_list(fields, "tools"), system, pop_list(fields, "contents"))
 
 
 class RewritableBody:
@@ -36,7 +36,7 @@ class GenerateContent(RewritableBody, RelayedGeneration):
     def can_join_replies(self) -> bool:
         return self.streamed and self.candidates == 1
 
-    def prompt(self) -> Prompt:
+    def prompt(self) -> CacheablePrompt:
         return prompt_in(self.body)
 
     def without_oldest_turns(self, count: int) -> Self:

@@ -48,7 +48,7 @@ class Notifier:
         if settings.notify_desktop:
             deliveries.append(self._to_desktop(notice))
         if settings.notify_command:
-            deliveries.append(self._to_command(settings.notify_command, notice))
+            deliveries.append(self._to_command(settings.notify_command.get_secret_value(), notice))
         await asyncio.gather(*deliveries)
 
     async def _to_desktop(self, notice: Notice) -> None:

@@ -18,7 +18,7 @@ Kind = Literal[
 
 @dataclass(frozen=True)
 class Notice:
-    """It is made of the bridge's own words and of names, and never quotes a caller or upstream."""
+    """It is made of the bridge's own words and of names, and holds no prompt or reply."""
 
     event: Kind
     title: str

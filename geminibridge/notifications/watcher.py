@@ -7,7 +7,6 @@ from datetime import date
 from typing import NamedTuple
 
 from geminibridge.core.caller import Caller
-from geminibridge.core.clock import now
 from geminibridge.core.errors import BridgeError
 from geminibridge.core.notes import Notes, note_key
 from geminibridge.core.provider import Provider
@@ -16,10 +15,10 @@ from geminibridge.engine.budget import CapUsage, span_of
 from geminibridge.engine.engine import Engine
 from geminibridge.engine.ledger import dollars
 from geminibridge.notifications.notice import Notice
+from geminibridge.notifications.outages import OutageWatcher
 from geminibridge.state.ownership import fingerprint
 
 COSTLY_DAY_USD = 10
-_SHORTEST_OUTAGE = 5  # seconds, so that a change of network is none
 
 
 class _Occurrence(NamedTuple):
@@ -35,19 +34,22 @@ class Watcher:
         self._notes = notes
         self._tell = tell
         self._found: dict[bytes, Notice] = {}  # by identity
-        self._failing_since: dict[str, float] = {}  # by upstream
-        self._told_outages: set[str] = set()
+        self._outages = OutageWatcher(engine, notes, tell)
 
     def on_generation_end(self, record: GenerationRecord) -> None:
-        self._found.update(self._spending_events(record.caller))
+        self._outages.on_generation_end(record)
+        self.check_spending(record.caller)
         if record.passed_over and record.outcome == "ok":
             self._found.update([_step_down(record)])
 
+    def check_spending(self, caller: Caller) -> None:
+        self._found.update(self._spending_events(caller))
+
     async def check(self) -> None:
         """Tells of whatever is new. It sends nothing to an upstream."""
-        for name, provider in self._engine.router.providers().items():
+        await self._outages.check()
+        for provider in self._engine.router.providers().values():
             self._found.update(_refused_keys(provider))
-            self._check_outage(name)
         found = dict(self._found)
         told = await self._notes.recall(None, found)
         for identity, notice in found.items():
@@ -73,27 +75,12 @@ class Watcher:
         spent = budget.ledger.usage_totals.spent(*day) - budget.ledger.held().spent(*day)
         if spent > COSTLY_DAY_USD:
             message = (
-                f"{dollars(spent)} has been spent today, and no cap is set. To set one, run "
+                f"{dollars(spent)} has been spent today, and no cap covers all callers. Run "
                 "`geminibridge config set DAILY_BUDGET_USD N`."
             )
             title = f"Today has cost over ${COSTLY_DAY_USD}"
             notice = Notice("costly_day", title, message, {"spent_usd": round(spent, 4)})
             yield _Occurrence(_once_a_day("costly"), notice)
-
-    def _check_outage(self, name: str) -> None:
-        details: dict[str, str | float] = {"provider": name}
-        problem = self._engine.health.outage_of(name)
-        if problem:
-            lasted = now() - self._failing_since.setdefault(name, now())
-            if lasted >= _SHORTEST_OUTAGE and name not in self._told_outages:
-                self._told_outages.add(name)
-                self._tell(Notice("outage", "Requests are failing", problem.advice, details))
-            return
-        self._failing_since.pop(name, None)
-        if name in self._told_outages:
-            self._told_outages.remove(name)
-            message = f"The upstream of {name} answers again."
-            self._tell(Notice("outage_ended", "The outage has ended", message, details))
 
 
 def _cap_event(usage: CapUsage, caller: Caller) -> _Occurrence:

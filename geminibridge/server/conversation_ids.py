@@ -13,8 +13,11 @@ _ID = re.compile(r"[A-Za-z0-9][\w-]{0,99}", re.ASCII)  # it must never read as a
 def conversation_id_in(headers: Mapping[str, str]) -> str | None:
     for rules in _rules_with_a_header():
         found = headers.get(rules.id_header, "")
-        is_of_subagent = bool(rules.child_header) and rules.child_header in headers
-        if _ID.fullmatch(found) and not is_of_subagent:
+        is_side_request = any(
+            name in headers and re.search(pattern, headers[name])
+            for name, pattern in rules.side_request.items()
+        )
+        if _ID.fullmatch(found) and not is_side_request:
             return found
     return None
 

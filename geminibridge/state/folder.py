@@ -29,6 +29,7 @@ class State:
         self.usage_file = home / "usage.sqlite3"
         self.models_file = home / "models.json"
         self.ownership_file = home / "ownership.sqlite3"
+        self.echo_folder = home / "echoes"
         self.launch_folder = home / "launches"
         self.cli_folder = home / "cli"
         self.login_folder = home / "login"

@@ -1,9 +1,10 @@
 """Stores the notes of `core/notes.py`, each encrypted with its own key.
 
 A key is a digest of a conversation, and is not stored: a row has only a name that is derived from
-it. So the file tells nothing to whoever does not have that conversation already.
+it. So a note opens only for someone who has that part of the conversation, or guesses it.
 """
 
+import asyncio
 import hashlib
 import hmac
 import os
@@ -17,14 +18,17 @@ from pathlib import Path
 
 from geminibridge.core.background import log_bugs
 from geminibridge.core.log import log
-from geminibridge.state.sqlite_errors import is_damage
+from geminibridge.state.sqlite_errors import is_busy, is_damage
 
 BYTES_FOR_A_CLIENT = 100_000_000
 KEPT_SECONDS = 30 * 24 * 3600  # after a note's last use
 _BATCH_SECONDS = 0.02  # short, since a bridge that is killed loses what still waits
 _PRUNE_SECONDS = 3600
+_PAUSE_WHEN_LOCKED = 10  # seconds without reading, so that not every request waits for the lock
+_MAX_DEFERRED = 2000  # notes
 _ROW_BYTES = 100
 _NONCE_BYTES = 12
+_Batch = dict[tuple[str, bytes], bytes | None]  # by client and key. None: it was only used
 _VERSION_1 = [
     """CREATE TABLE notes (
         name BLOB PRIMARY KEY, client TEXT NOT NULL, used REAL NOT NULL, size INTEGER NOT NULL,
@@ -42,18 +46,26 @@ _PRUNE = """DELETE FROM notes WHERE rowid IN (
 
 
 class SealedNoteFile:
-    """A `NoteFile`. It never raises: while the file cannot be used, notes last until a restart."""
+    """A `NoteFile`. It never raises: while the file cannot be used, notes are in memory alone."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._writer = ThreadPoolExecutor(1, "notes")
+        self._reader = ThreadPoolExecutor(1, "notes")
+        self._locked_until = 0.0
+        self._deferred: _Batch = {}  # the file was locked; only the writer touches this
         self._lock = threading.Lock()  # for `_pending`
-        self._pending: dict[tuple[str, bytes], bytes | None] = {}  # None: it was only used
+        self._pending: _Batch = {}
         self._prune_at = 0.0
         self._bytes_since_pruning = 0
         self._has_warned = False
 
-    def read(self, client: str, keys: Sequence[bytes]) -> dict[bytes, bytes] | None:
+    async def read(self, client: str, keys: Sequence[bytes]) -> dict[bytes, bytes] | None:
+        return await asyncio.wrap_future(self._reader.submit(self._read, client, keys))
+
+    def _read(self, client: str, keys: Sequence[bytes]) -> dict[bytes, bytes] | None:
+        if time.monotonic() < self._locked_until:
+            return None
         query = "SELECT sealed FROM notes WHERE name = ? AND used >= ?"
         notes = {}
         try:
@@ -64,6 +76,8 @@ class SealedNoteFile:
                     if row and (note := _unseal(client, key, row[0])):
                         notes[key] = note
         except (OSError, sqlite3.Error) as error:
+            if is_busy(error):
+                self._locked_until = time.monotonic() + _PAUSE_WHEN_LOCKED
             self._on_failure(error)
             return None
         for key in notes:
@@ -75,7 +89,7 @@ class SealedNoteFile:
 
     def flush(self) -> None:
         """Returns when all that was noted so far has been written."""
-        self._writer.submit(lambda: None).result()
+        self._writer.submit(self._write_batch).result()
 
     def _enqueue(self, client: str, key: bytes, note: bytes | None) -> None:
         with self._lock:
@@ -88,6 +102,10 @@ class SealedNoteFile:
         with self._lock:
             batch = self._pending
             self._pending = {}
+        batch |= {place: note for place, note in self._deferred.items() if not batch.get(place)}
+        self._deferred = {}
+        if not batch:
+            return
         with log_bugs("notes"):
             try:
                 with self._open() as database, database:
@@ -95,6 +113,8 @@ class SealedNoteFile:
                         self._write_row(database, client, key, note)
                     self._prune_if_due(database)
             except (OSError, sqlite3.Error) as error:
+                if is_busy(error) and len(batch) <= _MAX_DEFERRED:
+                    self._deferred = batch
                 self._on_failure(error)
 
     def _write_row(

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from geminibridge.core.errors import SetupError
+from geminibridge.core.secrets import digest
 from geminibridge.system.files import private_folder, write_private
 from geminibridge.tools.launch_rules import LaunchRules
 from geminibridge.tools.resuming import ResumeRules
@@ -68,7 +69,7 @@ class Integration:
     def write_own_files(self, template_vars: TemplateVars) -> None:
         """Writes the files that the settings to paste name, into the state folder."""
         values = self._placeholder_values(template_vars)
-        write_files(Path(values["<KEPT>"]), render_texts(self.files, values))
+        write_files(Path(values["<FOLDER>"]), render_texts(self.files, values))
         self.write_kept_files(template_vars)
 
     def write_kept_files(self, template_vars: TemplateVars) -> None:
@@ -95,7 +96,9 @@ class Integration:
         self, template_vars: TemplateVars, launch_folder: Path | None = None
     ) -> dict[str, Any]:
         kept = template_vars.state / "tools" / self.name
-        folder = str(launch_folder or kept)
+        # Settings that were pasted earlier, for another model or bridge, keep their own files.
+        variant = digest(f"{template_vars.url} {template_vars.model}").hex()[:8]
+        folder = str(launch_folder or kept.with_name(f"{self.name}-{variant}"))
         values = template_vars.by_placeholder() | {
             "<KEPT>": str(kept),
             "<FOLDER>": folder,

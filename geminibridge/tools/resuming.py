@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 
 @dataclass(frozen=True)
@@ -12,7 +13,8 @@ class ResumeRules:
     last: list[str] = field(default_factory=list)
     by_id: list[str] = field(default_factory=list)
     id_header: str = ""
-    child_header: str = ""
+    side_request: dict[str, str] = field(default_factory=dict)
+    unsaved: str = ""
     switches: str = ""
     lists: str = ""
     drops: str = ""
@@ -26,13 +28,16 @@ class ResumeRules:
             return [*kept, *self.by_id, conversation_id]
         return [*kept, *self.last]
 
+    def can_resume(self, typed: Sequence[str]) -> bool:
+        return bool(self.last) and not any(_matches(self.unsaved, word) for word in typed)
+
     def lacks_prompt(self, arguments: Sequence[str]) -> bool:
         return any(_matches(self.needs_prompt, word) for word in arguments)
 
     def _groups(self, words: Sequence[str]) -> Iterator[list[str]]:
         """Yields each option with its values, and each other word by itself."""
         group: list[str] = []
-        for word in words:
+        for word in chain.from_iterable(map(self._split_switches, words)):
             if word == "--":  # only a prompt follows
                 break
             if group and not _is_option(word) and self._takes_another_value(group):
@@ -43,6 +48,12 @@ class ResumeRules:
             group = [word]
         if group:
             yield group
+
+    def _split_switches(self, word: str) -> list[str]:
+        """Reads -pc as -p and -c."""
+        letters = [f"-{letter}" for letter in word[1:]]
+        is_bundle = word.startswith("-") and all(_matches(self.switches, flag) for flag in letters)
+        return letters if letters and is_bundle and not _matches(self.switches, word) else [word]
 
     def _takes_another_value(self, group: list[str]) -> bool:
         option = group[0]

@@ -14,6 +14,7 @@ from geminibridge.policy.limits import Limits
 from geminibridge.policy.routing import Router
 from geminibridge.resources.ownership import ResourceOwnership
 from geminibridge.settings import Settings
+from geminibridge.state.echo_files import EchoFiles
 from geminibridge.state.ownership import OwnershipFile
 from geminibridge.wiring.known_secrets import build_known_values
 from geminibridge.wiring.naming import build_naming, check_fallbacks
@@ -25,6 +26,7 @@ def build_engine(
     setup: Setup, ledger: Ledger | None = None, notes: Notes | None = None, *, demo: bool = False
 ) -> Engine:
     """Without a ledger and notes, it stores nothing."""
+    echoes = EchoFiles(setup.state.echo_folder) if notes else None
     notes = notes or Notes()
     settings = setup.settings
     router = build_router(setup, notes, demo=demo)
@@ -36,6 +38,7 @@ def build_engine(
             setup.state.mask_key,
             build_known_values(setup),
             notes,
+            echoes,
         ),
         SlotQueue(settings.max_concurrent_requests, settings.queue_timeout),
         _limits(settings),

@@ -20,6 +20,7 @@ async def notifying(setup: Setup, engine: Engine, notes: Notes) -> AsyncIterator
     notifier = Notifier(setup)
     watcher = Watcher(engine, notes, notifier.add)
     engine.observers.append(watcher.on_generation_end)
+    engine.budget.on_refusal = watcher.check_spending
     watching = start_supervised("watcher", watcher.follow)
     delivering = start_supervised("notifier", notifier.follow)
     try:

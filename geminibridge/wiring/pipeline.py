@@ -5,6 +5,7 @@ from collections.abc import Callable
 from geminibridge.core.notes import Notes
 from geminibridge.google_api.steps import SafetyStep, StoreStep, takes_system_text
 from geminibridge.google_api.tiers import TierStep
+from geminibridge.policy.masking.echoes import EchoStore
 from geminibridge.policy.masking.step import KnownValuesOf, MaskingStep
 from geminibridge.policy.pipeline import Pipeline
 from geminibridge.policy.steps.capabilities import CapabilitiesStep
@@ -27,6 +28,7 @@ def build_pipeline(
     mask_key: Callable[[], bytes],
     known_values: KnownValuesOf,
     notes: Notes,
+    echoes: EchoStore | None = None,
 ) -> Pipeline:
     """`build_app` adds the inspector as the last step, so that it sees what really leaves."""
     return Pipeline(
@@ -44,6 +46,6 @@ def build_pipeline(
             StoreStep(may_store=settings.gemini_store_requests),
             SafetyStep(settings.gemini_safety_threshold),
             PrefixCheckStep(notes),
-            MaskingStep(mask_key, known_values, notes),  # last, to see what the others have added
+            MaskingStep(mask_key, known_values, echoes),  # last, to see what others have added
         ]
     )

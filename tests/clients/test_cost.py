@@ -6,6 +6,7 @@ import threading
 
 import pytest
 
+from geminibridge.detection.values import is_strong
 from geminibridge.policy.masking.placeholders import PLACEHOLDER
 from tests.clients.reading import declared, results
 from tests.clients.terminal import Terminal
@@ -18,7 +19,7 @@ from tests.support.upstream import Hold, calls, function_call, says
 STEPS = 30
 RESUMES_AFTER = 10
 STOPS_IN, IS_KILLED_IN = 15, 22
-WEAK_PASSWORD = "hunter2two"  # no search finds it again, outside its own line
+WEAK_PASSWORD = "hunter2"  # no search finds it again, outside its own line
 TOKEN = "7f3a9c1e5b8d2f6a4c0e9b7d1a3f5c8e"
 A_MILLION_EACH = {"promptTokenCount": 1_000_000, "candidatesTokenCount": 1_000_000}
 
@@ -35,6 +36,7 @@ def bridge(direct_bridge):
 def test_every_request_extends_the_last(name, launch, desk, bridge, upstream):  # noqa: F811
     tools_of, arguments, own_files = AGENTS[name]
     tools = tools_of(desk.work)
+    assert not is_strong(WEAK_PASSWORD)
     (desk.work / ".env").write_text(f"DB_PASSWORD={WEAK_PASSWORD}\nDEPLOY_TOKEN={TOKEN}\n")
     ways_to_end = {STOPS_IN: bridge.stop, IS_KILLED_IN: lambda: bridge.process.kill()}
     restarts, steps = [], []

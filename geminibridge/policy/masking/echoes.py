@@ -1,17 +1,27 @@
-"""Where secrets stand in restored texts, for those that no search would find again.
+"""How to know a restored secret again, without keeping it.
 
-An echo holds no text and no value: only a keyed digest of the text, and the places in it. So it can
-be stored, and the text is masked to the same bytes after a restart.
+A weak secret cannot be searched for, so an `Echo` has its place in the text where it was restored.
+A strong one is searched for while the vault holds it, and by its `Mark` after a restart. Neither
+has any text or value, so both can be stored.
 """
 
 import hmac
-import threading
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+import json
+import re
+import time
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, Protocol, Self
 
-from geminibridge.detection.findings import Kind
+from pydantic import BaseModel
 
-_MAX_PLACES = 10_000  # in all of a client's echoes
+from geminibridge.detection.findings import Kind, SecretSpan
+
+_KEPT_SECONDS = 30 * 24 * 3600  # after the last use
+_MAX_ENTRIES = 5000  # of each kind
+_RENEWED_AFTER = 24 * 3600  # so that using an entry seldom needs a write
+_WORD = re.compile(r"[^\W_]+")
 
 
 class Place(NamedTuple):
@@ -23,31 +33,106 @@ class Place(NamedTuple):
     def moved(self, distance: int) -> "Place":
         return self._replace(start=max(self.start + distance, 0), end=self.end + distance)
 
+    def value_in(self, text: str) -> str:
+        written = text[self.start : self.end]
+        return str(json.loads(f'"{written}"')) if self.is_escaped else written
 
-class _Echo(NamedTuple):
+
+class Echo(NamedTuple):
+    used: float
     length: int
     places: list[Place]
+
+
+class Mark(NamedTuple):
+    used: float
+    length: int
+    kind: Kind | None
+    word_start: int  # of the value's longest word
+    word_checksum: int  # too short to tell the word; it only picks the places worth a digest
+
+
+class EchoRecord(BaseModel):
+    """Each entry stands under a keyed digest of its text or value."""
+
+    version: Literal[1] = 1
+    echoes: dict[str, Echo] = {}
+    marks: dict[str, Mark] = {}
+
+    def merged(self, other: "EchoRecord") -> Self:
+        """Returns the entries of both, without the expired ones and within the bound."""
+        cutoff = time.time() - _KEPT_SECONDS
+        fields = {}
+        for name in ("echoes", "marks"):
+            entries = [*getattr(self, name).items(), *getattr(other, name).items()]
+            latest = dict(sorted(entries, key=lambda entry: entry[1].used))
+            live = [entry for entry in latest.items() if entry[1].used > cutoff]
+            fields[name] = dict(sorted(live, key=lambda entry: entry[1].used)[-_MAX_ENTRIES:])
+        return self.model_copy(update=fields)
+
+
+class EchoStore(Protocol):
+    """Where records outlast a restart. All but `version` may wait for the disk."""
+
+    def version(self, client_id: str | None) -> object:
+        """Returns something that changes with the record, or None if there is no record."""
+
+    def read(self, client_id: str | None) -> EchoRecord:
+        """Raises if it cannot, since a request must then not be sent."""
+
+    def add(self, client_id: str | None, new: EchoRecord) -> bool:
+        """Merges entries into the record, and says whether it could."""
 
 
 class Echoes:
     """One client's. Clients trim texts, so the white space around one does not count."""
 
-    def __init__(self, key: Callable[[], bytes], stored: Iterable[Any] = ()) -> None:
+    def __init__(self, key: Callable[[], bytes]) -> None:
+        self.stored_version: object = None  # of the record that was last loaded
         self._key = key
-        self._lock = threading.Lock()  # a large request is masked in a thread
-        self._by_digest: dict[str, _Echo] = {}  # the least recently used first
-        self._lengths: set[int] = set()  # so that most texts need no digest
-        self._places = 0
-        self._has_changed = False
-        for digest, length, places in stored:
-            self._add(digest, _Echo(length, [Place(*place) for place in places]))
+        self._record = EchoRecord()
+        self._unsaved = EchoRecord()
+        self._lengths: set[int] = set()  # of the echoes, so that most texts need no digest
+        # The marks of values that this process has not restored itself, by their word's checksum.
+        self._foreign_marks: dict[int, list[str]] = {}
 
-    def remember(self, text: str, field: str, places: Sequence[Place]) -> None:
+    def load(self, stored: EchoRecord) -> bool:
+        """Adds what is stored, and says whether `find_marked` may now find more."""
+        new_marks = stored.marks.keys() - self._record.marks.keys()
+        self._set_record(self._record.merged(stored))
+        foreign = defaultdict(list)
+        earlier = (digest for digests in self._foreign_marks.values() for digest in digests)
+        for digest in {*earlier, *new_marks} & self._record.marks.keys():
+            foreign[self._record.marks[digest].word_checksum].append(digest)
+        self._foreign_marks = dict(foreign)
+        return bool(new_marks)
+
+    def take_unsaved(self) -> EchoRecord | None:
+        if not (self._unsaved.echoes or self._unsaved.marks):
+            return None
+        unsaved = self._unsaved
+        self._unsaved = EchoRecord()
+        self._set_record(self._record.merged(unsaved))  # which keeps it within the bound
+        return unsaved
+
+    def put_back(self, unsaved: EchoRecord) -> None:
+        self._unsaved = self._unsaved.merged(unsaved)
+
+    def remember_text(self, text: str, field: str, places: Sequence[Place]) -> None:
         stripped = text.strip()
         indent = len(text) - len(text.lstrip())
-        echo = _Echo(len(stripped), [place.moved(-indent) for place in places])
-        self._add(self._digest(stripped, field), echo)
-        self._has_changed = True
+        echo = Echo(time.time(), len(stripped), [place.moved(-indent) for place in places])
+        digest = self._digest(stripped, field)
+        self._record.echoes[digest] = self._unsaved.echoes[digest] = echo
+        self._lengths.add(echo.length)
+
+    def remember_value(self, value: str, kind: Kind | None) -> None:
+        digest = self._digest(value)
+        known = self._record.marks.get(digest)
+        word = max(_WORD.finditer(value), key=lambda word: len(word[0]), default=None)
+        if word and (known is None or _is_due_for_renewal(known)):
+            mark = Mark(time.time(), len(value), kind, word.start(), _checksum(word[0]))
+            self._record.marks[digest] = self._unsaved.marks[digest] = mark
 
     def places_in(self, text: str, field: str) -> list[Place] | None:
         """Returns where the secrets stand, if this is a text that was restored."""
@@ -56,33 +141,38 @@ class Echoes:
         stripped = text.strip()
         if len(stripped) not in self._lengths:
             return None
-        digest = self._digest(stripped, field)
-        if not (echo := self._by_digest.get(digest)):
+        if not (echo := self._record.echoes.get(self._digest(stripped, field))):
             return None
-        self._add(digest, echo)
+        if _is_due_for_renewal(echo):
+            self.remember_text(stripped, field, echo.places)
         indent = len(text) - len(text.lstrip())
         return [place.moved(indent) for place in echo.places]
 
-    def take_changes(self) -> list[object] | None:
-        """Returns all echoes in the form that `stored` takes, if any is new since the last call."""
-        if not self._has_changed:
-            return None
-        self._has_changed = False
-        with self._lock:
-            return [(digest, *echo) for digest, echo in self._by_digest.items()]
+    def find_marked(self, text: str, _field: str = "") -> list[SecretSpan]:
+        """Finds the values that an earlier bridge has restored, or another."""
+        found = []
+        for word in _WORD.finditer(text):
+            for digest in self._foreign_marks.get(_checksum(word[0]), ()):
+                if (mark := self._record.marks.get(digest)) is None:
+                    continue
+                start = max(word.start() - mark.word_start, 0)
+                value = text[start : start + mark.length]
+                if self._digest(value) == digest:
+                    self.remember_value(value, mark.kind)
+                    found.append(SecretSpan(start, start + mark.length, mark.kind))
+        return found
 
-    def _add(self, digest: str, echo: _Echo) -> None:
-        with self._lock:
-            self._remove(digest)
-            self._by_digest[digest] = echo
-            self._lengths.add(echo.length)
-            self._places += len(echo.places)
-            while self._places > _MAX_PLACES:
-                self._remove(next(iter(self._by_digest)))
+    def _set_record(self, record: EchoRecord) -> None:
+        self._lengths = {echo.length for echo in record.echoes.values()}
+        self._record = record
 
-    def _remove(self, digest: str) -> None:
-        if echo := self._by_digest.pop(digest, None):
-            self._places -= len(echo.places)
-
-    def _digest(self, text: str, field: str) -> str:
+    def _digest(self, text: str, field: str = "") -> str:
         return hmac.digest(self._key(), f"{field}\0{text}".encode(), "sha256")[:12].hex()
+
+
+def _checksum(word: str) -> int:
+    return len(word) << 12 | zlib.crc32(word.encode()) & 0xFFF
+
+
+def _is_due_for_renewal(entry: Echo | Mark) -> bool:
+    return time.time() - entry.used > _RENEWED_AFTER

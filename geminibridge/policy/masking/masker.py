@@ -1,6 +1,5 @@
 """Puts a placeholder in the place of each secret in one request."""
 
-import json
 from collections.abc import Callable, Sequence
 
 from geminibridge.core.errors import InvalidRequest
@@ -54,10 +53,10 @@ class Masker:
         """Returns a restored text as the model wrote it."""
         pieces = []
         position = 0
-        for start, end, kind, is_escaped in places:
-            value = json.loads(f'"{text[start:end]}"') if is_escaped else text[start:end]
-            pieces += [text[position:start], self._placeholder(value, kind)]
-            position = end
+        for place in places:
+            placeholder = self._placeholder(place.value_in(text), place.kind)
+            pieces += [text[position : place.start], placeholder]
+            position = place.end
         return "".join([*pieces, text[position:]])
 
     def _placeholder(self, value: str, kind: Kind | None) -> str:

@@ -52,7 +52,7 @@ class RestoringStream:
     def flush(self) -> str:
         restored = "".join(self._restored) + self._held
         if self._needs_echo:
-            self._vault.echoes.remember(restored, self._field, self._places)
+            self._vault.echoes.remember_text(restored, self._field, self._places)
         self._on_end(restored)
         return self._held
 
@@ -70,6 +70,8 @@ class RestoringStream:
                 is_escaped = value != secret.value
                 if is_escaped or not is_strong(value):
                     can_be_found_again = False
+                if is_strong(secret.value):
+                    self._vault.echoes.remember_value(secret.value, secret.kind)
                 start = match.start() + growth
                 places.append(Place(start, start + len(value), secret.kind, is_escaped))
                 pieces += [text[position : match.start()], value]
@@ -79,7 +81,7 @@ class RestoringStream:
         if not can_be_found_again:
             self._needs_echo = True
             # Some clients keep each piece by itself.
-            self._vault.echoes.remember(restored, self._field, places)
+            self._vault.echoes.remember_text(restored, self._field, places)
         self._places += [place.moved(self._length) for place in places]
         self._add(restored)
         return restored

@@ -59,6 +59,7 @@ class Vault:
 
     def __init__(self, echoes: Echoes) -> None:
         self.echoes = echoes
+        self.finder_by_marks: CachedFinder | None = None
         self._lock = threading.Lock()
         self._secrets: LRUCache[str, Secret] = LRUCache(  # by placeholder
             CAPACITY, getsizeof=lambda secret: cost_of(secret.value)

@@ -10,7 +10,7 @@ from geminibridge.core.attempt_events import AttemptEvent, Emit, PromptBuilt, Pr
 from geminibridge.core.conversation import Conversation, Media, Part, ToolCall, ToolResult
 from geminibridge.core.event_loop import in_thread_if_large
 from geminibridge.core.notes import Notes
-from geminibridge.core.prompt import Prompt
+from geminibridge.core.prompt import CacheablePrompt
 from geminibridge.core.requests import RelayedGeneration
 from geminibridge.core.token_estimates import estimated_bytes
 from geminibridge.core.trace import note_change
@@ -41,7 +41,7 @@ class PrefixCheckStep(Step):
             return emit
         if outbound.outline.infill or outbound.outline.media_task or outbound.caller.is_probe:
             return emit
-        sent: Prompt | None = None
+        sent: CacheablePrompt | None = None
 
         async def check(event: AttemptEvent) -> None:
             nonlocal sent
@@ -54,7 +54,7 @@ class PrefixCheckStep(Step):
 
         return check
 
-    async def _compare(self, outbound: Outbound, sent: Prompt) -> None:
+    async def _compare(self, outbound: Outbound, sent: CacheablePrompt) -> None:
         size = estimated_bytes(outbound.outline)
         current = await in_thread_if_large(size, partial(_digests_of, outbound, sent))
         client_id = outbound.caller.client_id
@@ -101,7 +101,7 @@ def _common_length(first: list[int], second: list[int]) -> int:
     return min(len(first), len(second))
 
 
-def _digests_of(outbound: Outbound, sent: Prompt) -> _Digests:
+def _digests_of(outbound: Outbound, sent: CacheablePrompt) -> _Digests:
     original = outbound.original
     if isinstance(original, RelayedGeneration):
         received = original.prompt()
@@ -115,13 +115,13 @@ def _digests_of(outbound: Outbound, sent: Prompt) -> _Digests:
     )
 
 
-def _digest_each(model: str, prompt: Prompt) -> list[int]:
+def _digest_each(model: str, prompt: CacheablePrompt) -> list[int]:
     """A checksum will do, and is the quickest: a collision could only hide a remark."""
     pieces = (model, prompt.tools, prompt.system, *prompt.turns)
     return [zlib.crc32(to_json(piece)) for piece in pieces]
 
 
-def _prompt_of(conversation: Conversation) -> Prompt:
+def _prompt_of(conversation: Conversation) -> CacheablePrompt:
     """A system message that comes after another message counts as a turn, as it is sent as one."""
     system: list[str] = []
     turns: list[object] = []
@@ -131,7 +131,7 @@ def _prompt_of(conversation: Conversation) -> Prompt:
         else:
             turns.append([message.role, *map(_without_id, message.parts)])
     tools = [(tool.name, tool.description, tool.parameters) for tool in conversation.tools]
-    return Prompt(tools, system, turns)
+    return CacheablePrompt([tools, sorted(conversation.web)], system, turns)
 
 
 def _without_id(part: Part) -> object:

@@ -13,7 +13,7 @@ from geminibridge.core.conversation import (
     ToolResult,
 )
 from geminibridge.core.jsontext import without_nulls
-from geminibridge.core.prompt import Prompt
+from geminibridge.core.prompt import CacheablePrompt
 from geminibridge.core.provider import AttemptContext
 from geminibridge.providers.anthropic.refusals import EARLIER_THINKING
 from geminibridge.providers.shared.optional_fields import note_unsent
@@ -39,8 +39,10 @@ class MessagesBody:
         self.history = history
         self.fields = self._all_fields()
 
-    def prompt(self) -> Prompt:
-        return Prompt(self.fields.get("tools"), self.fields.get("system"), self.fields["messages"])
+    def prompt(self) -> CacheablePrompt:
+        return CacheablePrompt(
+            self.fields.get("tools"), self.fields.get("system"), self.fields["messages"]
+        )
 
     def _all_fields(self) -> Json:
         sampling = self._conversation.sampling

@@ -4,7 +4,7 @@ import json
 from collections.abc import Set
 
 from geminibridge.core.conversation import Conversation, Json, Media, Message, Text, ToolResult
-from geminibridge.core.prompt import Prompt
+from geminibridge.core.prompt import CacheablePrompt
 from geminibridge.core.provider import AttemptContext
 from geminibridge.core.trace import note_change
 from geminibridge.providers.openai.refusals import BODY_FIELDS, MAX_TOKENS, REASONING_WITH_TOOLS
@@ -51,9 +51,9 @@ class CompletionBody:
         else:
             self.optional_fields.append(REASONING_WITH_TOOLS)
 
-    def prompt(self) -> Prompt:
+    def prompt(self) -> CacheablePrompt:
         turns = [message for message in self.fields["messages"] if message["role"] != "system"]
-        return Prompt(self.fields.get("tools"), self.history.system, turns)
+        return CacheablePrompt(self.fields.get("tools"), self.history.system, turns)
 
     def _all_fields(self, max_tokens_field: str) -> Json:
         conversation = self._conversation

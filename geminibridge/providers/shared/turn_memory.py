@@ -8,14 +8,17 @@ content and the conversation that led to it.
 import hashlib
 import json
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+from cachetools import LRUCache
 
 from geminibridge.core.conversation import Conversation, Json, Media, Message, ToolCall
 from geminibridge.core.notes import Notes
 from geminibridge.core.provider import AttemptContext
 from geminibridge.core.turns import as_turns
 
+_MAX_SENT_BACK = 20_000
 _AS_FLOATS = json.JSONDecoder(parse_int=float)
 _SORTED = json.JSONEncoder(sort_keys=True)
 
@@ -39,6 +42,10 @@ class TurnMemory:
 
     notes: Notes
     realm: str
+    # By client, model and key. A conversation that runs alike must not replace such a note.
+    sent_back: LRUCache[tuple[str | None, str, bytes], bool] = field(
+        default_factory=lambda: LRUCache(_MAX_SENT_BACK)
+    )
 
     async def history_of(
         self, conversation: Conversation, context: AttemptContext, *, prefill: bool = False
@@ -117,6 +124,7 @@ class History:
 
     def forget_fields(self, note: Note, *names: str) -> None:
         fields = {name: value for name, value in note.fields.items() if name not in names}
+        self._memory.sent_back.pop((self._client_id, note.model, note.key), None)
         self._store([note.key], replace(note, fields=fields))
 
     def _call_keys(self, index: int, call_id: str, content: str, seen: Counter[str]) -> list[bytes]:
@@ -147,11 +155,14 @@ class History:
     def _recall(self, keys: list[bytes]) -> Note | None:
         for key in keys:
             if stored := self.recalled.get(key):
+                self._memory.sent_back[self._client_id, stored["model"], key] = True
                 return Note(stored["fields"], stored["model"], stored["context"], key)
         return None
 
     def _remember(self, keys: list[bytes], fields: Json) -> None:
-        self._store(keys, Note(fields, self._model, self._context_at(-1), keys[0]))
+        sent_back = self._memory.sent_back
+        free_keys = [key for key in keys if (self._client_id, self._model, key) not in sent_back]
+        self._store(free_keys, Note(fields, self._model, self._context_at(-1), keys[0]))
 
     def _store(self, keys: list[bytes], note: Note) -> None:
         stored = {"fields": note.fields, "model": note.model, "context": note.context}

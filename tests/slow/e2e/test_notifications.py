@@ -8,7 +8,7 @@ import pytest
 
 from tests.e2e.server.test_client_tokens import A_DOLLAR, PRICES
 from tests.standin.replies import refusal
-from tests.support.bridge import FLASH, GEMINI_KEY, eventually
+from tests.support.bridge import FLASH, GEMINI_KEY, OLDER_FLASH, eventually
 from tests.support.upstream import BAD_KEY, over_quota, says
 
 RECORDER = """
@@ -75,6 +75,21 @@ def test_a_day_over_ten_dollars_is_told_only_without_a_cap(start, told, cap, exp
     assert events(told) == expected
 
 
+def test_a_cap_that_is_lowered_below_the_spending_is_told_at_its_first_refusal(start, told):
+    bridge = start()
+    bridge.chat(PROMPT)
+    bridge.edit_settings("DAILY_BUDGET_USD=0.5")
+    assert bridge.chat(PROMPT).status_code == 429
+    eventually(lambda: events(told) == ["cap_spent"])
+
+
+def test_the_command_is_never_shown_and_doctor_finds_a_missing_program(start):
+    bridge = start(NOTIFY_COMMAND="no-such-program https://push.example/private-topic")
+    report = bridge.command("doctor").stdout
+    assert "NOTIFY_COMMAND names a program that is not on" in report
+    assert "private-topic" not in report + bridge.command("config", "list").stdout
+
+
 def test_a_step_down_and_a_refused_key(start, told, upstream):
     bridge = start()
     spent = over_quota(7200, "GenerateRequestsPerDayPerProjectPerModel-FreeTier")
@@ -96,7 +111,10 @@ def test_an_outage_and_its_end_and_watching_sends_nothing(start, told, upstream)
     eventually(lambda: events(told) == ["outage"])
     assert all(PROMPT.encode() in received.raw for received in upstream.received)
     upstream.always = says("Hi")
-    assert bridge.chat(PROMPT).is_success
+    assert bridge.chat(PROMPT, model=OLDER_FLASH).is_success  # which says nothing of the other
+    bridge.stop()
+    assert events(told) == ["outage"]
+    assert bridge.start().chat(PROMPT).is_success
     eventually(lambda: events(told) == ["outage", "outage_ended"])
 
 

@@ -5,13 +5,15 @@ import re
 
 import pytest
 
+from geminibridge.detection.values import is_strong
 from geminibridge.policy.masking.placeholders import PLACEHOLDER
 from tests.standin.implicit_cache import prompt_of
-from tests.support.bridge import CHAT, FLASH, OLDER_FLASH, eventually, user
+from tests.standin.replies import chunk
+from tests.support.bridge import CHAT, FLASH, OLDER_FLASH, answer_of, eventually, user
 from tests.support.samples import PNG_URL, result, tool
 from tests.support.upstream import calls, function_call, says
 
-TASK = "Look up the weather.\nDB_PASSWORD=hunter2two"
+TASK = "Look up the weather.\nDB_PASSWORD=hunter2"
 SCHEMA = tool()["function"]["parameters"]
 
 
@@ -87,19 +89,19 @@ def test_signatures_ids_keys_and_masking_outlast_a_restart_in_every_dialect(new_
         for path in sorted(DIALECTS, reverse=step >= 2):  # so that no key is right by its turn
             field, more, next_messages = DIALECTS[path]
             reply = bridge.http.post(path, json={"model": FLASH, field: histories[path], **more})
-            assert "Oslo, as hunter2two" in reply.text
+            assert "Oslo, as hunter2" in reply.text
             histories[path] += next_messages(reply.json())
             sent[path].append(upstream.last)
     for requests in sent.values():
         prompts = [prompt_of(request) for request in requests]
         assert all(prompts[step + 1].startswith(prompts[step]) for step in range(3))
         assert "skip_thought_signature" not in prompts[-1]
-        assert "hunter2two" not in prompts[-1]
+        assert "hunter2" not in prompts[-1]
         assert len({request.headers["x-goog-api-key"] for request in requests}) == 1
     signatures = re.findall(r'"thoughtSignature": "([^"]+)"', prompts[-1])
     bridge.stop()
     assert len(signatures) == 3
-    assert bridge.files_holding("Look up the weather", "Oslo", "hunter2two", *signatures) == []
+    assert bridge.files_holding("Look up the weather", "Oslo", "hunter2", *signatures) == []
 
 
 def test_a_text_answers_signature_comes_back_to_its_own_client_alone(direct_bridge, upstream):
@@ -111,6 +113,40 @@ def test_a_text_answers_signature_comes_back_to_its_own_client_alone(direct_brid
     for headers in (other, own):
         bridge.http.post(CHAT, json={"model": FLASH, "messages": messages}, headers=headers)
         assert (b"thoughtSignature" in upstream.last.raw) == (headers is own)
+
+
+@pytest.mark.parametrize("value", ["hunter2", "k3Jv9QpLm2-Xw8RtYz5Bn"], ids=["weak", "strong"])
+def test_a_restored_secret_stays_masked_at_a_bridge_that_never_saw_it(
+    direct_bridge, upstream, value
+):
+    first = direct_bridge()
+    second = direct_bridge(GEMINIBRIDGE_HOME=first.state)
+    upstream.always = lambda received: says(
+        f"It is {PLACEHOLDER.search(received.raw.decode())[0]}."
+    )
+    summaries = [answer_of(first.chat(f"DB_PASSWORD={value}"))]
+    summaries += [answer_of(second.chat("DB_PASSWORD=swordfish"))]  # which must erase nothing
+    assert summaries == [f"It is {value}.", "It is swordfish."]
+    restart(first)
+    for bridge in (first, second):
+        wrapped = f"Summary: {summaries[0]} Go on." if is_strong(value) else summaries[0]
+        assert answer_of(bridge.chat(messages=[user(wrapped), user(summaries[1])])) == summaries[0]
+        assert not re.search(f"{value}|swordfish", upstream.last.raw.decode())
+    assert first.files_holding(value, "swordfish") == []
+
+    [record] = first.state.glob("echoes/*.json")
+    record.write_text("damaged")
+    sent = len(upstream.received)
+    assert "echoes/" in first.chat(summaries[0]).json()["error"]["message"]
+    assert len(upstream.received) == sent
+
+
+def test_a_conversation_that_runs_alike_leaves_the_others_signature(bridge, upstream):
+    upstream.reply(says(chunk({"text": "Hello there.", "thoughtSignature": "Zmlyc3Q="})))
+    bridge.chat(messages=history("Twin", 0))
+    bridge.chat(messages=history("Twin", 1))
+    bridge.chat(messages=history("Twin", 0))
+    assert complaints(bridge, bridge.chat(messages=history("Twin", 2))) == []
 
 
 def complaints(bridge, reply):
@@ -153,6 +189,12 @@ def test_what_the_tool_changed_is_named(bridge, complaint):
         assert complaints(bridge, bridge.http.post(CHAT, json=body)) == []
     body = CHANGES[complaint]({"model": FLASH, "messages": history(complaint, 3)})
     assert complaints(bridge, bridge.http.post(CHAT, json=body)) == [complaint]
+
+
+def test_a_search_that_the_tool_adds_is_its_doing(bridge):
+    bridge.chat(messages=history("Search", 1))
+    reply = bridge.chat(messages=history("Search", 2), web_search_options={})
+    assert complaints(bridge, reply) == ["the tool changed the tools."]
 
 
 def test_a_branch_and_another_conversation_that_opens_alike_are_no_break(bridge):

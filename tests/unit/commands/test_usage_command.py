@@ -28,7 +28,8 @@ def usage(*arguments):
 
 
 def cells(*arguments):
-    return [line.split() for line in usage(*arguments).splitlines()[1:]]
+    lines = usage(*arguments).splitlines()
+    return [line.split() for line in lines[1:] if not line.startswith("Only launches")]
 
 
 def spend(client, model, cost, *, folder=None, days_ago=0, is_sent=True):
@@ -72,9 +73,9 @@ def test_people_get_one_total_for_each_group_in_80_columns():
 @pytest.mark.usefixtures("a_week")
 def test_one_client_adds_up_to_the_same_in_every_grouping():
     assert [(row[0], row[1], row[-1]) for row in cells("--client", "Codex")] == [
-        ("cli/lite", "1", "$2.00"),
-        ("cli/flash", "1", "$1.00"),
-        ("unknown/unknown", "1", "$0.00"),
+        ("lite", "1", "$2.00"),
+        ("flash", "1", "$1.00"),
+        ("unknown", "1", "$0.00"),
         ("Total", "3", "$3.00"),
     ]
     for by in ("client", "launch", "project"):
@@ -105,4 +106,4 @@ def test_a_file_of_format_4_opens_whole_and_its_launches_have_no_folder():
         "/shop",
         "Total",
     ]
-    assert cells("--days", "0", "--client", "launch")[0][0] == "gemini-api/gemini-3.8-flash"
+    assert cells("--days", "0", "--client", "launch")[0][0] == "gemini-3.8-flash"

@@ -42,7 +42,7 @@ CLIENTS = {
 
 
 class FileInMemory(dict):
-    def read(self, client, keys):
+    async def read(self, client, keys):
         return {key: self[client, key] for key in keys if (client, key) in self}
 
     def write(self, client, key, note):

@@ -76,6 +76,27 @@ async def test_damage_loses_the_old_notes_and_no_later_one(damage):
     assert await after_a_restart("a", KEY) == {KEY: "new"}
 
 
+async def test_a_locked_file_is_not_asked_again_at_once_and_gets_its_notes_later(monkeypatch):
+    store("a", {KEY: "old"})
+    connections = []
+    connect = sqlite3.connect
+
+    def impatient(path, timeout=0):
+        connections.append(path)
+        return connect(path, timeout=0)
+
+    monkeypatch.setattr(sqlite3, "connect", impatient)
+    notes = Notes(file := SealedNoteFile(FILE))
+    with closing(connect(FILE)) as other_program:
+        other_program.execute("BEGIN EXCLUSIVE")
+        assert [await notes.recall("a", [KEY]) for _ in range(3)] == [{}] * 3
+        assert len(connections) == 1
+        notes.remember("a", [KEY], "new")
+        file.flush()
+    file.flush()
+    assert await after_a_restart("a", KEY) == {KEY: "new"}
+
+
 async def test_a_later_releases_file_is_left_alone_and_notes_last_in_memory():
     store("a", {KEY: "old"})
     execute("PRAGMA user_version = 2")

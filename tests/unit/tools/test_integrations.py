@@ -135,6 +135,8 @@ def test_claude_code_gets_a_status_line_unless_the_user_has_one():
         ("codex", "exec -ca=1 Go --json -i a.png b.png", "exec -ca=1 --json resume ID"),
         ("codex", "exec -c a=1 resume --last Go", "exec -c a=1 resume ID"),
         ("opencode", "run --agent plan -s OLD Go on", "run --agent plan --session ID"),
+        ("claude-code", "-pc Go -w", "-p --resume ID"),
+        ("qwen-code", "--exclude-tools edit write -p Go", "--exclude-tools edit write --continue"),
         ("gemini-cli", "-y -p Go --resume 3", "-y --resume latest"),
         ("aider", "--no-git a.py -m Go b.py", "--no-git a.py b.py --restore-chat-history"),
     ],
@@ -143,7 +145,22 @@ def test_the_line_that_resumes_keeps_the_flags_and_not_the_prompt(name, typed, r
     assert LAUNCHABLE[name].resume.arguments(shlex.split(typed), "ID") == shlex.split(resumes)
 
 
+def test_a_conversation_that_was_not_saved_is_not_offered():
+    assert LAUNCHABLE["codex"].resume.can_resume(["exec", "Go"])
+    assert not LAUNCHABLE["codex"].resume.can_resume(["exec", "--ephemeral", "Go"])
+
+
+def test_connecting_for_another_model_leaves_the_first_settings_whole(tmp_path):
+    codex, first = LAUNCHABLE["codex"], replace(VALUES, state=tmp_path)
+    codex.write_own_files(first)
+    codex.write_own_files(replace(first, model="another"))
+    catalog = Path(tomllib.loads(codex.render_settings(first))["model_catalog_json"])
+    assert json.loads(catalog.read_text())["models"][0]["slug"] == VALUES.model
+
+
 def test_only_a_plain_id_of_the_main_conversation_is_taken():
     assert conversation_id_in({"x-session-id": "ses_1"}) == "ses_1"
     assert conversation_id_in({"x-session-id": "ses_2", "x-parent-session-id": "ses_1"}) is None
+    title = {"session-id": "t", "x-codex-turn-metadata": '{"thread_source":"thread_title"}'}
+    assert conversation_id_in(title) is None
     assert conversation_id_in({"session-id": "--dangerously-bypass"}) is None
