@@ -1,5 +1,7 @@
 """Each agent finishes a task that needs a tool round trip, through the real CLI."""
 
+import re
+
 from tests.clients.reading import declared, results, said
 from tests.standin.replies import grounded
 from tests.support.upstream import calls, function_call, says
@@ -74,6 +76,10 @@ def test_llm(desk, settings_for, errand, upstream):
     assert said(upstream.last)[-2:] == [answer, "Sure?"]
 
 
+def with_openais_models(settings):
+    return re.sub(r"model_catalog_json = .*\n", "", settings)
+
+
 def test_codex_with_tools_in_an_item(desk, settings_for, upstream):
     """Under this name Codex has one tool, which runs a script that calls the others."""
 
@@ -84,7 +90,7 @@ def test_codex_with_tools_in_an_item(desk, settings_for, upstream):
         return calls(function_call(tool, input="text(6 * 7070)"))
 
     upstream.always = model
-    desk.save(".codex/config.toml", settings_for("codex"))
+    desk.save(".codex/config.toml", with_openais_models(settings_for("codex")))
     assert "42420" in desk.run(f"codex exec {CODEX_OFFLINE} -m gpt-5.6-sol Hi")
 
 
@@ -94,7 +100,7 @@ def test_codex_searches_its_tools(desk, settings_for, upstream):
         if results(received)
         else calls(function_call("tool_search", query="spawn agent"))
     )
-    desk.save(".codex/config.toml", settings_for("codex"))
+    desk.save(".codex/config.toml", with_openais_models(settings_for("codex")))
     assert "Done." in desk.run(f"codex exec {CODEX_OFFLINE} -m gpt-5.5 Hi")
     added = set(declared(upstream.last)) - set(declared(upstream.received[-2]))
     assert any("spawn_agent" in name for name in added)

@@ -10,10 +10,11 @@ from geminibridge.detection.values import is_strong
 from geminibridge.policy.masking.placeholders import PLACEHOLDER
 from tests.clients.reading import declared, results
 from tests.clients.terminal import Terminal
-from tests.clients.test_launch import LAUNCH, launch, two_notes  # noqa: F401
+from tests.clients.test_agents import CODEX_OFFLINE
+from tests.clients.test_launch import launch  # noqa: F401
 from tests.clients.test_secrets import AGENTS
 from tests.standin.implicit_cache import prompt_of, with_implicit_cache
-from tests.support.bridge import FLASH, PROGRAM
+from tests.support.bridge import FLASH, PROGRAM, eventually
 from tests.support.upstream import Hold, calls, function_call, says
 
 STEPS = 30
@@ -125,4 +126,17 @@ def test_claude_codes_status_line(launch, desk, upstream):  # noqa: F811
         terminal.wait_for("GeminiBridge | $0.00 this run | $0.00 of the $2.00 launch cap")
         terminal.type("Hi", "\r")
         terminal.wait_for(FLASH)
-        assert terminal.has_shown("15")
+        assert terminal.has_shown("15")  # of $0.15: it redraws only the characters that changed
+
+
+def test_codex_resumes_its_conversation_and_not_its_title(launch, desk, upstream):  # noqa: F811
+    desk.save(".codex/config.toml", f'[projects."{desk.work}"]\ntrust_level = "trusted"\n')
+    upstream.always = says("Hello there.")
+    command = [*PROGRAM, "launch", "codex", "--", *CODEX_OFFLINE.split()]
+    with Terminal([*command, "Hi"], desk.work, desk.environment) as terminal:
+        terminal.wait_for("Hello there.")
+        eventually(lambda: len(upstream.received) > 1)  # the title has a thread of its own
+        terminal.type("", "/quit", "\r")
+        terminal.wait_for("To resume on Gemini")
+        [saved] = desk.home.glob(".codex/sessions/**/*.jsonl")
+        terminal.wait_for(f"{CODEX_OFFLINE} resume {saved.stem[-36:]}")
