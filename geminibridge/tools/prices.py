@@ -1,6 +1,8 @@
 """A model's prices, for the tools that work out a cost themselves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from geminibridge.core.events import Usage
 from geminibridge.google_api.tiers import PRICE_FACTORS
@@ -32,9 +34,17 @@ class Prices:
             cached=price(Usage(input=_SAMPLE, cached=_SAMPLE)),
         )
 
-    def by_placeholder(self, prefix: str) -> dict[str, float]:
-        values = {}
-        for kind, price in vars(self).items():
-            values[f"<{prefix}{kind.upper()}_PRICE>"] = price
-            values[f"<{prefix}{kind.upper()}_TOKEN_PRICE>"] = round(price / _MILLION, 12)
-        return values
+
+def price_placeholders(
+    prefix: str, look_up: Callable[[], Prices]
+) -> dict[str, Callable[[], float]]:
+    """Each is looked up only when it is filled in, since loading the price list takes a while."""
+
+    def price(kind: str, divisor: int) -> float:
+        return round(float(getattr(look_up(), kind)) / divisor, 12)
+
+    values: dict[str, Callable[[], float]] = {}
+    for kind in ("input", "output", "cached"):
+        values[f"<{prefix}{kind.upper()}_PRICE>"] = partial(price, kind, 1)
+        values[f"<{prefix}{kind.upper()}_TOKEN_PRICE>"] = partial(price, kind, _MILLION)
+    return values

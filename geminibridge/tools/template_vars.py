@@ -1,7 +1,9 @@
 """The values that go into a tool's settings."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import urlsplit
@@ -11,7 +13,7 @@ from geminibridge.policy.deadlines import flex_deadlines
 from geminibridge.policy.routing import Router
 from geminibridge.settings import Settings
 from geminibridge.state.client import Client
-from geminibridge.tools.prices import Prices
+from geminibridge.tools.prices import Prices, price_placeholders
 from geminibridge.vendors import DEFAULT_MODEL, FLASH_LITE
 
 _DEFAULT_FACTS = ModelFacts()
@@ -31,8 +33,8 @@ class TemplateVars:
     vision: bool = True
     vertex: bool = False
     light_model: str | None = None  # for side requests, such as titles
-    prices: Prices = field(default_factory=Prices)
-    light_prices: Prices = field(default_factory=Prices)
+    prices: Callable[[], Prices] = Prices
+    light_prices: Callable[[], Prices] = Prices
     timeout: int = 4800  # seconds; this is what the default settings come to
 
     def completed(self, client: Client | None, settings: Settings, router: Router) -> Self:
@@ -65,8 +67,8 @@ class TemplateVars:
         tier = client.tier if client else "standard"
         return replace(
             self,
-            prices=Prices.of(target, tier),
-            light_prices=Prices.of(light_target or target, tier),
+            prices=partial(Prices.of, target, tier),
+            light_prices=partial(Prices.of, light_target or target, tier),
             context_tokens=target.facts.context_tokens,
             output_tokens=target.facts.advertised_output_tokens,
             vision="vision" in target.features,
@@ -93,6 +95,6 @@ class TemplateVars:
             "<MODALITIES>": ["text", "image"] if self.vision else ["text"],
             "<TIMEOUT>": self.timeout,
             "<TIMEOUT_MS>": 1000 * self.timeout,
-            **self.prices.by_placeholder(""),
-            **self.light_prices.by_placeholder("LIGHT_"),
+            **price_placeholders("", self.prices),
+            **price_placeholders("LIGHT_", self.light_prices),
         }

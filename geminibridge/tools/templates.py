@@ -18,9 +18,9 @@ def render(template: Any, values: Mapping[str, Any]) -> Any:
         case list():
             return [render(item, values) for item in template]
         case str() if template in values:
-            return values[template]
+            return _value_of(template, values)
         case str():
-            return _PLACEHOLDER.sub(lambda match: _to_text(values[match[0]]), template)
+            return _PLACEHOLDER.sub(lambda match: _to_text(_value_of(match[0], values)), template)
     return template
 
 
@@ -30,6 +30,12 @@ def render_text(template: Any, values: Mapping[str, Any]) -> str:
 
 def render_texts(templates: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, str]:
     return {name: render_text(template, values) for name, template in templates.items()}
+
+
+def _value_of(placeholder: str, values: Mapping[str, Any]) -> Any:
+    """A value that is costly to find comes as a function."""
+    value = values[placeholder]
+    return value() if callable(value) else value
 
 
 def _to_text(value: Any) -> str:

@@ -10,8 +10,12 @@ from pathlib import Path
 import pytest
 
 from geminibridge import tools
+from geminibridge.config.setup import Setup
+from geminibridge.core.events import Usage
 from geminibridge.server.conversation_ids import conversation_id_in
+from geminibridge.state.client import Client
 from geminibridge.tools.prices import Prices
+from geminibridge.wiring.router import build_router
 
 VALUES = tools.TemplateVars("http://127.0.0.1:9", "gb-secret", "local/a:b", 32_000, 4_000)
 LAUNCHABLE = {name: tool for name, tool in tools.load().items() if tool.program}
@@ -86,8 +90,8 @@ def test_connect_gives_every_limit_and_price_that_a_launch_gives(name, tmp_path)
         VALUES,
         state=tmp_path,
         light_model="the-light-one",
-        prices=Prices(1.11, 2.22, 3.33),
-        light_prices=Prices(4.44, 5.55, 6.66),
+        prices=lambda: Prices(1.11, 2.22, 3.33),
+        light_prices=lambda: Prices(4.44, 5.55, 6.66),
         timeout=7777,
     )
     marks = ["32000", "28000", "4000", "the-light-one", "7777"]
@@ -102,6 +106,20 @@ def test_connect_gives_every_limit_and_price_that_a_launch_gives(name, tmp_path)
     for file_name in tool.files:
         assert files[file_name] == launched.files[file_name]
         assert file_name in settings
+
+
+def test_a_tool_is_told_the_prices_of_its_clients_tier():
+    setup = Setup.load()
+    router = build_router(setup)
+    price = router.default_route().first.facts.cost(Usage(input=1000)) * 1000
+    for tier, share in (("standard", 1), ("flex", 0.5)):
+        values = replace(VALUES, model="gemini")
+        values = values.completed(Client(name="a", tier=tier), setup.settings, router)
+        provider = json.loads(LAUNCHABLE["opencode"].render_settings(values))["provider"]
+        assert provider["geminibridge"]["models"]["gemini"]["cost"]["input"] == pytest.approx(
+            share * price
+        )
+        assert provider["geminibridge"]["options"]["timeout"] == 80 * 60_000
 
 
 def test_claude_code_gets_a_status_line_unless_the_user_has_one():
