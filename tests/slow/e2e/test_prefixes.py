@@ -8,6 +8,7 @@ import pytest
 from geminibridge.detection.values import is_strong
 from geminibridge.policy.masking.placeholders import PLACEHOLDER
 from tests.standin.implicit_cache import prompt_of
+from tests.standin.loopback import Reply
 from tests.standin.replies import chunk
 from tests.support.bridge import CHAT, FLASH, OLDER_FLASH, answer_of, eventually, user
 from tests.support.samples import PNG_URL, result, tool
@@ -142,11 +143,12 @@ def test_a_restored_secret_stays_masked_at_a_bridge_that_never_saw_it(
 
 
 def test_a_conversation_that_runs_alike_leaves_the_others_signature(bridge, upstream):
-    upstream.reply(says(chunk({"text": "Hello there.", "thoughtSignature": "Zmlyc3Q="})))
-    bridge.chat(messages=history("Twin", 0))
-    bridge.chat(messages=history("Twin", 1))
-    bridge.chat(messages=history("Twin", 0))
-    assert complaints(bridge, bridge.chat(messages=history("Twin", 2))) == []
+    for signature in ("Zmlyc3Q=", "c2Vjb25k"):
+        answer = chunk({"text": "Hello there.", "thoughtSignature": signature}, finish="STOP")
+        upstream.reply(Reply([answer]))
+        bridge.chat(messages=history("Twin", 0))
+        bridge.chat(messages=history("Twin", 1))
+        assert b'"thoughtSignature":"Zmlyc3Q="' in upstream.last.raw
 
 
 def complaints(bridge, reply):
