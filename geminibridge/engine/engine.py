@@ -27,7 +27,7 @@ from geminibridge.engine.budget import Budget
 from geminibridge.engine.channel import Channel
 from geminibridge.engine.generation import Generation
 from geminibridge.engine.plan import Plan
-from geminibridge.engine.queue import SlotKind, SlotQueue
+from geminibridge.engine.queue import SlotQueue
 from geminibridge.engine.readiness import Readiness
 from geminibridge.engine.submission import Submission
 from geminibridge.engine.waiting import WaitQueues
@@ -162,8 +162,7 @@ class Engine:
         submission = Submission(
             channel, job.is_billed, job.outlives_caller, job.outbound.dropped_messages
         )
-        kind = SlotKind.FLEX if job.outbound.outline.tier == "flex" else job.slot_kind
-        slots = self.queue.slots(kind, caller.client_id, len(generations), deadlines)
+        slots = self.queue.slots(job.slot_kind, caller.client_id, len(generations), deadlines)
         for choice, (generation, slot) in enumerate(zip(generations, slots, strict=True)):
             task = asyncio.create_task(generation.run(slot))
             # A callback, not a `finally`: it also runs for a task cancelled before its first step.

@@ -53,7 +53,6 @@ class Job(ABC):
     """
 
     is_billed: ClassVar[bool] = True
-    slot_kind: ClassVar[SlotKind] = SlotKind.INTERACTIVE
 
     def __init__(self, outbound: Outbound, pipeline: Pipeline, deliver: Deliver) -> None:
         self.outbound = outbound
@@ -67,6 +66,10 @@ class Job(ABC):
         self._through_steps: Emit = discard
         self._size = AnswerSize()
         self._result: object = None
+
+    @property
+    def slot_kind(self) -> SlotKind:
+        return SlotKind.FLEX if self.outbound.outline.tier == "flex" else SlotKind.INTERACTIVE
 
     @property
     def outlives_caller(self) -> bool:

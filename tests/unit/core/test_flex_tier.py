@@ -8,6 +8,7 @@ import pytest
 from geminibridge.core.clock import now
 from geminibridge.core.errors import BridgeError
 from geminibridge.core.trace import Trace
+from geminibridge.google_api.models import CountTokens
 from tests.standin.replies import refusal
 from tests.support.scripted_core import CALLER, FLASH, LITE, ask
 from tests.support.simulated_google import core_at_google
@@ -61,3 +62,14 @@ async def test_a_provider_without_the_tier_says_so():
     await core.text(replace(ask(), model="plain/model"), caller=FLEX)
     assert "flex" not in core.provider.sends[0].raw
     assert "The provider plain has no flex tier, so its usual price applies." in trace.changes
+
+
+async def test_a_count_takes_no_slot_though_it_names_the_tier():
+    core = core_at_google(lambda _: None, seconds=900, slots=1)
+    queued = asyncio.create_task(core.text(caller=FLEX))
+    await asyncio.sleep(10)
+    core.provider.seconds = 1
+    count = CountTokens(body={"contents": []}, outline=ask(tier="flex"))
+    await core.engine.call(count, core.engine.router.default_route().first, CALLER)
+    assert now() < 12
+    await queued
