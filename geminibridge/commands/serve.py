@@ -24,6 +24,7 @@ from geminibridge.logs import DailyFile, configure_logs
 from geminibridge.server import serving
 from geminibridge.server.listener import ServerConfig, bind
 from geminibridge.settings import GOOGLE_VARIABLES
+from geminibridge.state.note_file import SealedNoteFile
 from geminibridge.state.stored_ledger import DemoLedger, StoredLedger
 from geminibridge.system.programs import find_program
 from geminibridge.wiring.app import build_app
@@ -61,8 +62,9 @@ async def _serve(setup: Setup, config: ServerConfig, *, demo: bool, for_launches
         ledger_class = DemoLedger if demo else StoredLedger
         ledger = ledger_class(setup.state.usage_file)
         stack.callback(ledger.close)
-        notes = Notes(None if demo else setup.state.note_file)
-        stack.callback(setup.state.note_file.flush)
+        note_file = SealedNoteFile(setup.state.note_file)
+        stack.callback(note_file.flush)
+        notes = Notes(None if demo else note_file)
         stack.push_async_callback(end_other_tasks)
         if demo:
             await _start_demo_upstream(setup, stack)

@@ -129,6 +129,11 @@ class Ledger:
         self.usage_totals.add(entry_for(caller, subject, totals))
 
 
+def payer_name(client: str, client_id: str) -> str:
+    """With the owner's token, the client's name is only what a header claimed."""
+    return OWNER_NAME if client_id == OWNER else client
+
+
 def dollars(usd: float) -> str:
     """Formats money, with two to four decimals. The status page follows the same rule."""
     text = f"${max(usd, 0):,.4f}"

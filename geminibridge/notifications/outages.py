@@ -36,7 +36,8 @@ class OutageWatcher:
         self._failing_since = {name: self._failing_since.get(name, now()) for name in failing}
         told = told_before - ended
         for provider, model in ended:
-            message = f"The upstream of {provider} answers{model and f' for {model}'} again."
+            for_model = f" for {model}" if model else ""
+            message = f"The upstream of {provider} answers{for_model} again."
             self._tell(
                 Notice("outage_ended", "The outage has ended", message, {"provider": provider})
             )

@@ -45,12 +45,12 @@ def _deadlines_for_answer(outbound: Outbound) -> Deadlines:
     """A person who waits gets a quick failure. An agent that nobody watches gets patience."""
     conversation = outbound.outline
     limits = outbound.limits
+    if conversation.tier == "flex" and outbound.caller.tier == "flex":
+        return flex_deadlines(limits.total, limits.wait)
     chat_limits = limits.history.for_caller(outbound.caller)
     manages_own_context = chat_limits is None or conversation.is_agent_request
     # A typist waits for an inline completion.
     is_unattended = manages_own_context and not (conversation.infill or outbound.caller.is_probe)
-    if conversation.tier == "flex" and outbound.caller.tier == "flex":
-        return flex_deadlines(limits.total, limits.wait)
     # A caller that asks for the tier by itself may want to fall back by itself, so only this grows.
     total = limits.total + (_FLEX_QUEUE if conversation.tier == "flex" else 0)
     has_no_silence_limit = is_unattended or _may_work_in_silence(outbound)
@@ -65,7 +65,7 @@ def _deadlines_for_answer(outbound: Outbound) -> Deadlines:
 
 
 def flex_deadlines(total: float, wait: float) -> Deadlines:
-    """Returns the limits for a client that the owner has put on the flex tier. None is longer."""
+    """Returns the limits for a client on the flex tier, which are the longest of any caller."""
     wait = max(wait, _FLEX_WAIT)
     return Deadlines(
         silence=None,

@@ -5,7 +5,6 @@ from pathlib import Path
 from geminibridge.settings import Settings
 from geminibridge.state.client_tokens import ClientTokens
 from geminibridge.state.mask_key import MaskKey
-from geminibridge.state.note_file import SealedNoteFile
 from geminibridge.state.owner_secret import OwnerSecret, unwritable_state_error
 from geminibridge.state.running_bridges import RunningBridges
 from geminibridge.system.files import private_folder
@@ -25,7 +24,7 @@ class State:
         self.token = OwnerSecret(settings.bearer_token, home / "token", self.clients.retire)
         self.url_key = OwnerSecret(settings.url_key, home / "url-key", self.clients.retire)
         self.mask_key = MaskKey(home / "mask-key.json")
-        self.note_file = SealedNoteFile(home / "notes.sqlite3")
+        self.note_file = home / "notes.sqlite3"
         self.usage_file = home / "usage.sqlite3"
         self.models_file = home / "models.json"
         self.ownership_file = home / "ownership.sqlite3"

@@ -18,7 +18,7 @@ from pathlib import Path
 
 from geminibridge.core.background import log_bugs
 from geminibridge.core.log import log
-from geminibridge.state.sqlite_errors import is_busy, is_damage
+from geminibridge.state.sqlite_files import is_busy, is_damage, user_version
 
 BYTES_FOR_A_CLIENT = 100_000_000
 KEPT_SECONDS = 30 * 24 * 3600  # after a note's last use
@@ -142,9 +142,9 @@ class SealedNoteFile:
         if not self._path.exists():
             self._path.touch(mode=0o600)
         with closing(sqlite3.connect(self._path, timeout=2)) as database:
-            if _version(database) == 0:
+            if user_version(database) == 0:
                 _create(database)
-            if _version(database) != 1:
+            if user_version(database) != 1:
                 raise sqlite3.NotSupportedError("a later release wrote it")
             yield database
 
@@ -157,15 +157,11 @@ class SealedNoteFile:
             log.warning("notes_not_stored", file=str(self._path), reason=str(error))
 
 
-def _version(database: sqlite3.Connection) -> int:
-    return int(database.execute("PRAGMA user_version").fetchone()[0])
-
-
 def _create(database: sqlite3.Connection) -> None:
     database.execute("PRAGMA auto_vacuum = FULL")
     with database:
         database.execute("BEGIN IMMEDIATE")
-        if _version(database) == 0:  # or else another thread or bridge was quicker
+        if user_version(database) == 0:  # or else another thread or bridge was quicker
             for statement in _VERSION_1:
                 database.execute(statement)
 

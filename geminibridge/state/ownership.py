@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from geminibridge.core.errors import SetupError, StateBusy
 from geminibridge.core.keys import Key
 from geminibridge.core.secrets import digest
-from geminibridge.state.sqlite_errors import is_busy
+from geminibridge.state.sqlite_files import is_busy, user_version
 from geminibridge.system.files import read_user_text
 
 _GRACE_SECONDS = 3600  # this machine's clock may be ahead of the upstream's
@@ -126,19 +126,15 @@ class OwnershipFile:
 
     def _migrate(self, database: sqlite3.Connection) -> None:
         json_file = self._path.with_suffix(".json")
-        if _version(database) == 0:
+        if user_version(database) == 0:
             with database:
                 database.execute("BEGIN IMMEDIATE")
-                if _version(database) == 0:  # or else another process was quicker
+                if user_version(database) == 0:  # or else another process was quicker
                     _create(database, json_file)
-        elif _version(database) == 1:
+        elif user_version(database) == 1:
             json_file.unlink(missing_ok=True)  # only now is the copy surely on the disk
         else:
             raise sqlite3.DatabaseError
-
-
-def _version(database: sqlite3.Connection) -> int:
-    return int(database.execute("PRAGMA user_version").fetchone()[0])
 
 
 def _create(database: sqlite3.Connection, json_file: Path) -> None:

@@ -14,7 +14,7 @@ from geminibridge.core.caller import Caller
 from geminibridge.core.log import log
 from geminibridge.core.records import AttemptRecord, GenerationRecord
 from geminibridge.engine.ledger import Ledger, Totals, UsageTotals, entry_for
-from geminibridge.state.sqlite_errors import is_damage
+from geminibridge.state.sqlite_files import is_damage
 from geminibridge.state.usage_checkpoint import lost_totals, read_checkpoint, write_checkpoint
 from geminibridge.state.usage_file import select_totals
 from geminibridge.state.usage_schema import (

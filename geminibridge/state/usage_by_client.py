@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from geminibridge.engine.ledger import OWNER, OWNER_NAME, Account, Totals, UsageTotals
+from geminibridge.engine.ledger import Account, Totals, UsageTotals, payer_name
 from geminibridge.state.usage_file import read_totals_by_model
 
 _UNKNOWN = "unknown"
@@ -13,8 +13,7 @@ def totals_of_client(path: Path, all_totals: UsageTotals, name: str, since: str)
     by_client = {
         (day, client, client_id): totals
         for (day, client, client_id), totals in all_totals.by_client.items()
-        # With the owner's token, the name is only what a header claimed.
-        if (OWNER_NAME if client_id == OWNER else client).lower() == name.lower()
+        if payer_name(client, client_id).lower() == name.lower()
     }
     by_launch = {
         (day, client, launch): totals

@@ -6,7 +6,7 @@ from typing import Literal, TypedDict
 
 from geminibridge.core.conversation import Json
 from geminibridge.engine.budget import span_of
-from geminibridge.engine.ledger import OWNER, OWNER_NAME, Totals, UsageTotals
+from geminibridge.engine.ledger import OWNER, Totals, UsageTotals, payer_name
 from geminibridge.state.usage_file import LaunchStart
 
 Grouping = Literal["model", "client", "launch", "project"]
@@ -67,8 +67,7 @@ def _group_totals(
         group: tuple[str, ...] = account
         if by == "client":
             day, name, client_id = account
-            # With the owner's token, the name is only what a header claimed.
-            group = (day, OWNER_NAME if client_id == OWNER else name)
+            group = (day, payer_name(name, client_id))
         elif by == "project":
             day, _, launch_id = account
             group = (day, launches[launch_id].folder if launch_id in launches else UNKNOWN_FOLDER)

@@ -2,6 +2,8 @@
 
 import sqlite3
 
+from geminibridge.state.sqlite_files import user_version
+
 _BY_CLIENT_IN_FORMAT_1 = """
     SELECT day, client, '' AS client_id, count(*) AS requests, sum(status != 'ok') AS failed,
         sum(input_tokens) AS input_tokens, sum(output_tokens) AS output_tokens,
@@ -140,8 +142,8 @@ class NewerFormatError(Exception):
 
 
 def schema_version(database: sqlite3.Connection) -> int:
-    """Returns the version of the file's format, which is 0 for a new file."""
-    version: int = database.execute("PRAGMA user_version").fetchone()[0]
+    """Returns the file's version, and raises if a later release wrote it."""
+    version = user_version(database)
     if version > len(MIGRATIONS):
         raise NewerFormatError
     return version

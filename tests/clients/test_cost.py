@@ -26,8 +26,8 @@ A_MILLION_EACH = {"promptTokenCount": 1_000_000, "candidatesTokenCount": 1_000_0
 
 
 @pytest.fixture
-def bridge(direct_bridge):
-    bridge = direct_bridge(SHUTDOWN_TIMEOUT=0.2)
+def bridge(new_bridge):
+    bridge = new_bridge(SHUTDOWN_TIMEOUT=0.2).start()
     bridge.environment["PORT"] = str(bridge.port)
     yield bridge
     assert not bridge.logs("bug")

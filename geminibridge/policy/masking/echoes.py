@@ -12,7 +12,7 @@ import time
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, Protocol, Self
+from typing import Literal, NamedTuple, Protocol, Self, TypeVar
 
 from pydantic import BaseModel
 
@@ -52,6 +52,9 @@ class Mark(NamedTuple):
     word_checksum: int  # too short to tell the word; it only picks the places worth a digest
 
 
+_Entry = TypeVar("_Entry", bound=Echo | Mark)
+
+
 class EchoRecord(BaseModel):
     """Each entry stands under a keyed digest of its text or value."""
 
@@ -61,14 +64,8 @@ class EchoRecord(BaseModel):
 
     def merged(self, other: "EchoRecord") -> Self:
         """Returns the entries of both, without the expired ones and within the bound."""
-        cutoff = time.time() - _KEPT_SECONDS
-        fields = {}
-        for name in ("echoes", "marks"):
-            entries = [*getattr(self, name).items(), *getattr(other, name).items()]
-            latest = dict(sorted(entries, key=lambda entry: entry[1].used))
-            live = [entry for entry in latest.items() if entry[1].used > cutoff]
-            fields[name] = dict(sorted(live, key=lambda entry: entry[1].used)[-_MAX_ENTRIES:])
-        return self.model_copy(update=fields)
+        echoes = _merge(self.echoes, other.echoes)
+        return self.model_copy(update={"echoes": echoes, "marks": _merge(self.marks, other.marks)})
 
 
 class EchoStore(Protocol):
@@ -168,6 +165,17 @@ class Echoes:
 
     def _digest(self, text: str, field: str = "") -> str:
         return hmac.digest(self._key(), f"{field}\0{text}".encode(), "sha256")[:12].hex()
+
+
+def _merge(ours: dict[str, _Entry], theirs: dict[str, _Entry]) -> dict[str, _Entry]:
+    cutoff = time.time() - _KEPT_SECONDS
+    oldest_first = sorted([*ours.items(), *theirs.items()], key=lambda item: item[1].used)
+    merged: dict[str, _Entry] = {}
+    for digest, entry in oldest_first:
+        merged.pop(digest, None)  # so that it moves to the end
+        if entry.used > cutoff:
+            merged[digest] = entry
+    return dict(list(merged.items())[-_MAX_ENTRIES:])
 
 
 def _checksum(word: str) -> int:

@@ -68,9 +68,10 @@ class RestoringStream:
                 if self._in_json:
                     value = json.dumps(value, ensure_ascii=False)[1:-1]
                 is_escaped = value != secret.value
-                if is_escaped or not is_strong(value):
+                is_searchable = is_strong(secret.value)
+                if is_escaped or not is_searchable:
                     can_be_found_again = False
-                if is_strong(secret.value):
+                if is_searchable:
                     self._vault.echoes.remember_value(secret.value, secret.kind)
                 start = match.start() + growth
                 places.append(Place(start, start + len(value), secret.kind, is_escaped))

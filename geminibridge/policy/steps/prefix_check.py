@@ -75,7 +75,7 @@ class PrefixCheckStep(Step):
 
 
 def _first_change(earlier: list[_Digests], current: _Digests) -> str | None:
-    """Says what differs first from the likest earlier request, unless one of them is extended."""
+    """Says what differs first from the closest earlier request, unless one of them is extended."""
     if any(current.sent[: len(request.sent)] == request.sent for request in earlier):
         return None
     before = max(earlier, key=lambda request: _common_length(request.sent, current.sent))

@@ -8,7 +8,7 @@ content and the conversation that led to it.
 import hashlib
 import json
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from cachetools import LRUCache
@@ -90,8 +90,10 @@ class History:
         for index, turn in enumerate(self.turns):
             if turn.role != "assistant":
                 continue
-            for call_keys in self._keys_of_calls[index] or [self._text_keys(index, turn.text)]:
+            for call_keys in self._keys_of_calls[index]:
                 keys += call_keys
+            if not self._keys_of_calls[index]:  # the text beside a call has no note
+                keys += self._text_keys(index, turn.text)
             keys += [self._picture_key(part) for part in turn.parts if isinstance(part, Media)]
         return keys
 
@@ -125,7 +127,7 @@ class History:
     def forget_fields(self, note: Note, *names: str) -> None:
         fields = {name: value for name, value in note.fields.items() if name not in names}
         self._memory.sent_back.pop((self._client_id, note.model, note.key), None)
-        self._store([note.key], replace(note, fields=fields))
+        self._store([note.key], fields, note.model, note.context)
 
     def _call_keys(self, index: int, call_id: str, content: str, seen: Counter[str]) -> list[bytes]:
         seen[content] += 1  # identical calls in one turn are told apart by their order
@@ -162,10 +164,10 @@ class History:
     def _remember(self, keys: list[bytes], fields: Json) -> None:
         sent_back = self._memory.sent_back
         free_keys = [key for key in keys if (self._client_id, self._model, key) not in sent_back]
-        self._store(free_keys, Note(fields, self._model, self._context_at(-1), keys[0]))
+        self._store(free_keys, fields, self._model, self._context_at(-1))
 
-    def _store(self, keys: list[bytes], note: Note) -> None:
-        stored = {"fields": note.fields, "model": note.model, "context": note.context}
+    def _store(self, keys: list[bytes], fields: Json, model: str, context: str) -> None:
+        stored = {"fields": fields, "model": model, "context": context}
         self._memory.notes.remember(self._client_id, keys, stored)
 
 
@@ -179,10 +181,11 @@ def _canonical(call: ToolCall) -> str:
 
 def _summary(turn: Message, calls: list[str]) -> str:
     """Describes a turn without what clients rewrite: ids, and the text beside a call."""
-    pieces = list(calls)
-    for part in () if calls else turn.parts:
-        if isinstance(part, Media):
-            pieces.append(part.url or part.base64)
-        elif not isinstance(part, ToolCall):
-            pieces.append(part.text.strip())
+    if calls:
+        return "\0".join([turn.role, *calls, ""])
+    pieces = [
+        (part.url or part.base64) if isinstance(part, Media) else part.text.strip()
+        for part in turn.parts
+        if not isinstance(part, ToolCall)
+    ]
     return "\0".join([turn.role, *pieces, ""])

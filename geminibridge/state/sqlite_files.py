@@ -1,6 +1,11 @@
-"""What an error from SQLite says about its file."""
+"""What SQLite says about a file: its format's version, and why it cannot be used."""
 
 import sqlite3
+
+
+def user_version(database: sqlite3.Connection) -> int:
+    """Returns the version of the file's format, which is 0 for a new file."""
+    return int(database.execute("PRAGMA user_version").fetchone()[0])
 
 
 def is_damage(error: Exception) -> bool:
