@@ -240,6 +240,14 @@ def leftovers(bridge, descriptors):
     return {kind: count for kind, count in found.items() if count}
 
 
+def leaks(bridge, descriptors):
+    """A leak is what never goes away. An idle bridge still opens its files now and then."""
+    with suppress(AssertionError):
+        eventually(lambda: not leftovers(bridge, descriptors))
+        return {}
+    return leftovers(bridge, descriptors)
+
+
 def wrong_rows(bridge, jobs):
     with closing(sqlite3.connect(bridge.state / "usage.sqlite3")) as database:
         rows = database.execute("SELECT request_id, status, input_tokens FROM generations")
@@ -277,9 +285,7 @@ def check_answers(options):
             ThreadPoolExecutor(options.clients) as pool,
         ):
             outcomes = Counter(pool.map(soak.run, jobs))
-        with suppress(AssertionError):
-            eventually(lambda: not leftovers(bridge, descriptors))
-        leaked, bugs = leftovers(bridge, descriptors), bridge.logs("bug")
+        leaked, bugs = leaks(bridge, descriptors), bridge.logs("bug")
         bridge.stop()
         misbooked = wrong_rows(bridge, jobs)
 
