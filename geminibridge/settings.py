@@ -116,16 +116,22 @@ def _check_host_names(hosts: tuple[str, ...]) -> tuple[str, ...]:
     return hosts
 
 
+_CURRENCY = re.compile(r"\A(\$|usd) ?| ?(\$|usd|dollars?)\Z", re.IGNORECASE)
+
+
 def _refuse_thousands_dot(value: Any) -> Any:
     if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.000", value):
         raise ValueError(WHOLE_NUMBER_RULE)  # pydantic would read 200.000 as 200
     return value
 
 
-def _refuse_separators(value: Any) -> Any:
-    if isinstance(value, str) and re.search("[,_]", value):  # 1,000 is a dollar in some countries
+def _parse_dollars(value: Any) -> Any:
+    """Reads an amount as people type it, with or without $ or USD."""
+    if not isinstance(value, str):
+        return value
+    if re.search("[,_]", value):  # 1,000 is a dollar in some countries
         raise ValueError("must be a number with no comma or underscore, such as 0.50 or 1000")
-    return value
+    return _CURRENCY.sub("", value.strip())
 
 
 def _normalize_log_level(level: str) -> str:
@@ -133,7 +139,7 @@ def _normalize_log_level(level: str) -> str:
 
 
 Dollars = Annotated[
-    float, Field(ge=0, le=1e9, allow_inf_nan=False), BeforeValidator(_refuse_separators)
+    float, Field(ge=0, le=1e9, allow_inf_nan=False), BeforeValidator(_parse_dollars)
 ]
 Seconds = Annotated[float, Field(gt=0, le=1e7, allow_inf_nan=False)]
 WholeNumber = Annotated[int, BeforeValidator(_refuse_thousands_dot)]
@@ -281,6 +287,10 @@ class Settings(UpstreamSettings):
             max_message_chars=self.max_message_chars,
             is_window_set_by_owner="max_history_messages" in self.model_fields_set,
         )
+
+    @property
+    def is_backend_chosen(self) -> bool:
+        return "backend" in self.model_fields_set
 
     @property
     def is_on_vertex(self) -> bool:

@@ -7,7 +7,8 @@ user holds that port. So no secret goes to whatever else listens there.
 import http.client
 import json
 import ssl
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
@@ -49,19 +50,36 @@ def send_request(
     bridge: RunningBridge, method: str, path: str, token: str, body: Json | None = None
 ) -> BridgeReply:
     """Sends one request. It raises one of `NO_ANSWER_ERRORS` unless JSON comes back."""
-    with closing(_connect(bridge)) as connection:
-        payload = None if body is None else json.dumps(body)
-        connection.request(method, path, payload, {"x-api-key": token})
-        response = connection.getresponse()
+    with open_request(bridge, method, path, token, body, timeout=_TIMEOUT_SECONDS) as response:
         return BridgeReply(response.status, json.loads(response.read()))
 
 
-def _connect(bridge: RunningBridge) -> http.client.HTTPConnection:
+@contextmanager
+def open_request(
+    bridge: RunningBridge,
+    method: str,
+    path: str,
+    token: str,
+    body: Json | None,
+    *,
+    timeout: float | None,
+) -> Iterator[http.client.HTTPResponse]:
+    """Sends one request, and gives the response with its body unread."""
+    with closing(_connect(bridge, timeout)) as connection:
+        payload = (
+            None if body is None else json.dumps(body, ensure_ascii=False).encode(errors="replace")
+        )
+        with suppress(BrokenPipeError, ConnectionResetError):  # a refusal may come before the end
+            connection.request(method, path, payload, {"x-api-key": token})
+        yield connection.getresponse()
+
+
+def _connect(bridge: RunningBridge, timeout: float | None) -> http.client.HTTPConnection:
     address = urlsplit(bridge.url).netloc
     if not bridge.tls_cert_file:
-        return http.client.HTTPConnection(address, timeout=_TIMEOUT_SECONDS)
+        return http.client.HTTPConnection(address, timeout=timeout)
     # It trusts exactly the bridge's own certificate, whatever name that is for.
     context = ssl.create_default_context(cafile=bridge.tls_cert_file)
     context.check_hostname = False
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-    return http.client.HTTPSConnection(address, timeout=_TIMEOUT_SECONDS, context=context)
+    return http.client.HTTPSConnection(address, timeout=timeout, context=context)

@@ -5,20 +5,26 @@ Those whose modules take long to import are declared here, so that --help need n
 
 import gc
 import io
+import os
 import sys
 from enum import StrEnum
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from geminibridge import __version__
-from geminibridge.commands.shared import Port, load_setup, load_setup_quietly
+from geminibridge.commands import completion
+from geminibridge.commands.shared import Demo, Port, load_setup, load_setup_quietly
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 
 # Each of these modules declares its commands on an `app` of its own.
 _COMMANDS_BY_MODULE = {
+    "run": ["run"],
+    "models": ["models"],
+    "completion": ["completion"],
     "launch": ["launch"],
     "connect": ["connect"],
     "owner_token": ["token"],
@@ -33,19 +39,58 @@ _COMMANDS_BY_MODULE = {
     "usage": ["usage"],
     "logs": ["logs"],
 }
+_COMMANDS_BY_HEADING = {
+    "Use a model": ["run", "launch", "models"],
+    "Connect your tools": ["connect", "client", "token"],
+    "Run the bridge": ["serve", "service", "stop"],
+    "See what it does": ["status", "ui", "usage", "logs", "inspect"],
+    "Set it up": ["config", "doctor", "trust", "login", "completion"],
+}
+_EXAMPLES = """\b
+Examples:
+  geminibridge run "Why is the sky blue?"
+  geminibridge launch claude
+  geminibridge connect zed
+  geminibridge --demo"""
+_ROOT_OPTIONS = ("-h", "--help", "--version")
 app = typer.Typer()
+
+
+class _GroupedCommands(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for heading, names in _COMMANDS_BY_HEADING.items():
+            with formatter.section(heading):
+                formatter.write_dl(
+                    [(name.ljust(width), self.commands[name].help or "") for name in names]
+                )
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"geminibridge {__version__}")
+        raise typer.Exit
+
+
+def _root_options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version)
+    ] = False,
+) -> None:
+    """A local bridge from OpenAI, Ollama, Anthropic and Gemini clients to Gemini."""
 
 
 @app.command()
 def serve(
     host: Annotated[
-        str | None, typer.Option(help="The address to listen on. Overrides HOST.")
+        str | None,
+        typer.Option(help="The address to listen on. Overrides HOST.", metavar="ADDRESS"),
     ] = None,
     port: Port = None,
-    demo: Annotated[bool, typer.Option("--demo", help="Answer from an offline stand-in.")] = False,
+    demo: Demo = False,
     for_launches: Annotated[bool, typer.Option("--for-launches", hidden=True)] = False,
 ) -> None:
-    """Run the bridge. This is the default command, and --demo needs no key."""
+    """Run the bridge here. This is the default command."""
     from geminibridge.commands.serve import run
     from geminibridge.commands.trust import settle_trust_before_serving
 
@@ -81,7 +126,7 @@ def doctor(
 
 @app.command()
 def login() -> None:
-    """Sign the Gemini CLI in with a Code Assist account, for BACKEND=acp."""
+    """Sign the Gemini CLI in with a Code Assist account."""
     from geminibridge.commands.login import run
 
     raise typer.Exit(run(load_setup()))
@@ -90,7 +135,10 @@ def login() -> None:
 def application(command: str | None = None) -> typer.Typer:
     """Returns the command line with that command in it. With no known one, it has them all."""
     root = typer.Typer(
-        help="A local bridge from OpenAI, Ollama, Anthropic and Gemini clients to Gemini.",
+        cls=_GroupedCommands,
+        callback=_root_options,
+        epilog=_EXAMPLES,
+        rich_markup_mode=None,  # its boxes cut long options short, and give a switch a type
         add_completion=False,
         pretty_exceptions_enable=False,  # they would print local variables, and so secrets
         context_settings={"help_option_names": ["-h", "--help"]},
@@ -102,7 +150,7 @@ def application(command: str | None = None) -> typer.Typer:
 
 
 def _modules_needed_for(command: str | None) -> list[str]:
-    if command == "serve":
+    if command in ("serve", "--version"):
         return []
     for module, commands in _COMMANDS_BY_MODULE.items():
         if command in commands:
@@ -113,20 +161,19 @@ def _modules_needed_for(command: str | None) -> list[str]:
 def _names_no_command(arguments: list[str]) -> bool:
     if not arguments:
         return True
-    return arguments[0].startswith("-") and arguments[0] not in ("-h", "--help")
+    return arguments[0].startswith("-") and arguments[0] not in _ROOT_OPTIONS
 
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe's encoding may lack a path's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = sys.argv[1:]
-    if arguments == ["--version"]:
-        print(f"geminibridge {__version__}")
-        return
-    if _names_no_command(arguments):
+    if os.environ.get(completion.VARIABLE):
+        completion.prepare_to_answer()
+    elif _names_no_command(arguments):
         arguments.insert(0, "serve")
     try:
-        commands = application(arguments[0])
+        commands = application(arguments[0] if arguments else None)
         gc.freeze()  # the collector need not walk the imports, nor again at the exit
         commands(arguments, prog_name="geminibridge")
     except SetupError as error:

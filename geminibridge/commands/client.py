@@ -4,24 +4,36 @@ from typing import Annotated
 
 import typer
 
-from geminibridge.commands.output import say
-from geminibridge.commands.shared import Tier, WholeHistory, load_setup
+from geminibridge.commands import completion
+from geminibridge.commands.output import count_of, say
+from geminibridge.commands.shared import Tier, WholeHistory, load_setup, model_option
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.state.client_settings import ClientSettings, ClientTier, parse_client_settings
+from geminibridge.state.client_tokens import ClientTokens
 
-Name = Annotated[str, typer.Argument(help="The client's name, as logs and usage show it.")]
+Name = Annotated[str, typer.Argument(help="The client's name.", autocompletion=completion.clients)]
 Daily = Annotated[str | None, typer.Option(help="Its cap for a day, or none.", metavar="N")]
 Monthly = Annotated[str | None, typer.Option(help="Its cap for a month, or none.", metavar="N")]
-Model = Annotated[str | None, typer.Option(help="Send all its chat to this model, or none.")]
+Model = Annotated[str | None, model_option("Send all its chat to this model, or none.")]
+_ID_LENGTH = 8
 app = typer.Typer()
 group = typer.Typer(no_args_is_help=True)
-app.add_typer(group, name="client", help="Give each tool a token of its own.")
+app.add_typer(
+    group,
+    name="client",
+    help="Give each tool a token of its own.",
+    epilog="""\b
+Examples:
+  geminibridge client add my-script --daily-usd 2
+  geminibridge client set codex --tier flex
+  geminibridge client token zed --replace""",
+)
 
 
 @group.command()
 def add(
-    name: Name,
+    name: Annotated[str, typer.Argument(help="Its name, as logs and usage show it.")],
     daily_usd: Daily = None,
     monthly_usd: Monthly = None,
     whole_history: WholeHistory = None,
@@ -78,7 +90,8 @@ def change(
 def revoke(
     name: Name,
     secret: Annotated[
-        str | None, typer.Option(help="End only this secret, by its listed id.", metavar="ID")
+        str | None,
+        typer.Option(help="End only this token. Give its listed id, or itself.", metavar="TOKEN"),
     ] = None,
 ) -> None:
     """End a client and all its secrets, or one secret, at once."""
@@ -88,8 +101,46 @@ def revoke(
         setup.state.clients.revoke(name)
         say(f"Revoked {name}.")
     else:
-        setup.state.clients.revoke_secret(name, secret)
-        say(f"Revoked the secret {secret} of {name}.")
+        _revoke_secret(setup.state.clients, name, secret)
+
+
+def _revoke_secret(tokens: ClientTokens, name: str, typed: str) -> None:
+    secret_id = typed.strip()
+    if len(secret_id) > _ID_LENGTH:
+        holder, secret = tokens.find_secret(typed)
+        if holder.id != tokens.named(name).id:
+            raise SetupError(f"That token is the client {holder.name}'s. Name that one to end it.")
+        secret_id = secret.id
+    tokens.revoke_secret(name, secret_id)
+    say(f"Revoked the secret {secret_id} of {name}.")
+    if others := tokens.named(name).live_secrets():
+        say(f"It still has {count_of(len(others), 'other token')}.")
+    else:
+        say(f"It has no token now. `geminibridge client token {name}` makes one.")
+
+
+@group.command()
+def token(
+    name: Name,
+    replace: Annotated[bool, typer.Option("--replace", help="End all its other tokens.")] = False,
+) -> None:
+    """Print a new token for a client, or a tool's settings with it."""
+    from geminibridge import tools
+    from geminibridge.commands import shell
+    from geminibridge.commands.model_names import template_vars_for
+
+    setup = load_setup()
+    name = _resolve_name(setup, name)
+    secret = setup.state.clients.add_secret(name, ending_others=replace)
+    others = "Its other tokens have ended" if replace else "Its other tokens still work"
+    say(f"{name} keeps its settings and its spending. {others}.")
+    if not (tool := tools.of_client(setup.state.clients.named(name))):
+        print(secret)
+        return
+    template_vars = template_vars_for(setup, setup.bridge_url, secret, None)
+    tool.write_own_files(template_vars)
+    say(f"{tool.title}. {tool.where}", "")
+    print(shell.script(tool.render_settings(template_vars)), end="")
 
 
 @group.command("list")
@@ -118,7 +169,7 @@ def _parse_settings(
     tier: ClientTier | None,
 ) -> ClientSettings:
     def check_model(name: str) -> None:
-        from geminibridge.commands.models import router_for
+        from geminibridge.commands.model_names import router_for
 
         router_for(setup).check_pin(name)
 

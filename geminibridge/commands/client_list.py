@@ -71,7 +71,7 @@ def print_secrets(tokens: ClientTokens) -> None:
     ]
     if rows:
         print()
-        print_table([["Secret", "Client", "Made", "Last used", "Ends"], *rows], "<<<<<")
+        print_table([["Secret", "Client", "Made", "Last used", "Ends", "Token"], *rows], "<<<<<<")
 
 
 def _secret_row(client: Client, secret: ClientSecret, last_use: float | None) -> list[str]:
@@ -83,7 +83,8 @@ def _secret_row(client: Client, secret: ClientSecret, last_use: float | None) ->
     else:
         last_used = "unknown"  # the release that made it recorded no uses
     ends = f"with launch {secret.lasts_for.pid}" if secret.lasts_for else "when revoked"
-    return [secret.id, client.name, made, last_used, ends]
+    hint = f"gb-...{secret.ends_in}" if secret.ends_in else "unknown"
+    return [secret.id, client.name, made, last_used, ends, hint]
 
 
 def _time_ago(moment: float) -> str:

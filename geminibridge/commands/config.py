@@ -6,6 +6,7 @@ from typing import Annotated, cast
 
 import typer
 
+from geminibridge.commands import completion
 from geminibridge.commands.bridge_api import call_as_owner
 from geminibridge.commands.output import print_table, printable, say
 from geminibridge.commands.shared import load_setup
@@ -20,12 +21,23 @@ from geminibridge.config.sources import gemini_cli_env_path
 from geminibridge.core.errors import SetupError
 from geminibridge.settings import CAP_NAMES
 
-Name = Annotated[str, typer.Argument(help="A setting, such as DAILY_BUDGET_USD.")]
+Name = Annotated[
+    str,
+    typer.Argument(help="A setting, such as DAILY_BUDGET_USD.", autocompletion=completion.settings),
+]
 Value = Annotated[str | None, typer.Argument(help="Leave it out to be asked, or to use stdin.")]
 _NOT_SET = SettingReport(value="", sources=[])
 app = typer.Typer()
 group = typer.Typer(no_args_is_help=True)
-app.add_typer(group, name="config", help="Read and change the settings.")
+app.add_typer(
+    group,
+    name="config",
+    help="Read and change the settings.",
+    epilog="""\b
+Examples:
+  geminibridge config set GEMINI_API_KEY
+  geminibridge config set DAILY_BUDGET_USD 5""",
+)
 
 
 @group.command("list")
@@ -146,7 +158,7 @@ def _can_be_in_a_key(char: str) -> bool:
 
 def _check_value(setup: Setup, name: str, value: str) -> None:
     """Raises unless a bridge could start with the value. It warns of an unknown model."""
-    from geminibridge.commands.models import unlisted_model_warnings
+    from geminibridge.commands.model_names import unlisted_model_warnings
 
     if reason := LoopGuard(setup.settings, setup.state).reason_to_reject(name, value):
         raise SetupError(f"{name} {reason}. Nothing was changed.")

@@ -6,10 +6,10 @@ from typing import Annotated
 import typer
 
 from geminibridge import tools
-from geminibridge.commands import models, shell
+from geminibridge.commands import completion, model_names, shell
 from geminibridge.commands.bridge_api import HOW_TO_START
 from geminibridge.commands.output import say
-from geminibridge.commands.shared import Port, WholeHistory, load_setup
+from geminibridge.commands.shared import Port, WholeHistory, load_setup, model_option
 from geminibridge.core.errors import SetupError
 from geminibridge.policy.limits import HistoryLimits
 from geminibridge.policy.routing import Router
@@ -18,12 +18,22 @@ from geminibridge.state.client import Client
 app = typer.Typer()
 
 
-@app.command()
+@app.command(
+    epilog="""\b
+Examples:
+  geminibridge connect zed
+  eval "$(geminibridge connect openai)\""""
+)
 def connect(
     name: Annotated[
-        str | None, typer.Argument(metavar="CLIENT", help="Leave it out to list them.")
+        str | None,
+        typer.Argument(
+            metavar="CLIENT",
+            help="Leave it out to list them.",
+            autocompletion=completion.known_tools,
+        ),
     ] = None,
-    model: Annotated[str | None, typer.Option(help="The model to name in the settings.")] = None,
+    model: Annotated[str | None, model_option("The model to name in the settings.")] = None,
     whole_history: WholeHistory = None,
     port: Port = None,
 ) -> None:
@@ -35,10 +45,10 @@ def connect(
     tool = tools.find(name)
     if not tool:
         raise SetupError(f"There is no client {name!r}. Use one of: {', '.join(tools.load())}.")
-    models.check_model_option(model)
+    model_names.check_model_option(model)
     model_to_pin = model if tool.hides_model else None
     if model_to_pin:
-        models.router_for(setup).check_pin(model_to_pin)
+        model_names.router_for(setup).check_pin(model_to_pin)
 
     tokens = setup.state.clients
     client_name = tools.client_name(tool.name, tokens.all())
@@ -48,12 +58,12 @@ def connect(
     if model_to_pin:
         tokens.change(client_name, model=model_to_pin)
     client = tokens.named(client_name)
-    template_vars = models.template_vars_for(setup, setup.bridge_url, secret, model)
+    template_vars = model_names.template_vars_for(setup, setup.bridge_url, secret, model)
     tool.write_own_files(template_vars)
 
     if model and (warning := _ignored_model_warning(tool, client, model)):
         say(warning)
-    say(*_route_warnings(models.router_for(setup), tool, template_vars.model))
+    say(*_route_warnings(model_names.router_for(setup), tool, client.model or template_vars.model))
     bridge = setup.running_bridge
     if not bridge or bridge.for_launches:
         say(f"No bridge runs at {setup.bridge_url} yet. {HOW_TO_START}")
@@ -84,9 +94,9 @@ def _ignored_model_warning(tool: tools.Integration, client: Client, model: str) 
 
 
 def _route_warnings(router: Router, tool: tools.Integration, model: str) -> Iterator[str]:
-    if warning := models.unknown_model_warning(router, model):
+    if warning := model_names.unknown_model_warning(router, model):
         yield warning
-    if problem := models.route_problem(router, tool, model):
+    if problem := model_names.route_problem(router, tool, model):
         yield f"Warning: {problem}"
 
 

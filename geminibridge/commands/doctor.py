@@ -10,7 +10,8 @@ from geminibridge.commands import doctor_local, doctor_upstreams
 from geminibridge.commands.bridge_api import call_as_owner
 from geminibridge.commands.doctor_finding import Finding, fix, ok
 from geminibridge.commands.doctor_live import run_live_checks
-from geminibridge.commands.models import unlisted_model_warnings
+from geminibridge.commands.model_names import unlisted_model_warnings
+from geminibridge.commands.output import print_line
 from geminibridge.commands.shared import load_setup_quietly
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
@@ -38,7 +39,7 @@ def run(options: DoctorOptions) -> int:
 async def _print_findings(findings: AsyncIterator[Finding]) -> int:
     exit_status = 0
     async for finding in findings:
-        print(finding.to_line(), flush=True)
+        print_line(*finding.to_line())
         if not finding.passed:
             exit_status = 1
     return exit_status

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from geminibridge.commands.output import Toned
 from geminibridge.core.secrets import redact
 
 _PROJECT_OR_ACCOUNT = re.compile(
@@ -18,10 +19,10 @@ class Finding:
     text: str
     passed: bool
 
-    def to_line(self) -> str:
-        """Returns the line to print, which is fit to paste into a bug report."""
-        verdict = "ok" if self.passed else "FIX"
-        return f"{verdict:<4} {self.topic}: {_hide_private_names(self.text)}"
+    def to_line(self) -> tuple[Toned, str]:
+        """Returns the verdict and the rest of a line, which is fit to paste into a bug report."""
+        verdict = Toned("ok  ", "good") if self.passed else Toned("FIX ", "bad")
+        return verdict, f" {self.topic}: {_hide_private_names(self.text)}"
 
 
 def ok(topic: str, text: str) -> Finding:

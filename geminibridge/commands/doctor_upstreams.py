@@ -2,8 +2,10 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Iterator
+from contextlib import suppress
 
 from geminibridge.commands.doctor_finding import Finding, fix, ok
+from geminibridge.commands.route_notices import wait_for_install
 from geminibridge.config.setup import Setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import BridgeError
@@ -13,7 +15,7 @@ from geminibridge.policy.routing import Router
 from geminibridge.providers.acp.pool import PooledProvider
 from geminibridge.providers.google.cli import install
 from geminibridge.providers.google.cli.provider import CliProvider
-from geminibridge.server.monitoring import readiness
+from geminibridge.server.monitoring import describe_detour, readiness
 from geminibridge.wiring.probing import list_models, probe_by_listing
 
 _OLLAMA_TIMEOUT_SECONDS = 20
@@ -46,7 +48,10 @@ async def check_upstreams(
                 yield finding
         elif isinstance(provider, PooledProvider):
             yield await _check_agent(provider, upstream.name)
-    # With no bridge running, it is the answer that one would give.
+    # With no bridge running, these are the answers that one would give.
+    detour = bridge_status["detour"] if bridge_status else describe_detour(engine)
+    if detour:
+        yield ok("Route", detour["message"])
     yield _check_readiness(bridge_status or readiness(engine))
     if url := setup.settings.ollama_url:
         yield await _check_ollama(engine, url)
@@ -80,16 +85,18 @@ async def _check_credentials(
 
 
 async def _check_gemini_cli(provider: PooledProvider, setup: Setup) -> AsyncIterator[Finding]:
-    try:
+    with suppress(BridgeError):  # the start below then says the same
         _, node_version = await install.find_node()
-    except BridgeError as error:
-        yield _failed_start("Node", error)
-        return
-    yield ok("Node", node_version)
+        yield ok("Node", node_version)
     try:
         await _start_worker(provider)
     except BridgeError as error:
-        yield _failed_start("Gemini CLI", error)
+        # With the direct route in its place, only a CLI that the user has named must be mended.
+        is_optional = isinstance(provider, CliProvider) and provider.is_optional()
+        if is_optional and not setup.settings.gemini_cli_path:
+            yield ok("Gemini CLI", f"not in use. {_without_pointer_to_doctor(error)}")
+        else:
+            yield _failed_start("Gemini CLI", error)
         return
     script = install.find_cli(setup.settings.gemini_cli_path, setup.state.cli_folder)
     version = install.version_of(script) if script else None
@@ -109,12 +116,18 @@ async def _check_agent(provider: PooledProvider, name: str) -> Finding:
 
 
 async def _start_worker(provider: PooledProvider) -> None:
+    provider.start()
+    await wait_for_install(provider)
     async with provider.pool.lease():
         pass
 
 
 def _failed_start(topic: str, error: BridgeError) -> Finding:
-    return fix(topic, str(error).removesuffix(" Run `geminibridge doctor`."))
+    return fix(topic, _without_pointer_to_doctor(error))
+
+
+def _without_pointer_to_doctor(error: BridgeError) -> str:
+    return str(error).removesuffix(" Run `geminibridge doctor`.")
 
 
 async def _check_ollama(engine: Engine, url: str) -> Finding:

@@ -1,9 +1,11 @@
 """Asks for a Gemini key before a bridge starts without one."""
 
 import getpass
+import os
 import re
 import sys
 
+from geminibridge.commands.output import say
 from geminibridge.config.env_editing import store_setting
 from geminibridge.config.setup import Setup
 
@@ -26,19 +28,23 @@ def offer_to_store_key(setup: Setup) -> None:
     """Asks for a missing key and stores it, if someone is at the terminal."""
     if not is_key_missing(setup) or not _is_interactive():
         return
-    print(f"There is no Gemini key yet. Get one at {KEY_URL}")
-    print(_FREE_KEY_TERMS)
+    say(f"There is no Gemini key yet. Get one at {KEY_URL}", _FREE_KEY_TERMS)
     if key := _prompt_for_key():
         path = setup.state.home / ".env"
         store_setting(path, "GEMINI_API_KEY", key)
         setup.snapshot = setup.read_snapshot()
-        print(f"Stored in {path}, which only you can read.")
+        say(f"Stored in {path}, which only you can read.")
 
 
 def _is_interactive() -> bool:
-    if not sys.stdin:  # as under pythonw
+    if not (sys.stdin and sys.stderr and sys.stderr.isatty()):  # pythonw has neither
         return False
-    return sys.stdin.isatty() and sys.stdout.isatty()
+    if sys.platform == "win32" or sys.stdin.isatty():
+        return True
+    try:  # something is piped in, and getpass asks the terminal itself
+        return os.tcgetpgrp(sys.stderr.fileno()) == os.getpgrp()
+    except OSError:
+        return False
 
 
 def _prompt_for_key() -> str | None:
@@ -52,4 +58,4 @@ def _prompt_for_key() -> str | None:
             return None
         if re.fullmatch(r"[\w.-]+", key, re.ASCII):
             return key
-        print("That does not look like a key.")
+        say("That does not look like a key.")

@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import typer
 
+from geminibridge.commands import completion
 from geminibridge.commands.bridge_api import call_as_owner, require_bridge
 from geminibridge.commands.output import print_table, printable, say
 from geminibridge.commands.shared import Port, load_setup
@@ -33,7 +34,12 @@ def inspect(
         str | None, typer.Argument(help="A request's id, or last. Leave it out to list them.")
     ] = None,
     on: Annotated[bool | None, typer.Option("--on/--off", help="Turn it on, or off.")] = None,
-    client: Annotated[str | None, typer.Option(help="With --on: only this client.")] = None,
+    client: Annotated[
+        str | None,
+        typer.Option(
+            help="With --on: only this client.", metavar="NAME", autocompletion=completion.clients
+        ),
+    ] = None,
     minutes: Annotated[
         float | None, typer.Option(help="With --on: how long; 30 by default.")
     ] = None,
@@ -113,7 +119,8 @@ def _report_lines(report: Json) -> Iterator[str]:
     yield from _section("Tools", (tool["name"] for tool in report["tools"]))
     for message in report["messages"]:
         parts = [_describe_part(part) for part in message["parts"]]
-        yield from _section(message["role"].capitalize(), parts)
+        origin = ", added by the bridge" if message["is_from_bridge"] else ""
+        yield from _section(message["role"].capitalize() + origin, parts)
     for number, attempt in enumerate(report["attempts"], start=1):
         title = f"Attempt {number}, {attempt['provider']}/{attempt['model']}: {attempt['outcome']}"
         parts = [_describe_part(part) for part in attempt["answer"]]

@@ -1,9 +1,6 @@
 """`geminibridge launch`: runs a tool connected to the bridge, and edits none of its files."""
 
 import json
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,14 +9,14 @@ import typer
 from typer.core import TyperCommand
 
 from geminibridge import tools
-from geminibridge.commands import launch_bridge, models
+from geminibridge.commands import completion, launch_bridge, model_names
 from geminibridge.commands.foreground import exit_as, run_in_foreground
 from geminibridge.commands.launch_caps import read_local_caps
 from geminibridge.commands.launch_environment import build_tool_environment
 from geminibridge.commands.launch_summary import closing_line, find_outcome
 from geminibridge.commands.launch_targets import AnyCommand, KnownTool, LaunchTarget
 from geminibridge.commands.output import print_table, printable, say
-from geminibridge.commands.shared import Tier, WholeHistory, load_setup_quietly
+from geminibridge.commands.shared import Tier, WholeHistory, load_setup_quietly, model_option
 from geminibridge.commands.status_line import RECORD_VARIABLE
 from geminibridge.config.setup import Setup
 from geminibridge.core.caller import SpendLimits
@@ -27,7 +24,6 @@ from geminibridge.core.errors import SetupError
 from geminibridge.state import launch_record
 from geminibridge.state.client_settings import ClientTier, LaunchSettings
 from geminibridge.state.client_tokens import pinned_model, secret_id
-from geminibridge.state.folder import State
 from geminibridge.system.programs import find_program
 from geminibridge.vendors import DEFAULT_MODEL
 
@@ -69,18 +65,28 @@ class _CommandWithToolArguments(TyperCommand):
 @app.command(
     cls=_CommandWithToolArguments,
     context_settings={"allow_extra_args": True, "ignore_unknown_options": True},
+    epilog="""\b
+Examples:
+  geminibridge launch claude
+  geminibridge launch --max-usd 2 codex -- exec "Fix the tests"
+  geminibridge launch -- python my_script.py""",
 )
 def launch(
     context: typer.Context,
-    tool: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None,
-    model: Annotated[str | None, typer.Option(help="The model for the tool to use.")] = None,
+    tool: Annotated[
+        str | None,
+        typer.Argument(
+            help="Leave it out to list them.", autocompletion=completion.launchable_tools
+        ),
+    ] = None,
+    model: Annotated[str | None, model_option("The model for the tool to use.")] = None,
     whole_history: WholeHistory = None,
     max_usd: Annotated[
         str | None, typer.Option(help="The most that this run may spend.", metavar="N")
     ] = None,
     tier: Tier = None,
 ) -> None:
-    """Run a tool on Gemini: launch TOOL -- ARGUMENTS, or launch -- COMMAND."""
+    """Run a coding tool, or any command, on Gemini."""
     is_unknown_option = tool is not None and tool.startswith("-")
     if context.args or is_unknown_option:
         raise SetupError(
@@ -110,18 +116,20 @@ def _run(local: Setup, target: LaunchTarget, options: _LaunchOptions) -> int:
 
     `local` is the setup as this shell and folder see it, which need not be the bridge's.
     """
-    models.check_model_option(options.model)
+    model_names.check_model_option(options.model)
     has_lasting_bridge = any(not bridge.for_launches for bridge in local.state.bridges.all())
     setup = local if has_lasting_bridge else launch_bridge.load_on_demand_setup(local.state)
     secret_settings = _secret_settings(target, options, read_local_caps(local))
     clients = setup.state.clients.all()
     client_name = target.client_name(clients)
-    target.check_model(setup, pinned_model(client_name, clients) or options.model or DEFAULT_MODEL)
+    model = pinned_model(client_name, clients) or options.model or DEFAULT_MODEL
+    target.check_model(setup, model)
 
-    with _temporary_secret(setup.state, client_name, secret_settings) as secret:
+    with launch_bridge.temporary_secret(setup.state, client_name, secret_settings) as secret:
         bridge, status = launch_bridge.find_or_start(local, secret, options.model)
-        template_vars = models.template_vars_for(setup, bridge.url, secret, options.model)
-        if warning := models.unknown_model_warning(models.router_for(setup), template_vars.model):
+        say(*filter(None, [status["detour"], status["problem"]]))
+        template_vars = model_names.template_vars_for(setup, bridge.url, secret, model)
+        if warning := model_names.unknown_model_warning(model_names.router_for(setup), model):
             say(warning)
         folder = setup.state.launch_folder / secret_id(secret)
         plan = target.prepare(template_vars, folder)
@@ -151,20 +159,7 @@ def _secret_settings(
         whole_history=whole_history,
         tier=options.tier,
         folder=printable(str(Path.cwd())),
-        max_usd=None if options.max_usd is None else options.max_usd.removeprefix("$"),
+        max_usd=options.max_usd,
         daily_budget_usd=local_caps.daily,
         monthly_budget_usd=local_caps.monthly,
     )
-
-
-@contextmanager
-def _temporary_secret(state: State, client_name: str, settings: LaunchSettings) -> Iterator[str]:
-    """Makes a secret that lasts for this process, and ends it and its files after the block."""
-    secret = state.clients.add_for_launch(client_name, settings)
-    try:
-        launch_bridge.delete_abandoned_files(state)
-        yield secret
-    finally:
-        with suppress(SetupError):  # it is revoked already, or else it ends with this process
-            state.clients.revoke_secret(client_name, secret_id(secret))
-        shutil.rmtree(state.launch_folder / secret_id(secret), ignore_errors=True)

@@ -12,16 +12,21 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, TypedDict, cast
 
 from filelock import BaseFileLock, FileLock, Timeout
 
 from geminibridge.commands import bridge_api
-from geminibridge.commands.output import say
+from geminibridge.commands.output import say, showing_progress
+from geminibridge.commands.route_notices import INSTALLING
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
+from geminibridge.core.provider import StartPhase
 from geminibridge.settings import CAP_NAMES, UPSTREAM_VARIABLES
+from geminibridge.state.client_settings import LaunchSettings
+from geminibridge.state.client_tokens import secret_id
 from geminibridge.state.folder import State
 from geminibridge.state.running_bridges import RunningBridge
 
@@ -36,7 +41,9 @@ class LaunchStatus(TypedDict):
 
     problem: str | None  # why a request would fail just now
     obstacle: str | None  # why a cap that the owner has set may not hold
-    is_stopping: bool
+    not_ready: str | None  # the reason that /ready gives
+    start_phase: StartPhase | None
+    detour: str | None  # why the direct route answers, if it stands in for the CLI
     totals: dict[str, Any]  # the fields of `Totals`
     record: dict[str, Any]  # the fields of `LaunchRecord`
     last_failure: str | None  # its message, unless a request has been answered since
@@ -58,22 +65,58 @@ def load_on_demand_setup(state: State) -> Setup:
     return setup
 
 
-def find_or_start(local: Setup, secret: str, model: str | None) -> WillingBridge:
-    """Returns a bridge that accepts the secret, and tells the user what to know of it."""
-    if not local.state.bridges.all():  # before the lock, since the owner may take a while
-        _require_key(load_on_demand_setup(local.state), model)
+@contextmanager
+def temporary_secret(state: State, client_name: str, settings: LaunchSettings) -> Iterator[str]:
+    """Makes a secret that lasts for this process, and ends it and its files after the block."""
+    secret = state.clients.add_for_launch(client_name, settings)
+    try:
+        delete_abandoned_files(state)
+        yield secret
+    finally:
+        with suppress(SetupError):  # it is revoked already, or else it ends with this process
+            state.clients.revoke_secret(client_name, secret_id(secret))
+        shutil.rmtree(state.launch_folder / secret_id(secret), ignore_errors=True)
+
+
+def find_or_start(
+    local: Setup, secret: str, model: str | None, *, demo: bool = False
+) -> WillingBridge:
+    """Returns a bridge that accepts the secret, and can answer or has said why not."""
+    uses_default_route = not (model and "/" in model)  # or else it names a provider
+    if uses_default_route and not demo and not _candidates(local, demo=False):
+        _require_key(load_on_demand_setup(local.state))  # before the lock: it may take a while
     try:
         with _launch_lock(local.state).acquire(timeout=2 * _START_SECONDS):
-            bridge, status = _find_bridge(local, secret) or _start_bridge(local, secret)
+            found = _find_bridge(local, secret, demo=demo)
+            bridge, status = found or _start_bridge(local, secret, demo=demo)
     except Timeout:
         raise SetupError("Another launch is still starting a bridge. Try again.") from None
     if status["obstacle"]:
         raise SetupError(status["obstacle"])
-    notes = list(local.snapshot.passed_over)
-    if status["problem"]:
-        notes.append(status["problem"])
-    say(*notes, *_notes_about(bridge, local))
+    if uses_default_route:
+        status = _wait_for_route(bridge, secret, status)
+        if status["not_ready"] == "cli_failing":
+            raise SetupError(status["problem"])
+    say(*local.snapshot.passed_over, *_notes_about(bridge, local))
     return WillingBridge(bridge, status)
+
+
+def _wait_for_route(bridge: RunningBridge, secret: str, status: LaunchStatus) -> LaunchStatus:
+    """Waits until the CLI has been found or installed, has failed, or has a stand-in."""
+
+    def wait_while(phase: StartPhase, latest: LaunchStatus) -> LaunchStatus:
+        while latest["start_phase"] == phase and not latest["detour"]:
+            time.sleep(0.05)
+            if not (fetched := fetch_launch_status(bridge, secret)):
+                raise SetupError("The bridge has stopped answering. Run `geminibridge doctor`.")
+            latest = fetched
+        return latest
+
+    status = wait_while("checking", status)
+    if status["start_phase"] == "installing" and not status["detour"]:
+        with showing_progress(INSTALLING):
+            status = wait_while("installing", status)
+    return status
 
 
 def fetch_launch_status(bridge: RunningBridge, secret: str) -> LaunchStatus | None:
@@ -87,35 +130,42 @@ def fetch_launch_status(bridge: RunningBridge, secret: str) -> LaunchStatus | No
     return cast(LaunchStatus, reply.body) if reply.status == 200 else None
 
 
-def _find_bridge(local: Setup, secret: str) -> WillingBridge | None:
-    for bridge in local.bridges_by_preference():
+def _candidates(local: Setup, *, demo: bool) -> list[RunningBridge]:
+    """A demo never spends money, and one on demand is only for those who asked for a demo."""
+    bridges = local.bridges_by_preference()
+    if demo:
+        return [bridge for bridge in bridges if bridge.demo]
+    return [bridge for bridge in bridges if not (bridge.demo and bridge.for_launches)]
+
+
+def _find_bridge(local: Setup, secret: str, *, demo: bool) -> WillingBridge | None:
+    for bridge in _candidates(local, demo=demo):
         status = fetch_launch_status(bridge, secret)
-        if status and not status["is_stopping"]:
+        if status and status["not_ready"] != "shutting_down":
             return WillingBridge(bridge, status)
     return None
 
 
-def _require_key(setup: Setup, model: str | None) -> None:
+def _require_key(setup: Setup) -> None:
     from geminibridge.commands import first_start
 
-    if model and "/" in model:  # it names a provider, which may need no Gemini key
-        return
     first_start.offer_to_store_key(setup)
     if first_start.is_key_missing(setup):
         raise SetupError(
             f"There is no Gemini key yet. Get one at {first_start.KEY_URL}, and run `geminibridge "
             "config set GEMINI_API_KEY`. A project's .env does not count for a bridge that "
-            "`launch` starts."
+            "starts on demand."
         )
 
 
-def _start_bridge(local: Setup, secret: str) -> WillingBridge:
+def _start_bridge(local: Setup, secret: str, *, demo: bool) -> WillingBridge:
     home = local.state.home
     # The shell's caps are this launch's own, and must not outrank the stored ones.
     environment = os.environ | dict.fromkeys(CAP_NAMES, "") | {"GEMINIBRIDGE_HOME": str(home)}
+    command = [sys.executable, "-P", "-m", "geminibridge", "serve", "--for-launches"]
     with tempfile.TemporaryFile(dir=home, prefix=".draft-") as stderr:
         process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "geminibridge", "serve", "--for-launches"],
+            [*command, "--demo"] if demo else command,
             cwd=home,
             env=environment,
             stdin=subprocess.DEVNULL,
@@ -127,7 +177,7 @@ def _start_bridge(local: Setup, secret: str) -> WillingBridge:
         )
         deadline = time.monotonic() + _START_SECONDS
         while process.poll() is None and time.monotonic() < deadline:
-            if started := _find_bridge(local, secret):
+            if started := _find_bridge(local, secret, demo=demo):
                 return started
             time.sleep(0.05)
         process.kill()
@@ -139,29 +189,16 @@ def _start_bridge(local: Setup, secret: str) -> WillingBridge:
 def _notes_about(bridge: RunningBridge, local: Setup) -> list[str]:
     """Tells what the user would not expect of the bridge that was found."""
     if bridge.demo:
-        return ["The running bridge is a demo: answers come from a stand-in, not from Gemini."]
+        return ["The bridge is a demo: answers come from a stand-in, not from Gemini."]
     if not bridge.for_launches:
         return []
     setup = load_on_demand_setup(local.state)
-    notes = [
-        f"{path} does not count, but for its caps: the bridge that `launch` starts reads its "
+    return [
+        f"{path} does not count, but for its caps: a bridge that starts on demand reads its "
         f"settings in {local.state.home}."
         for path in local.files
         if path not in setup.files and path.is_file()
     ]
-    if _must_install_cli(setup):
-        notes.append(
-            "The bridge has to install the Gemini CLI, once only, so the first answer can take a "
-            "minute."
-        )
-    return notes
-
-
-def _must_install_cli(setup: Setup) -> bool:
-    from geminibridge.providers.google.cli.install import find_cli
-
-    uses_managed_cli = setup.settings.backend == "cli" and not setup.settings.gemini_cli_path
-    return uses_managed_cli and not find_cli(None, setup.state.cli_folder)
 
 
 def delete_abandoned_files(state: State) -> None:

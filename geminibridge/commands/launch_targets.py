@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from geminibridge import tools
-from geminibridge.commands import models, shell
+from geminibridge.commands import model_names, shell
 from geminibridge.commands.output import say
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
@@ -35,7 +35,7 @@ class KnownTool:
         return tools.client_name_to_launch(self._typed_name, existing)
 
     def check_model(self, setup: Setup, model: str) -> None:
-        if problem := models.route_problem(models.router_for(setup), self._tool, model):
+        if problem := model_names.route_problem(model_names.router_for(setup), self._tool, model):
             raise SetupError(problem)
 
     def prepare(self, template_vars: tools.TemplateVars, folder: Path) -> tools.LaunchPlan:

@@ -5,6 +5,7 @@ import os
 import subprocess
 import tempfile
 
+from geminibridge.commands.output import showing_progress
 from geminibridge.config.routes_file import AcpSpec
 from geminibridge.config.setup import Setup
 from geminibridge.logs import configure_logs
@@ -36,7 +37,8 @@ def run(setup: Setup) -> int:
     configure_logs("WARNING", None)
     cli = build_signed_in_cli(AcpSpec(), setup)
     print(_TERMS, flush=True)
-    asyncio.run(cli.prepare())
+    with showing_progress("Finding the Gemini CLI, or installing it."):
+        asyncio.run(cli.prepare())
     print(
         "The Gemini CLI starts now. Sign in with a Code Assist Standard or Enterprise account, "
         "then type /quit.\nFree, AI Pro and Ultra accounts no longer work: they need a key.",

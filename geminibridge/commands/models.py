@@ -1,77 +1,55 @@
-"""What commands can tell of a model's name from the settings, without a running bridge."""
+"""`geminibridge models`: each name, where it leads, what it costs, and whether it has quota."""
 
-import difflib
-from functools import cache
+import json
 
+import typer
+
+from geminibridge.commands.bridge_api import call_as_owner
+from geminibridge.commands.output import Toned, print_table, say
+from geminibridge.commands.shared import AsJson, Port, load_setup
+from geminibridge.commands.status import describe_state
 from geminibridge.config.setup import Setup
-from geminibridge.core.errors import SetupError
-from geminibridge.policy.routing import MODEL_NAME, Router
-from geminibridge.settings import Settings
-from geminibridge.tools import Integration, TemplateVars
-from geminibridge.vendors import DEFAULT_MODEL
-from geminibridge.wiring.discovery import build_discovery
-from geminibridge.wiring.router import build_router
+from geminibridge.core.conversation import Json
+
+app = typer.Typer()
 
 
-@cache
-def router_for(setup: Setup) -> Router:
-    router = build_router(setup)
-    build_discovery(setup, router)  # it gives the router the lists that the bridge last fetched
-    return router
+@app.command()
+def models(as_json: AsJson = False, port: Port = None) -> None:
+    """List the models, with their prices and quotas."""
+    rows = _fetch_rows(load_setup(port=port))
+    if as_json:
+        print(json.dumps(rows, indent=2))
+        return
+    heading = ["Name", "Leads to", "Context", "In", "Out", "Quota"]
+    print_table([heading, *map(_cells, rows)], "<<>>><")
+    say("", "In and Out are USD for a million tokens of text.")
+    if not any(row["quota"] for row in rows):
+        say("No bridge is running, so no quota is known.")
 
 
-def check_model_option(model: str | None) -> None:
-    if model and not MODEL_NAME.fullmatch(model):
-        raise SetupError("--model is not a model name. `geminibridge status` lists them.")
+def _fetch_rows(setup: Setup) -> list[Json]:
+    if bridge := setup.running_bridge:
+        return list(call_as_owner(bridge, "GET", "/ui/api/models")["models"])
+    from geminibridge.commands.model_names import router_for
+    from geminibridge.server.model_list import list_models
+
+    return [dict(row) for row in list_models(router_for(setup), is_running=False)]
 
 
-def unknown_model_warning(router: Router, model: str) -> str | None:
-    """Warns of a name that these settings lack. A running bridge may know it all the same."""
-    if router.first_choice(model):
-        return None
-    return f"Warning: no model named {model} is known here. `geminibridge status` lists the models."
+def _cells(row: Json) -> list[str | Toned]:
+    is_alias = row["name"] != row["model"]
+    return [
+        row["name"],
+        f"{row['provider']}/{row['model']}" if is_alias else row["provider"],
+        f"{row['context_tokens']:,}",
+        *("?" if usd is None else f"{usd:.2f}" for usd in (row["input_usd"], row["output_usd"])),
+        _quota_cell(row),
+    ]
 
 
-def unlisted_model_warnings(setup: Setup) -> dict[str, str]:
-    """Returns a warning, by the setting's name, for each Gemini model that no catalog has."""
-    router = router_for(setup)
-    warnings = {}
-    for name, model in _models_named_in(setup.settings):
-        target = router.target(model)
-        if target is None or not target.upstream.serves_catalog:
-            continue
-        if not router.knows(target):
-            similar = difflib.get_close_matches(target.model, router.catalog.listed(), n=1)
-            advice = f"Did you mean {similar[0]}?" if similar else "Check its spelling."
-            warnings[name] = f"{name} names {target.model}, which is in no list of models. {advice}"
-    return warnings
-
-
-def _models_named_in(settings: Settings) -> list[tuple[str, str]]:
-    """Lists each setting that names a model, with that model."""
-    pairs = [(name.upper(), value) for name, value in settings if name.endswith("_model")]
-    return pairs + [("FALLBACK_MODELS", model) for model in settings.fallback_models]
-
-
-def route_problem(router: Router, tool: Integration, model: str) -> str | None:
-    """Says why the model's route cannot serve the tool, if it cannot."""
-    target = router.first_choice(model)
-    if not target:
-        return None
-    if "completion" not in target.features:
-        missing_ability = "chat"
-    elif tool.is_agent and "tools" not in target.features:
-        missing_ability = "call tools"
-    else:
-        return None
-    return (
-        f"{tool.title} needs a model that can {missing_ability}, and {model} (provider "
-        f"{target.upstream.name}) cannot. Pick another with --model, or change BACKEND."
-    )
-
-
-def template_vars_for(setup: Setup, url: str, secret: str, model: str | None) -> TemplateVars:
-    """Returns a tool's values, with the facts of the model that will answer the secret's client."""
-    client = setup.state.clients.holder_of(secret.encode(), record_use=False)
-    template_vars = TemplateVars(url, secret, model or DEFAULT_MODEL, state=setup.state.home)
-    return template_vars.completed(client, setup.settings, router_for(setup))
+def _quota_cell(row: Json) -> Toned:
+    if not row["quota"]:
+        return Toned("?")
+    text, tone = describe_state(row["quota"])
+    return Toned(f"{text}; {row['fallback']} answers" if row["fallback"] else text, tone)

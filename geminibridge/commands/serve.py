@@ -11,6 +11,7 @@ from pathlib import Path
 from geminibridge import __version__
 from geminibridge.commands import first_start, shell
 from geminibridge.commands.launch_bridge import stop_when_unneeded
+from geminibridge.commands.route_notices import tell_of_start
 from geminibridge.config.live_settings import LiveSettings
 from geminibridge.config.routes_file import RoutesFile
 from geminibridge.config.setup import Setup
@@ -39,7 +40,7 @@ def run(setup: Setup, *, demo: bool, for_launches: bool = False) -> None:
     with bind(setup.settings) as listener:
         if not setup.settings.port:
             setup.override(PORT=str(listener.getsockname()[1]))
-        if demo and setup.settings.backend != "gemini-api":
+        if demo and setup.settings.backend not in ("cli", "gemini-api"):
             setup.override(BACKEND="cli")
         setup.state.bridges.require_same_release()  # the two would share the usage file
         settings = setup.settings
@@ -89,6 +90,7 @@ async def _serve(setup: Setup, config: ServerConfig, *, demo: bool, for_launches
         if for_launches:
             keep_running("stop_when_unneeded", partial(stop_when_unneeded, setup.state))
         _print_greeting(setup, engine, demo=demo)
+        keep_running("route_notices", partial(tell_of_start, engine.router.defaults[0].provider))
         engine.router.default_route().first.facts.cost(Usage())  # loads the prices
         _tune_interpreter()
         await serving.serve(
@@ -140,6 +142,7 @@ def _print_greeting(setup: Setup, engine: Engine, *, demo: bool) -> None:
     lines += [
         f"  {shell.post(f'{url}/v1/chat/completions', header, body)}",
         "",
+        f"Ask a question:    {command} run Hello",
         f"Connect a client:  {command} connect{port_option}",
         f"Status page:       {command} ui{port_option}",
         "",

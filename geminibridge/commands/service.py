@@ -10,7 +10,7 @@ import typer
 
 from geminibridge.commands import shell
 from geminibridge.commands.keep_alive import FAILED_STARTS
-from geminibridge.commands.output import printable, say
+from geminibridge.commands.output import Toned, print_line, printable, say
 from geminibridge.commands.service_managers import ManagerCommand, ServiceManager, manager_named
 from geminibridge.commands.service_units import ServiceSpec
 from geminibridge.commands.shared import load_setup
@@ -31,8 +31,12 @@ app = typer.Typer()
 @app.command()
 def service(
     action: Annotated[
-        Literal["install", "restart", "uninstall", "systemd", "launchd", "windows"] | None,
-        typer.Argument(help="With a manager's name, or with nothing, it only prints a unit."),
+        Literal["install", "status", "restart", "uninstall", "systemd", "launchd", "windows"]
+        | None,
+        typer.Argument(
+            metavar="ACTION",
+            help="With a manager's name, or with nothing, it only prints a unit.",
+        ),
     ] = None,
 ) -> None:
     """Have the bridge start at login, and after a crash."""
@@ -41,6 +45,8 @@ def service(
     match action:
         case "install":
             install(setup, manager_named(None, home))
+        case "status":
+            raise typer.Exit(print_status(setup.state, manager_named(None, home)))
         case "restart":
             restart(setup.state, manager_named(None, home))
         case "uninstall":
@@ -82,6 +88,22 @@ def install(setup: Setup, manager: ServiceManager) -> None:
             "and install again."
         )
     _wait_for_start(setup.state)
+
+
+def print_status(state: State, manager: ServiceManager) -> int:
+    """Returns the exit status, which is 0 only if the service's bridge is running."""
+    if manager.path.exists():
+        print_line(f"The service is installed, as {manager.path}.")
+    else:
+        print_line("No service is installed. `geminibridge service install` sets one up.")
+    bridges = _running_services(state)
+    for bridge in bridges:
+        print_line(Toned(f"It is running at {bridge.url}, as process {bridge.pid}.", "good"))
+    if manager.path.exists() and not bridges:
+        print_line(Toned("It is not running. Run `geminibridge service restart`.", "bad"))
+        if failures := read_user_text(state.home / FAILED_STARTS).splitlines():
+            print_line(f"Its last failed start: {failures[-1]}")
+    return 0 if bridges else 1
 
 
 def restart(state: State, manager: ServiceManager) -> None:

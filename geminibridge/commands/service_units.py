@@ -42,6 +42,7 @@ def render_systemd_unit(spec: ServiceSpec) -> str:
     def quote(text: str) -> str:
         return '"' + escape_specifiers(text).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
+    # It does not set NoNewPrivileges, under which no snap can start, and so no Node from there.
     command = " ".join(quote(word) for word in _SERVE_COMMAND)
     environment = " ".join(quote(f"{name}={value}") for name, value in spec.variables.items())
     return f"""\
@@ -56,7 +57,6 @@ Restart=on-failure
 RestartSec={RESTART_SECONDS}
 KillMode=mixed
 TimeoutStopSec={spec.stop_timeout}
-NoNewPrivileges=true
 UMask=0077
 
 [Install]

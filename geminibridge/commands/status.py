@@ -1,5 +1,6 @@
 """`geminibridge status`: what each running bridge says of itself."""
 
+import json
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -10,14 +11,14 @@ import typer
 
 from geminibridge.commands.bridge_api import call_as_owner, require_bridge
 from geminibridge.commands.inspector import describe_inspector
-from geminibridge.commands.output import printable
-from geminibridge.commands.shared import Port, load_setup
+from geminibridge.commands.output import Toned, print_line, printable
+from geminibridge.commands.shared import AsJson, Port, load_setup
 from geminibridge.core.conversation import Json
 from geminibridge.core.trace import describe_masked
 from geminibridge.engine.ledger import dollars
 from geminibridge.state.running_bridges import RunningBridge
 
-LabelledLine = tuple[str, str]
+LabelledLine = tuple[str, str | Toned]
 app = typer.Typer()
 
 
@@ -26,26 +27,48 @@ def status(
     requests: Annotated[
         bool, typer.Option("--requests", help="Also list recent requests.")
     ] = False,
+    as_json: AsJson = False,
     port: Port = None,
 ) -> None:
     """Show each running bridge, and exit with 1 if one is not ready."""
     setup = load_setup(port=port)
+    if as_json and not setup.running_bridge:
+        print("[]")
     first = require_bridge(setup)
-    bridges = [first]
-    if not port:
-        bridges += [bridge for bridge in setup.state.bridges.all() if bridge != first]
-    exit_status = 0
-    for bridge in bridges:
-        if bridge is not first:
+    bridges = [first] if port else setup.bridges_by_preference()
+    reports = [(bridge, call_as_owner(bridge, "GET", "/ui/api/status")) for bridge in bridges]
+    if as_json:
+        print(json.dumps([_to_json(*pair, with_requests=requests) for pair in reports], indent=2))
+    else:
+        _print_reports(reports, with_requests=requests)
+    raise typer.Exit(0 if all(report["ready"] for _, report in reports) else 1)
+
+
+def describe_state(state: Json) -> Toned:
+    """Words the state of a key or of a model's quota, with its end."""
+    text = state["state"]
+    if state["seconds_left"] is not None:
+        text += f" for {state['seconds_left']} s more"
+    elif state["until"]:
+        text += f" until {state['until']}"
+    return Toned(text, "good" if state["state"] == "ready" else "bad")
+
+
+def _to_json(bridge: RunningBridge, report: Json, *, with_requests: bool) -> Json:
+    fields = {"url": bridge.url, "for_launches": bridge.for_launches, **report}
+    if not with_requests:
+        del fields["recent"]
+    return fields
+
+
+def _print_reports(reports: list[tuple[RunningBridge, Json]], *, with_requests: bool) -> None:
+    for index, (bridge, report) in enumerate(reports):
+        if index:
             print()
-        report = call_as_owner(bridge, "GET", "/ui/api/status")
         for label, text in (*_summary_lines(bridge, report), *_detail_lines(report)):
-            print(f"{label:<8}{text}")
-        if requests:
+            print_line(Toned(f"{label:<8}", "label"), text)
+        if with_requests:
             _print_requests(report["recent"])
-        if not report["ready"]:
-            exit_status = 1
-    raise typer.Exit(exit_status)
 
 
 def _summary_lines(bridge: RunningBridge, report: Json) -> Iterator[LabelledLine]:
@@ -56,7 +79,12 @@ def _summary_lines(bridge: RunningBridge, report: Json) -> Iterator[LabelledLine
     if bridge.for_launches:
         description += " (for launches)"
     yield "Bridge", description
-    yield "Ready", "yes" if report["ready"] else f"no. {report['message']}"
+    is_ready = report["ready"]
+    yield "Ready", Toned("yes", "good") if is_ready else Toned(f"no. {report['message']}", "bad")
+    if detour := report["detour"]:
+        yield "Route", Toned(detour["message"], "warning")
+    if report["step_down"]:
+        yield "Answers", Toned(report["step_down"], "warning")
     queue = report["queue"]
     load = (
         f"{queue['active_requests']} of {queue['max_concurrent']} slots busy, "
@@ -76,8 +104,8 @@ def _detail_lines(report: Json) -> Iterator[LabelledLine]:
             f"{process}, {worker['served']} served, {worker['memory_bytes'] // 2**20} MB",
         )
     for key in report["keys"]:
-        until = f" until {key['until']}" if key["until"] else ""
-        yield "Key", f"{key['key']}, {key['model']}: {key['state']}{until}"
+        text, tone = describe_state(key)
+        yield "Key", Toned(f"{key['key']}, {key['model']}: {text}", tone)
     yield from _fallback_and_wait_lines(report["recent"])
     masking = report["masking"]
     masked = describe_masked(masking["masked"]) or "none"
@@ -87,11 +115,12 @@ def _detail_lines(report: Json) -> Iterator[LabelledLine]:
     )
     for cap in report["budgets"]:
         spent = f"{dollars(cap['spent'])} of {dollars(cap['cap'])}"
-        yield "Cap", f"{cap['name']}: {spent}, until {cap['resets']}"
+        text = f"{cap['name']}: {spent}, until {cap['resets']}"
+        yield "Cap", Toned(text, "warning" if cap["is_near"] else "plain")
     if report["inspector"]["on"]:
-        yield "Inspect", printable(describe_inspector(report["inspector"]))
+        yield "Inspect", describe_inspector(report["inspector"])
     for warning in report["warnings"]:
-        yield "Warning", warning
+        yield "Warning", Toned(warning, "warning")
 
 
 def _fallback_and_wait_lines(recent: list[Json]) -> Iterator[LabelledLine]:

@@ -8,8 +8,9 @@ from typing import Annotated
 
 import typer
 
+from geminibridge.commands import completion
 from geminibridge.commands.output import count_of
-from geminibridge.commands.shared import load_setup
+from geminibridge.commands.shared import AsJson, load_setup
 from geminibridge.commands.usage_tables import print_usage
 from geminibridge.core.conversation import Json
 from geminibridge.core.errors import SetupError
@@ -38,20 +39,30 @@ def reset_usage_file(state: State) -> None:
         raise SetupError("The usage file can be read, so it stays. Raise a cap to spend more.")
 
 
-@app.command()
+@app.command(
+    epilog="""\b
+Examples:
+  geminibridge usage --days 7 --by client
+  geminibridge usage --client codex --by project"""
+)
 def usage(
     days: Annotated[int, typer.Option(min=0, max=36_500, help="How far back; 0 for all.")] = 30,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_json: AsJson = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     by: Annotated[Grouping, typer.Option(help="What to group by.")] = "model",
     client: Annotated[
-        str | None, typer.Option(help="Count only this client, or `owner`.", metavar="NAME")
+        str | None,
+        typer.Option(
+            help="Count only this client, or `owner`.",
+            metavar="NAME",
+            autocompletion=completion.clients,
+        ),
     ] = None,
     reset: Annotated[
         bool, typer.Option("--reset", help="Set a usage file that cannot be read aside.")
     ] = False,
 ) -> None:
-    """Print tokens and cost by model, client, launch or project."""
+    """Print tokens and cost by model, client or project."""
     if as_json and as_csv:
         raise SetupError("Choose one of --json and --csv.")
     setup = load_setup()

@@ -6,7 +6,7 @@ from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
-from geminibridge.commands.output import print_table
+from geminibridge.commands.output import Toned, print_table
 from geminibridge.core.conversation import Json
 from geminibridge.engine.ledger import dollars
 from geminibridge.state.usage_file import LaunchStart
@@ -45,14 +45,16 @@ def print_usage(rows: list[Json], by: Grouping, launches: Mapping[str, LaunchSta
 
 
 def _print_groups(groups: Mapping[tuple[str, ...], Figures], total: Figures, by: Grouping) -> None:
-    lines = [[by.title(), "Requests", "Failed", "In", "Cached", "Out", "Cost"]]
+    lines: list[list[str | Toned]] = [
+        [by.title(), "Requests", "Failed", "In", "Cached", "Out", "Cost"]
+    ]
     providers_of_model = Counter(group[-1] for group in groups)
     for group, figures in sorted(groups.items(), key=lambda item: -_cost(item[1])):
         name = _short_path(group[0]) if by == "project" else group[-1]
         if providers_of_model[name] > 1:
             name = "/".join(group)
         lines.append([name, *_figure_cells(figures)])
-    lines.append(["Total", *_figure_cells(total)])
+    lines.append([Toned("Total", "label"), *_figure_cells(total)])
     print_table(lines, "<>>>>>>", width=_WIDTH)
 
 
@@ -62,7 +64,7 @@ def _print_launches(
     launches: Mapping[str, LaunchStart],
     first_days: Mapping[str, str],
 ) -> None:
-    lines = []
+    lines: list[list[str]] = []
     for (client, launch_id), figures in groups.items():
         started, folder = first_days[launch_id], UNKNOWN_FOLDER  # all that an older release kept
         if launch := launches.get(launch_id):
@@ -70,14 +72,20 @@ def _print_launches(
             folder = _short_path(launch.folder)
         lines.append([started, client, folder, f"{figures['requests']:,}", _cost_cell(figures)])
     heading = ["Started", "Client", "Folder", "Requests", "Cost"]
-    last_line = ["Total", "", "", f"{total['requests']:,}", _cost_cell(total)]
+    last_line: list[str | Toned] = [
+        Toned("Total", "label"),
+        "",
+        "",
+        f"{total['requests']:,}",
+        _cost_cell(total),
+    ]
     print_table([heading, *sorted(lines), last_line], "<<<>>", width=_WIDTH)
 
 
-def _figure_cells(figures: Figures) -> list[str]:
+def _figure_cells(figures: Figures) -> list[str | Toned]:
     return [
         f"{figures['requests']:,}",
-        f"{figures['failed']:,}",
+        Toned(f"{figures['failed']:,}", "bad" if figures["failed"] else "plain"),
         _short_count(figures["input_tokens"]),
         f"{figures['cached_tokens'] / (figures['input_tokens'] or 1):.0%}",
         _short_count(figures["output_tokens"]),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from geminibridge.core.events import Output, Usage
 from geminibridge.core.prompt import CacheablePrompt
-from geminibridge.core.records import AttemptRecord
+from geminibridge.core.records import AttemptRecord, Detour
 from geminibridge.core.relayed import RelayedChunk
 from geminibridge.core.requests import Call
 
@@ -13,6 +13,13 @@ from geminibridge.core.requests import Call
 @dataclass(frozen=True, slots=True)
 class ReadyToSend:
     """The request is about to leave. The engine books it now, or raises to keep it from leaving."""
+
+
+@dataclass(frozen=True, slots=True)
+class DetourTaken:
+    """Another route carries this attempt. It comes before `ReadyToSend`."""
+
+    detour: Detour
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,6 +108,7 @@ class ProviderReturned:
 
 Progress = (
     ReadyToSend
+    | DetourTaken
     | Sent
     | Heartbeat
     | UsageCounted

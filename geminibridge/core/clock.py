@@ -1,6 +1,7 @@
 """The event loop's clock, and time limits on it."""
 
 import asyncio
+import math
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -15,7 +16,9 @@ def now() -> float:
 
 
 def local_time(seconds_from_now: float) -> str:
-    return time.strftime("%Y-%m-%d %H:%M", time.localtime(time.time() + seconds_from_now + 1))
+    """Rounds up to the minute, since an end must not be shown as earlier than it is."""
+    moment = time.time() + seconds_from_now - 2  # a delay until midnight may be a little over
+    return time.strftime("%Y-%m-%d %H:%M", time.localtime(math.ceil(moment / 60) * 60))
 
 
 @asynccontextmanager

@@ -251,6 +251,14 @@ class SetupError(ModelError):
     cause = "a setting is missing or wrong"
 
 
+class CannotStart(SetupError):
+    """A program that a provider needs is missing or unfit. Anyone may be told the cause."""
+
+    def __init__(self, cause: str, advice: str) -> None:
+        sentence = cause.replace("the ", "The ", 1) if cause.startswith("the ") else cause
+        super().__init__(f"{sentence}. {advice}", cause=cause)
+
+
 class KeyCommandFailed(SetupError):
     """Its message is safe to show to anyone."""
 

@@ -149,6 +149,15 @@ class KeyRing:
         cooldowns = [self._cooldown(key, request) for key in ([only] if only else self.keys())]
         return min((entry.seconds_left if entry else 0 for entry in cooldowns), default=0)
 
+    def first_to_end(self, request: Scope) -> Entry[Cooldown] | None:
+        """Returns what holds the key that will be free first, unless one is free now."""
+        longest = []
+        for key in self.keys() if self.learned.all(Cooldown) else ():
+            if not (cooldowns := self._cooldowns(key, request)):
+                return None
+            longest.append(max(cooldowns, key=lambda entry: entry.seconds_left))
+        return min(longest, key=lambda entry: entry.seconds_left, default=None)
+
     def spent_quotas(self, request: Scope) -> list[Entry[Cooldown]]:
         """Returns the spent quotas, if no key has any left for the request after a short wait.
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Literal
 
 from geminibridge.core.attempt_events import Emit
 from geminibridge.core.catalog import ModelFacts
@@ -11,8 +12,10 @@ from geminibridge.core.conversation import Conversation, EmbeddingRequest, Featu
 from geminibridge.core.errors import InvalidRequest, KeyCommandFailed, SetupError
 from geminibridge.core.events import FinishReason, Usage
 from geminibridge.core.keys import Key, KeyRing
+from geminibridge.core.records import Detour
 from geminibridge.core.requests import Call, ListModels, ModelPage, Request
 
+StartPhase = Literal["checking", "installing", "warming"]
 Vectors = list[list[float]]
 
 
@@ -29,6 +32,7 @@ class AttemptContext:
     refused_fields: frozenset[str] = frozenset()
     # Those that the client's earlier requests had to do without.
     remembered_fields: frozenset[str] = frozenset()
+    is_provider_named: bool = False  # the user asked for this very provider, so none stands in
 
     @property
     def omitted_fields(self) -> frozenset[str]:
@@ -119,6 +123,14 @@ class Provider(ABC):
             name = keys[0].label or "the sign-in"
             advice = self.ring.advice_for(keys[0])
             return NotReady("key_refused", f"The upstream refused {name}. {advice}")
+        return None
+
+    def detour(self) -> Detour | None:
+        """Says why another route would carry a request now, if one would."""
+        return None
+
+    def start_phase(self) -> StartPhase | None:
+        """Says how far its first start has come. It returns None once that has ended, or failed."""
         return None
 
     def start(self) -> None:  # noqa: B027

@@ -13,6 +13,19 @@ from geminibridge.core.events import Usage, new_id
 from geminibridge.core.keys import Key
 
 
+@dataclass(frozen=True, slots=True)
+class Detour:
+    """A provider that cannot serve has another route to the same upstream carry its requests."""
+
+    upstream: str  # the name of the one that cannot serve
+    provider: str  # the name of the route that stands in
+    cause: str  # holds no secret and no path
+    advice: str  # for the owner alone. It is empty if the cause passes by itself
+
+    def describe(self) -> str:
+        return f"The direct route answers, because {self.cause}."
+
+
 @dataclass(slots=True)
 class AttemptRecord:
     """One send to one model with one key: the unit that an upstream bills."""
@@ -26,12 +39,18 @@ class AttemptRecord:
     cost: float | None = None  # None: the model has no price, or the counts are unknown
     charge: float = 0  # what it counts for against a cap: the cost, or else an estimate
     is_sent: bool = False
+    detour: Detour | None = None
     is_outage: bool = False  # it failed as any request of its kind would have
     is_chat: bool = False  # it went to a chat model
     traits: frozenset[str] = frozenset()  # of the request as it was sent, which may lack its search
     id: str = field(default_factory=lambda: new_id(""))
     time: float = 0  # when it was booked
     day: date = date.min  # the local day then, which stands even if the time zone changes
+
+    @property
+    def upstream(self) -> str:
+        """The name of the target's provider, also where another stood in for it."""
+        return self.detour.upstream if self.detour else self.provider
 
     def start(self, moment: float) -> None:
         self.time = moment
@@ -58,6 +77,7 @@ class GenerationRecord:
     waited: float = 0  # seconds, for an upstream's quota or overload to pass
     waiting_for: str | None = None  # why, while it does
     passed_over: str | None = None  # why the first choice did not answer, if a fallback was tried
+    detour: Detour | None = None  # of the latest attempt that was sent
     finish_reason: str | None = None
     is_abandoned: bool = False  # its caller has left, so no other attempt is made
 

@@ -24,6 +24,7 @@ class Trace:
     changes: list[str] = field(default_factory=list)
     # The secrets that were masked, with their kinds. Nothing may show or log the former.
     masked: dict[str, Kind | None] = field(default_factory=dict, repr=False)
+    own_texts: set[str] = field(default_factory=set)  # what the bridge wrote into the request
 
     @property
     def masked_by_kind(self) -> Counter[str]:
@@ -40,6 +41,13 @@ def note_change(sentence: str) -> None:
         return
     if len(trace.changes) < _MAX_CHANGES:
         trace.changes.append(sentence)
+
+
+def own_text(text: str) -> str:
+    """Returns a text that the bridge adds to a request, and records that it is not the caller's."""
+    if trace := _current.get():
+        trace.own_texts.add(text)
+    return text
 
 
 def note_masked(secrets: Mapping[str, Kind | None]) -> None:

@@ -8,6 +8,9 @@ _RULES = {
     **dict.fromkeys(("model_type", "dict_type"), "must be an object"),
     **dict.fromkeys(("too_short", "string_too_short"), "must not be empty"),
     "missing": "is required",
+    "float_parsing": "must be a plain number, such as 5 or 0.50",
+    "int_parsing": "must be a plain whole number, such as 20",
+    "bool_parsing": "must be true or false",
 }
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from geminibridge.core.attempt_events import (
     AttemptEvent,
     CountCallOffered,
+    DetourTaken,
     Heartbeat,
     ReadyToSend,
     SearchLeftOut,
@@ -85,6 +86,7 @@ class Attempt:
             outbound.caller.client_id,
             self.job.refused_fields,
             refused_fields.recall(outbound),
+            target.is_provider_named,
         )
         try:
             async with time_limit(self._silence.seconds, lambda: self._silence.since):
@@ -148,6 +150,10 @@ class Attempt:
                 self._silence.restart()
             case ReadyToSend():
                 await self._listener.before_send(meter)
+            case DetourTaken(detour):
+                self.record.detour = detour
+                self.record.provider = detour.provider
+                self._silence.restart()  # the wait was not the upstream's
             case Sent():
                 self.record.is_sent = True
             case TierUsed(price_factor):

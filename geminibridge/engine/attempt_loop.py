@@ -62,6 +62,8 @@ class AttemptLoop(AttemptListener):
 
     async def before_send(self, meter: CostMeter) -> None:
         """Books an attempt, with the caller's token and caps read afresh."""
+        self._record.provider = meter.record.provider
+        self._record.detour = meter.record.detour
         if not self._job.is_billed:
             return
         self._record.caller = self._record.caller.reauthenticated()

@@ -57,6 +57,14 @@ def is_worth_trying(
     return True
 
 
+def first_with_quota(route: Route, request: Scope) -> Target | None:
+    """Returns the target that would answer now, as far as spent quotas decide that."""
+    for target in route.targets:
+        if is_worth_trying(target, route.first, request) and not target.spent_quotas(request):
+            return target
+    return None
+
+
 def _is_out_on_a_free_key(target: Target, request: Scope) -> bool:
     errors = [entry.lesson.error for entry in target.spent_quotas(request)]
     return bool(errors) and all(

@@ -7,14 +7,14 @@ from geminibridge.core.errors import BridgeError, BudgetExceeded
 from geminibridge.core.keys import Cooldown
 from geminibridge.core.learned import Entry, Scope
 from geminibridge.core.provider import NotReady, Upstream
-from geminibridge.core.records import GenerationRecord
+from geminibridge.core.records import Detour, GenerationRecord
 from geminibridge.engine.budget import Budget
 from geminibridge.engine.fallbacks import is_worth_trying
 from geminibridge.engine.upstream_health import Outage, UpstreamHealth
 from geminibridge.policy.routing import Router
 from geminibridge.policy.targets import Target
 
-_ORDINARY_CHAT = Scope(client="")  # of a client about which nothing has been learned
+ORDINARY_CHAT = Scope(client="")  # of a client about which nothing has been learned
 
 
 class Failing(NamedTuple):
@@ -39,8 +39,12 @@ class Readiness:
             return problems[0]
         return self._budget_problem() or self._quota_problem()
 
+    def detour(self) -> Detour | None:
+        """Says why another route stands in for the default, if one does."""
+        return self._router.defaults[0].provider.detour()
+
     def record_generation(self, record: GenerationRecord) -> None:
-        last_attempts = {attempt.provider: attempt for attempt in record.attempts}
+        last_attempts = {attempt.upstream: attempt for attempt in record.attempts}
         for name, attempt in last_attempts.items():
             if health := self._health.get(name):  # a demo's is filed under another name
                 health.record_attempt(attempt, record.caller)
@@ -137,9 +141,9 @@ class Readiness:
         """Returns the default model's quotas and its fallbacks', if all are spent."""
         route = self._router.default_route()
         quotas = [
-            (target, target.spent_quotas(_ORDINARY_CHAT))
+            (target, target.spent_quotas(ORDINARY_CHAT))
             for target in route.targets
-            if is_worth_trying(target, route.first, _ORDINARY_CHAT)
+            if is_worth_trying(target, route.first, ORDINARY_CHAT)
         ]
         return quotas if all(spent for _, spent in quotas) else []
 

@@ -23,7 +23,8 @@ class OutageWatcher:
 
     def on_generation_end(self, record: GenerationRecord) -> None:
         if record.outcome == "ok":
-            self._recovered |= {(record.provider, record.model), (record.provider, "")}
+            upstream = record.detour.upstream if record.detour else record.provider
+            self._recovered |= {(upstream, record.model), (upstream, "")}
 
     async def check(self) -> None:
         stored = (await self._notes.recall(None, [_TOLD])).get(_TOLD, ())

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from geminibridge.core.conversation import Conversation, Media, Message, Text
 from geminibridge.core.errors import InvalidRequest
-from geminibridge.core.trace import note_change
+from geminibridge.core.trace import note_change, own_text
 from geminibridge.policy.limits import HistoryLimits
 
 # Without it, a model guesses at what it can no longer see, and the person is never told.
@@ -78,7 +78,7 @@ def apply_window(
     _note_dropped(dropped)
     kept = [message for message in messages[:start] if message.role == "system"]
     if with_notice:
-        kept.append(Message("system", (Text(WINDOW_NOTICE),)))
+        kept.append(Message("system", (Text(own_text(WINDOW_NOTICE)),)))
     return [*kept, *messages[start:]], len(dropped)
 
 

@@ -5,6 +5,7 @@ import secrets
 from dataclasses import replace
 
 from geminibridge.core.conversation import Conversation, Gap, Message, Text
+from geminibridge.core.trace import own_text
 
 # A family of markers is one frame around the words for the three parts, as in <|fim_prefix|>.
 # With no word such as "fim" in the frame it must be in capitals, or <pre> would be one.
@@ -83,7 +84,7 @@ def build_conversation(base: Conversation, gap: Gap) -> Conversation:
         "Add no code fence and no explanation."
     )
     messages = [message for message in base.messages if message.role == "system"]
-    messages.append(Message("system", (Text(instruction),)))
+    messages.append(Message("system", (Text(own_text(instruction)),)))
     messages += [message for message in base.messages if message.role != "system"]
     if gap.context.strip():
         messages.append(Message("user", (Text(f"Other files, only as context:\n{gap.context}"),)))

@@ -1,5 +1,6 @@
 """From the name that a caller sends to the providers and models that may answer."""
 
+import difflib
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -12,6 +13,7 @@ from geminibridge.core.conversation import Feature
 from geminibridge.core.errors import ModelNotFound, SetupError
 from geminibridge.core.events import Usage
 from geminibridge.core.provider import Provider, Upstream
+from geminibridge.core.secrets import may_be_secret
 from geminibridge.core.trace import note_change
 from geminibridge.policy.decorated_names import (
     WITH_OPTION_SUFFIX,
@@ -210,12 +212,38 @@ class Router:
 
     def check_pin(self, model: str) -> None:
         """Refuses a model that could not answer all of a client's chat."""
-        try:
-            target = self.resolve(model).first
-        except ModelNotFound as error:
-            raise SetupError(error.message) from None
-        if not target.is_for_chat:
-            raise SetupError("The model must be a chat model. `geminibridge status` lists them.")
+        if doubt := self.doubt_about(model):
+            raise SetupError(
+                f"{doubt} `geminibridge models` lists them. Declare one that is too new for that "
+                "list in geminibridge.toml."
+            )
+        if not self.resolve(model).first.is_for_chat:
+            raise SetupError("The model must be a chat model. `geminibridge models` lists them.")
+
+    def doubt_about(self, name: str) -> str | None:
+        """Says why a name that the owner has typed is likely to fail, and what may be meant."""
+        with suppress(ModelNotFound):
+            if self._is_listed(self.resolve(name)):
+                return None
+        if not MODEL_NAME.fullmatch(name) or may_be_secret(name):
+            return "There is no model with that name."
+        provider_names = [
+            f"{upstream}/{model}" for upstream, models in self._reported.items() for model in models
+        ]
+        similar = difflib.get_close_matches(name, [*self._routes, *provider_names], n=1)
+        guess = f" Did you mean {similar[0]}?" if similar else ""
+        return f"There is no model named {name} in any list.{guess}"
+
+    def _is_listed(self, route: Route) -> bool:
+        """Says whether the owner's settings or a list has the model, or there is no list to ask."""
+        target = route.first
+        if target.model in self.known_models or target.model in self.catalog:
+            return True
+        if target.upstream.serves_catalog:
+            return False
+        reported = self._reported.get(target.upstream.name)
+        is_declared = f"{target.upstream.name}/{target.model}" in self.catalog
+        return is_declared or not reported or f"{target.model}:latest" in reported
 
     def resolve_for_task(self, name: str, feature: Feature) -> Route:
         """Resolves a name for a picture, speech or a transcript, where the name may be left out."""
@@ -262,7 +290,7 @@ class Router:
             facts = self.catalog.facts(name, unknown=self.catalog.facts(model))
         else:
             return None
-        return _priced_target(upstream, model, facts)
+        return replace(_priced_target(upstream, model, facts), is_provider_named=True)
 
     def _default_upstream_for(self, facts: ModelFacts) -> Upstream:
         """Returns the first default that can do this model's kind of work."""

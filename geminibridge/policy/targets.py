@@ -36,6 +36,7 @@ class Target:
     # When a fallback is tried: after any failure, after a quota or an overload, or only once a
     # free key has nothing left of the first choice.
     tried_after: Literal["failure", "busy", "free quota"] = "failure"
+    is_provider_named: bool = False  # it was given as provider/model, and not by a bare id
 
     @cached_property
     def features(self) -> frozenset[Feature]:

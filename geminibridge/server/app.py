@@ -47,9 +47,11 @@ _FOR_PAGES = {
 def common_headers(summary: RequestSummary, response: Response) -> dict[str, str]:
     headers = {"X-Content-Type-Options": "nosniff", "X-Request-Id": summary.id, **summary.headers}
     if summary.records:
-        headers["X-GeminiBridge-Model"] = summary.records[0].model
-        headers["X-GeminiBridge-Provider"] = summary.records[0].provider
-        if why := summary.records[0].passed_over:
+        record = summary.records[0]
+        headers["X-GeminiBridge-Model"] = record.model
+        headers["X-GeminiBridge-Provider"] = record.provider
+        reasons = [record.passed_over, record.detour.cause if record.detour else None]
+        if why := ", and ".join(filter(None, reasons)):
             headers["X-GeminiBridge-Fallback"] = why
     if summary.dropped_messages:
         headers["X-GeminiBridge-Dropped-Messages"] = str(summary.dropped_messages)

@@ -20,7 +20,7 @@ from geminibridge.policy.routing import Router
 from geminibridge.settings import Settings
 from geminibridge.state.client import Client
 from geminibridge.state.client_settings import ClientSettings, ClientTier, parse_client_settings
-from geminibridge.state.client_tokens import secret_id
+from geminibridge.state.client_tokens import SettingsClash, secret_id
 from geminibridge.state.folder import State
 from geminibridge.state.usage_reports import spending_by_payer
 
@@ -30,6 +30,8 @@ class _Action(StrEnum):
     CONNECT = "connect"  # like ADD, but a client of that name gets another secret
     CHANGE = "change"
     REVOKE = "revoke"
+    ADD_SECRET = "add-secret"
+    REPLACE_ALL_SECRETS = "replace-all-secrets"
     REPLACE_SECRET = "replace-secret"
     REVOKE_SECRET = "revoke-secret"
 
@@ -43,6 +45,11 @@ class _ActionRequest(wire.Wire):
     whole_history: bool | None = None
     model: wire.Name | None = None
     tier: ClientTier | None = None
+    seen: dict[str, float | str | None] = {}  # what the form showed at first
+
+
+class _SecretSearch(wire.Wire):
+    secret: str
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,7 @@ class ClientAdmin:
     def endpoints(self) -> list[Endpoint]:
         return [
             Endpoint("GET", "/ui/api/clients", self._list, "owner"),
+            Endpoint("POST", "/ui/api/find-secret", self._find_secret, "owner"),
             Endpoint("POST", "/ui/api/clients/<action>", self._act, "owner"),
         ]
 
@@ -125,6 +133,7 @@ class ClientAdmin:
         secrets = [
             {
                 "id": secret.id,
+                "ends_in": secret.ends_in,
                 "made": secret.made,
                 "last_used": self._tokens.last_use(secret),
                 "is_launch": secret.lasts_for is not None,
@@ -133,6 +142,16 @@ class ClientAdmin:
         ]
         is_whole = self._history_limits.sends_whole_history(client.whole_history)
         return client.model_dump() | {"secrets": secrets, "whole_history": is_whole}
+
+    async def _find_secret(self, context: Context) -> Response:
+        body = await context.read(_SecretSearch.read)
+        try:
+            client, secret = await asyncio.to_thread(self._tokens.find_secret, body.secret)
+        except SetupError as error:
+            raise InvalidRequest(error.message) from None
+        return json_response(
+            {"secret_id": secret.id, "client": {"id": client.id, "name": client.name}}
+        )
 
     async def _act(self, context: Context, action: str) -> Response:
         """Acts on one client."""
@@ -150,10 +169,15 @@ class ClientAdmin:
             )
             # It may wait for the lock of the clients' file.
             result = await asyncio.to_thread(self._perform, _Action(action), body, settings)
-            if action == _Action.CONNECT and (tool := tools.find(body.name)):
+            if result["tool"]:
+                tool = tools.load()[result["tool"]]
                 clients = await asyncio.to_thread(self._tokens.all)
                 template_vars = self._template_vars(tool, clients, context.engine.router)
                 await asyncio.to_thread(tool.write_own_files, template_vars)
+                result["settings"] = tool.render_settings(template_vars)
+        except SettingsClash as clash:
+            told = {"setting": clash.setting, "stored": clash.stored, "message": clash.message}
+            return json_response({"clash": told})
         except SetupError as error:
             raise InvalidRequest(error.message) from None
         return json_response(result)
@@ -165,7 +189,7 @@ class ClientAdmin:
         if action in (_Action.ADD, _Action.CONNECT):
             name = tools.client_name(name, tokens.all())
         else:
-            self._drop_unchanged_history(tokens.named(name), settings)
+            name = tokens.named(name).name
         if body.id and body.id not in [client.id for client in tokens.all()]:
             raise InvalidRequest("There is no such client any more. It has been revoked.")
 
@@ -176,24 +200,22 @@ class ClientAdmin:
             case _Action.CONNECT:
                 secret = tokens.add(name, or_another_secret=True, **settings)
             case _Action.CHANGE:
-                tokens.change(name, **settings)
+                tokens.change(name, body.seen, **settings)
             case _Action.REVOKE:
                 tokens.revoke(name)
+            case _Action.ADD_SECRET:
+                secret = tokens.add_secret(name)
+            case _Action.REPLACE_ALL_SECRETS:
+                secret = tokens.add_secret(name, ending_others=True)
             case _Action.REPLACE_SECRET:
                 secret = tokens.replace_secret(name, body.secret_id or "")
             case _Action.REVOKE_SECRET:
                 tokens.revoke_secret(name, body.secret_id or "")
-        client = None if action is _Action.REVOKE else self._describe_client(tokens.named(name))
+        client = None if action is _Action.REVOKE else tokens.named(name)
+        tool = tools.of_client(client) if client and secret else None
         return {
             "secret": secret,
             "secret_id": secret_id(secret) if secret else None,
-            "client": client,
+            "client": self._describe_client(client) if client else None,
+            "tool": tool.name if tool else None,  # whose settings the new secret goes into
         }
-
-    def _drop_unchanged_history(self, client: Client, settings: ClientSettings) -> None:
-        """Lets a client that follows the default go on doing so, if the page only sent it back."""
-        follows_default = client.whole_history is None
-        if follows_default and settings.get(
-            "whole_history"
-        ) == self._history_limits.sends_whole_history(None):
-            del settings["whole_history"]

@@ -116,10 +116,14 @@ class LaunchReport:
             problem = not_ready.advice
         # Why a cap that the owner has set may not hold.
         obstacle = str(refusal) if isinstance(refusal, SpendingUnknown) else self._live.mistake
+        provider = context.engine.router.defaults[0].provider
+        detour = provider.detour()
         return json_response(
             {
                 "problem": problem,
-                "is_stopping": not_ready is not None and not_ready.reason == "shutting_down",
+                "not_ready": not_ready.reason if not_ready else None,
+                "start_phase": provider.start_phase(),
+                "detour": detour.describe() if detour else None,
                 "obstacle": obstacle,
                 "totals": self._budget.ledger.usage_totals.of_launch(launch_id)._asdict(),
                 "record": record.model_dump(),

@@ -194,6 +194,13 @@ def readiness(engine: Engine) -> Json:
     return body
 
 
+def describe_detour(engine: Engine) -> Json | None:
+    """Says why the direct route stands in for the default, if it does. It is for the owner."""
+    if not (detour := engine.health.detour()):
+        return None
+    return {"provider": detour.provider, "message": detour.describe(), "advice": detour.advice}
+
+
 def endpoints(metrics: Metrics) -> list[Endpoint]:
     async def expose(_: Context) -> Response:
         return Response(metrics.exposition(), content_type=CONTENT_TYPE)

@@ -11,7 +11,7 @@ from geminibridge.server.summary import RequestSummary, fields_of
 from geminibridge.state.usage_file import attempt_row
 
 MAX_RECENT_REQUESTS = 100
-_DENIED_KEPT = 10
+_DENIED_KEPT = 20
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class RecentRequests:
         """`stored` is from before the start, newest first. The usage file has no messages."""
         self._running: dict[str, RequestSummary] = {}
         self._ended = deque((_Entry(row) for row in stored), maxlen=MAX_RECENT_REQUESTS)
-        # One row for each program, kept apart so that strangers push out no real request.
-        self._denied: OrderedDict[str, Json] = OrderedDict()
+        # By program and cause, and kept apart so that strangers push out no real request.
+        self._denied: OrderedDict[tuple[str, str], Json] = OrderedDict()
 
     def begin(self, summary: RequestSummary) -> None:
         self._running[summary.id] = summary
@@ -44,12 +44,11 @@ class RecentRequests:
             self._ended.appendleft(_Entry(fields_of(summary), summary.records))
 
     def _count_denial(self, summary: RequestSummary) -> None:
-        """Merges a request that the guards refused into its program's row."""
+        """Merges a request that the guards refused into the row of its program and cause."""
         fields = fields_of(summary)
-        row = self._denied.pop(summary.client, {"count": 0, "first_request_id": summary.id})
-        if row["count"] and isinstance(summary.failure, TooManyDenials):
-            fields = {"time": fields["time"]}  # the earlier refusal names the cause
-        self._denied[summary.client] = row | fields | {"count": row["count"] + 1}
+        kind = (summary.client, fields["message"])
+        row = self._denied.pop(kind, {"count": 0, "first_request_id": summary.id})
+        self._denied[kind] = row | fields | {"count": row["count"] + 1}
         if len(self._denied) > _DENIED_KEPT:
             self._denied.popitem(last=False)
 

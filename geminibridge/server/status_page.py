@@ -17,7 +17,8 @@ from geminibridge.policy.routing import Router
 from geminibridge.server.auth import Tickets
 from geminibridge.server.inspection.inspector import Inspector
 from geminibridge.server.masked_counts import MaskedCounts
-from geminibridge.server.monitoring import caps_by_client, readiness
+from geminibridge.server.model_list import describe_step_down, list_models
+from geminibridge.server.monitoring import caps_by_client, describe_detour, readiness
 from geminibridge.server.recent_requests import RecentRequests
 from geminibridge.server.status_files import file_endpoints
 from geminibridge.server.status_keys import list_key_states
@@ -55,6 +56,7 @@ class StatusPage:
             *file_endpoints(),
             Endpoint("GET", "/ui/api/status", self._status, "owner"),
             Endpoint("GET", "/ui/api/usage", self._usage, "owner"),
+            Endpoint("GET", "/ui/api/models", self._models, "owner"),
             *SettingsRoutes(self._live).endpoints(),
             *self._sign_in.endpoints(),
         ]
@@ -79,13 +81,22 @@ class StatusPage:
                 "workers": _list_workers(engine.router),
                 "keys": list_key_states(engine.router),
                 "models": _list_chat_models(engine.router),
-                "recent": self._recent.listed(),
+                "default_model": engine.router.default_model,
+                "step_down": describe_step_down(engine.router),
+                "detour": describe_detour(engine),
+                "recent": [
+                    request | {"is_inspected": self._inspector.has(request["request_id"])}
+                    for request in self._recent.listed()
+                ],
                 "inspector": self._inspector.state(),
                 "masking": self._describe_masking(engine.limits.masks_secrets),
                 "budgets": self._list_caps(engine.budget),
                 "warnings": self._list_warnings(engine.budget),
             }
         )
+
+    async def _models(self, context: Context) -> Response:
+        return json_response({"models": list_models(context.engine.router, is_running=True)})
 
     async def _usage(self, context: Context) -> Response:
         today = date.today()  # noqa: DTZ011

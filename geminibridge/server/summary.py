@@ -152,7 +152,6 @@ def fields_of(summary: RequestSummary) -> Json:
         "message": failure.message[:_MAX_MESSAGE] if failure else None,
         "dropped_messages": summary.dropped_messages,
         "changes": summary.changes,
-        "is_inspected": summary.capture is not None,
         "duration_ms": milliseconds(elapsed),
         "attempts": [],
     }

@@ -15,6 +15,7 @@ class ClientSecret(BaseModel):
 
     id: str = Field(pattern=r"^[0-9a-f]{8}$")  # no part of the secret, so it may be shown
     hash: str = Field(repr=False)
+    ends_in: str | None = None  # its last characters, by which the owner can tell it
     made: float | None = None  # None if version 1 of the file held it
     lasts_for: ProcessIdentity | None = None  # the launch that it ends with
     whole_history: bool | None = None  # outranks the client's

@@ -61,6 +61,4 @@ def parse_client_settings(
 
 
 def _parse_cap(cap: float | str) -> float | str | None:
-    if not isinstance(cap, str):
-        return cap
-    return None if cap.lower() in _WORDS_FOR_NONE else cap.removeprefix("$")
+    return None if str(cap).lower() in _WORDS_FOR_NONE else cap

@@ -6,7 +6,7 @@ A secret has 192 random bits, so a slow hash would add nothing.
 import hmac
 import re
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from secrets import token_hex
@@ -31,7 +31,7 @@ _MAX_RETIRED = 1000
 
 
 class _ClientsFile(BaseModel):
-    # In 2, `whole_history` was never null. 4 added `mask_secrets`, `tier` and `folder`.
+    # In 2, `whole_history` was never null. 4 added `mask_secrets`, `tier`, `folder` and `ends_in`.
     version: Literal[2, 3, 4]
     clients: list[Client]
     retired_hashes: list[str] = []  # these open nothing; they are kept to be recognized
@@ -57,6 +57,16 @@ class _ClientsFileInVersion1(BaseModel, extra="allow"):
 _ANY_VERSION: TypeAdapter[_ClientsFile | _ClientsFileInVersion1] = TypeAdapter(
     _ClientsFile | _ClientsFileInVersion1
 )
+
+
+class SettingsClash(SetupError):
+    def __init__(self, setting: str, stored: object) -> None:
+        super().__init__(
+            f"Nothing was saved, because {setting} has been changed elsewhere, to "
+            f"{'none' if stored is None else stored}. Save again to replace that."
+        )
+        self.setting = setting
+        self.stored = stored
 
 
 class ClientTokens:
@@ -102,6 +112,19 @@ class ClientTokens:
                 return client.presenting(secret)
         return None
 
+    def find_secret(self, pasted: str) -> tuple[Client, ClientSecret]:
+        """Finds the live secret in what the owner has pasted, which may be an address too."""
+        self.all()  # a damaged file is the better reason to give
+        found = _SECRET_FORM.search(pasted)
+        client = self.holder_of(found[0].encode(), record_use=False) if found else None
+        if client and client.presented:
+            return client, client.presented
+        if found and self.has_issued(found[0]):
+            raise SetupError("That token has been ended already, and opens nothing.")
+        raise SetupError(
+            "No client has that token. If it is your own, `geminibridge token --rotate` ends it."
+        )
+
     def last_use(self, secret: ClientSecret) -> float | None:
         """Returns when a secret was last presented, to within a minute."""
         return self._last_uses.get(secret.id)
@@ -145,7 +168,8 @@ class ClientTokens:
                 _refuse_monitor(client)
             else:
                 raise SetupError(
-                    f"There is a client {client.name} already. Pick another name, or revoke it."
+                    f"There is a client {client.name} already. Pick another name, or give it "
+                    f"another token with `geminibridge client token {client.name}`."
                 )
             return _issue_secret(client)
 
@@ -156,6 +180,14 @@ class ClientTokens:
             _refuse_monitor(client)
             return _issue_secret(client, ProcessIdentity.current(), settings)
 
+    def add_secret(self, name: str, *, ending_others: bool = False) -> str:
+        """Gives a client a new secret. It keeps its settings and its spending."""
+        with self._edit() as clients:
+            client = _require_client(name, clients)
+            if ending_others:
+                client.secrets = []
+            return _issue_secret(client)
+
     def replace_secret(self, name: str, secret_id: str) -> str:
         """Ends one secret, and returns a new one in its place."""
         with self._edit() as clients:
@@ -163,14 +195,23 @@ class ClientTokens:
             _remove_secret(client, secret_id)
             return _issue_secret(client)
 
-    def change(self, name: str, **settings: Unpack[ClientSettings]) -> bool:
-        """Changes a client's settings, and says whether it had to be made first."""
+    def change(
+        self, name: str, seen: Mapping[str, object] = {}, **settings: Unpack[ClientSettings]
+    ) -> bool:
+        """Changes a client's settings, and says whether it had to be made first.
+
+        `seen` has the values that the owner was looking at. It raises `SettingsClash`, and changes
+        nothing, if one that would change has been given another value meanwhile.
+        """
         with self._edit() as clients:
             existing = _find_client(name, clients)
             client = existing or _append_client(clients, name)
             _refuse_monitor(client)
             for setting, value in settings.items():
+                stored = getattr(client, setting)
                 setattr(client, setting, value)
+                if stored not in (seen.get(setting, stored), getattr(client, setting)):
+                    raise SettingsClash(setting, stored)
         return existing is None
 
     def revoke(self, name: str) -> None:
@@ -287,6 +328,7 @@ def _issue_secret(
     fields = {
         "id": secret_id(secret),
         "hash": digest(secret).hex(),
+        "ends_in": secret[-4:],
         "made": time.time(),
         "lasts_for": lasts_for,
         **(settings or {}),

@@ -133,15 +133,40 @@ def read_totals_by_model(path: Path, client_ids: set[str], since: str) -> dict[A
 
 
 def latest_requests(path: Path, count: int) -> list[Row]:
-    """Returns the last requests with their attempts, newest first, and one choice of each."""
+    """Returns the last requests, newest first, each with the figures of all its attempts."""
     with _open_for_reading(path) as database:
         generations = _select_last(database, "generations", count)
         attempts = _select_last(database, "attempts", _ATTEMPTS_READ_PER_REQUEST * count)
-    by_request_id = {}
-    for generation in generations:
-        generation["attempts"] = [row for row in attempts if row["generation"] == generation["id"]]
-        by_request_id[generation["request_id"]] = generation
-    return list(reversed(by_request_id.values()))
+    requests: dict[str, Row] = {row["request_id"]: row | {"attempts": []} for row in generations}
+    request_ids = {row["id"]: row["request_id"] for row in generations}
+    for attempt in attempts:
+        request_id = request_ids.get(attempt["generation"])
+        if attempt["generation"] is None:  # it was booked, and its request's end never came
+            request_id = attempt["request_id"]
+            requests.setdefault(request_id, _unfinished_request(attempt))
+        if request_id:
+            requests[request_id]["attempts"].append(attempt)
+    rows = [request | _sums_of(request["attempts"]) for request in requests.values()]
+    return sorted(rows, key=lambda row: row["time"], reverse=True)[:count]
+
+
+def _unfinished_request(attempt: Row) -> Row:
+    return {
+        **attempt,
+        "alias": None,
+        "status": "unfinished",
+        "message": "The bridge that sent it was killed, or is another one that had not finished.",
+        "attempts": [],
+    }
+
+
+def _sums_of(attempts: list[Row]) -> Row:
+    """Sums each figure that any of the attempts has."""
+    sums = {}
+    for column in ("input_tokens", "output_tokens", "cost_usd", "charged_usd"):
+        if known := [attempt[column] for attempt in attempts if attempt[column] is not None]:
+            sums[column] = sum(known)
+    return sums
 
 
 def _select_last(database: sqlite3.Connection, table: str, count: int) -> list[Row]:

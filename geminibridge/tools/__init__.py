@@ -9,6 +9,7 @@ from geminibridge.tools.registry import (
     find_to_launch,
     launchable,
     load,
+    of_client,
     sdk_variables,
 )
 from geminibridge.tools.template_vars import TemplateVars
@@ -24,6 +25,7 @@ __all__ = [
     "find_to_launch",
     "launchable",
     "load",
+    "of_client",
     "sdk_variables",
     "write_files",
 ]

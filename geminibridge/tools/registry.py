@@ -24,9 +24,11 @@ _TOML_TEXTS = [
 @cache
 def load() -> dict[str, Integration]:
     """Returns every tool by its name."""
-    tools = {}
+    tools: dict[str, Integration] = {}
     for text in _TOML_TEXTS:
         for name, table in tomllib.loads(text).items():
+            if original := table.pop("same_settings_as", None):
+                table |= {"settings": tools[original].settings, "files": tools[original].files}
             launch = LaunchRules(**table.pop("launch", {}))
             resume = ResumeRules(**table.pop("resume", {}))
             tools[name] = Integration(name, launch=launch, resume=resume, **table)
@@ -51,6 +53,11 @@ def find_to_launch(typed: str) -> Integration | None:
     name = _normalize(typed)
     tool = _find_by_program(name) or load().get(f"{name}-cli")
     return tool if tool and tool.program else find(typed)
+
+
+def of_client(client: Client) -> Integration | None:
+    """Returns the tool that a client is named after, if any."""
+    return None if client.is_monitor else find(client.name)
 
 
 def client_name(typed: str, existing: Sequence[Client]) -> str:

@@ -38,13 +38,16 @@ class TemplateVars:
     timeout: int = 4800  # seconds; this is what the default settings come to
 
     def completed(self, client: Client | None, settings: Settings, router: Router) -> Self:
-        """Adds what the client's and the bridge's settings say, and the model's facts."""
+        """Adds what the client's and the bridge's settings say, and the model's facts.
+
+        The facts are those of a client's pinned model, but the name is not. Settings that were
+        pasted with that name would stay on the model after the pin has gone.
+        """
         # The bridge ends every request itself. So a tool can always be given the longest time,
         # and its settings still hold if its client is put on the flex tier later.
         longest = flex_deadlines(settings.request_timeout, settings.upstream_wait).total or 0
         with_settings = replace(
             self,
-            model=(client and client.model) or self.model,
             vertex=settings.is_on_vertex,
             timeout=math.ceil(min(2 * longest, _LONGEST_TIMEOUT)),  # a slot may take as long again
         )
@@ -52,13 +55,14 @@ class TemplateVars:
 
     def _with_model_facts(self, router: Router, client: Client | None) -> Self:
         """Adds the model's facts, unless only a running bridge has learnt of it, or it has gone."""
-        target = router.first_choice(self.model)
+        answering = (client and client.model) or self.model
+        target = router.first_choice(answering)
         if not target:
             return self
         # Only at the same provider, so that a side request goes nowhere that the chat does not.
         if not target.upstream.serves_catalog:
             light_model = None
-        elif self.model in (DEFAULT_MODEL, target.model):
+        elif answering in (DEFAULT_MODEL, target.model):
             light_model = FLASH_LITE
         else:
             light_model = f"{target.upstream.name}/{FLASH_LITE}"

@@ -43,7 +43,7 @@ def _build_provider(name: str, spec: specs.ProviderSpec, setup: Setup, notes: No
         case specs.CliSpec():
             from geminibridge.providers.google.cli.provider import CliProvider
 
-            return CliProvider(spec, current_settings, setup.state.cli_folder, notes)
+            return CliProvider(name, spec, current_settings, setup.state.cli_folder, notes)
         case specs.GeminiApiSpec() | specs.VertexSpec():
             from geminibridge.providers.google.direct import DirectProvider
 

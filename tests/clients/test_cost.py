@@ -9,12 +9,12 @@ import pytest
 from geminibridge.detection.values import is_strong
 from geminibridge.policy.masking.placeholders import PLACEHOLDER
 from tests.clients.reading import declared, results
-from tests.clients.terminal import Terminal
 from tests.clients.test_agents import CODEX_OFFLINE
 from tests.clients.test_launch import launch  # noqa: F401
 from tests.clients.test_secrets import AGENTS
 from tests.standin.implicit_cache import prompt_of, with_implicit_cache
 from tests.support.bridge import FLASH, PROGRAM, eventually
+from tests.support.terminal import Terminal
 from tests.support.upstream import Hold, calls, function_call, says
 
 STEPS = 30

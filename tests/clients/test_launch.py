@@ -12,11 +12,11 @@ from geminibridge.settings import Settings
 from tests.clients.programs import AGENTS as AGENTS_SDK
 from tests.clients.programs import AIDER, GOOGLE_NPM, GOOGLE_PIP
 from tests.clients.reading import declared, results
-from tests.clients.terminal import Terminal
 from tests.clients.test_agents import CODEX_OFFLINE, TASK
 from tests.clients.test_editing import AFTER, BEFORE
 from tests.support.bridge import GEMINI_KEY, NOWHERE, PROGRAM
 from tests.support.programs import gemini_cli
+from tests.support.terminal import Terminal
 from tests.support.upstream import calls, function_call, says
 
 LAUNCH = shlex.join([*map(str, PROGRAM), "launch"])

@@ -7,10 +7,10 @@ from collections import Counter
 import pytest
 
 from tests.clients.reading import declared, results
-from tests.clients.terminal import Terminal
 from tests.support.bridge import FLASH, GEMINI_KEY, PROGRAM, eventually
 from tests.support.free_tier import FreeTier
 from tests.support.programs import gemini_cli
+from tests.support.terminal import Terminal
 from tests.support.upstream import Upstream, calls, function_call, says
 
 STEPS = 30

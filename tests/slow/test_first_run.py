@@ -89,12 +89,6 @@ def test_a_taken_port_gets_one_line(new_bridge):
     assert "--port" in line
 
 
-def test_without_node_it_says_how_to_get_it_and_the_direct_route_needs_none(new_bridge, tmp_path):
-    bridge = new_bridge(PATH=tmp_path, GEMINI_CLI_PATH=None).start(ready=False)
-    assert "nodejs.org" in bridge.chat().json()["error"]["message"]
-    assert answer_of(new_bridge(PATH=tmp_path, BACKEND="gemini-api").start().chat())
-
-
 @pytest.fixture
 def programs(tmp_path):
     """A PATH with Node, and an npm that copies from the test cache in place of the network."""

@@ -222,12 +222,19 @@ def test_under_a_cap_no_tool_starts_on_a_later_releases_usage_file(home, launch)
     assert launch("--max-usd", "1", "--", "script").started().chat().status_code == 200
 
 
-def test_it_warns_of_an_unknown_model_and_of_the_wait_for_the_cli(home, launch):
+def test_it_warns_of_an_unknown_model_and_says_that_the_direct_route_answers(home, launch):
     del home.environment["BACKEND"], home.environment["GEMINI_CLI_PATH"]  # and PATH has no npm
     errors = launch("claude", "--model", "nope").started().end()[1]
-    assert "has to install the Gemini CLI" in errors
+    assert "The direct route answers, because Node.js is not installed." in errors
     assert "no model named nope" in errors
     assert errors.endswith("it went past the bridge.\n")
+
+
+def test_no_tool_is_started_on_a_chosen_route_that_cannot_serve(home):
+    home.environment["BACKEND"] = "cli"
+    refused = home.command("launch", "claude")
+    assert (refused.returncode, refused.stdout) == (1, "")
+    assert "because Node.js is not installed" in refused.stderr
 
 
 @needs_pty

@@ -9,7 +9,7 @@ from geminibridge.demo import demo_picture
 from geminibridge.state.client_tokens import ClientTokens
 from tests.standin.replies import chunk, grounded, inline
 from tests.support.bridge import CHAT, FLASH, TOKEN, ForkedBridge, chat_body
-from tests.support.browser import CHROMIUM
+from tests.support.browser import CHROMIUM, clipboard, press
 from tests.support.shared_bridge import SharedBridge
 from tests.support.upstream import Hold, says
 
@@ -33,19 +33,11 @@ def tokens(bridge):
     return ClientTokens(bridge.state / "clients.json")
 
 
-def press(page, name):
-    page.get_by_role("button", name=name, exact=True).click()
-
-
-def clipboard(page):
-    return page.evaluate("navigator.clipboard.readText()")
-
-
 def opens(bridge, secret):
     return bridge.anonymous("GET", "/v1/models", {"authorization": f"Bearer {secret}"}).is_success
 
 
-def test_after_a_save_what_the_form_showed_holds(signed_in, bridge, tokens):
+def test_a_refused_save_says_why_and_changes_nothing(signed_in, bridge, tokens):
     tokens.add("zed", daily_usd=1, monthly_usd=9, whole_history=True)
     page = signed_in(bridge, "clients")
     outcome, daily = page.locator("#client-outcome"), page.get_by_label("USD a day")
@@ -66,7 +58,7 @@ def test_after_a_save_what_the_form_showed_holds(signed_in, bridge, tokens):
     press(page, "Save")
     expect(outcome).to_have_class("outcome good")
     zed = tokens.named("zed")
-    assert (zed.daily_usd, zed.monthly_usd, zed.whole_history) == (None, 9, True)
+    assert (zed.daily_usd, zed.monthly_usd, zed.whole_history) == (None, 7, True)
 
     press(page, "Edit zed")
     tokens.revoke("zed")
@@ -188,14 +180,17 @@ def test_an_old_row_has_its_date_and_the_status_is_shown_whole(signed_in, bridge
     expect(page.locator("#inspector-notice")).to_contain_text("zed")
 
 
-def test_calls_with_no_token_fold_into_one_row(signed_in, bridge):
+def test_refusals_fold_into_one_row_for_each_cause(signed_in, bridge):
     real = bridge.chat().headers["x-request-id"]
-    for _ in range(105):
+    bridge.anonymous("POST", CHAT, {"authorization": "Bearer wrong"}, json=chat_body())
+    for _ in range(104):
         last = bridge.anonymous("POST", CHAT, json=chat_body())
     assert last.status_code == 429
     page = signed_in(bridge, "requests")
-    expect(page.locator("#recent button").first).to_contain_text("missing_auth_header \xd7 105")
-    expect(page.locator("#recent tbody").nth(1)).to_have_attribute("data-key", real)
+    rows = ["rate_limit_exceeded \xd7 5", "missing_auth_header \xd7 99", "invalid_token"]
+    for index, outcome in enumerate(rows):
+        expect(page.locator("#recent button").nth(index)).to_have_text(outcome)
+    expect(page.locator("#recent tbody").nth(3)).to_have_attribute("data-key", real)
     press(page, "Sign out")
     page.get_by_label("Token", exact=True).fill("wrong")
     press(page, "Sign in")

@@ -98,6 +98,7 @@ class Bridge:
             "GEMINI_API_KEY": GEMINI_KEY,
             "GOOGLE_GEMINI_BASE_URL": upstream.url if upstream else NOWHERE,
             "GOOGLE_VERTEX_BASE_URL": upstream.url if upstream else NOWHERE,
+            "BACKEND": "cli",  # or the direct route would hide a CLI that is missing or broken
             "GEMINI_CLI_PATH": gemini_cli(),
             "RATE_LIMIT_MAX_REQUESTS": 1_000_000,
             "LOG_LEVEL": "DEBUG",

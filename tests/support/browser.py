@@ -27,3 +27,11 @@ def chromium():
             yield browser
         finally:
             browser.close()
+
+
+def press(page, name):
+    page.get_by_role("button", name=name, exact=True).click()
+
+
+def clipboard(page):
+    return page.evaluate("navigator.clipboard.readText()")

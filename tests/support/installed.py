@@ -8,8 +8,27 @@ import tempfile
 from pathlib import Path
 
 from geminibridge.demo import LABEL
-from tests.support.bridge import Bridge, answer_of
+from geminibridge.state.running_bridges import RunningBridges
+from tests.support.bridge import Bridge, answer_of, eventually
 from tests.support.programs import ROOT
+from tests.support.terminal import Terminal
+from tests.support.upstream import Upstream, says
+
+
+def prove_first_answer(programs, folder):
+    """The README's first command, on a terminal, with no Node and no key stored."""
+    if os.name == "nt":  # it has no such terminal
+        return
+    unset = dict.fromkeys(("BEARER_TOKEN", "GEMINI_API_KEY", "BACKEND", "GEMINI_CLI_PATH"))
+    with Upstream() as upstream, Bridge(folder, upstream, PATH=programs, **unset) as home:
+        upstream.reply(says("Rayleigh scattering."))
+        command = [programs / "geminibridge", "run", "Why is the sky blue?"]
+        with Terminal(command, home.work, home.environment) as terminal:
+            terminal.wait_for("Paste it")
+            terminal.type("pasted-key\n")
+            assert terminal.read_to_end().endswith("Rayleigh scattering.\n")
+        assert upstream.last.headers["x-goog-api-key"] == "pasted-key"
+        eventually(lambda: not RunningBridges(home.state / "running").all())
 
 
 def prove(source, folder):
@@ -26,6 +45,7 @@ def prove(source, folder):
         assert bridge.url in bridge.command("connect", "openai").stdout
         bridge.program = [shutil.which("python", path=programs), "-m", "geminibridge"]
         assert bridge.command("status").returncode == 0
+    prove_first_answer(programs, folder / "newcomer")
     print("It answers.")
 
 

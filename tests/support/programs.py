@@ -69,5 +69,5 @@ if __name__ == "__main__":
     }
     for version in (install.VERSION, OLDER_CLI):
         if not install.installed_script(CACHE / "cli", version).is_file():
-            asyncio.run(install.install(CACHE / "cli", network, version))
+            asyncio.run(install.Installer(CACHE / "cli").install(network, version))
     discovery_document.install()

@@ -20,7 +20,7 @@ from geminibridge.providers.google.cli.home import (
     model_override,
     write_settings,
 )
-from geminibridge.providers.google.cli.install import cli_command
+from geminibridge.providers.google.cli.install import Installer
 from geminibridge.providers.google.generation_config import GenerationConfig
 from geminibridge.providers.shared import network
 from geminibridge.providers.shared.network import CurrentSettings
@@ -55,10 +55,13 @@ class SignedInCli(AgentLauncher):
         self.auth_method = spec.auth_method or GOOGLE_LOGIN
         self.home = CliHome(login_folder)
         self.command: list[str] = []
-        self._install_folder = install_folder
+        self._installer = Installer(install_folder)
+
+    def is_installing(self) -> bool:
+        return self._installer.is_installing
 
     async def prepare(self) -> None:
-        self.command = await cli_command(self._current_settings().settings, self._install_folder)
+        self.command = await self._installer.command(self._current_settings().settings)
 
     def variables(self) -> dict[str, str]:
         return super().variables() | self._current_settings().values(["GOOGLE_CLOUD_PROJECT"])

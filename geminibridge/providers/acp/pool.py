@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 from geminibridge.core.background import log_bugs
 from geminibridge.core.conversation import Json
-from geminibridge.core.errors import BridgeError, ModelError, SetupError
+from geminibridge.core.errors import BridgeError, CannotStart, ModelError, SetupError
 from geminibridge.core.log import log
-from geminibridge.core.provider import NotReady, Provider
+from geminibridge.core.provider import NotReady, Provider, StartPhase
 from geminibridge.core.secrets import redact
 from geminibridge.providers.acp.connection import AgentError
-from geminibridge.providers.acp.starter import Starter
+from geminibridge.providers.acp.starter import Starter, StartFailure
 from geminibridge.providers.acp.worker import Worker
 from geminibridge.providers.shared.error_bodies import reason_in
 from geminibridge.settings import Settings
@@ -33,6 +33,7 @@ _MAX_OVERRUN = 3  # times its share that a worker may serve while no successor c
 class PoolLimits:
     requests: int  # that a worker serves before it is replaced
     ping_timeout: float  # seconds that a healthy worker may take to answer a ping
+    max_pause: float = 30  # seconds between failed starts
 
     @classmethod
     def from_settings(cls, settings: Settings) -> "PoolLimits":
@@ -45,6 +46,9 @@ class Launcher(ABC):
     """How to start one kind of agent."""
 
     name: str
+
+    def is_installing(self) -> bool:
+        return False
 
     async def prepare(self) -> None:  # noqa: B027
         """Finds or installs the program. This alone may take minutes."""
@@ -67,11 +71,35 @@ class Pool:
     def __init__(self, launcher: Launcher, limits: PoolLimits) -> None:
         self._launcher = launcher
         self._limits = limits
-        self._starter = Starter(self._try_start)
+        self._starter = Starter(self._try_start, limits.max_pause)
         self._current: Worker | None = None  # the one that takes new requests
         self._workers: dict[Worker, asyncio.Task[None]] = {}  # all, each with its clean-up
+        self._is_prepared = False  # the program has been found
         self._idle_timer: asyncio.TimerHandle | None = None
         self.restarts: Counter[str] = Counter()  # by cause
+
+    @property
+    def has_worker(self) -> bool:
+        return self._current is not None
+
+    @property
+    def failure(self) -> StartFailure | None:
+        return self._starter.failure
+
+    @property
+    def seconds_starting(self) -> float:
+        return self._starter.seconds_running
+
+    async def wait_for_start(self) -> None:
+        """Returns when one try to start a worker has ended, or at once between tries."""
+        await self._starter.wait()
+
+    def start_phase(self) -> StartPhase | None:
+        if self._current or self.failure or not self._starter.is_running:
+            return None
+        if self._launcher.is_installing():
+            return "installing"
+        return "warming" if self._is_prepared else "checking"
 
     def replenish(self) -> None:
         """Starts a new worker in the background. It takes over once it is ready."""
@@ -81,10 +109,9 @@ class Pool:
         """Returns why no worker can serve, or None if one can."""
         if self._current or not self._starter.has_begun:  # the first request would start it
             return None
-        if self._starter.failure:
-            return NotReady(
-                "cli_failing", f"{self._launcher.name} fails. Run `geminibridge doctor`."
-            )
+        if failure := self.failure:
+            advice = f"No request can be sent, because {failure.cause}. Run `geminibridge doctor`."
+            return NotReady("cli_failing", advice)
         return NotReady("starting", f"{self._launcher.name} is starting.")
 
     def describe(self) -> list[Json]:
@@ -180,13 +207,14 @@ class Pool:
         if worker is not self._current and not worker.leases:
             worker.kill("retired")
 
-    async def _try_start(self) -> str | None:
+    async def _try_start(self) -> SetupError | None:
         """Starts one worker, or returns why not. The reason holds no caller's text."""
         worker = None
         variables: dict[str, str] = {}
         try:
             await asyncio.to_thread(temp_folders.clear_abandoned)
             await self._launcher.prepare()
+            self._is_prepared = True
             variables = self._launcher.variables()
             worker = Worker(self._launcher.name, self._limits.ping_timeout)
             self._workers[worker] = asyncio.create_task(self._clean_up_after(worker))
@@ -194,7 +222,10 @@ class Pool:
                 await self._launcher.launch(worker, variables)
         except Exception as error:
             reason = _explain_failed_start(self._launcher.name, error, worker)
-            return redact(reason, variables.values())
+            cause = f"{self._launcher.name.replace('The', 'the', 1)} did not start"
+            if isinstance(error, CannotStart):
+                cause = error.cause
+            return SetupError(redact(reason, variables.values()), cause=cause)
         else:
             worker.variables = variables
             worker.fresh_memory = worker.memory()
@@ -271,6 +302,9 @@ class PooledProvider(Provider):
 
     def readiness(self) -> NotReady | None:
         return super().readiness() or self.pool.readiness()
+
+    def start_phase(self) -> StartPhase | None:
+        return self.pool.start_phase()
 
     def start(self) -> None:
         self.pool.replenish()

@@ -6,30 +6,33 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from geminibridge.core.background import start_supervised
-from geminibridge.core.errors import ModelError, ShuttingDown
+from geminibridge.core.errors import ModelError, SetupError, ShuttingDown
 from geminibridge.core.log import log
-
-_MAX_BACKOFF_SECONDS = 30
 
 
 @dataclass(frozen=True)
 class StartFailure:
     """The latest of `count` failed starts in a row."""
 
-    reason: str
+    reason: str  # with its fix
+    cause: str  # in a few words, with no path
     count: int
     next_try_at: float  # on the monotonic clock
 
     def as_error(self) -> ModelError:
         # One failed start can be bad luck, and a request's own retries outlast the next.
-        return ModelError(self.reason, retryable=self.count == 1)
+        return ModelError(self.reason, cause=self.cause, retryable=self.count == 1)
 
 
 class Starter:
-    """Runs one start at a time. `try_start` returns why it failed, or None on success."""
+    """Runs one start at a time. `try_start` returns its failure, or None on success."""
 
-    def __init__(self, try_start: Callable[[], Awaitable[str | None]]) -> None:
+    def __init__(
+        self, try_start: Callable[[], Awaitable[SetupError | None]], max_pause: float
+    ) -> None:
         self._try_start = try_start
+        self._max_pause = max_pause
+        self._began_at = 0.0
         self._task: asyncio.Task[None] | None = None
         self._try_ended = asyncio.Event()
         self.failure: StartFailure | None = None
@@ -43,9 +46,14 @@ class Starter:
     def is_running(self) -> bool:
         return self._task is not None and not self._task.done()
 
+    @property
+    def seconds_running(self) -> float:
+        return time.monotonic() - self._began_at if self.is_running else 0
+
     def begin(self) -> None:
         """Begins a start, unless one is under way."""
         if not self.is_running and not self.is_closed:
+            self._began_at = time.monotonic()
             self._task = start_supervised("worker_start", self._try_until_ready)
 
     async def wait(self) -> None:
@@ -66,11 +74,13 @@ class Starter:
 
     async def _try_until_ready(self) -> None:
         count = 0
-        while reason := await self._try_start():
-            pause = min(0.1 * 5 ** min(count, 5), _MAX_BACKOFF_SECONDS)
+        while error := await self._try_start():
+            pause = min(0.1 * 5 ** min(count, 6), self._max_pause)
             count += 1
-            self.failure = StartFailure(reason, count, time.monotonic() + pause)
-            log.error("worker_failed_to_start", reason=reason, next_try_seconds=pause)
+            is_news = self.failure is None or self.failure.cause != error.cause
+            write_log = log.error if is_news else log.debug
+            write_log("worker_failed_to_start", reason=error.message, next_try_seconds=pause)
+            self.failure = StartFailure(error.message, error.cause, count, time.monotonic() + pause)
             self._wake_waiters()
             await asyncio.sleep(pause)
         self.failure = None

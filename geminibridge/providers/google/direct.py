@@ -1,7 +1,6 @@
 """The Gemini API and Vertex, without the CLI."""
 
 import math
-from contextlib import AbstractAsyncContextManager, nullcontext
 from dataclasses import dataclass
 from urllib.parse import quote
 
@@ -11,7 +10,6 @@ from geminibridge.core.conversation import EmbeddingRequest, Json
 from geminibridge.core.event_loop import Pacer
 from geminibridge.core.events import Usage
 from geminibridge.core.jsontext import without_nulls
-from geminibridge.core.keys import Key
 from geminibridge.core.notes import Notes
 from geminibridge.core.provider import AttemptContext, Vectors
 from geminibridge.core.requests import ListModels, ModelPage, Request
@@ -20,11 +18,9 @@ from geminibridge.google_api.interactions import CreateInteraction, InteractionC
 from geminibridge.providers.google.access import GoogleAccess
 from geminibridge.providers.google.base import BaseGeminiProvider, ModelCall
 from geminibridge.providers.google.catalog import parse_model_list
+from geminibridge.providers.google.direct_transport import DirectTransport
 from geminibridge.providers.google.interactions import Interactions
-from geminibridge.providers.google.refusals import GOOGLE
 from geminibridge.providers.google.resources import ResourceCall, Resources
-from geminibridge.providers.google.token import GoogleToken
-from geminibridge.providers.shared.http import HttpClient
 from geminibridge.providers.shared.http_request import HttpRequest
 from geminibridge.providers.shared.network import CurrentSettings
 from geminibridge.providers.shared.replies import OnChunk, count_of, expecting_shape, text_of
@@ -47,8 +43,8 @@ class DirectProvider(BaseGeminiProvider):
         self._access = GoogleAccess.of(spec, current_settings)
         super().__init__(notes, vertex=self._access.vertex)
         self.ring = self._access.key_ring(spec.api_key_env)
-        self._http = HttpClient(GOOGLE, current_settings)
-        self._token = GoogleToken(current_settings)
+        self._direct = DirectTransport(self._access)
+        self._http = self._direct.http
         self._interactions = Interactions(self._access, self._http)
         self._resources = Resources(self._access, self._http)
 
@@ -72,7 +68,7 @@ class DirectProvider(BaseGeminiProvider):
         if isinstance(request, _ListMoreModels):
             url += f"&pageToken={quote(request.page_token, '')}"
             page_number = request.page_number
-        async with self._credentials(context.key) as headers:
+        async with self._direct.credentials(context.key) as headers:
             page = await self._http.fetch_document(HttpRequest("GET", url, headers), emit)
         with expecting_shape("Google"):
             models = parse_model_list(page)
@@ -86,7 +82,7 @@ class DirectProvider(BaseGeminiProvider):
     ) -> Vectors:
         url = self._access.embedding_url(context.model)
         body = self._embedding_body(request, context.model)
-        async with self._credentials(context.key) as headers:
+        async with self._direct.credentials(context.key) as headers:
             reply = await self._http.fetch_document(HttpRequest.post(url, headers, body), emit)
         with expecting_shape("Google"):
             counted = count_of((reply.get("usageMetadata") or {}).get("promptTokenCount"))
@@ -115,13 +111,4 @@ class DirectProvider(BaseGeminiProvider):
     async def _transport(
         self, call: ModelCall, context: AttemptContext, on_chunk: OnChunk, emit: Emit
     ) -> None:
-        with_key = bool(context.key.secret)
-        path = self._access.model_path(context.model, with_key=with_key)
-        url = f"{self._access.base_url(with_key=with_key)}{path}:{call.verb}"
-        async with self._credentials(context.key) as headers:
-            request = HttpRequest.post(url, {**headers, **call.headers}, call.body)
-            await self._http.send(request, on_chunk, emit)
-
-    def _credentials(self, key: Key) -> AbstractAsyncContextManager[dict[str, str]]:
-        """Gives the headers that sign a request."""
-        return nullcontext({"x-goog-api-key": key.secret}) if key.secret else self._token.signed()
+        await self._direct.send(call, context, on_chunk, emit)

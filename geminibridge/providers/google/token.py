@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 from geminibridge.config.snapshot import Snapshot
@@ -24,6 +25,10 @@ class GoogleToken:
         self._credentials_file: str | None = None
         self._refresh: asyncio.Task[None] | None = None
         self._refused_token: str | None = None
+
+    def is_available(self) -> bool:
+        """Says whether google-auth is installed, which is an extra."""
+        return find_spec("google") is not None and find_spec("google.auth") is not None
 
     @asynccontextmanager
     async def signed(self) -> AsyncIterator[dict[str, str]]:

@@ -78,6 +78,9 @@ class Inspector:
         kept = len(self._reports)
         return {"on": self.is_on, "client": self._client, "seconds_left": left, "kept": kept}
 
+    def has(self, request_id: str) -> bool:
+        return request_id in self._reports or request_id in self._running
+
     def begin(self, summary: RequestSummary, path: str, headers: Mapping[str, str]) -> None:
         """Gives a request a capture, if it is one to inspect."""
         if not (self.is_on and self._is_wanted(summary)):
@@ -123,8 +126,10 @@ class Inspector:
         model = summary.records[0].model if summary.records else None
         outline = redactor.document(fields_of(summary) | {"model": model})
 
+        own_texts = frozenset(summary.trace.own_texts)
+
         def encode(capture: Capture, head: Json) -> bytes:
-            return jsontext.encode(outline | build_report(capture, head, redactor))
+            return jsontext.encode(outline | build_report(capture, head, own_texts, redactor))
 
         encoded = await asyncio.to_thread(encode, running.capture, running.head)
         if len(encoded) > MAX_BYTES / 2:  # it would push out all the others

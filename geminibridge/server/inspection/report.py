@@ -1,6 +1,6 @@
 """Turns a capture into the report that the owner reads."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Set
 from contextlib import suppress
 from dataclasses import asdict, replace
 from itertools import groupby
@@ -10,7 +10,6 @@ from geminibridge.core.conversation import (
     Conversation,
     Json,
     Media,
-    Message,
     Part,
     Text,
     ToolCall,
@@ -26,13 +25,14 @@ from geminibridge.server.inspection.redactor import Redactor, decoded_size, medi
 _STREAMS = ("event-stream", "ndjson")
 
 
-def build_report(capture: Capture, head: Json, redactor: Redactor) -> Json:
+def build_report(capture: Capture, head: Json, own_texts: Set[str], redactor: Redactor) -> Json:
+    """`own_texts` are those that the bridge has added to the request."""
     conversation = capture.conversation
     attempts = list(capture.attempts)
     report = {
         "input_tokens": _input_tokens(conversation, attempts) if conversation else None,
         "tools": [asdict(tool) for tool in conversation.tools] if conversation else [],
-        "messages": list(map(_message, conversation.messages)) if conversation else [],
+        "messages": list(_messages(conversation, own_texts)) if conversation else [],
         "client_sent": head | {"body": _readable(capture.client_sent)},
         "attempts": [_attempt(attempt) for attempt in attempts],
         "client_got": _readable(capture.client_got),
@@ -83,8 +83,19 @@ def _answer(outputs: Iterable[Output]) -> Iterator[Json]:
             yield from (_part(output) for output in run if isinstance(output, ToolCall | Media))
 
 
-def _message(message: Message) -> Json:
-    return {"role": message.role, "parts": [_part(part) for part in message.parts]}
+def _messages(conversation: Conversation, own_texts: Set[str]) -> Iterator[Json]:
+    """Yields the messages, with what the bridge has added to one as a message of its own."""
+
+    def is_own(part: Part) -> bool:
+        return isinstance(part, Text) and part.text in own_texts
+
+    for message in conversation.messages:
+        for is_from_bridge, parts in groupby(message.parts, is_own):
+            yield {
+                "role": message.role,
+                "is_from_bridge": is_from_bridge,
+                "parts": [_part(part) for part in parts],
+            }
 
 
 def _part(part: Part) -> Json:

@@ -1,13 +1,14 @@
-import { copyText } from "./clipboard.js";
+import { refreshAfterActionsWith, runAction } from "./client-actions.js";
 import { showTools } from "./connect.js";
-import { button, byId, describeLimits, dollars, formatTime, html, numberColumn, setOptions, showMessage, showOutcome, showTable, sum } from "./draw.js";
+import { button, byId, describeLimits, dollars, html, numberColumn, setOptions, showMessage, showTable, sum } from "./draw.js";
 import { apiGet, apiPost } from "./session.js";
+import { addToken, newTokenBoxes, replaceAllTokens, showNewToken, showTokens } from "./tokens.js";
 
 const TEXT_FIELDS = ["daily_usd", "monthly_usd", "model"]; // sent as text, for the bridge to read
 const form = byId("client-form");
 let editedClient; // the client as it was when Edit was pressed
+let shownFields; // what the form held at first
 let isWholeByDefault;
-let isSending = false;
 
 function spending(client, period, cap = null) {
   const spent = client[`spent_${period}`];
@@ -23,11 +24,6 @@ function historyMode({ is_live, is_monitor, whole_history }) {
   return whole_history ? "whole" : "window";
 }
 
-function lastUse({ made, last_used }) {
-  if (last_used) return formatTime(last_used);
-  return made ? "never" : "unknown";
-}
-
 function allowedModel({ is_live, is_monitor, model, tier }) {
   if (!is_live) return "";
   if (is_monitor) return "metrics only";
@@ -37,7 +33,12 @@ function allowedModel({ is_live, is_monitor, model, tier }) {
 function clientActions(client) {
   const action = (label, handler) => button(label, () => handler(client), { "aria-label": `${label} ${client.name}` });
   if (!client.is_live) return "";
-  return html("span", {}, client.is_monitor ? "" : action("Edit", edit), " ", action("Revoke", revoke));
+  const actions = [
+    !client.is_monitor && action("Edit", edit),
+    client.secrets.length ? action("Replace tokens", replaceAllTokens) : action("New token", addToken),
+    action("Revoke", revoke),
+  ];
+  return html("span", { class: "actions" }, ...actions.filter(Boolean));
 }
 
 const CLIENT_COLUMNS = [
@@ -47,20 +48,6 @@ const CLIENT_COLUMNS = [
   ["Today", (client) => spending(client, "today", client.daily_usd), numberColumn],
   ["This month", (client) => spending(client, "this_month", client.monthly_usd), numberColumn],
   ["", clientActions, numberColumn],
-];
-
-// A launch's secret ends with it, and a new one could not reach the running tool.
-function secretActions(secret) {
-  const action = (label, handler) => button(label, () => handler(secret), { "aria-label": `${label} the token ${secret.id}` });
-  return html("span", {}, secret.is_launch ? "" : action("Replace", replace), " ", action("End", end));
-}
-
-const SECRET_COLUMNS = [
-  ["Client", ({ client }) => html("b", {}, client.name)],
-  ["Id", ({ id, is_launch }) => (is_launch ? `${id} (a launch)` : id)],
-  ["Made", ({ made }) => (made ? formatTime(made) : "unknown")],
-  ["Last used", lastUse],
-  ["", secretActions, numberColumn],
 ];
 
 function totalRow(clients) {
@@ -78,16 +65,14 @@ function historyHelp(windowSize) {
 
 export async function refreshClients(status) {
   // Listed first, since a token that is made during the request is not in its reply.
-  const tokenBoxes = [...byId("new-tokens").children];
+  const tokenBoxes = newTokenBoxes();
   const { tools, clients, problem, history_window, is_whole_by_default } = await apiGet("clients");
-  const secrets = clients.flatMap((client) => client.secrets?.map((secret) => ({ ...secret, client })) ?? []);
-  for (const box of tokenBoxes) {
-    const isRevoked = !problem && !secrets.some(({ id }) => id === box.dataset.secret);
-    if (isRevoked) box.remove();
-  }
-  showTable("secrets", SECRET_COLUMNS, secrets, "None.");
+  showTokens(clients, problem ? [] : tokenBoxes);
   if (status) setOptions("client-models", status.models.map((name) => [name, name]));
-  if (isWholeByDefault === undefined) form.elements.whole_history.checked = is_whole_by_default;
+  if (isWholeByDefault === undefined) {
+    form.elements.whole_history.checked = is_whole_by_default;
+    shownFields = { whole_history: is_whole_by_default };
+  }
   isWholeByDefault = is_whole_by_default;
   showTools(tools);
   showMessage("clients-problem", problem ?? "");
@@ -102,6 +87,7 @@ function showForm(client) {
   for (const field of ["name", ...TEXT_FIELDS]) form.elements[field].value = client?.[field] ?? "";
   form.elements.whole_history.checked = client?.whole_history ?? isWholeByDefault;
   form.elements.flex.checked = client?.tier === "flex";
+  shownFields = formFields();
   byId("client-form-title").textContent = client ? `Edit ${client.name}` : "Add a client";
   byId("client-submit").textContent = client ? "Save" : "Add";
   byId("client-name").hidden = Boolean(client);
@@ -112,21 +98,6 @@ function edit(client) {
   showForm(client);
   showMessage("client-outcome", "");
   form.elements.daily_usd.focus();
-}
-
-// Runs one action at a time, and shows how it went. `work` returns the message for its success.
-async function runAction(work) {
-  if (isSending) return;
-  isSending = true;
-  try {
-    const message = await work();
-    await refreshClients().catch(() => {}); // the action stands, and the next poll reports the fault
-    showOutcome("client-outcome", "good", message);
-  } catch (error) {
-    showOutcome("client-outcome", "bad", error.message.replace("daily_usd", "USD a day").replace("monthly_usd", "USD a month"));
-  }
-  isSending = false;
-  byId("client-outcome").scrollIntoView({ block: "nearest" });
 }
 
 function revoke({ id, name }) {
@@ -141,55 +112,43 @@ function revoke({ id, name }) {
   });
 }
 
-function actOnSecret(verb, action, pastVerb, { id: secret_id, client: { id, name } }) {
-  if (!confirm(`${verb} this token of ${name}? Whatever uses it stops working at once.`)) return;
-  runAction(async () => {
-    const outcome = await apiPost(`clients/${action}`, { id, name, secret_id });
-    if (outcome.secret) showToken(outcome);
-    showMessage("copied", "");
-    byId("client-form-title").focus(); // the button is about to go, and a new token comes here
-    return `${pastVerb} the token ${secret_id}. ${name} keeps its settings: ${describeLimits(outcome.client)}.`;
-  });
+// What the form holds, as the bridge reads it.
+function formFields() {
+  const typed = TEXT_FIELDS.map((field) => [field, form.elements[field].value.trim() || "none"]);
+  const tier = form.elements.flex.checked ? "flex" : "standard";
+  return { ...Object.fromEntries(typed), tier, whole_history: form.elements.whole_history.checked };
 }
 
-const replace = (secret) => actOnSecret("Replace", "replace-secret", "Replaced", secret);
-const end = (secret) => actOnSecret("End", "revoke-secret", "Ended", secret);
-
-// It stays until it is dismissed or revoked, since the bridge cannot show it again.
-function showToken({ client: { name }, secret, secret_id }) {
-  const copy = button("Copy", () => copyText("client-outcome", `the token of ${name}`, secret), { "aria-label": `Copy the token of ${name}` });
-  const dismiss = button("Dismiss", () => {
-    box.remove();
-    byId("client-submit").focus();
-  });
-  const message = `The token of ${name}. It is gone once you dismiss it or reload the page.`;
-  const box = html("div", { "data-secret": secret_id, class: "notice" }, message, html("code", { class: "secret" }, secret), copy, " ", dismiss);
-  byId("new-tokens").append(box);
+// What the owner has left alone is not sent, so that it follows the default or a change elsewhere.
+function changedFields() {
+  return Object.fromEntries(Object.entries(formFields()).filter(([field, value]) => value !== shownFields[field]));
 }
 
-async function add(fields) {
-  if (fields.whole_history === isWholeByDefault) delete fields.whole_history; // so that it follows the default
-  const added = await apiPost("clients/add", { name: form.elements.name.value.trim(), ...fields });
-  showToken(added);
+async function add() {
+  const added = await apiPost("clients/add", { name: form.elements.name.value.trim(), ...changedFields() });
+  showNewToken(added);
   showForm();
   return `Added ${added.client.name}: ${describeLimits(added.client)}.`;
 }
 
-// Every field is sent, so what the form showed is what holds, whatever was changed elsewhere.
-async function save(fields) {
-  const { client } = await apiPost("clients/change", { id: editedClient.id, name: editedClient.name, ...fields });
+async function save() {
+  const { id, name } = editedClient;
+  const seen = Object.fromEntries(TEXT_FIELDS.map((field) => [field, editedClient[field]]));
+  const { client, clash } = await apiPost("clients/change", { id, name, seen, ...changedFields() });
+  if (clash) {
+    editedClient = { ...editedClient, [clash.setting]: clash.stored }; // so another Save replaces it
+    throw new Error(clash.message);
+  }
   showForm();
   return `Saved ${client.name}: ${describeLimits(client)}.`;
 }
 
 form.addEventListener("submit", (event) => {
   event.preventDefault();
-  const typed = TEXT_FIELDS.map((field) => [field, form.elements[field].value.trim() || "none"]);
-  const tier = form.elements.flex.checked ? "flex" : "standard";
-  const fields = { ...Object.fromEntries(typed), tier, whole_history: form.elements.whole_history.checked };
-  runAction(() => (editedClient ? save(fields) : add(fields)));
+  runAction(editedClient ? save : add);
 });
 byId("client-cancel").addEventListener("click", () => {
   showForm();
   form.elements.name.focus();
 });
+refreshAfterActionsWith(refreshClients);

@@ -24,6 +24,12 @@ async function secretFor({ name }) {
   return current;
 }
 
+// Returns a tool's settings with a secret that was just made, which its Copy buttons then use too.
+export function settingsWith(made) {
+  secrets.set(made.tool, made);
+  return withSecret(made.settings, made.secret);
+}
+
 async function copy(label, template) {
   if (isCopying) return;
   isCopying = true;

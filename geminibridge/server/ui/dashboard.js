@@ -15,7 +15,7 @@ const KEY_COLUMNS = [
   ["Key", (key) => key.key],
   ["Model", (key) => key.model],
   ["State", (key) => key.state, (key) => (key.state && key.state !== "ready" ? "bad" : "")],
-  ["Until", (key) => key.until],
+  ["Until", (key) => (key.seconds_left === null ? key.until : `${key.seconds_left} s from now`)],
 ];
 
 export const isSpent = ({ spent, cap }) => spent >= cap;

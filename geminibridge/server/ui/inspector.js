@@ -45,6 +45,11 @@ function inputTokens(tokens) {
   );
 }
 
+function messageSection({ role, parts, is_from_bridge: isFromBridge }) {
+  const title = role[0].toUpperCase() + role.slice(1) + (isFromBridge ? ", added by the bridge" : "");
+  return section(title, ...parts.map(partNode));
+}
+
 function attemptSection({ provider, model, outcome, answer, body, reply }, index) {
   const title = `Attempt ${index + 1}, ${provider}/${model}: ${outcome}`;
   return section(title, ...answer.map(partNode), foldedJson("Raw: the body that was sent", body), foldedJson("Raw: the reply", reply));
@@ -59,7 +64,7 @@ function reportNodes(report) {
     section("What the bridge changed", html("ul", {}, ...changes.map((change) => html("li", {}, ...withCode(change))))),
     report.input_tokens && inputTokens(report.input_tokens),
     report.tools.length > 0 && section("Tools", folded(`${report.tools.length} declared`, tools)),
-    ...report.messages.map(({ role, parts }) => section(role[0].toUpperCase() + role.slice(1), ...parts.map(partNode))),
+    ...report.messages.map(messageSection),
     ...report.attempts.map(attemptSection),
     section("The client", foldedJson("Raw: what it sent", report.client_sent), foldedJson("Raw: what it got", report.client_got)),
   ].filter(Boolean);
@@ -68,7 +73,7 @@ function reportNodes(report) {
 function listItem({ request_id, time, client, model, status }, chosenId) {
   const label = [formatTime(time), client, model, status].filter(Boolean).join(" · ");
   const current = request_id === chosenId ? { "aria-current": "true" } : {};
-  return html("li", {}, html("a", { href: `#inspector/${request_id}`, ...current }, label));
+  return html("li", { "data-key": request_id }, html("a", { href: `#inspector/${request_id}`, ...current }, label));
 }
 
 // The clients, and the programs that have called with the owner's token.
@@ -95,6 +100,7 @@ export async function refreshInspector(status, wantedId) {
   isOn = on;
   byId("inspector-switch").textContent = on ? "Turn off and forget" : "Turn on";
   byId("inspector-options").hidden = on;
+  byId("inspector-options").disabled = on; // or a field that nobody sees could keep the form from being sent
   updateChildren(byId("inspected"), requests.map((request) => listItem(request, wantedId)));
 
   const id = requests.find((request) => request.request_id === wantedId)?.request_id;
@@ -112,7 +118,8 @@ byId("inspector-form").addEventListener("submit", async (event) => {
   const { client, minutes } = event.target.elements;
   clearError();
   try {
-    await apiPost("inspector", { on: !isOn, client: client.value || null, minutes: Number(minutes.value) });
+    const turnOn = { on: true, client: client.value || null, minutes: Number(minutes.value) };
+    await apiPost("inspector", isOn ? { on: false } : turnOn);
     await refreshInspector();
   } catch (error) {
     showMessage("inspector-error", error.message);

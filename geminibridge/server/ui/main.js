@@ -4,7 +4,7 @@ import { byId, showMessage, zone } from "./draw.js";
 import { refreshInspector } from "./inspector.js";
 import { showModels } from "./prompt.js";
 import { showRequests } from "./requests.js";
-import { apiGet, NoAnswer, redeemTicket, SignedOut, token } from "./session.js";
+import { apiGet, hasTicket, NoAnswer, redeemTicket, SignedOut, token } from "./session.js";
 import { addView, isViewAddress, refreshCurrentView, showCurrentView } from "./views.js";
 
 addView("overview", "Overview", showOverview);
@@ -23,7 +23,7 @@ function showReadiness(label, advice = "") {
   byId("dashboard").classList.toggle("stale", label === "No answer");
 }
 
-function showHealth({ ready, message, budgets, warnings, version, demo }) {
+function showHealth({ ready, message, budgets, warnings, step_down: stepDown, detour, version, demo }) {
   const spentNotices = budgets
     .filter(isSpent)
     .map(({ name, resets }) => `${name} is spent, so paid requests under it are refused until ${resets}.`);
@@ -32,6 +32,7 @@ function showHealth({ ready, message, budgets, warnings, version, demo }) {
   else if (spentNotices.length) label = "Cap spent";
   showReadiness(label, [message, ...spentNotices].filter(Boolean).join("\n"));
   showMessage("warnings", warnings.join("\n"));
+  showMessage("answering", [stepDown, detour?.message].filter(Boolean).join("\n"));
 
   const hours = zone.offsetSeconds / 3600;
   const facts = [`Version ${version}`, `times are the bridge's, UTC${hours < 0 ? "" : "+"}${hours}`];
@@ -79,10 +80,12 @@ async function poll() {
   pollTimer = setTimeout(poll, POLL_MS);
 }
 
-// Shows the view that the address names. Any other fragment is a sign-in ticket.
+// Shows the view that the address names, or signs in with the ticket that it holds.
 async function openAddress() {
+  const isMistyped = !isViewAddress() && !hasTicket();
+  showMessage("address-notice", isMistyped ? "The address names no view of this page, so this is the overview." : "");
   try {
-    if (!isViewAddress()) await redeemTicket();
+    if (hasTicket()) await redeemTicket();
   } catch (error) {
     const expired = "That link has expired. Run `geminibridge ui` again.";
     if (!token.get()) return signOut(error instanceof NoAnswer ? error.message : expired);

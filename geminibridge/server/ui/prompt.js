@@ -5,7 +5,12 @@ import { authorizedFetch, throwNoAnswer } from "./session.js";
 const LISTED_SOURCES = /\n\n(Sources|Search suggestions):(\n- \[.*\]\(\S+\))+/g;
 let running; // the AbortController of the request under way
 
-export const showModels = ({ models }) => setOptions("model", models.map((name) => [name, name]));
+// It opens on the name that tools ask for, which steps down where an exact id would fail.
+export function showModels({ models, default_model: defaultModel }) {
+  const chosen = byId("model").value;
+  setOptions("model", models.map((name) => [name, name]));
+  byId("model").value = models.includes(chosen) ? chosen : defaultModel;
+}
 
 async function* eventsIn(response) {
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
@@ -60,12 +65,18 @@ function showSources(answer, { annotations, search_suggestions: suggestions }) {
   if (suggestions) appendToAnswer(answer, "Google Search suggestions:", linkList("Search suggestions", suggestions.links));
 }
 
+function showFallback(headers) {
+  const [provider, model, reason] = ["provider", "model", "fallback"].map((name) => headers.get(`x-geminibridge-${name}`));
+  if (!reason) return;
+  showMessage("fallback", `${provider}/${model} answered, because ${reason}.`);
+  byId("fallback").scrollIntoView({ block: "nearest" });
+}
+
 async function streamAnswer(answer, signal) {
   const messages = [{ role: "user", content: byId("prompt").value }];
   const body = JSON.stringify({ model: byId("model").value, messages, stream: true });
   const response = await authorizedFetch("/v1/chat/completions", { method: "POST", body, signal });
-  const fallbackReason = response.headers.get("x-geminibridge-fallback");
-  if (fallbackReason) showMessage("fallback", `${fallbackReason}, so the fallback ${response.headers.get("x-geminibridge-model")} answered.`);
+  showFallback(response.headers);
   for await (const event of eventsIn(response)) {
     if (event.error) throw new Error(event.error.message);
     const { delta, finish_reason: reason } = event.choices[0];

@@ -1,6 +1,6 @@
 import { button, byId, count, duration, formatTime, headings, html, numberColumn, setOptions, tableRow, updateChildren, withCode } from "./draw.js";
 
-const TONES = { ok: "good", running: "", waiting: "warning", blocked: "warning", cancelled: "quiet" };
+const TONES = { ok: "good", running: "", waiting: "warning", blocked: "warning", unfinished: "warning", cancelled: "quiet" };
 const expandedIds = new Set();
 let recent = [];
 

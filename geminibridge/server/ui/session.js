@@ -45,10 +45,12 @@ export async function apiPost(name, fields) {
   return response.json().catch(throwNoAnswer);
 }
 
-// Trades the ticket in the address's fragment, if there is one, for the token.
+// A ticket that was copied only in part still looks like one, and no view's name does.
+export const hasTicket = () => /^#[0-9a-f]{16,}$/.test(location.hash);
+
+// Trades the ticket in the address's fragment for the token.
 export async function redeemTicket() {
   const ticket = location.hash.slice(1);
-  if (!ticket) return;
   history.replaceState(null, "", location.pathname);
   const response = await authorizedFetch("/ui/api/sign-in", { method: "POST" }, ticket);
   const body = await response.json();

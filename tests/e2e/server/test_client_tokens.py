@@ -190,8 +190,8 @@ def test_the_list_shows_each_secrets_last_use_and_one_is_revoked_alone(bridge):
     headers = [{"authorization": f"Bearer {secret}"} for secret in secrets]
     assert answer_of(chat_as(headers[0], bridge))
     assert listed() == {
-        used: ["just now", "just now", "when revoked"],
-        unused: ["just now", "never", "when revoked"],
+        used: ["just now", "just now", "when revoked", f"gb-...{secrets[0][-4:]}"],
+        unused: ["just now", "never", "when revoked", f"gb-...{secrets[1][-4:]}"],
     }
     assert bridge.command("client", "revoke", "two-secrets", "--secret", used).returncode == 0
     assert [chat_as(each, bridge).status_code for each in headers] == [401, 200]

@@ -33,6 +33,7 @@ def output_of(demo, *command):
         [*program, code.replace(":11434", f":{demo.port}")],
         cwd=demo.work,
         env=demo.environment,
+        stdin=subprocess.DEVNULL,
         text=True,
         timeout=60,
     )
@@ -54,10 +55,12 @@ def test_the_readmes_sdk_example_has_a_clients_token(demo):
 @needs_sh
 def test_shell_examples(demo):
     # The rest install the project or start a tool, which other tests prove.
-    chat, generate, usage = [code for code in examples("sh") if not _SETS_UP.search(code)]
+    chat, generate, run, usage = [code for code in examples("sh") if not _SETS_UP.search(code)]
     demo.command("client", "set", "claude", "--daily-usd", "2")
     assert LABEL in output_of(demo, "sh", "-ec", chat)
     assert LABEL in output_of(demo, "sh", "-ec", generate)
+    without_the_chat = re.sub(r".*# a chat\n", "", run).replace("git diff", "echo A change")
+    assert output_of(demo, "sh", "-ec", without_the_chat).count(LABEL) == 3
     assert "day,provider,model" in output_of(demo, "sh", "-ec", usage)
 
 

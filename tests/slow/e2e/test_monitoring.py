@@ -133,7 +133,8 @@ def test_doctor_gives_a_fix_for_each_fault(new_bridge, tmp_path):
         outcome = bridge.command("doctor")
     fixes = dict(line[5:].split(": ", 1) for line in outcome.stdout.splitlines() if line[0] == "F")
     assert outcome.returncode == 1
-    faults = {"Settings", "File modes", "Port", "Models", "Credentials (cli)", "Node", "Ready"}
+    faults = {"Settings", "File modes", "Port", "Models", "Credentials (cli)", "Ready"}
+    faults.add("Gemini CLI")  # there is no Node
     if ON_WINDOWS:  # it has no mode bits
         faults.remove("File modes")
     assert fixes.keys() == faults

@@ -1,6 +1,7 @@
 """The status page's buttons, and what it shows when things go wrong, in a real Chromium."""
 
 import json
+import re
 import signal
 
 import pytest
@@ -11,7 +12,7 @@ from geminibridge.state.client_tokens import ClientTokens, secret_id
 from geminibridge.system.files import locked
 from tests.standin.replies import chunk, grounded, inline
 from tests.support.bridge import CHAT, FLASH, OLDER_FLASH, answer_of, chat_body, eventually
-from tests.support.browser import CHROMIUM
+from tests.support.browser import CHROMIUM, press
 from tests.support.upstream import BAD_KEY, Hold, over_quota, pause, says
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="install Chromium, or set CHROMIUM")
@@ -109,36 +110,28 @@ def test_the_prompt_box_shows_sources_and_pictures_safely(signed_in, direct_brid
     expect(page.locator("#answer")).to_contain_text("does not show")
 
 
-def press(page, name):
-    page.get_by_role("button", name=name, exact=True).click()
-
-
 def tokens_of(bridge):
     return ClientTokens(bridge.state / "clients.json")
 
 
-def test_a_cap_and_a_model_hold_as_the_form_showed_them(signed_in, direct_bridge):
+def test_a_cap_and_a_model_are_checked_and_saved(signed_in, direct_bridge):
     tokens = tokens_of(bridge := direct_bridge())
     tokens.add("aider", daily_usd=7)
     page = signed_in(bridge, "clients")
     expect(page.locator(":focus")).to_have_text("Clients")
     outcome, model = page.locator("#client-outcome"), page.locator("[name=model]")
     press(page, "Edit aider")
-    tokens.change("aider", daily_usd=None)
     model.fill(OLDER_FLASH)
     press(page, "Save")
     expect(outcome).to_have_text(f"Saved aider: $7.00 a day, {OLDER_FLASH}.")
     saved = tokens.named("aider")
     assert (saved.daily_usd, saved.model, saved.whole_history) == (7, OLDER_FLASH, None)
-    title = page.locator("#tool option", has_text="aider").first.inner_text()
-    page.locator("#tool").select_option(label=title)
-    expect(page.locator("#snippet")).to_contain_text(OLDER_FLASH)
 
     press(page, "Edit aider")
     page.get_by_label("USD a day").fill("0,50")
     press(page, "Save")
     expect(outcome).to_contain_text("no comma")
-    page.get_by_label("USD a day").fill("$0.50")
+    page.get_by_label("USD a day").fill("0.50 USD")
     model.fill("nonsense")
     press(page, "Save")
     expect(outcome).to_contain_text("no model")
@@ -172,7 +165,7 @@ def test_a_replaced_token_keeps_the_cap_and_a_dead_one_is_not_offered(signed_in,
     page.on("dialog", lambda dialog: dialog.accept())
     press(page, f"Replace the token {secret_id(leaked)}")
     expect(page.locator("#client-outcome")).to_contain_text(f"$0.00 a day, {FLASH}")
-    new = page.locator("#new-tokens code").inner_text()
+    new = re.search("gb-[0-9a-f]+", page.locator("#new-tokens code").inner_text())[0]
     for secret, status in ((leaked, 401), (new, 429)):
         signed = {"authorization": f"Bearer {secret}"}
         assert bridge.anonymous("POST", CHAT, signed, json=chat_body()).status_code == status
@@ -215,7 +208,8 @@ def test_a_wait_a_fallback_and_a_block_are_named(signed_in, direct_bridge, upstr
     press(page, "Send")
     assert "Waiting" in page.evaluate("getComputedStyle(answer, '::before').content")
     hold.release()
-    expect(page.locator("#fallback")).to_contain_text(f"fallback {OLDER_FLASH} answered")
+    expect(page.locator("#fallback")).to_contain_text(f"{OLDER_FLASH} answered, because {FLASH}")
+    expect(page.locator("#fallback")).to_be_in_viewport(ratio=1)
     press(page, "Send")
     page.get_by_role("link", name="Requests").click()
     expect(page.locator("#recent button")).to_have_text(["blocked", "ok"])

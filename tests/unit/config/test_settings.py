@@ -54,10 +54,10 @@ def test_every_spelling_gives_the_clean_files_result(content):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("PORT=canary", "integer"),
+        ("PORT=canary", "plain whole number"),
         ("PORT=70000", "65535"),
         ("PORT canary", "NAME=value"),
-        ("GOOGLE_GENAI_USE_VERTEXAI=canary", "boolean"),
+        ("GOOGLE_GENAI_USE_VERTEXAI=canary", "true or false"),
         ('GEMINI_API_KEY="canary\nPORT=1"', "not closed"),
         ("QUEUE_TIMEOUT=nan", "finite"),
         ("HOST=canary-linux-gnu", "IP address"),

@@ -11,9 +11,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from geminibridge.core.errors import SetupError
+from geminibridge.core.errors import CannotStart
 from geminibridge.core.log import log
-from geminibridge.core.secrets import redact
 from geminibridge.providers.shared.network import child_variables
 from geminibridge.settings import Settings
 from geminibridge.system import processes
@@ -24,9 +23,15 @@ PACKAGE = "@google/gemini-cli"
 VERSION = "0.72.0"
 OLDEST_NODE = 20
 _ENTRY_SCRIPT = Path("node_modules", PACKAGE, "bundle", "gemini.js")
+_NPM_OPTIONS = (
+    *("--ignore-scripts", "--no-audit", "--no-fund", "--no-package-lock"),
+    # By itself, npm pauses for over a minute before it says that it is offline.
+    *("--fetch-retry-mintimeout=1000", "--fetch-retry-maxtimeout=2000"),
+)
+_NPM_ERROR_CODE = re.compile(r"^npm (?:error|ERR!) code (\w{1,40})\s*$", re.MULTILINE | re.ASCII)
 _NODE_ADVICE = (
-    f"The Gemini CLI needs Node.js {OLDEST_NODE} or later, with npm: get it from "
-    "https://nodejs.org. Or set BACKEND=gemini-api, which needs no Node."
+    f"The Gemini CLI needs Node.js {OLDEST_NODE} or later, with npm, from https://nodejs.org. "
+    "The direct route, BACKEND=gemini-api, needs no Node."
 )
 
 
@@ -34,11 +39,11 @@ async def find_node() -> tuple[str, str]:
     """Returns Node's real path and version, since a version manager's shim may fail later."""
     node = find_program("node")
     if not node:
-        raise SetupError(f"Node.js is not installed. {_NODE_ADVICE}")
+        raise CannotStart("Node.js is not installed", _NODE_ADVICE)
     _, output = await _run([node, "-p", "process.version + ' ' + process.execPath"], {})
     printed = re.search(r"^v(?P<version>(?P<major>\d+)\S*) (?P<path>.+)$", output, re.MULTILINE)
     if not printed or int(printed["major"]) < OLDEST_NODE:
-        raise SetupError(f"Node.js is too old, or does not run. {_NODE_ADVICE}")
+        raise CannotStart("Node.js is too old, or does not run", _NODE_ADVICE)
     return printed["path"].strip(), printed["version"]
 
 
@@ -51,7 +56,9 @@ def find_cli(configured: Path | None, folder: Path) -> Path | None:
     """Returns the configured CLI, or else the pinned version on PATH or in `folder`, if any."""
     if configured:
         if not configured.is_file():
-            raise SetupError(f"GEMINI_CLI_PATH is not a file: {configured}. Correct or remove it.")
+            raise CannotStart(
+                "GEMINI_CLI_PATH is not a file", f"Correct {configured}, or remove it."
+            )
         return _resolve_script(configured)
     if on_path := find_program("gemini"):
         script = _resolve_script(Path(on_path))
@@ -69,35 +76,57 @@ def version_of(script: Path) -> str | None:
     return None
 
 
-async def cli_command(settings: Settings, folder: Path) -> list[str]:
-    """Returns the command that runs the CLI. It installs the CLI first if there is none."""
-    script = find_cli(settings.gemini_cli_path, folder)
-    if script is None:
-        script = await install(folder, child_variables(settings))
-    if script.suffix not in (".js", ".mjs", ".cjs"):
-        return [str(script)]
-    node, _ = await find_node()
-    return [node, str(script)]
+class Installer:
+    """Gives the command that runs the CLI, and installs the CLI in `folder` if there is none."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.is_installing = False
+        self.was_tried_before = False  # an earlier install failed, or its process ended first
+
+    async def command(self, settings: Settings) -> list[str]:
+        script = find_cli(settings.gemini_cli_path, self._folder)
+        if script is None:
+            script = await self.install(child_variables(settings))
+        if script.suffix not in (".js", ".mjs", ".cjs"):
+            return [str(script)]
+        node, _ = await find_node()
+        return [node, str(script)]
+
+    async def install(self, network: Mapping[str, str], version: str = VERSION) -> Path:
+        """Installs the CLI, and returns its script. `network` has npm's proxy variables."""
+        await find_node()
+        npm = find_program("npm")
+        if not npm:
+            raise CannotStart("npm is not installed", _NODE_ADVICE)
+        marker = private_folder(self._folder) / f"{version}.unfinished"
+        self.was_tried_before = marker.exists()
+        marker.touch(mode=0o600)
+        write_log = log.debug if self.was_tried_before else log.info
+        write_log("installing_gemini_cli", version=version)
+        self.is_installing = True
+        try:
+            await _install_with_npm(npm, self._folder, version, network)
+        finally:
+            self.is_installing = False
+        marker.unlink(missing_ok=True)
+        log.info("installed_gemini_cli", version=version)
+        return installed_script(self._folder, version)
 
 
-async def install(folder: Path, network: Mapping[str, str], version: str = VERSION) -> Path:
-    """Installs the CLI with npm, and returns its script. `network` has npm's proxy variables."""
-    await find_node()
-    npm = find_program("npm")
-    if not npm:
-        raise SetupError(f"npm is not installed. {_NODE_ADVICE}")
-    log.warning("installing_gemini_cli", version=version, note="once only; it can take a minute")
+async def _install_with_npm(
+    npm: str, folder: Path, version: str, network: Mapping[str, str]
+) -> None:
     # Installed aside and then renamed, so that half an install is never taken for a whole one.
-    draft = Path(tempfile.mkdtemp(dir=private_folder(folder), prefix=".draft-"))
+    draft = Path(tempfile.mkdtemp(dir=folder, prefix=".draft-"))
     try:
-        options = ["--ignore-scripts", "--no-audit", "--no-fund", "--no-package-lock"]
-        arguments = ["install", "--prefix", str(draft), *options, f"{PACKAGE}@{version}"]
+        arguments = ["install", "--prefix", str(draft), *_NPM_OPTIONS, f"{PACKAGE}@{version}"]
         status, output = await _run(command_for(npm, arguments), network)
         if status != 0 or not (draft / _ENTRY_SCRIPT).is_file():
-            npm_output = redact(" ".join(output.split())[:300])
-            raise SetupError(
-                f"npm could not install {PACKAGE}@{version}: {npm_output} Check the network, or "
-                "install it yourself and set GEMINI_CLI_PATH."
+            code = _NPM_ERROR_CODE.search(output)
+            raise CannotStart(
+                "npm could not install the Gemini CLI" + (f" ({code[1]})" if code else ""),
+                f"Check the network and the proxy, or run `npm install -g {PACKAGE}@{version}`.",
             )
         if not installed_script(folder, version).is_file():  # another bridge may have been faster
             shutil.rmtree(folder / version, ignore_errors=True)
@@ -105,8 +134,6 @@ async def install(folder: Path, network: Mapping[str, str], version: str = VERSI
                 draft.rename(folder / version)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
-    log.warning("installed_gemini_cli", version=version)
-    return installed_script(folder, version)
 
 
 def _resolve_script(program: Path) -> Path:

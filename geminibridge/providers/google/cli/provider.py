@@ -7,22 +7,25 @@ Every worker takes a self-test before it serves, which also warms it up.
 """
 
 import asyncio
+from dataclasses import replace
 from pathlib import Path
 
 from geminibridge.config.routes_file import CliSpec
 from geminibridge.core import jsontext
-from geminibridge.core.attempt_events import Emit
+from geminibridge.core.attempt_events import DetourTaken, Emit
 from geminibridge.core.errors import KeyRefused, ModelError
 from geminibridge.core.keys import Key, KeyRing
 from geminibridge.core.notes import Notes
-from geminibridge.core.provider import AttemptContext
+from geminibridge.core.provider import AttemptContext, NotReady, Provider
+from geminibridge.core.records import Detour
 from geminibridge.providers.acp.connection import AgentError
 from geminibridge.providers.acp.pool import Launcher, Pool, PooledProvider, PoolLimits
 from geminibridge.providers.acp.worker import Worker
 from geminibridge.providers.google.access import GoogleAccess
 from geminibridge.providers.google.base import BaseGeminiProvider, ModelCall
-from geminibridge.providers.google.cli.install import cli_command
+from geminibridge.providers.google.cli.install import Installer
 from geminibridge.providers.google.cli.self_test import self_test
+from geminibridge.providers.google.cli.standby import Standby
 from geminibridge.providers.google.cli.worker import CliWorker, Destination
 from geminibridge.providers.google.refusals import GOOGLE
 from geminibridge.providers.shared import network
@@ -31,6 +34,7 @@ from geminibridge.providers.shared.network import CurrentSettings
 from geminibridge.providers.shared.replies import OnChunk, read_documents
 
 NOWHERE = "http://127.0.0.1:0"
+_PAUSE_WITH_STANDBY = 600  # seconds between failed starts, for which nobody waits
 _KEY_PREFIX = "GEMINIBRIDGE_KEY_"
 _VERTEX_VARIABLES = (
     "GOOGLE_CLOUD_PROJECT",
@@ -42,16 +46,19 @@ _VERTEX_VARIABLES = (
 class CliLauncher(Launcher):
     name = "The Gemini CLI"
 
-    def __init__(self, access: GoogleAccess, ring: KeyRing, install_folder: Path) -> None:
+    def __init__(self, access: GoogleAccess, ring: KeyRing, installer: Installer) -> None:
         self._access = access
         self._current_settings = access.current_settings
         self._ring = ring
-        self._install_folder = install_folder
+        self._installer = installer
         self._command: list[str] = []
         self.workers: dict[Worker, CliWorker] = {}
 
+    def is_installing(self) -> bool:
+        return self._installer.is_installing
+
     async def prepare(self) -> None:
-        self._command = await cli_command(self._current_settings().settings, self._install_folder)
+        self._command = await self._installer.command(self._current_settings().settings)
 
     def variables(self) -> dict[str, str]:
         snapshot = self._current_settings()
@@ -81,16 +88,53 @@ class CliLauncher(Launcher):
 
 class CliProvider(BaseGeminiProvider, PooledProvider):
     def __init__(
-        self, spec: CliSpec, current_settings: CurrentSettings, install_folder: Path, notes: Notes
+        self,
+        name: str,
+        spec: CliSpec,
+        current_settings: CurrentSettings,
+        install_folder: Path,
+        notes: Notes,
     ) -> None:
         settings = current_settings().settings
         super().__init__(notes, vertex=settings.uses_vertex)
         self._access = GoogleAccess(current_settings, settings.uses_vertex)
         self.ring = self._access.key_ring(spec.api_key_env)
-        self._launcher = CliLauncher(self._access, self.ring, install_folder)
-        self.pool = Pool(self._launcher, PoolLimits.from_settings(settings))
+        installer = Installer(install_folder)
+        self._launcher = CliLauncher(self._access, self.ring, installer)
+        limits = PoolLimits.from_settings(settings)
+        self._standby: Standby | None = None
+        if name == settings.backend and not settings.is_backend_chosen:
+            self.pool = Pool(self._launcher, replace(limits, max_pause=_PAUSE_WITH_STANDBY))
+            self._standby = Standby(name, self._access, self.ring, self.pool, installer)
+        else:
+            self.pool = Pool(self._launcher, limits)
+
+    def detour(self) -> Detour | None:
+        return self._standby.detour() if self._standby else None
+
+    def is_optional(self) -> bool:
+        """Says whether the direct route can take its place."""
+        return self._standby is not None and self._standby.can_sign()
+
+    def readiness(self) -> NotReady | None:
+        return Provider.readiness(self) if self.detour() else super().readiness()
+
+    async def close(self) -> None:
+        await super().close()
+        if self._standby:
+            await self._standby.transport.http.close()
 
     async def _transport(
+        self, call: ModelCall, context: AttemptContext, on_chunk: OnChunk, emit: Emit
+    ) -> None:
+        standby = None if context.is_provider_named else self._standby
+        if standby and (detour := await standby.wait_for_route()):
+            await emit(DetourTaken(detour))
+            await standby.transport.send(call, context, on_chunk, emit)
+        else:
+            await self._send_through_cli(call, context, on_chunk, emit)
+
+    async def _send_through_cli(
         self, call: ModelCall, context: AttemptContext, on_chunk: OnChunk, emit: Emit
     ) -> None:
         destination = self._destination(call, context)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from aiohttp import web
 
 from geminibridge.core.attempt_events import discard
-from geminibridge.core.errors import SetupError, Unreachable
+from geminibridge.core.errors import CannotStart, Unreachable
 from geminibridge.providers.google.cli.install import VERSION
 from geminibridge.providers.google.cli.worker import CliWorker, Destination, NotSent
 from geminibridge.providers.shared.replies import whole_body
@@ -38,9 +38,10 @@ async def self_test(cli: CliWorker, *, vertex: bool) -> None:
     problem = _find_problem(received, passed_on)
     if problem is None:
         return
-    raise SetupError(
-        f"The Gemini CLI failed its self-test: {problem}. Use version {VERSION} (remove "
-        "GEMINI_CLI_PATH), look for a machine-wide CLI settings file, or set BACKEND=gemini-api."
+    raise CannotStart(
+        f"the Gemini CLI failed its self-test: {problem}",
+        f"Use version {VERSION} (remove GEMINI_CLI_PATH), look for a machine-wide CLI settings "
+        "file, or set BACKEND=gemini-api.",
     )
 
 

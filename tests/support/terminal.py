@@ -1,12 +1,10 @@
 """A program on a pseudo-terminal, and a user who reads it and types."""
 
 import os
-import pty
 import re
 import select
 import signal
 import subprocess
-import termios
 import time
 from contextlib import suppress
 
@@ -17,7 +15,9 @@ _ANSWERS = {b"\x1b[6n": b"\x1b[1;1R", b"\x1b[c": b"\x1b[?62c"}
 
 class Terminal:
     def __init__(self, command, folder, environment):
-        self._ours, theirs = pty.openpty()
+        import termios  # Windows has none, and skips the tests that get this far
+
+        self._ours, theirs = os.openpty()
         termios.tcsetwinsize(theirs, (50, 200))
         self.process = subprocess.Popen(
             command,
@@ -26,7 +26,8 @@ class Terminal:
             preexec_fn=lambda: os.login_tty(theirs),
         )
         os.close(theirs)
-        self._shown, self._read_up_to = b"", 0
+        self._shown = b""
+        self._read_up_to = 0
 
     def __enter__(self):
         return self
@@ -36,6 +37,14 @@ class Terminal:
             os.killpg(self.process.pid, signal.SIGKILL)
         self.process.wait()
         os.close(self._ours)
+
+    def read_to_end(self, seconds=90):
+        """Returns all that the program has shown, with its escape codes."""
+        deadline = time.monotonic() + seconds
+        while self._read(0.2):
+            assert time.monotonic() < deadline, self._shown.decode(errors="replace")
+        self.process.wait(seconds)
+        return self._shown.decode().replace("\r\n", "\n")
 
     def has_shown(self, words):
         return _bare(words.encode()) in _bare(self._shown)
