@@ -3,10 +3,12 @@
 Those whose modules take long to import are declared here, so that --help need not wait.
 """
 
+import errno
 import gc
 import io
 import os
 import sys
+from contextlib import suppress
 from enum import StrEnum
 from importlib import import_module
 from typing import Annotated, Any
@@ -164,7 +166,15 @@ def _names_no_command(arguments: list[str]) -> bool:
     return arguments[0].startswith("-") and arguments[0] not in _ROOT_OPTIONS
 
 
+def _open_closed_streams() -> None:
+    """Python leaves None in place of a stream that the shell has closed."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode, encoding="utf-8"))  # noqa: SIM115, PTH123
+
+
 def main() -> None:
+    _open_closed_streams()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe's encoding may lack a path's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = sys.argv[1:]
@@ -181,3 +191,11 @@ def main() -> None:
 
         print(error, file=sys.stderr)
         sys.exit(0 if gives_up_after(error) else 1)  # no manager restarts after status 0
+    except OSError as error:
+        if error.errno != errno.ENOSPC:
+            raise
+        with suppress(OSError):
+            sys.stdout.close()  # or else Python would try again, and fail again, as it exits
+        sys.exit(
+            f"Cannot write {error.filename or 'the output'}: {error.strerror}. Free some space."
+        )

@@ -9,10 +9,14 @@ from geminibridge.commands.output import count_of, say
 from geminibridge.commands.shared import Tier, WholeHistory, load_setup, model_option
 from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
+from geminibridge.state.client import Client
 from geminibridge.state.client_settings import ClientSettings, ClientTier, parse_client_settings
 from geminibridge.state.client_tokens import ClientTokens
 
-Name = Annotated[str, typer.Argument(help="The client's name.", autocompletion=completion.clients)]
+Name = Annotated[
+    str,
+    typer.Argument(help="The client's name.", metavar="NAME", autocompletion=completion.clients),
+]
 Daily = Annotated[str | None, typer.Option(help="Its cap for a day, or none.", metavar="N")]
 Monthly = Annotated[str | None, typer.Option(help="Its cap for a month, or none.", metavar="N")]
 Model = Annotated[str | None, model_option("Send all its chat to this model, or none.")]
@@ -112,7 +116,7 @@ def _revoke_secret(tokens: ClientTokens, name: str, typed: str) -> None:
             raise SetupError(f"That token is the client {holder.name}'s. Name that one to end it.")
         secret_id = secret.id
     tokens.revoke_secret(name, secret_id)
-    say(f"Revoked the secret {secret_id} of {name}.")
+    say(f"Ended the token {secret_id} of {name}.")
     if others := tokens.named(name).live_secrets():
         say(f"It still has {count_of(len(others), 'other token')}.")
     else:
@@ -123,24 +127,33 @@ def _revoke_secret(tokens: ClientTokens, name: str, typed: str) -> None:
 def token(
     name: Name,
     replace: Annotated[bool, typer.Option("--replace", help="End all its other tokens.")] = False,
+    model: Annotated[str | None, model_option("The model to name in a tool's settings.")] = None,
 ) -> None:
     """Print a new token for a client, or a tool's settings with it."""
     from geminibridge import tools
-    from geminibridge.commands import shell
-    from geminibridge.commands.model_names import template_vars_for
+    from geminibridge.commands.model_names import check_model_option
+    from geminibridge.commands.tool_settings import print_settings
 
     setup = load_setup()
-    name = _resolve_name(setup, name)
-    secret = setup.state.clients.add_secret(name, ending_others=replace)
-    others = "Its other tokens have ended" if replace else "Its other tokens still work"
-    say(f"{name} keeps its settings and its spending. {others}.")
-    if not (tool := tools.of_client(setup.state.clients.named(name))):
+    check_model_option(model)
+    client = setup.state.clients.named(_resolve_name(setup, name))
+    secret = setup.state.clients.add_secret(client.name, ending_others=replace)
+    say(f"{client.name} keeps its caps and its spending. {_describe_others(client, replace)}")
+    if tool := tools.of_client(client):
+        can_name_another = tool.names_model and not model
+        remarks = ["They name the default model. For another, add --model."]
+        print_settings(setup, tool, client, secret, model, remarks if can_name_another else [])
+    else:
         print(secret)
-        return
-    template_vars = template_vars_for(setup, setup.bridge_url, secret, None)
-    tool.write_own_files(template_vars)
-    say(f"{tool.title}. {tool.where}", "")
-    print(shell.script(tool.render_settings(template_vars)), end="")
+
+
+def _describe_others(client: Client, have_ended: bool) -> str:
+    others = client.live_secrets()
+    if not have_ended:
+        return f"It still has {count_of(len(others), 'other token')}."
+    has_launch = any(other.lasts_for for other in others)
+    of_launches = ", a running launch's among them" if has_launch else ""
+    return f"That ended {count_of(len(others), 'other token')}{of_launches}."
 
 
 @group.command("list")

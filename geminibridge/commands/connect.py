@@ -1,18 +1,15 @@
 """`geminibridge connect`: makes a tool's token, and prints the settings to paste into it."""
 
-from collections.abc import Iterator
 from typing import Annotated
 
 import typer
 
 from geminibridge import tools
-from geminibridge.commands import completion, model_names, shell
-from geminibridge.commands.bridge_api import HOW_TO_START
-from geminibridge.commands.output import say
+from geminibridge.commands import completion, model_names
 from geminibridge.commands.shared import Port, WholeHistory, load_setup, model_option
+from geminibridge.commands.tool_settings import print_settings
 from geminibridge.core.errors import SetupError
 from geminibridge.policy.limits import HistoryLimits
-from geminibridge.policy.routing import Router
 from geminibridge.state.client import Client
 
 app = typer.Typer()
@@ -58,20 +55,10 @@ def connect(
     if model_to_pin:
         tokens.change(client_name, model=model_to_pin)
     client = tokens.named(client_name)
-    template_vars = model_names.template_vars_for(setup, setup.bridge_url, secret, model)
-    tool.write_own_files(template_vars)
-
-    if model and (warning := _ignored_model_warning(tool, client, model)):
-        say(warning)
-    say(*_route_warnings(model_names.router_for(setup), tool, client.model or template_vars.model))
-    bridge = setup.running_bridge
-    if not bridge or bridge.for_launches:
-        say(f"No bridge runs at {setup.bridge_url} yet. {HOW_TO_START}")
-    say(f"{tool.title}. {tool.where} Keep it private: it holds a secret.")
+    remarks = [_describe_history(client, setup.settings.history_limits)]
     if tool.program:
-        say(f"Or skip this, and run `geminibridge launch {tool.name}`.")
-    say(_describe_history(client, setup.settings.history_limits), "")
-    print(shell.script(tool.render_settings(template_vars)), end="")
+        remarks.insert(0, f"Or skip this, and run `geminibridge launch {tool.name}`.")
+    print_settings(setup, tool, client, secret, model, remarks)
 
 
 def _print_tools() -> None:
@@ -79,25 +66,6 @@ def _print_tools() -> None:
     width = max(len(name) for name in tools.load()) + 2
     for tool in tools.load().values():
         print(f"  {tool.name:<{width}}{tool.title}")
-
-
-def _ignored_model_warning(tool: tools.Integration, client: Client, model: str) -> str | None:
-    """Says why --model will not choose the tool's model, if it will not."""
-    if client.model and client.model != model:
-        return f"Warning: the client {client.name} is pinned to {client.model}."
-    if not client.model and not tool.names_model:
-        return (
-            f"Warning: these settings name no model, so choose {model} in the tool itself. Or run "
-            f"`geminibridge client set {client.name} --model {model}` to send all its chat there."
-        )
-    return None
-
-
-def _route_warnings(router: Router, tool: tools.Integration, model: str) -> Iterator[str]:
-    if warning := model_names.unknown_model_warning(router, model):
-        yield warning
-    if problem := model_names.route_problem(router, tool, model):
-        yield f"Warning: {problem}"
 
 
 def _describe_history(client: Client, limits: HistoryLimits) -> str:

@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, TypedDict, cast
 
@@ -210,12 +210,15 @@ def delete_abandoned_files(state: State) -> None:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-async def stop_when_unneeded(state: State) -> None:
-    """Runs in a bridge on demand, and stops it when the last launch has ended."""
+async def stop_when_unneeded(state: State, start_phase: Callable[[], StartPhase | None]) -> None:
+    """Runs in a bridge on demand, and stops it when the last launch has ended.
+
+    It finishes an install first, or else a user whose runs are all short would never get the CLI.
+    """
     lock = _launch_lock(state)
     while True:
         await asyncio.sleep(_POLL_SECONDS)
-        if _has_running_launch(state):
+        if _has_running_launch(state) or start_phase() == "installing":
             continue
         with suppress(Timeout), lock.acquire(blocking=False):
             if not _has_running_launch(state):

@@ -1,6 +1,7 @@
 """`geminibridge run`: asks a model once, or chats with it."""
 
 import io
+import re
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ from geminibridge.commands.launch_summary import closing_line, find_outcome
 from geminibridge.commands.output import printable, say
 from geminibridge.commands.run_stream import Chat
 from geminibridge.commands.shared import Demo, load_setup_quietly, model_option
+from geminibridge.config.setup import Setup
 from geminibridge.core.errors import SetupError
 from geminibridge.state.client_settings import LaunchSettings
 from geminibridge.system.text import decode
@@ -21,6 +23,8 @@ from geminibridge.vendors import DEFAULT_MODEL
 
 CLIENT_NAME = "run"
 _INPUT_MARK = ">>> "
+_CHAT_HELP = "/clear starts afresh, and /bye or Ctrl-D ends. Ctrl-C stops an answer."
+_CHAT_COMMAND = re.compile(r"/[a-z?]+")
 app = typer.Typer()
 
 
@@ -34,13 +38,15 @@ Examples:
 )
 def run(
     context: typer.Context,
-    prompt: Annotated[str | None, typer.Argument(help="Leave it out for a chat.")] = None,
+    prompt: Annotated[
+        str | None, typer.Argument(help="Leave it out for a chat.", metavar="[PROMPT]")
+    ] = None,
     model: Annotated[str, model_option("The model to ask.")] = DEFAULT_MODEL,
     demo: Demo = False,
 ) -> None:
     """Ask a model, or chat with it. What is piped in is added."""
     local = load_setup_quietly()
-    is_typed = sys.stdin is None or sys.stdin.isatty()
+    is_typed = sys.stdin.isatty()
     is_chat = is_typed and prompt is None
     prompt = " ".join([prompt or "", *context.args]).strip()  # it need not be in quotes
     if not is_typed:
@@ -48,6 +54,9 @@ def run(
         prompt = "\n\n".join(text for text in (piped, prompt) if text.strip())
     if not (prompt or is_chat):
         raise SetupError('There is no prompt. Give one, as in `geminibridge run "Hello"`.')
+
+    if model != DEFAULT_MODEL:
+        _warn_if_unknown(local, model)
 
     caps = read_local_caps(local)
     settings = LaunchSettings(
@@ -57,17 +66,27 @@ def run(
         monthly_budget_usd=caps.monthly,
     )
     with launch_bridge.temporary_secret(local.state, CLIENT_NAME, settings) as secret:
-        bridge, _ = launch_bridge.find_or_start(local, secret, model, demo=demo)
-        chat = Chat(bridge, secret, model)
+        chat = Chat(
+            lambda: launch_bridge.find_or_start(local, secret, model, demo=demo).bridge,
+            secret,
+            model,
+        )
         if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
             sys.stdout.reconfigure(encoding="utf-8")  # a pipe's own may lack the answer's letters
         if is_chat:
             _hold_chat(chat)
         else:
             chat.ask(prompt)
-        outcome = find_outcome(local.state, bridge.url, secret)
+        outcome = find_outcome(local.state, chat.bridge.url, secret)
         if is_chat or outcome.record.masked:
             say(closing_line(CLIENT_NAME, outcome))
+
+
+def _warn_if_unknown(local: Setup, model: str) -> None:
+    from geminibridge.commands import model_names  # it takes long to import
+
+    if warning := model_names.unknown_model_warning(model_names.router_for(local), model):
+        say(warning)
 
 
 def _read_piped_text(max_bytes: int) -> str:
@@ -86,10 +105,12 @@ def _hold_chat(chat: Chat) -> None:
         import readline
 
         readline.parse_and_bind("set enable-bracketed-paste on")  # pasted lines are one message
-    say("/clear starts afresh, and /bye or Ctrl-D ends. Ctrl-C stops an answer.")
-    while (line := _read_line()) not in (None, "/bye"):
+    say(_CHAT_HELP)
+    while (line := _read_line()) not in ("/bye", "/exit"):
         if line == "/clear":
             chat.messages = []
+        elif _CHAT_COMMAND.fullmatch(line):
+            say(_CHAT_HELP)
         elif line:
             try:
                 chat.ask(line)
@@ -99,13 +120,15 @@ def _hold_chat(chat: Chat) -> None:
                 say("Stopped.")
 
 
-def _read_line() -> str | None:
-    """Returns None when the user ends the chat."""
+def _read_line() -> str:
     try:
         if sys.stdout.isatty():
             return input(_INPUT_MARK).strip()
         print(_INPUT_MARK, end="", file=sys.stderr, flush=True)
         return input().strip()
-    except (EOFError, KeyboardInterrupt):
+    except KeyboardInterrupt:  # it drops what was typed, and must not cost the conversation
         say("")
-        return None
+        return "/help"
+    except EOFError:
+        say("")
+        return "/bye"

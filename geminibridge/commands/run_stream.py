@@ -4,7 +4,7 @@ import http.client
 import json
 import re
 import sys
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 
 from geminibridge.commands import bridge_api
@@ -23,8 +23,9 @@ _EARLY_ENDS = {
 class Chat:
     """One conversation. A turn that fails or is interrupted is left out of it."""
 
-    def __init__(self, bridge: RunningBridge, secret: str, model: str) -> None:
-        self._bridge = bridge
+    def __init__(self, find_bridge: Callable[[], RunningBridge], secret: str, model: str) -> None:
+        self._find_bridge = find_bridge
+        self.bridge = find_bridge()
         self._secret = secret
         self._model = model
         self._answering_model: str | None = None
@@ -32,6 +33,8 @@ class Chat:
 
     def ask(self, prompt: str) -> None:
         """Prints the answer. It raises SetupError unless that came whole."""
+        if not self.bridge.is_running():
+            self.bridge = self._find_bridge()
         messages = [*self.messages, {"role": "user", "content": prompt}]
         answer: list[str] = []
         try:
@@ -49,7 +52,7 @@ class Chat:
         try:
             # It has no time limit of its own, since the bridge ends every request.
             with bridge_api.open_request(
-                self._bridge, "POST", "/v1/chat/completions", self._secret, body, timeout=None
+                self.bridge, "POST", "/v1/chat/completions", self._secret, body, timeout=None
             ) as response:
                 if response.status != 200:
                     raise _refusal(json.loads(response.read()))

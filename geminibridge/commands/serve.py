@@ -27,6 +27,7 @@ from geminibridge.server.listener import ServerConfig, bind
 from geminibridge.settings import GOOGLE_VARIABLES
 from geminibridge.state.note_file import SealedNoteFile
 from geminibridge.state.stored_ledger import DemoLedger, StoredLedger
+from geminibridge.system.memory import keep_freed_memory
 from geminibridge.system.programs import find_program
 from geminibridge.wiring.app import build_app
 from geminibridge.wiring.discovery import build_discovery
@@ -87,10 +88,12 @@ async def _serve(setup: Setup, config: ServerConfig, *, demo: bool, for_launches
             keep_running("discovery", partial(discovery.run, engine))
             when_idle = setup.settings.discover_models
             keep_running("probing", partial(watch_upstreams, engine, when_idle=when_idle))
+        provider = engine.router.defaults[0].provider
         if for_launches:
-            keep_running("stop_when_unneeded", partial(stop_when_unneeded, setup.state))
+            stop = partial(stop_when_unneeded, setup.state, provider.start_phase)
+            keep_running("stop_when_unneeded", stop)
         _print_greeting(setup, engine, demo=demo)
-        keep_running("route_notices", partial(tell_of_start, engine.router.defaults[0].provider))
+        keep_running("route_notices", partial(tell_of_start, provider))
         engine.router.default_route().first.facts.cost(Usage())  # loads the prices
         _tune_interpreter()
         await serving.serve(
@@ -103,7 +106,8 @@ async def _serve(setup: Setup, config: ServerConfig, *, demo: bool, for_launches
 
 
 def _tune_interpreter() -> None:
-    """Keeps the garbage collector and other threads from delaying requests."""
+    """Keeps the allocator, the garbage collector and other threads from delaying requests."""
+    keep_freed_memory()
     gc.freeze()  # the collector need not walk the imports again, in the middle of a request
     gc.set_threshold(20_000)  # the default runs it once in every request
     sys.setswitchinterval(0.001)  # while a thread parses, each step of a request waits so long

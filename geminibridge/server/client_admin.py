@@ -169,18 +169,28 @@ class ClientAdmin:
             )
             # It may wait for the lock of the clients' file.
             result = await asyncio.to_thread(self._perform, _Action(action), body, settings)
-            if result["tool"]:
-                tool = tools.load()[result["tool"]]
-                clients = await asyncio.to_thread(self._tokens.all)
-                template_vars = self._template_vars(tool, clients, context.engine.router)
-                await asyncio.to_thread(tool.write_own_files, template_vars)
-                result["settings"] = tool.render_settings(template_vars)
+            if tool_name := result["tool"]:
+                result |= await self._new_settings(tools.load()[tool_name], context.engine.router)
         except SettingsClash as clash:
-            told = {"setting": clash.setting, "stored": clash.stored, "message": clash.message}
-            return json_response({"clash": told})
+            return json_response({"clash": {"stored": clash.stored, "message": clash.message}})
         except SetupError as error:
             raise InvalidRequest(error.message) from None
         return json_response(result)
+
+    async def _new_settings(self, tool: tools.Integration, router: Router) -> Json:
+        """Returns the settings that a new secret goes into, and writes the files that they name."""
+        clients = await asyncio.to_thread(self._tokens.all)
+        template_vars = self._template_vars(tool, clients, router)
+        problem = None
+        try:
+            await asyncio.to_thread(tool.write_own_files, template_vars)
+        except SetupError as error:  # the secret must still be shown, since the old one has ended
+            problem = error.message
+        return {
+            "settings": tool.render_settings(template_vars),
+            "where": tool.where,
+            "problem": problem,
+        }
 
     def _perform(self, action: _Action, body: _ActionRequest, settings: ClientSettings) -> Json:
         """Changes the clients' file. It returns any new secret, and the client as it now is."""

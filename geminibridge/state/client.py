@@ -13,7 +13,7 @@ from geminibridge.system.process_identity import ProcessIdentity
 class ClientSecret(BaseModel):
     """What is kept of one secret."""
 
-    id: str = Field(pattern=r"^[0-9a-f]{8}$")  # no part of the secret, so it may be shown
+    id: str = Field(pattern=r"^[0-9a-f]{8}$")  # from the hash, so it may be shown
     hash: str = Field(repr=False)
     ends_in: str | None = None  # its last characters, by which the owner can tell it
     made: float | None = None  # None if version 1 of the file held it

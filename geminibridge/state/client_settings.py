@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Literal, TypedDict
 
 ClientTier = Literal["standard", "flex"]
-_WORDS_FOR_NONE = ("none", "off")
+_WORDS_FOR_NONE = ("none", "off", "any", "no cap")  # the page shows the last two
 
 
 class ClientSettings(TypedDict, total=False):

@@ -60,12 +60,16 @@ _ANY_VERSION: TypeAdapter[_ClientsFile | _ClientsFileInVersion1] = TypeAdapter(
 
 
 class SettingsClash(SetupError):
-    def __init__(self, setting: str, stored: object) -> None:
+    """`stored` has the settings that were changed elsewhere, with their values."""
+
+    def __init__(self, stored: dict[str, object]) -> None:
+        changes = [
+            f"{name} to {'none' if value is None else value}" for name, value in stored.items()
+        ]
         super().__init__(
-            f"Nothing was saved, because {setting} has been changed elsewhere, to "
-            f"{'none' if stored is None else stored}. Save again to replace that."
+            f"Nothing was saved, because a change elsewhere has set {' and '.join(changes)}. "
+            "Save again to replace that."
         )
-        self.setting = setting
         self.stored = stored
 
 
@@ -115,14 +119,22 @@ class ClientTokens:
     def find_secret(self, pasted: str) -> tuple[Client, ClientSecret]:
         """Finds the live secret in what the owner has pasted, which may be an address too."""
         self.all()  # a damaged file is the better reason to give
-        found = _SECRET_FORM.search(pasted)
-        client = self.holder_of(found[0].encode(), record_use=False) if found else None
-        if client and client.presented:
-            return client, client.presented
-        if found and self.has_issued(found[0]):
-            raise SetupError("That token has been ended already, and opens nothing.")
+        found = set(_SECRET_FORM.findall(pasted))
+        if len(found) > 1:
+            raise SetupError(
+                f"That holds {len(found)} tokens, and none was ended. Give one at a time."
+            )
+        for secret in found:
+            client = self.holder_of(secret.encode(), record_use=False)
+            if client and client.presented:
+                return client, client.presented
+            if self.has_issued(secret):
+                raise SetupError("That token has been ended already, and opens nothing.")
+        if "gb-" in pasted and not found:
+            raise SetupError("That is only part of a token. Give all its 51 characters.")
         raise SetupError(
-            "No client has that token. If it is your own, `geminibridge token --rotate` ends it."
+            "No client has that token. If it is your own, `geminibridge token --rotate` ends it, "
+            "and `geminibridge token --rotate --url-key` ends your URL key."
         )
 
     def last_use(self, secret: ClientSecret) -> float | None:
@@ -207,11 +219,15 @@ class ClientTokens:
             existing = _find_client(name, clients)
             client = existing or _append_client(clients, name)
             _refuse_monitor(client)
+            clashes = {}
             for setting, value in settings.items():
                 stored = getattr(client, setting)
-                setattr(client, setting, value)
-                if stored not in (seen.get(setting, stored), getattr(client, setting)):
-                    raise SettingsClash(setting, stored)
+                setattr(client, setting, value)  # which reads an amount that was typed
+                was_changed_elsewhere = setting in seen and seen[setting] != stored
+                if was_changed_elsewhere and getattr(client, setting) != stored:
+                    clashes[setting] = stored
+            if clashes:
+                raise SettingsClash(clashes)
         return existing is None
 
     def revoke(self, name: str) -> None:

@@ -138,11 +138,13 @@ def latest_requests(path: Path, count: int) -> list[Row]:
         generations = _select_last(database, "generations", count)
         attempts = _select_last(database, "attempts", _ATTEMPTS_READ_PER_REQUEST * count)
     requests: dict[str, Row] = {row["request_id"]: row | {"attempts": []} for row in generations}
-    request_ids = {row["id"]: row["request_id"] for row in generations}
+    request_of_generation = {row["id"]: row["request_id"] for row in generations}
     for attempt in attempts:
-        request_id = request_ids.get(attempt["generation"])
+        request_id = request_of_generation.get(attempt["generation"])
         if attempt["generation"] is None:  # it was booked, and its request's end never came
             request_id = attempt["request_id"]
+            if attempt["status"] == "running":
+                attempt["status"] = "unfinished"
             requests.setdefault(request_id, _unfinished_request(attempt))
         if request_id:
             requests[request_id]["attempts"].append(attempt)
@@ -155,7 +157,7 @@ def _unfinished_request(attempt: Row) -> Row:
         **attempt,
         "alias": None,
         "status": "unfinished",
-        "message": "The bridge that sent it was killed, or is another one that had not finished.",
+        "message": "Its bridge was killed, or was still at work on it when this one started.",
         "attempts": [],
     }
 

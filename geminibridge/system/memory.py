@@ -1,4 +1,4 @@
-"""Gives the memory that the bridge no longer uses back to the operating system."""
+"""Keeps memory for reuse, and gives back what the bridge no longer uses."""
 
 import asyncio
 import ctypes
@@ -11,6 +11,20 @@ import psutil
 
 _CHECK_SECONDS = 10
 _GROWTH_BYTES = 8 * 1024 * 1024
+_LARGEST_KEPT_BUFFER = 16 * 1024 * 1024
+_KEPT_BYTES = 48 * 1024 * 1024
+# As malloc.h has them:
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+
+
+def keep_freed_memory() -> None:
+    """Has glibc reuse large buffers. By itself it takes each from the system, a page at a time."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):
+            set_option = ctypes.CDLL(None).mallopt
+            set_option(_M_MMAP_THRESHOLD, _LARGEST_KEPT_BUFFER)
+            set_option(_M_TRIM_THRESHOLD, _KEPT_BYTES)
 
 
 async def release_memory_on_growth() -> NoReturn:

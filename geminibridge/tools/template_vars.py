@@ -55,17 +55,10 @@ class TemplateVars:
 
     def _with_model_facts(self, router: Router, client: Client | None) -> Self:
         """Adds the model's facts, unless only a running bridge has learnt of it, or it has gone."""
-        answering = (client and client.model) or self.model
-        target = router.first_choice(answering)
+        target = router.first_choice((client and client.model) or self.model)
         if not target:
             return self
-        # Only at the same provider, so that a side request goes nowhere that the chat does not.
-        if not target.upstream.serves_catalog:
-            light_model = None
-        elif answering in (DEFAULT_MODEL, target.model):
-            light_model = FLASH_LITE
-        else:
-            light_model = f"{target.upstream.name}/{FLASH_LITE}"
+        light_model = self._light_model(router)
         is_pinned = client is not None and client.model is not None  # side requests go there too
         light_target = router.first_choice(light_model) if light_model and not is_pinned else None
         tier = client.tier if client else "standard"
@@ -78,6 +71,15 @@ class TemplateVars:
             vision="vision" in target.features,
             light_model=light_model,
         )
+
+    def _light_model(self, router: Router) -> str | None:
+        """Names one at the model's own provider, so that it goes nowhere that the chat does not."""
+        target = router.first_choice(self.model)
+        if not target or not target.upstream.serves_catalog:
+            return None
+        if self.model in (DEFAULT_MODEL, target.model):
+            return FLASH_LITE
+        return f"{target.upstream.name}/{FLASH_LITE}"
 
     def by_placeholder(self) -> dict[str, Any]:
         address = urlsplit(self.url)

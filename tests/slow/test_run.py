@@ -3,6 +3,7 @@
 import random
 import shlex
 import subprocess
+from pathlib import Path
 
 import psutil
 import pytest
@@ -76,11 +77,12 @@ def test_a_failure_is_one_line_on_stderr_and_a_status(home, upstream):
         ([], b"", "There is no prompt"),
         (["Look"], picture, "not text"),
         (["Look"], b"a" * 100_001, "MAX_BODY_BYTES"),
-        (["--model", "nope", "Hi"], b"", "no model 'nope'"),
     ):
         status, answer, errors = run(home, *arguments, piped=piped)
         assert (status, answer, len(errors.splitlines())) == (1, "", 1)
         assert words in errors
+    status, _, errors = run(home, "--model", "gemni", "Hi")
+    assert (status, "Did you mean gemini?" in errors) == (1, True)
     assert not upstream.received
 
     cut = Reply([text("Half"), Cut()])
@@ -132,6 +134,12 @@ def test_a_chat_streams_remembers_and_outlives_a_stop_and_a_failure(home, upstre
         terminal.wait_for("Never")
         terminal.type("\x03")
         terminal.wait_for("Stopped. >>>")
+        terminal.type("Half a line")
+        terminal.wait_for("Half a line")
+        terminal.type("\x03")
+        terminal.wait_for("stops an answer. >>>")
+        terminal.type("/help\n")
+        terminal.wait_for("stops an answer. >>>")
         terminal.type("C\n")
         terminal.wait_for(r"Safe\x1b]0;x\x07 >>>")
         assert turns(upstream) == ["A", "One two", "C"]
@@ -144,3 +152,30 @@ def test_a_chat_streams_remembers_and_outlives_a_stop_and_a_failure(home, upstre
         assert "run: 5 requests" in terminal.read_to_end()
         assert terminal.process.returncode == 0
     assert f"/{FLASH}:" in upstream.last.target
+
+
+@needs_pty
+def test_a_chat_goes_on_after_its_bridge_has_stopped(home, upstream):
+    upstream.reply(says("First"), says("Second"))
+    with on_terminal(home) as terminal:
+        terminal.wait_for(">>>")
+        terminal.type("A\n")
+        terminal.wait_for("First >>>")
+        assert home.command("stop").returncode == 0
+        terminal.type("B\n")
+        terminal.wait_for("Second >>>")
+    assert turns(upstream) == ["A", "First", "B"]
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="only Linux has /dev/full")
+def test_a_full_or_closed_stream_gives_no_traceback(home):
+    home.start()
+    for redirection, status, errors in (
+        ("> /dev/full", 1, "Cannot write the output: No space left on device. Free some space.\n"),
+        (">&-", 0, ""),
+        ("<&-", 0, ""),
+    ):
+        script = f"{shlex.join(home.program)} run Hi {redirection}"
+        options = {"env": home.environment, "cwd": home.work, "capture_output": True, "text": True}
+        done = subprocess.run(["/bin/sh", "-c", script], input="", check=False, **options)
+        assert (done.returncode, done.stderr) == (status, errors)

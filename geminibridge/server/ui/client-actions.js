@@ -6,7 +6,7 @@ const FIELD_LABELS = { daily_usd: "USD a day", monthly_usd: "USD a month" };
 let isSending = false;
 let refresh;
 
-export function refreshAfterActionsWith(callback) {
+export function onActionDone(callback) {
   refresh = callback;
 }
 

@@ -1,4 +1,4 @@
-import { refreshAfterActionsWith, runAction } from "./client-actions.js";
+import { onActionDone, runAction } from "./client-actions.js";
 import { showTools } from "./connect.js";
 import { button, byId, describeLimits, dollars, html, numberColumn, setOptions, showMessage, showTable, sum } from "./draw.js";
 import { apiGet, apiPost } from "./session.js";
@@ -6,8 +6,7 @@ import { addToken, newTokenBoxes, replaceAllTokens, showNewToken, showTokens } f
 
 const TEXT_FIELDS = ["daily_usd", "monthly_usd", "model"]; // sent as text, for the bridge to read
 const form = byId("client-form");
-let editedClient; // the client as it was when Edit was pressed
-let shownFields; // what the form held at first
+let editedClient; // as it was when Edit was pressed, or when a clash was told
 let isWholeByDefault;
 
 function spending(client, period, cap = null) {
@@ -35,7 +34,7 @@ function clientActions(client) {
   if (!client.is_live) return "";
   const actions = [
     !client.is_monitor && action("Edit", edit),
-    client.secrets.length ? action("Replace tokens", replaceAllTokens) : action("New token", addToken),
+    client.secrets.some((secret) => !secret.is_launch) ? action("Replace tokens", replaceAllTokens) : action("New token", addToken),
     action("Revoke", revoke),
   ];
   return html("span", { class: "actions" }, ...actions.filter(Boolean));
@@ -69,10 +68,7 @@ export async function refreshClients(status) {
   const { tools, clients, problem, history_window, is_whole_by_default } = await apiGet("clients");
   showTokens(clients, problem ? [] : tokenBoxes);
   if (status) setOptions("client-models", status.models.map((name) => [name, name]));
-  if (isWholeByDefault === undefined) {
-    form.elements.whole_history.checked = is_whole_by_default;
-    shownFields = { whole_history: is_whole_by_default };
-  }
+  if (!editedClient && isWholeByDefault !== is_whole_by_default) form.elements.whole_history.checked = is_whole_by_default;
   isWholeByDefault = is_whole_by_default;
   showTools(tools);
   showMessage("clients-problem", problem ?? "");
@@ -87,7 +83,6 @@ function showForm(client) {
   for (const field of ["name", ...TEXT_FIELDS]) form.elements[field].value = client?.[field] ?? "";
   form.elements.whole_history.checked = client?.whole_history ?? isWholeByDefault;
   form.elements.flex.checked = client?.tier === "flex";
-  shownFields = formFields();
   byId("client-form-title").textContent = client ? `Edit ${client.name}` : "Add a client";
   byId("client-submit").textContent = client ? "Save" : "Add";
   byId("client-name").hidden = Boolean(client);
@@ -121,7 +116,8 @@ function formFields() {
 
 // What the owner has left alone is not sent, so that it follows the default or a change elsewhere.
 function changedFields() {
-  return Object.fromEntries(Object.entries(formFields()).filter(([field, value]) => value !== shownFields[field]));
+  const before = editedClient ?? { tier: "standard", whole_history: isWholeByDefault };
+  return Object.fromEntries(Object.entries(formFields()).filter(([field, value]) => String(value) !== String(before[field] ?? "none")));
 }
 
 async function add() {
@@ -136,7 +132,7 @@ async function save() {
   const seen = Object.fromEntries(TEXT_FIELDS.map((field) => [field, editedClient[field]]));
   const { client, clash } = await apiPost("clients/change", { id, name, seen, ...changedFields() });
   if (clash) {
-    editedClient = { ...editedClient, [clash.setting]: clash.stored }; // so another Save replaces it
+    editedClient = { ...editedClient, ...clash.stored }; // so another Save replaces it
     throw new Error(clash.message);
   }
   showForm();
@@ -151,4 +147,4 @@ byId("client-cancel").addEventListener("click", () => {
   showForm();
   form.elements.name.focus();
 });
-refreshAfterActionsWith(refreshClients);
+onActionDone(refreshClients);

@@ -10,7 +10,7 @@ let isCopying = false;
 
 const selectedTool = () => tools[byId("tool").selectedIndex];
 
-function withSecret(text, secret) {
+export function withSecret(text, secret) {
   return text.replaceAll("<TOKEN>", () => secret);
 }
 
@@ -20,14 +20,13 @@ async function secretFor({ name }) {
   const earlier = secrets.get(name);
   const client = clients.find((candidate) => candidate.secrets?.some(({ id }) => id === earlier?.secret_id));
   const current = client ? { ...earlier, client } : await apiPost("clients/connect", { name });
-  secrets.set(name, current);
+  if (!current.problem) secrets.set(name, current);
   return current;
 }
 
-// Returns a tool's settings with a secret that was just made, which its Copy buttons then use too.
-export function settingsWith(made) {
+// A tool's Copy buttons then use that secret, and make no other.
+export function rememberSecret(made) {
   secrets.set(made.tool, made);
-  return withSecret(made.settings, made.secret);
 }
 
 async function copy(label, template) {
@@ -36,7 +35,8 @@ async function copy(label, template) {
   const tool = selectedTool();
   showMessage("copied", "");
   try {
-    const { secret, client } = template.includes("<TOKEN>") ? await secretFor(tool) : {};
+    const { secret, client, problem } = template.includes("<TOKEN>") ? await secretFor(tool) : {};
+    if (problem) throw new Error(problem);
     const tokenRemark = client ? `, with a token for the client ${client.name}: ${describeLimits(client)}` : "";
     await copyText("copied", label + tokenRemark, withSecret(template, secret));
   } catch (error) {

@@ -56,7 +56,9 @@ function showLatency(recent) {
 
 // What was true a moment ago must not look true now.
 export function showNoAnswer() {
-  showTable("workers", WORKER_COLUMNS, [], "Unknown, while the bridge does not answer.");
+  const unknown = "Unknown, while the bridge does not answer.";
+  showTable("workers", WORKER_COLUMNS, [], unknown);
+  showTable("keys", KEY_COLUMNS, [], unknown);
 }
 
 export async function showOverview({ queue, workers, keys, budgets, recent, masking }) {

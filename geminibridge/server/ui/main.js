@@ -74,6 +74,7 @@ async function poll() {
   } catch (error) {
     if (error instanceof SignedOut) return signOut(error.message);
     showReadiness(error instanceof NoAnswer ? "No answer" : "Error", error.message);
+    showMessage("answering", "");
     showNoAnswer();
   }
   clearTimeout(pollTimer);

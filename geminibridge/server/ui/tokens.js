@@ -2,9 +2,11 @@
 
 import { runAction } from "./client-actions.js";
 import { copyText } from "./clipboard.js";
-import { settingsWith } from "./connect.js";
-import { button, byId, describeLimits, formatTime, html, numberColumn, showMessage, showTable } from "./draw.js";
+import { rememberSecret, withSecret } from "./connect.js";
+import { button, byId, describeLimits, formatTime, html, numberColumn, showMessage, showTable, withCode } from "./draw.js";
 import { apiPost } from "./session.js";
+
+const STOPS_AT_ONCE = "Whatever uses it stops working at once.";
 
 function lastUse({ made, last_used }) {
   if (last_used) return formatTime(last_used);
@@ -37,20 +39,22 @@ export function showTokens(clients, boxes) {
   showTable("secrets", COLUMNS, secrets, "None.");
 }
 
-// It stays until it is dismissed or revoked, since the bridge cannot show it again.
+// It stays until it is dismissed or revoked, since the bridge cannot show it again. Returns its Copy button.
 export function showNewToken(made) {
   const { name } = made.client;
   const label = `the ${made.tool ? "settings" : "token"} of ${name}`;
-  const text = made.tool ? settingsWith(made) : made.secret;
+  const text = made.tool ? withSecret(made.settings, made.secret) : made.secret;
+  if (made.tool) rememberSecret(made);
   const copy = button("Copy", () => copyText("client-outcome", label, text), { "aria-label": `Copy ${label}` });
   const dismiss = button("Dismiss", () => {
     box.remove();
     byId("client-submit").focus();
   });
-  const opening = made.tool ? `The settings of ${name}, with its new token.` : `The token of ${name}.`;
-  const message = `${opening} It is gone once you dismiss it or reload the page.`;
-  const box = html("div", { "data-secret": made.secret_id, class: "notice" }, message, html("code", { class: "secret" }, text), copy, " ", dismiss);
+  const opening = made.tool ? `The settings of ${name}, with its new token. ${made.where}` : `The token of ${name}.`;
+  const message = `${opening} It is gone once you dismiss it or reload the page. ${made.problem ?? ""}`;
+  const box = html("div", { "data-secret": made.secret_id, class: "notice" }, ...withCode(message), html("code", { class: "secret" }, text), copy, " ", dismiss);
   byId("new-tokens").append(box);
+  return copy;
 }
 
 function describeOthers({ client, secret_id: newId }) {
@@ -62,24 +66,27 @@ function describeOthers({ client, secret_id: newId }) {
 // Returns the message that says how it went, which starts with `done`.
 async function changeTokens(action, { id, name }, done, secret_id) {
   const outcome = await apiPost(`clients/${action}`, { id, name, secret_id });
-  if (outcome.secret) showNewToken(outcome);
+  const next = outcome.secret ? showNewToken(outcome) : byId("client-form-title");
+  next.focus(); // the button that was pressed may be about to go
   showMessage("copied", "");
-  byId("client-form-title").focus(); // the button may be about to go, and a new token comes here
   return `${done} ${name} keeps its settings: ${describeLimits(outcome.client)}.${describeOthers(outcome)}`;
 }
 
-function actOnSecret(verb, action, pastVerb, { id, client }) {
-  if (!confirm(`${verb} this token of ${client.name}? Whatever uses it stops working at once.`)) return;
-  runAction(() => changeTokens(action, client, `${pastVerb} the token ${id}.`, id));
+function replace({ id, client }) {
+  if (!confirm(`Replace this token of ${client.name}? ${STOPS_AT_ONCE}`)) return;
+  runAction(() => changeTokens("replace-secret", client, `Replaced the token ${id}.`, id));
 }
 
-const replace = (secret) => actOnSecret("Replace", "replace-secret", "Replaced", secret);
-const end = (secret) => actOnSecret("End", "revoke-secret", "Ended", secret);
+function end({ id, client }) {
+  if (!confirm(`End this token of ${client.name}? ${STOPS_AT_ONCE}`)) return;
+  runAction(() => changeTokens("revoke-secret", client, `Ended the token ${id}.`, id));
+}
 
 export const addToken = (client) => runAction(() => changeTokens("add-secret", client, "Made a token."));
 
 export function replaceAllTokens(client) {
-  if (!confirm(`Replace every token of ${client.name} by one new one? Whatever uses them stops working at once.`)) return;
+  const launches = client.secrets.some((secret) => secret.is_launch) ? ", and so does its running launch" : "";
+  if (!confirm(`Replace every token of ${client.name} by one new one? Whatever uses them stops working at once${launches}.`)) return;
   runAction(() => changeTokens("replace-all-secrets", client, "Replaced every token."));
 }
 

@@ -1,11 +1,15 @@
 """With BACKEND unset, the direct route answers while the Gemini CLI cannot."""
 
 import shutil
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from geminibridge.core.errors import CannotStart
+from geminibridge.providers.google.cli import install
 from geminibridge.providers.google.cli.install import VERSION
+from geminibridge.state.running_bridges import RunningBridges
 from tests.support.bridge import FLASH, GEMINI_KEY, answer_of, error_of, eventually, user
 from tests.support.programs import CACHE, program, python_program
 from tests.support.samples import result, tool
@@ -154,6 +158,27 @@ def test_an_install_that_was_cut_short_is_not_waited_for_again(newcomer, slow_np
     bridge.start(ready=False)
     status = eventually(lambda: (s := bridge.http.get("/ui/api/status").json())["detour"] and s)
     assert status["uptime_seconds"] < 20
+
+
+@needs_links
+def test_an_install_outlives_a_short_run(newcomer, slow_npm):
+    home = newcomer()
+    cli_folder = home.state / "cli"
+    cli_folder.mkdir(parents=True)
+    (cli_folder / f"{VERSION}.unfinished").touch()  # so that it is not waited for
+    assert home.command("run", "Hi").returncode == 0
+    time.sleep(2)  # longer than a bridge that is not needed stays
+    slow_npm()
+    eventually(install.installed_script(cli_folder).is_file)
+    eventually(lambda: not RunningBridges(home.state / "running").all())
+
+
+@needs_links
+async def test_an_npm_that_hangs_is_given_up(slow_npm, programs, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(programs))
+    monkeypatch.setattr(install, "INSTALL_SECONDS", 0.5)
+    with pytest.raises(CannotStart, match="npm could not install"):
+        await install.Installer(tmp_path / "cli").install({})
 
 
 @needs_pty

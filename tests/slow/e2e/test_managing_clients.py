@@ -1,6 +1,7 @@
 """Changing clients and their tokens, on the page and on the command line."""
 
 import re
+import shutil
 
 import pytest
 from playwright.sync_api import expect
@@ -58,7 +59,7 @@ def test_a_save_keeps_changes_made_elsewhere_and_tells_of_a_clash(open_clients, 
     page.get_by_label("USD a day").fill("5 USD")
     page.get_by_label("USD a month").fill("50")
     press(page, "Save")
-    expect(outcome).to_contain_text("USD a month has been changed elsewhere, to 3")
+    expect(outcome).to_contain_text("a change elsewhere has set USD a month to 3")
     assert (tokens.named("zed").daily_usd, tokens.named("zed").monthly_usd) == (2, 3)
     press(page, "Save")
     expect(outcome).to_contain_text("Saved zed: $5.00 a day and $50.00 a month")
@@ -70,6 +71,44 @@ def test_a_save_keeps_changes_made_elsewhere_and_tells_of_a_clash(open_clients, 
 
 
 @needs_chromium
+def test_all_clashes_are_told_at_once_and_a_first_value_can_be_put_back(open_clients, tokens):
+    tokens.add("zed", daily_usd=1, monthly_usd=10)
+    page, outcome = open_clients()
+    press(page, "Edit zed")
+    tokens.change("zed", daily_usd=2, monthly_usd=20)
+    page.get_by_label("USD a day").fill("3")
+    page.get_by_label("USD a month").fill("no cap")
+    press(page, "Save")
+    expect(outcome).to_contain_text("USD a day to 2.0 and USD a month to 20")
+    page.get_by_label("USD a day").fill("1")
+    press(page, "Save")
+    expect(outcome).to_contain_text("Saved zed: $1.00 a day, any model")
+
+
+@needs_chromium
+def test_a_new_token_is_shown_though_its_files_cannot_be_written(open_clients, bridge, tokens):
+    assert bridge.command("connect", "codex").returncode == 0
+    (folder,) = (bridge.state / "tools").glob("codex-*")
+    shutil.rmtree(folder)
+    folder.write_text("in the way")
+    replaced = bridge.command("client", "token", "codex", "--replace")
+    assert (replaced.returncode, "Cannot write" in replaced.stderr) == (1, True)
+    assert opens(bridge, token_in(replaced.stdout))
+    page, _ = open_clients()
+    press(page, "Replace tokens codex")
+    expect(page.locator("#new-tokens")).to_contain_text("Cannot write")
+    assert opens(bridge, token_in(page.locator("#new-tokens").inner_text()))
+
+
+def test_new_settings_name_the_model_that_is_asked_for_and_nothing_of_a_pin(bridge, tokens):
+    tokens.change("claude-code", model=f"gemini-api/{OLDER_FLASH}")
+    pinned = bridge.command("client", "token", "claude")
+    assert "gemini-api/" not in pinned.stdout
+    assert "add --model" in pinned.stderr
+    assert OLDER_FLASH in bridge.command("client", "token", "claude", "--model", OLDER_FLASH).stdout
+
+
+@needs_chromium
 def test_the_page_ends_a_leaked_token_by_itself_or_replaces_all(open_clients, bridge, tokens):
     leaked, second, third = (tokens.add("job", or_another_secret=True) for _ in range(3))
     page, outcome = open_clients()
@@ -77,7 +116,9 @@ def test_the_page_ends_a_leaked_token_by_itself_or_replaces_all(open_clients, br
     for pasted, words in (
         (f" {bridge.url}/k/{leaked}/v1", "Its 2 other tokens still work"),
         (leaked, "ended already"),
-        (TOKEN, "token --rotate"),
+        (TOKEN, "token --rotate --url-key"),
+        (f"{second} {third}", "holds 2 tokens"),
+        (second[:-1], "only part of a token"),
     ):
         page.get_by_label("A token that has leaked").fill(pasted)
         press(page, "End it")

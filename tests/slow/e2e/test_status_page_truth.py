@@ -29,6 +29,9 @@ def test_it_says_who_answers_and_how_long_a_quota_holds(signed_in, new_bridge, u
     expect(notice).to_contain_text(f"{OLDER_FLASH} answers for gemini, because {FLASH} is out")
     expect(notice).to_contain_text("The direct route answers, because Node.js is not installed.")
     expect(page.locator("#keys tr", has_text=OLDER_FLASH)).to_contain_text("s from now")
+    bridge.stop()
+    expect(page.locator("#keys")).to_contain_text("Unknown")
+    expect(notice).to_be_empty()
 
 
 def test_a_stopped_and_a_killed_request_keep_their_cost(signed_in, direct_bridge, upstream):

@@ -180,6 +180,6 @@ async def test_a_bridge_on_demand_clears_up_before_it_begins_to_stop(monkeypatch
         "raise_signal",
         lambda _: left_at_the_signal.set_result(list(state.launch_folder.iterdir())),
     )
-    task = asyncio.create_task(stop_when_unneeded(state))
+    task = asyncio.create_task(stop_when_unneeded(state, lambda: None))
     assert await left_at_the_signal == []
     task.cancel()

@@ -22,6 +22,8 @@ from geminibridge.system.programs import command_for, find_program
 PACKAGE = "@google/gemini-cli"
 VERSION = "0.72.0"
 OLDEST_NODE = 20
+INSTALL_SECONDS = 600
+_NODE_SECONDS = 30
 _ENTRY_SCRIPT = Path("node_modules", PACKAGE, "bundle", "gemini.js")
 _NPM_OPTIONS = (
     *("--ignore-scripts", "--no-audit", "--no-fund", "--no-package-lock"),
@@ -40,7 +42,8 @@ async def find_node() -> tuple[str, str]:
     node = find_program("node")
     if not node:
         raise CannotStart("Node.js is not installed", _NODE_ADVICE)
-    _, output = await _run([node, "-p", "process.version + ' ' + process.execPath"], {})
+    command = [node, "-p", "process.version + ' ' + process.execPath"]
+    _, output = await _run(command, {}, _NODE_SECONDS)
     printed = re.search(r"^v(?P<version>(?P<major>\d+)\S*) (?P<path>.+)$", output, re.MULTILINE)
     if not printed or int(printed["major"]) < OLDEST_NODE:
         raise CannotStart("Node.js is too old, or does not run", _NODE_ADVICE)
@@ -121,7 +124,7 @@ async def _install_with_npm(
     draft = Path(tempfile.mkdtemp(dir=folder, prefix=".draft-"))
     try:
         arguments = ["install", "--prefix", str(draft), *_NPM_OPTIONS, f"{PACKAGE}@{version}"]
-        status, output = await _run(command_for(npm, arguments), network)
+        status, output = await _run(command_for(npm, arguments), network, INSTALL_SECONDS)
         if status != 0 or not (draft / _ENTRY_SCRIPT).is_file():
             code = _NPM_ERROR_CODE.search(output)
             raise CannotStart(
@@ -143,8 +146,10 @@ def _resolve_script(program: Path) -> Path:
     return script if is_batch_file and script.is_file() else program.resolve()
 
 
-async def _run(command: list[str], network: Mapping[str, str]) -> tuple[int | None, str]:
-    """Runs Node or npm, and returns its exit status and all its output."""
+async def _run(
+    command: list[str], network: Mapping[str, str], seconds: float
+) -> tuple[int | None, str]:
+    """Runs Node or npm, and returns its exit status and all its output, or nothing if it hangs."""
     tool_settings = {
         name: value
         for name, value in os.environ.items()
@@ -160,9 +165,12 @@ async def _run(command: list[str], network: Mapping[str, str]) -> tuple[int | No
         **processes.new_group_options(),
     )
     try:
-        output, _ = await process.communicate()
-    except asyncio.CancelledError:
+        async with asyncio.timeout(seconds):
+            output, _ = await process.communicate()
+    except (TimeoutError, asyncio.CancelledError) as error:
         processes.kill_group(process.pid)
         await process.wait()
+        if isinstance(error, TimeoutError):
+            return None, ""
         raise
     return process.returncode, output.decode(errors="replace")

@@ -53,7 +53,7 @@ class Standby:
         if failure := self._pool.failure:
             return failure.cause
         is_slow = self._pool.seconds_starting > PATIENCE_SECONDS
-        # Short runs may each end before the install does, and only the first should wait for it.
+        # Only the first try at an install is waited for.
         if self._installer.is_installing and (is_slow or self._installer.was_tried_before):
             return "the Gemini CLI is still being installed"
         return "the Gemini CLI is taking too long to start" if is_slow else None
