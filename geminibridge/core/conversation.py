@@ -1,5 +1,6 @@
 """A request for a generation, in no dialect's and no provider's words."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, TypeVar
@@ -7,6 +8,7 @@ from typing import Any, ClassVar, Literal, TypeVar
 Json = dict[str, Any]
 
 _MEDIA_TOKENS = 1120  # a usual count for one picture
+_DIGEST_PIECE = 256 * 1024
 Role = Literal["system", "user", "assistant", "tool"]
 Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
 Feature = Literal[
@@ -66,6 +68,13 @@ class Media:
     def feature(self) -> Feature:
         kinds: dict[str, Feature] = {"image": "vision", "audio": "audio", "video": "video"}
         return kinds.get(self.mime_type.partition("/")[0], "documents")
+
+    def digest(self) -> str:
+        """Tells it from any other. It goes a piece at a time, so that a large one is not copied."""
+        digest = hashlib.sha256((self.url or "").encode())
+        for start in range(0, len(self.base64), _DIGEST_PIECE):
+            digest.update(self.base64[start : start + _DIGEST_PIECE].encode())
+        return digest.hexdigest()
 
     @property
     def estimated_tokens(self) -> int:
@@ -320,4 +329,4 @@ class EmbeddingRequest:
 def tool_message(result: ToolResult, content: Sequence[Part]) -> Message:
     text = "\n".join(part.text for part in content if isinstance(part, Text))
     media = tuple(part for part in content if isinstance(part, Media))
-    return Message("tool", (replace(result, text=text, media=media),))
+    return Message("tool", (ToolResult(result.call_id, result.name, text, result.is_error, media),))

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 _LARGE_BYTES = 256 * 1024
+DIGEST_SPEED = 4  # so many bytes are digested in the time that parsing one takes
 # One thread does all the large work. With several, the event loop would seldom get its turn.
 _WORKER = ThreadPoolExecutor(1)
 

@@ -1,85 +1,113 @@
 """JSON from outside, made safe to walk and to encode again."""
 
 import codecs
+import gc
 import json
-import math
 import re
 from typing import Any
 
-from pydantic_core import to_json
+import msgspec
+from pydantic_core import PydanticSerializationError, to_json
 
 MAX_DEPTH = 100
-_ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
-_ASCII_ENCODER = json.JSONEncoder(separators=(",", ":"))
+_MAX_DIGITS = 100
+_TOO_LARGE = 10**_MAX_DIGITS
+_SHORT_BYTES = 4096
+_TO_SHAPE = bytes.maketrans(b"{123456789", b"[000000000")
+_TOO_MANY_DIGITS = b"0" * (_MAX_DIGITS + 1)
+_DECODER = msgspec.json.Decoder()
+_ENCODER = msgspec.json.Encoder()
+_ESCAPED_SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
+# The group has what must stay: escaped backslashes, and a whole pair.
+_LONE_SURROGATE = re.compile(
+    rb"((?:\\\\)+|\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2})|\\ud[89a-f][0-9a-f]{2}", re.IGNORECASE
+)
+_POSITION = re.compile(r" \(byte (\d+)\)")
 
 
-def parse(raw: bytes | str) -> Any:
+def parse(raw: bytes | bytearray | str) -> Any:
     """Parses JSON, or raises a ValueError whose message quotes nothing from the text."""
+    data = raw.encode(errors="replace") if isinstance(raw, str) else raw
+    if data.startswith(codecs.BOM_UTF8):
+        data = data[len(codecs.BOM_UTF8) :]
     try:
-        text = raw if isinstance(raw, str) else raw.removeprefix(codecs.BOM_UTF8).decode()
-        document = _DECODER.decode(text)
-    except UnicodeDecodeError as error:
-        raise ValueError(f"byte {error.start} is not UTF-8") from None
-    except json.JSONDecodeError as error:
-        raise ValueError(f"{error.msg} (line {error.lineno}, column {error.colno})") from None
-    except RecursionError:
-        raise _too_deep_error() from None
-    # Walking the document is slow, so it is done only if the text leaves room for a fault.
-    if _ESCAPED_SURROGATE.search(text) or text.count("[") + text.count("{") > MAX_DEPTH:
-        return _repair(document, depth=0)
+        document = _decode(data)
+    except ValueError:
+        if not _ESCAPED_SURROGATE.search(data):
+            raise
+        # JavaScript that cuts an emoji in half sends a lone surrogate, which UTF-8 cannot hold.
+        document = _decode(_LONE_SURROGATE.sub(lambda found: found[1] or rb"\ufffd", data))
+    if _may_pass_a_limit(data):
+        _check_limits(document)
     return document
 
 
 def encode(document: object) -> bytes:
     """Encodes JSON for a caller: as ASCII, since some split a stream on U+2028 and its kin."""
-    return _ASCII_ENCODER.encode(document).encode()
+    try:
+        return to_json(document, ensure_ascii=True)
+    except PydanticSerializationError:  # a path that is not UTF-8 holds lone surrogates
+        return json.dumps(document).encode()
 
 
 def encode_utf8(document: object) -> bytes:
     """Encodes JSON as UTF-8, so that a body's size does not depend on its alphabet."""
-    return to_json(document)
+    return _ENCODER.encode(document)
 
 
 def without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def _parse_finite_float(literal: str) -> float:
-    number = float(literal)
-    if not math.isfinite(number):
-        raise ValueError("a number is NaN or infinite")
-    return number
+def _decode(data: bytes | bytearray) -> Any:
+    try:
+        return _DECODER.decode(data)
+    except RecursionError:
+        raise _too_deep_error() from None
+    except msgspec.ValidationError:  # with no types to check, only a number can be invalid
+        raise ValueError(f"a number is infinite, or has over {_MAX_DIGITS} digits") from None
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise ValueError(_explain(error, data)) from None
 
 
-def _parse_integer(literal: str) -> int:
-    if len(literal) > 100:
-        raise ValueError("a number has over 100 digits")
-    return int(literal)
+def _explain(error: Exception, data: bytes | bytearray) -> str:
+    try:
+        data.decode()
+    except UnicodeDecodeError as undecodable:
+        return f"byte {undecodable.start} is not UTF-8"
+    position = _POSITION.search(str(error))
+    if position is None:
+        return "it ends too soon"
+    place = int(position[1])
+    if data.startswith((b"NaN", b"Infinity"), place):
+        return "a number is NaN or infinite"
+    line = data.count(b"\n", 0, place) + 1
+    column = len(data[data.rfind(b"\n", 0, place) + 1 : place].decode(errors="replace")) + 1
+    reason = str(error)[: position.start()].removeprefix("JSON is malformed: ")
+    return f"{reason} (line {line}, column {column})"
 
 
-_DECODER = json.JSONDecoder(
-    parse_constant=_parse_finite_float, parse_float=_parse_finite_float, parse_int=_parse_integer
-)
+def _may_pass_a_limit(data: bytes | bytearray) -> bool:
+    """Spares most chunks of a stream the walk, which would take longer than parsing them."""
+    if len(data) > _SHORT_BYTES:
+        return True
+    shape = data.translate(_TO_SHAPE)
+    return shape.count(b"[") > MAX_DEPTH or _TOO_MANY_DIGITS in shape
+
+
+def _check_limits(document: Any) -> None:
+    """Checks the depth and the integers, a level at a time, with no Python call for each value."""
+    level = [document]
+    for depth in range(MAX_DEPTH + 1):
+        types = set(map(type, level))
+        if int in types and any(type(item) is int and abs(item) >= _TOO_LARGE for item in level):
+            raise ValueError(f"a number has over {_MAX_DIGITS} digits")
+        if dict not in types and list not in types:
+            return
+        if depth < MAX_DEPTH:
+            level = gc.get_referents(*level)  # the items of every list and dict in it
+    raise _too_deep_error()
 
 
 def _too_deep_error() -> ValueError:
     return ValueError(f"it is nested more than {MAX_DEPTH} levels deep")
-
-
-def _repair(value: Any, depth: int) -> Any:
-    """Replaces lone surrogates, and checks the depth.
-
-    JavaScript that cuts an emoji in half sends a lone surrogate, which UTF-8 cannot hold.
-    """
-    if isinstance(value, str):
-        if value.isascii():
-            return value
-        return value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-    if not isinstance(value, dict | list):
-        return value
-    if depth >= MAX_DEPTH:
-        raise _too_deep_error()
-    if isinstance(value, list):
-        # An embedding has thousands of floats, and a call for each would double the time.
-        return [item if type(item) is float else _repair(item, depth + 1) for item in value]
-    return {_repair(key, depth): _repair(item, depth + 1) for key, item in value.items()}

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from geminibridge.core.clock import now
 from geminibridge.core.errors import (
@@ -97,7 +97,7 @@ class KeyRing:
 
         One that `began` before a refusal may have been admitted before it, and proves nothing.
         """
-        sent = replace(request, key=key)
+        sent = request._replace(key=key)
         for refusal in self.learned.covering(_KeyRefusal, sent):
             if refusal.learned_at <= began:
                 self.learned.forget(_KeyRefusal, refusal.scope)
@@ -115,9 +115,9 @@ class KeyRing:
                 scope = Scope(key=key)
                 self.learned.remember(_KeyRefusal(error.key_advice), scope, _DAY)
             case "model":
-                scope = replace(request, key=key, client=None)
+                scope = request._replace(key=key, client=None)
             case "client":
-                scope = replace(request, key=key)
+                scope = request._replace(key=key)
             case _:
                 return
         # A copy has no traceback, which would keep the conversation alive.
@@ -175,7 +175,7 @@ class KeyRing:
         return spent
 
     def _cooldowns(self, key: Key, request: Scope) -> list[Entry[Cooldown]]:
-        return self.learned.covering(Cooldown, replace(request, key=key))
+        return self.learned.covering(Cooldown, request._replace(key=key))
 
     def _cooldown(self, key: Key, request: Scope) -> Entry[Cooldown] | None:
         """Returns what keeps a key from a request for longest, if anything does now."""

@@ -5,7 +5,7 @@ docs/architecture.md lists the lessons. A restart forgets them all.
 
 import time
 from dataclasses import dataclass
-from typing import Generic, TypeVar, cast
+from typing import Generic, NamedTuple, TypeVar, cast
 
 from cachetools import LRUCache
 
@@ -15,8 +15,7 @@ Lesson = TypeVar("Lesson", covariant=True)
 _MAX_LESSONS_OF_A_KIND = 1000
 
 
-@dataclass(frozen=True, slots=True)
-class Scope:
+class Scope(NamedTuple):
     """A set of requests. A field that is None does not narrow it."""
 
     model: str | None = None

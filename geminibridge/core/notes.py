@@ -45,7 +45,7 @@ class Notes:
     async def recall(self, client_id: str | None, keys: Iterable[bytes]) -> dict[bytes, Any]:
         """Returns the notes that exist, by key."""
         client = client_id or ""
-        entries = {key: self._cache.get((client, key)) for key in keys}
+        entries = {key: self._in_memory(client, key) for key in keys}
         unknown = [key for key, entry in entries.items() if entry is None]
         if unknown and self._file is not None:
             stored = await self._file.read(client, unknown)
@@ -56,18 +56,27 @@ class Notes:
 
     def recall_recent(self, client_id: str | None, key: bytes) -> Any:
         """Returns a note if it is in memory, or else None."""
-        entry = self._cache.get((client_id or "", key))
+        entry = self._in_memory(client_id or "", key)
         return entry.note if entry else None
 
-    def remember(self, client_id: str | None, keys: Iterable[bytes], note: object) -> None:
+    def remember(
+        self, client_id: str | None, keys: Iterable[bytes], note: object, *, lasts: bool = True
+    ) -> None:
+        """Keeps a note under each key. Only one that `lasts` is there after a restart."""
         client = client_id or ""
         encoded = to_json(note)
         if len(encoded) > _LARGEST_NOTE:
             return
         for key in keys:
             self._cache[client, key] = _Entry(note, len(encoded))
-            if self._file is not None:
+            if lasts and self._file is not None:
                 self._file.write(client, key, encoded)
+
+    def _in_memory(self, client: str, key: bytes) -> _Entry | None:
+        try:  # the cache's own `get` takes three times as long
+            return self._cache[client, key]
+        except KeyError:
+            return None
 
 
 def note_key(*pieces: object) -> bytes:

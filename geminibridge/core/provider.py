@@ -1,7 +1,7 @@
 """The provider's contract: what the engine gives to a way to a model, and what it gets back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
@@ -16,7 +16,7 @@ from geminibridge.core.records import Detour
 from geminibridge.core.requests import Call, ListModels, ModelPage, Request
 
 StartPhase = Literal["checking", "installing", "warming"]
-Vectors = list[list[float]]
+Vectors = list[Sequence[float]]
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,6 @@
 """The reply to a relayed request: documents in the upstream's own API, passed on as they came."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Self
@@ -11,7 +11,7 @@ from geminibridge.core.rewriting import TextStreams
 
 
 @dataclass(frozen=True)
-class RelayedChunk(ABC):
+class RelayedChunk:  # it is no ABC, since testing every event against one is slow
     """One document of a reply. A reply that is no stream has one."""
 
     document: Json = field(repr=False)

@@ -20,7 +20,7 @@ _NO_CONTENT = Conversation("", ())
 
 
 @dataclass(frozen=True)
-class RelayedRequest(ABC):
+class RelayedRequest:  # it is no ABC, since every step tests for it, and that would be slow
     """A body in an upstream's own API. It is sent as it came, unless a step changes it."""
 
     api: ClassVar[str]  # a provider whose `Upstream.native_api` is the same can relay it

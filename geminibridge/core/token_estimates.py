@@ -19,7 +19,11 @@ def estimated_tokens(conversation: Conversation) -> int:
                 texts.append(f"{name}{arguments}")
             case Media():
                 tokens += part.estimated_tokens
-    return tokens + sum(len(text.encode()) // 4 + 1 for text in texts)
+    return tokens + sum([_utf8_length(text) // 4 + 1 for text in texts])
+
+
+def _utf8_length(text: str) -> int:
+    return len(text) if text.isascii() else len(text.encode())
 
 
 def estimated_bytes(conversation: Conversation) -> int:

@@ -24,7 +24,7 @@ from geminibridge.core.errors import (
     UnexplainedRateLimit,
     is_outage,
 )
-from geminibridge.core.events import Output, TextDelta, ThoughtDelta, Usage, is_blank
+from geminibridge.core.events import Output, TextDelta, ThoughtDelta, Usage
 from geminibridge.core.keys import Key
 from geminibridge.core.log import log
 from geminibridge.core.provider import AttemptContext
@@ -139,13 +139,16 @@ class Attempt:
     async def _on_event(self, event: AttemptEvent) -> None:
         meter = self.meter
         match event:
+            case UsageCounted():  # the cases that come with every chunk are first
+                self.record.usage = event.usage
+            case TextDelta() | ThoughtDelta():
+                if event.text:
+                    self._on_output(round(len(event.text) / 4))
             case RelayedChunk():
                 if meter.forecast.unseen_output_tokens:
                     meter.forecast = replace(meter.forecast, unseen_output_tokens=0)
                 if event.likely_tokens:
                     self._on_output(event.likely_tokens)
-            case UsageCounted(usage):
-                self.record.usage = usage
             case Heartbeat():
                 self._silence.restart()
             case ReadyToSend():
@@ -164,8 +167,10 @@ class Attempt:
                 self.count_call = call
             case UndoCallOffered(call):
                 self.undo_call = call
-            case _ if isinstance(event, Output) and not is_blank(event):
-                self._on_output(_likely_tokens(event))
+            case Media() if event.feature == "audio":
+                self._on_output(event.estimated_tokens)
+            case _ if isinstance(event, Output):
+                self._on_output(0)
         await self.job.on_event(event)
 
     def _leave_search_out(self) -> None:
@@ -177,11 +182,3 @@ class Attempt:
         self.meter.seen_output_tokens += likely_tokens
         self._silence.restart()
         self._listener.on_output()
-
-
-def _likely_tokens(output: Output) -> int:
-    if isinstance(output, TextDelta | ThoughtDelta):
-        return round(len(output.text) / 4)
-    if isinstance(output, Media) and output.feature == "audio":
-        return output.estimated_tokens
-    return 0

@@ -6,7 +6,7 @@ themselves, and those of a client that is refused repeatedly.
 """
 
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from geminibridge.core.clock import now
 from geminibridge.core.learned import LearnedState, Scope
@@ -40,7 +40,7 @@ class CircuitBreaker:
     def __init__(self, learned: LearnedState, request: Scope) -> None:
         self._learned = learned
         self._client = request.client
-        self._scope = replace(request, client=None)
+        self._scope = request._replace(client=None)
         self._budget = RetryBudget(learned, request.model)
 
     @property

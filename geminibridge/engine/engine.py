@@ -2,12 +2,14 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
 from geminibridge.core.background import log_bugs
 from geminibridge.core.caller import Caller
 from geminibridge.core.clock import now
+from geminibridge.core.conversation import EmbeddingRequest
 from geminibridge.core.errors import (
     BridgeError,
     BudgetExceeded,
@@ -32,7 +34,7 @@ from geminibridge.engine.readiness import Readiness
 from geminibridge.engine.submission import Submission
 from geminibridge.engine.waiting import WaitQueues
 from geminibridge.policy.limits import Limits
-from geminibridge.policy.pipeline import Pipeline
+from geminibridge.policy.pipeline import Outbound, Pipeline
 from geminibridge.policy.request_routing import ModelRequest, route_request
 from geminibridge.policy.routing import Router
 from geminibridge.policy.targets import Route, Target
@@ -79,6 +81,19 @@ class Engine:
         """
         route = route_request(self.router, choices[0], caller)
         return await self.submit_to(route, choices, caller, streamed=streamed)
+
+    async def submit_embeddings(self, request: EmbeddingRequest, caller: Caller) -> Submission:
+        """Makes each batch a choice, so that several go upstream at once."""
+        route = route_request(self.router, request, caller)
+        size = route.first.upstream.provider.max_embedding_batch or len(request.texts)
+        starts = range(0, len(request.texts), size)
+        if len(starts) > 1:
+            # The steps see the whole first: a secret that one batch gives away may be in another,
+            # and a refusal names a text by its place.
+            whole = Outbound(request, request, caller, route, route.first, self.limits)
+            await self.pipeline.prepare(whole)
+        batches = [replace(request, texts=request.texts[start : start + size]) for start in starts]
+        return await self.submit_to(route, batches, caller)
 
     async def submit_to(
         self, route: Route, choices: Sequence[Request], caller: Caller, *, streamed: bool = False

@@ -4,7 +4,7 @@ A refusal can quote the caller's own schemas, and so name a field that the model
 counts only for the same client, model and schemas, and only once a request has worked without it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from geminibridge.core import jsontext
 from geminibridge.core.learned import Scope
@@ -50,4 +50,4 @@ def _scope(outbound: Outbound) -> Scope:
         outline.json_output and outline.json_output.schema,
     ]
     request = outbound.scope
-    return replace(request, traits=request.traits | {digest(jsontext.encode(schemas)).hex()})
+    return request._replace(traits=request.traits | {digest(jsontext.encode(schemas)).hex()})

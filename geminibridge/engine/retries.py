@@ -1,7 +1,7 @@
 """Decides whether a job makes another attempt at the same target, when, and with which key."""
 
 import random
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from geminibridge.core.clock import now
 from geminibridge.core.errors import (
@@ -67,13 +67,13 @@ class RetryPolicy:
 
     def on_success(self, attempt: AttemptRecord) -> None:
         if self._is_generation:
-            sent = replace(self._request, traits=attempt.traits)
+            sent = self._request._replace(traits=attempt.traits)
             self._ring.note_success(attempt.key, sent, began=self._attempt_began)
 
     def on_failure(self, attempt: AttemptRecord, error: BridgeError) -> Retry | GiveUp:
         key = attempt.key
         if self._is_generation:
-            self._ring.note_failure(key, replace(self._request, traits=attempt.traits), error)
+            self._ring.note_failure(key, self._request._replace(traits=attempt.traits), error)
         job = self._job
         if isinstance(error, DamagedPlaceholder):
             return self._ask_again()

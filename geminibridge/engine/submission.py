@@ -27,8 +27,14 @@ class Submission:
 
     async def result(self) -> Any:
         """Returns the last item, which is the result of a request that has no stream."""
-        items = [item async for _, item in self.channel if not isinstance(item, KeepAlive)]
-        return items[-1]
+        return (await self.results())[0]
+
+    async def results(self) -> list[Any]:
+        """Does the same for each choice, in their order."""
+        last_items = {
+            choice: item async for choice, item in self.channel if not isinstance(item, KeepAlive)
+        }
+        return [last_items[choice] for choice in sorted(last_items)]
 
     def leave(self) -> None:
         """Ends the generations, but for an attempt that is under way and outlives its caller."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from geminibridge.core.attempt_events import AttemptEvent, Emit, ProviderReturned
+from geminibridge.core.attempt_events import AttemptEvent, Emit, ProviderReturned, UsageCounted
 from geminibridge.core.conversation import Media, ToolCall
 from geminibridge.core.events import Citation, Sources, TextDelta, ThoughtDelta, TimedWords
 from geminibridge.core.relayed import RelayedChunk
@@ -30,13 +30,17 @@ class AnswerRewriter:
 
     async def __call__(self, event: AttemptEvent) -> None:
         match event:
-            case TextDelta(text) | ThoughtDelta(text):
+            case UsageCounted():  # it comes with every chunk, so it is spared the other tests
+                await self._emit(event)
+            case TextDelta() | ThoughtDelta():
+                text = event.text
                 if not isinstance(event, self._open_kind):
                     await self._flush()
                     self._open_kind = type(event)
                 if isinstance(event, TextDelta):
                     self._text.append(text)
-                await self._emit(self._open_kind(self._streams.feed(_DELTAS, text)))
+                rewritten = self._streams.feed(_DELTAS, text)
+                await self._emit(event if rewritten == text else self._open_kind(rewritten))
             case TimedWords(words):
                 rewrite = self._streams.rewrite
                 words = tuple(replace(word, text=rewrite(word.text)) for word in words)

@@ -24,6 +24,8 @@ class StopCutter:
     def feed(self, chunk: str) -> str:
         if self.stopped:
             return ""
+        if not self._stops:
+            return chunk
         text = self._held + chunk
         self._held = ""
         if matches := [stop for stop in self._stops if stop in text]:

@@ -1,7 +1,7 @@
 """What a model name leads to: a first choice and its fallbacks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
@@ -56,7 +56,7 @@ class Target:
         return self.upstream.provider.ring.learned
 
     def scope_of(self, request: Scope) -> Scope:
-        return replace(request, model=self.model)
+        return request._replace(model=self.model)
 
     def spent_quotas(self, request: Scope) -> list[Entry[Cooldown]]:
         """Returns why no key has quota for such a request at this model, if none has."""

@@ -1,7 +1,6 @@
 """Pairs each tool call in a history with exactly one result."""
 
 from collections import defaultdict, deque
-from dataclasses import replace
 
 from geminibridge.core.conversation import Message, Part, Text, ToolCall, ToolResult
 from geminibridge.core.trace import note_change
@@ -43,16 +42,19 @@ def _pair_one_turn(assistant_parts: list[Part], replies: list[Message]) -> list[
         messages.append(Message("assistant", tuple(assistant_parts)))
     if calls:
         placeholder = ToolResult("", "", _NO_RESULT if has_stray_results else MISSING_RESULT)
-        in_order = tuple(
-            replace(matched.get(index, placeholder), call_id=call.id, name=call.name)
-            for index, call in enumerate(calls)
-        )
-        messages.append(Message("tool", in_order))
+        in_order = [
+            _answering(call, matched.get(index, placeholder)) for index, call in enumerate(calls)
+        ]
+        messages.append(Message("tool", tuple(in_order)))
     matched_ids = {id(result) for result in matched.values()}
     for reply in replies:
         if rest := [part for part in reply.parts if id(part) not in matched_ids]:
             messages.append(_as_user_message(rest))
     return messages
+
+
+def _answering(call: ToolCall, result: ToolResult) -> ToolResult:
+    return ToolResult(call.id, call.name, result.text, result.is_error, result.media)
 
 
 def _as_user_message(parts: list[Part]) -> Message:
@@ -73,18 +75,6 @@ def _match_results(calls: list[ToolCall], results: list[ToolResult]) -> dict[int
 
     Without a common id, a result never answers a call whose id or name differs from its own.
     """
-    by_id: dict[str, deque[int]] = defaultdict(deque)
-    # Each call is also listed under "", for a result that states no name.
-    by_name: dict[str, deque[int]] = defaultdict(deque)
-    without_id_by_name: dict[str, deque[int]] = defaultdict(deque)
-    for index, call in enumerate(calls):
-        if call.id:
-            by_id[call.id].append(index)
-        for name in (call.name, ""):
-            by_name[name].append(index)
-            if not call.id:
-                without_id_by_name[name].append(index)
-
     matched: dict[int, ToolResult] = {}
 
     def pair(result: ToolResult, candidates: deque[int]) -> bool:
@@ -95,7 +85,22 @@ def _match_results(calls: list[ToolCall], results: list[ToolResult]) -> dict[int
                 return True
         return False
 
+    by_id: dict[str, deque[int]] = defaultdict(deque)
+    for index, call in enumerate(calls):
+        if call.id:
+            by_id[call.id].append(index)
     unmatched = [result for result in results if not pair(result, by_id[result.call_id])]
+    if not unmatched:
+        return matched
+
+    # Each call is also listed under "", for a result that states no name.
+    by_name: dict[str, deque[int]] = defaultdict(deque)
+    without_id_by_name: dict[str, deque[int]] = defaultdict(deque)
+    for index, call in enumerate(calls):
+        for name in (call.name, ""):
+            by_name[name].append(index)
+            if not call.id:
+                without_id_by_name[name].append(index)
     for result in sorted(unmatched, key=lambda result: not result.name):  # named ones first
         candidates = without_id_by_name if result.call_id else by_name
         pair(result, candidates[result.name])

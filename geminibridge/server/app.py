@@ -21,6 +21,7 @@ from geminibridge.dialects.shared.endpoints import Dialect, Endpoint
 from geminibridge.engine.engine import Engine
 from geminibridge.server.acceptor import refuse_if_over_cap
 from geminibridge.server.auth import AuthGuard, caller_for
+from geminibridge.server.body_room import BodyRoom
 from geminibridge.server.browser_guard import BrowserGuard, preflight_headers
 from geminibridge.server.conversation_ids import conversation_id_in
 from geminibridge.server.headers import BridgeRequest, all_headers, header
@@ -28,6 +29,7 @@ from geminibridge.server.inspection.inspector import Inspector
 from geminibridge.server.middleware import Middleware, request_state
 from geminibridge.server.paths import PathCorrector
 from geminibridge.server.recent_requests import RecentRequests
+from geminibridge.server.request_body import declared_length
 from geminibridge.server.stopping_tools import in_form_that_stops
 from geminibridge.server.summary import RequestSummary, program_in
 from geminibridge.settings import Settings
@@ -74,6 +76,9 @@ def error_headers(error: BridgeError) -> dict[str, str]:
     return headers
 
 
+_LARGEST_BODIES_AT_ONCE = 3
+
+
 class App(Quart):
     """Serves the dialects. Each of `observers` is given a request's summary once it has ended."""
 
@@ -101,6 +106,9 @@ class App(Quart):
         self._inspector = inspector
         self._observers = observers
         self._store = ConversationStore(settings.conversation_memory_seconds)
+        self._body_room = BodyRoom(
+            _LARGEST_BODIES_AT_ONCE * settings.max_body_bytes, settings.queue_timeout
+        )
         self._endpoints: dict[str | None, list[tuple[Dialect, Endpoint]]] = {}
         for dialect in dialects:
             for endpoint in dialect.endpoints:
@@ -184,6 +192,7 @@ class App(Quart):
     async def _read_body(self) -> bytes:
         state = request_state()
         settings = self._settings
+        await self._body_room.enter(state.summary.id, declared_length(settings.max_body_bytes))
         body = await state.body.read(settings.max_body_bytes, settings.client_timeout)
         if capture := state.summary.capture:
             capture.client_sent.content_type = header("Content-Type") or ""
@@ -244,6 +253,7 @@ class App(Quart):
     def _end(self, summary: RequestSummary) -> None:
         if summary.submission:
             summary.submission.leave()
+        self._body_room.leave(summary.id)
         summary.close()
         self._recent.end(summary)
         self._inspector.end(summary)

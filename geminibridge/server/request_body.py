@@ -34,14 +34,12 @@ class RequestBody:
 
     async def read(self, limit: int, timeout: float) -> bytes:
         """Returns the whole body, decompressed. `limit` holds for its size before and after."""
-        if _declared_length_exceeds(limit):
-            raise _too_large(limit)
-        body = bytearray()
+        body = io.BytesIO()  # its value is then taken without a copy
         try:
             async with asyncio.timeout(timeout):
                 while not self._is_complete:
-                    body += await self._next_chunk()
-                    if len(body) > limit:
+                    body.write(await self._next_chunk())
+                    if body.tell() > limit:
                         raise _too_large(limit)
         except TimeoutError:
             raise ClientTimedOut(
@@ -51,8 +49,8 @@ class RequestBody:
         self._finish_reading()
         encoding = (header("Content-Encoding") or "").lower()
         if encoding in _NO_ENCODING:
-            return bytes(body)
-        decompressed = await asyncio.to_thread(_decompress, bytes(body), encoding, limit)
+            return body.getvalue()
+        decompressed = await asyncio.to_thread(_decompress, body.getvalue(), encoding, limit)
         if len(decompressed) > limit:
             raise _too_large(limit)
         return decompressed
@@ -105,11 +103,14 @@ class RequestBody:
         return bytes(message.get("body", b""))
 
 
-def _declared_length_exceeds(limit: int) -> bool:
+def declared_length(limit: int) -> int:
+    """Returns the current request's Content-Length, or else 0. It refuses one over `limit`."""
     declared = header("Content-Length") or ""
     if not declared.isdecimal():
-        return False
-    return len(declared) > _MAX_LENGTH_DIGITS or int(declared) > limit
+        return 0
+    if len(declared) > _MAX_LENGTH_DIGITS or int(declared) > limit:
+        raise _too_large(limit)
+    return int(declared)
 
 
 def _decompress(body: bytes, encoding: str, limit: int) -> bytes:

@@ -15,10 +15,11 @@ from functools import cache, partial
 from pathlib import Path
 
 from geminibridge.state.stored_ledger import StoredLedger
-from tests.load import masking, scaling
+from tests.load import masking, real_work, scaling
 from tests.load.measuring import MB, Caller, Verdicts, family, in_turns, mb, memory_of, ms, sampling
 from tests.load.peers import ProcessForEach, bare_quart, litellm, portkey
 from tests.load.stand_in import stand_in
+from tests.load.work_samples import one_word
 from tests.standin.loopback import Reply
 from tests.standin.replies import chunk, inline
 from tests.support.bridge import CHAT, FLASH, Bridge, chat_body, eventually, user
@@ -111,10 +112,12 @@ def between_the_routes(table, cli, direct):
 
 
 def against_a_commit(table, bridge, other, commit):
-    sides = [partial(Caller(each.port).time, CHAT, chat_body("hi")) for each in (bridge, other)]
+    sides = [real_work.timed(Caller(each.port), one_word) for each in (bridge, other)]
     in_turns(100, *sides)
     ours, theirs = in_turns(2000, *sides)
-    table.at_most(1.1, "Direct route, median", ms(ours), f"{ms(theirs)}, {commit}", ours / theirs)
+    table.at_most(
+        1, "A one-word answer, median", ms(ours), f"{ms(theirs)}, {commit}", ours / theirs
+    )
 
 
 def processor_time(bridge, *command):
@@ -265,21 +268,12 @@ def discovery(table, bridge):
     )
 
 
-def direct_route(table, bridge, name, peer):
-    """Node's compiler makes a peer quicker as it goes, so two stages are shown."""
-    whole = chat_body("hi", model=FLASH)
+def memory_against(table, bridge, name, peer):
     with peer as (caller, pid):
-        callers = (Caller(bridge.port), caller)
-        sides = [partial(each.time, CHAT, whole) for each in callers]
-        in_turns(50, *sides)
-        first, later = in_turns(1000, *sides), in_turns(1000, *sides)
-        our_size, their_size = size_of(bridge), memory_of(family(pid))
-    for stage, (ours, theirs) in {"first": first, "next": later}.items():
-        against = f"{ms(theirs)}, {name}"
-        cells = f"Direct route, the {stage} 1,000 whole answers, median", ms(ours), against
-        table.show(*cells, f"{ours / theirs:.2f}", "none")
-    against = f"{mb(their_size)}, {name}"
-    table.at_most(1, "Direct route, memory", mb(our_size), against, our_size / their_size)
+        whole = chat_body("hi", model=FLASH)
+        in_turns(500, *(partial(each.time, CHAT, whole) for each in (Caller(bridge.port), caller)))
+        ours, theirs = size_of(bridge), memory_of(family(pid))
+    table.at_most(1, "Direct route, memory", mb(ours), f"{mb(theirs)}, {name}", ours / theirs)
 
 
 def framework_alone(table, bare, peer):
@@ -315,7 +309,7 @@ def usage_report(table, bridge):
     )
 
 
-TABLES = {"scaling": scaling, "masking": masking}
+TABLES = {"real-work": real_work, "scaling": scaling, "masking": masking}
 
 
 def table_of(module, commit=None):
@@ -331,7 +325,6 @@ def table_of(module, commit=None):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--litellm", metavar="PROGRAM", help="also measure this LiteLLM proxy")
     parser.add_argument(
         "--commit", help="only compare a request and the commands with that commit's"
     )
@@ -341,7 +334,6 @@ def main():
     options = parser.parse_args()
     if options.only:
         sys.exit(bool(table_of(TABLES[options.only], options.commit)))
-    peer = options.litellm
     table = Verdicts("Measure", "Bridge", "Against", "Ratio", "Target")
     with tempfile.TemporaryDirectory() as name, stand_in(respond) as upstream:
         folder = Path(name)
@@ -369,10 +361,8 @@ def main():
             discovery(table, warm)
         usage_report(table, bridge("usage"))
         with bridge("direct", BACKEND="gemini-api").start() as direct:
-            direct_route(table, direct, "Portkey", portkey(folder / "portkey", upstream))
-            if peer:
-                proxy = litellm(peer, folder / "litellm", upstream)
-                direct_route(table, direct, "LiteLLM", proxy)
+            memory_against(table, direct, "Portkey", portkey(folder / "portkey", upstream))
+            memory_against(table, direct, "LiteLLM", litellm(folder / "litellm", upstream))
         bare = bare_quart(folder / "bare", upstream)
         framework_alone(table, bare, portkey(folder / "portkey again", upstream))
         with ExitStack() as stack:

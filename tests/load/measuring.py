@@ -1,17 +1,19 @@
 """Clocks, memory and a verdict table, for the benchmark and the soak."""
 
 import http.client
-import json
+import re
 import statistics
 import threading
 import time
 from contextlib import contextmanager, suppress
 
 import psutil
+from pydantic_core import to_json
 
 from tests.support.bridge import TOKEN
 
 MB = 2**20
+_ERROR = re.compile(rb'"error"(?!: ?null)')
 
 
 class Caller:
@@ -19,6 +21,7 @@ class Caller:
 
     def __init__(self, port, headers=None):
         self._connection = http.client.HTTPConnection("127.0.0.1", port, timeout=120)
+        self._used_at = time.perf_counter()
         self._headers = {
             "authorization": f"Bearer {TOKEN}",
             "x-goog-api-key": "unused",
@@ -27,13 +30,17 @@ class Caller:
         }
 
     def time(self, path, body=None):
-        payload = None if body is None else json.dumps(body).encode()
+        payload = None if body is None else to_json(body)
+        if time.perf_counter() - self._used_at > 3:  # a peer closes an idle one after 5 seconds
+            self._connection.close()
+            self._connection.connect()
         began = time.perf_counter()
         self._connection.request("POST" if payload else "GET", path, payload, self._headers)
         response = self._connection.getresponse()
         answer = response.read()
-        seconds = time.perf_counter() - began
-        assert response.status == 200 and b'"error"' not in answer, answer
+        self._used_at = time.perf_counter()
+        seconds = self._used_at - began
+        assert response.status == 200 and not _ERROR.search(answer), answer[-500:]
         return seconds
 
     def median(self, count, path, body=None):

@@ -10,10 +10,12 @@ from pathlib import Path
 import psutil
 
 from tests.load.measuring import Caller, family, memory_of
+from tests.load.work_samples import EMBEDDER
 from tests.support.bridge import FLASH, TOKEN, sealed_environment
 from tests.support.programs import CACHE, gemini_cli
 from tests.support.servers import listening, spare_port
 
+LITELLM = "litellm[proxy]==1.108.*"
 PORTKEY = "@portkey-ai/gateway@1.15"
 # It has no setting for its address, and would listen on every interface.
 _LOOPBACK_ONLY = """
@@ -65,12 +67,20 @@ class ProcessForEach:
 
 
 @contextmanager
-def litellm(program, folder, upstream):
+def litellm(folder, upstream):
+    home = CACHE / "litellm"
+    program = home / "bin" / "litellm"
+    if not program.exists():
+        subprocess.run([sys.executable, "-m", "venv", home], check=True)
+        subprocess.run([home / "bin" / "pip", "install", "--quiet", LITELLM], check=True)
     port = spare_port()
-    target = {"model": f"gemini/{FLASH}", "api_key": "unused", "api_base": f"{upstream.url}/v1beta"}
+    access = {"api_key": "unused", "api_base": f"{upstream.url}/v1beta"}
     environment = sealed_environment(folder) | {"LITELLM_LOCAL_MODEL_COST_MAP": "True"}
     config = {
-        "model_list": [{"model_name": FLASH, "litellm_params": target}],
+        "model_list": [
+            {"model_name": model, "litellm_params": {"model": f"gemini/{model}", **access}}
+            for model in (FLASH, EMBEDDER)
+        ],
         "general_settings": {"master_key": TOKEN},
     }
     (folder / "config.yaml").write_text(json.dumps(config))

@@ -141,6 +141,8 @@ def _read_role(role: Any) -> Role:
 
 def _read_images(images: Any, position: Position) -> Parts:
     """Reads Ollama's `images`, in which a string is a picture's base64."""
+    if images is None:
+        return ()
     if isinstance(images, list):
         images = [
             {"type": "image", "data": image} if isinstance(image, str) else image

@@ -40,7 +40,9 @@ _STILL_RUNNING = "(This call is still running. More of its result comes in a lat
 
 def read_content(content: Any, position: Position) -> list[Parts]:
     """Reads a string, a part or a list of parts. Returns what each part became."""
-    if not isinstance(content, str | list | dict):
+    if isinstance(content, str):
+        return [(Text(content),)]
+    if not isinstance(content, list | dict):
         raise ValueError("must be a string or an array")
     groups = []
     for index, part in enumerate(_as_list(content)):
@@ -75,6 +77,8 @@ def first_present(fields: Json, *names: str) -> str:
 
 def tool_message_content(content: Any) -> Any:
     """Prepares a tool message's content, which is either result parts or the output itself."""
+    if isinstance(content, str):
+        return content
     has_results = any(_has_type(part, _RESULT_READERS) for part in _as_list(content))
     return content if has_results else _output_as_content(content)
 

@@ -93,9 +93,10 @@ class Context:
         return events()
 
     async def embed(self, request: EmbeddingRequest) -> Embeddings:
-        self.submission = await self.engine.submit([request], self.caller)
-        embeddings: Embeddings = await self.submission.result()
-        return embeddings
+        self.submission = await self.engine.submit_embeddings(request, self.caller)
+        batches: list[Embeddings] = await self.submission.results()
+        vectors = [vector for batch in batches for vector in batch.vectors]
+        return Embeddings(vectors, sum((batch.usage for batch in batches), Usage()))
 
     async def relay(self, request: RelayedRequest, *, streamed: bool) -> Channel[Any]:
         """Passes on a request in the upstream's own API, and waits as `generate` does."""

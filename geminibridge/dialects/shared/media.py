@@ -5,12 +5,12 @@ import binascii
 import ipaddress
 import mimetypes
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Annotated, Any
 from urllib.parse import unquote_to_bytes, urlsplit
 
 import filetype
+import pybase64
 from filetype.types import archive, audio, document, image
 from pydantic import PlainValidator
 
@@ -29,7 +29,7 @@ _MIME_TYPE = re.compile(r"[a-z0-9][a-z0-9.+-]{0,60}/[a-z0-9][a-z0-9.+-]{0,100}")
 _URL_OR_PATH = re.compile(r"[a-z][a-z0-9+.-]*:[/\\]|[^\n]{0,1000}\.\w{2,5}\Z", re.IGNORECASE)
 _YOUTUBE = re.compile(r"https://((www|m)\.)?(youtube\.com|youtu\.be)/", re.IGNORECASE)
 _PRIVATE_NAME = re.compile(r"\.(localhost|local|internal|lan|home\.arpa)\.?\Z")
-_TO_STANDARD_BASE64 = str.maketrans("-_", "+/", " \t\r\n=")
+_TO_STANDARD_BASE64 = {"-": "+", "_": "/", " ": "", "\t": "", "\r": "", "\n": ""}
 _TEXT = "text/plain"
 _NO_DATA = re.compile(r"(data:[^,]*,)?")
 _MEDIA_LABELS = ("audio/", "video/", "image/", "application/pdf")
@@ -153,7 +153,8 @@ def _is_public(url: str) -> bool:
 
 def _split_data_url(url: str) -> tuple[str, str]:
     """Returns a data: URL's label, and its data as base64. Text may be percent-encoded."""
-    label, comma, data = url[5:].partition(",")
+    head, comma, data = url.partition(",")
+    label = head[len("data:") :]
     if label.lower().endswith(";base64"):
         return label, data
     if not comma or _rules_out_text(label.partition(";")[0].lower()):
@@ -202,21 +203,21 @@ def read_inline(data: str, mime_type: str | None = None, if_unknown: str = "") -
 
 
 def _standard_base64(data: str) -> str:
-    """Converts base64 that is URL-safe, wrapped or unpadded."""
-    data = "".join(piece.translate(_TO_STANDARD_BASE64) for piece in _slices(data))
-    return data + "=" * (-len(data) % 4)
+    """Converts base64 that is URL-safe, wrapped or unpadded. Any other is not even copied."""
+    for character, replacement in _TO_STANDARD_BASE64.items():
+        if character in data:
+            data = data.replace(character, replacement)
+    if len(data) % 4 or data.endswith("==="):
+        data = data.rstrip("=")
+        data += "=" * (-len(data) % 4)
+    return data
 
 
 def _decode_base64(data: str) -> bytes:
     try:
-        return b"".join(base64.b64decode(piece, validate=True) for piece in _slices(data))
+        return pybase64.b64decode(data, validate=True)
     except (binascii.Error, ValueError):
         raise ValueError("is not valid base64") from None
-
-
-def _slices(data: str) -> Iterator[str]:
-    """Cuts data into megabytes. One call on all of it would keep every other thread waiting."""
-    return (data[start : start + 2**20] for start in range(0, len(data), 2**20))
 
 
 def _detect_format(start: bytes, formats: dict[Any, str]) -> str | None:

@@ -12,6 +12,7 @@ from geminibridge.core.conversation import Json
 from geminibridge.core.errors import BridgeError
 from geminibridge.core.event_loop import Pacer
 from geminibridge.core.events import Sources
+from geminibridge.dialects.shared.batching import joined_when_ready
 
 _PIECE_BYTES = 1024 * 1024
 
@@ -26,8 +27,7 @@ async def long_json_response(name: str, items: Iterable[object], /, **fields: ob
     async for index, item in Pacer(1).over(enumerate(items)):
         if index > 0:
             body += b","
-        # This encoder writes floats several times as fast.
-        body += jsontext.encode_utf8(item)
+        body += jsontext.encode(item)
     body += b"]}"
     return _encoded_response(body, 200)
 
@@ -50,7 +50,7 @@ def event_stream(chunks: AsyncIterator[bytes]) -> Response:
 
     Where the format has no such event, it lets the error out, and the server cuts the connection.
     """
-    return Response(chunks, content_type="text/event-stream")
+    return Response(joined_when_ready(chunks), content_type="text/event-stream")
 
 
 async def encode_stream(

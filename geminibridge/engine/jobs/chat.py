@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Literal, cast
 
-from geminibridge.core.attempt_events import AttemptEvent
+from geminibridge.core.attempt_events import AttemptEvent, ProviderReturned
 from geminibridge.core.conversation import Conversation, Gap, ToolCall
 from geminibridge.core.errors import StopGeneration
 from geminibridge.core.events import Finish, FinishReason, Output, ThoughtDelta, Usage, is_blank
@@ -115,7 +115,8 @@ class ChatJob(Job):
 
     async def _after_steps(self, event: AttemptEvent) -> None:
         if not isinstance(event, Output):
-            await super()._after_steps(event)
+            if isinstance(event, ProviderReturned):
+                await super()._after_steps(event)
             return
         if self._stop_reason or is_blank(event):
             return

@@ -1,4 +1,4 @@
-"""The job that embeds texts, one batch in each attempt, so that a failure costs only that batch."""
+"""The job that embeds one batch of texts, in smaller ones if a quota or a fallback needs that."""
 
 from array import array
 from collections.abc import Sequence

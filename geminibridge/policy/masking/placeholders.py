@@ -34,6 +34,9 @@ def start_of_unfinished(text: str, earliest: int) -> int:
 
 def remains_in(text: str) -> set[str]:
     """Returns whatever in a text has the look of a placeholder, whole or damaged."""
+    lowered = text.lower()
+    if "masked" not in lowered and "_use" not in lowered:  # much quicker than the pattern
+        return set()
     return set(_REMAINS.findall(text))
 
 

@@ -4,11 +4,11 @@ import zlib
 from functools import partial
 from typing import NamedTuple
 
-from pydantic_core import to_json
+from msgspec import msgpack
 
 from geminibridge.core.attempt_events import AttemptEvent, Emit, PromptBuilt, ProviderReturned
 from geminibridge.core.conversation import Conversation, Media, Part, ToolCall, ToolResult
-from geminibridge.core.event_loop import in_thread_if_large
+from geminibridge.core.event_loop import DIGEST_SPEED, in_thread_if_large
 from geminibridge.core.notes import Notes
 from geminibridge.core.prompt import CacheablePrompt
 from geminibridge.core.requests import RelayedGeneration
@@ -55,7 +55,7 @@ class PrefixCheckStep(Step):
         return check
 
     async def _compare(self, outbound: Outbound, sent: CacheablePrompt) -> None:
-        size = estimated_bytes(outbound.outline)
+        size = estimated_bytes(outbound.outline) // DIGEST_SPEED
         current = await in_thread_if_large(size, partial(_digests_of, outbound, sent))
         client_id = outbound.caller.client_id
         opening, answered = conversation_keys(outbound, "prefix")
@@ -71,7 +71,9 @@ class PrefixCheckStep(Step):
         key = answered or opening
         recent = self._notes.recall_recent(client_id, key) or []
         others = [row for row in recent if list(row) != list(current)]
-        self._notes.remember(client_id, [key], [current, *others][:_REQUESTS_KEPT])
+        # Most plain requests never get a second turn, and are not worth a write to the disk.
+        lasts = answered is not None or outbound.outline.is_agent_request
+        self._notes.remember(client_id, [key], [current, *others][:_REQUESTS_KEPT], lasts=lasts)
 
 
 def _first_change(earlier: list[_Digests], current: _Digests) -> str | None:
@@ -116,9 +118,15 @@ def _digests_of(outbound: Outbound, sent: CacheablePrompt) -> _Digests:
 
 
 def _digest_each(model: str, prompt: CacheablePrompt) -> list[int]:
+    return [_checksum(piece) for piece in (model, prompt.tools, prompt.system, *prompt.turns)]
+
+
+def _checksum(piece: object) -> int:
     """A checksum will do, and is the quickest: a collision could only hide a remark."""
-    pieces = (model, prompt.tools, prompt.system, *prompt.turns)
-    return [zlib.crc32(to_json(piece)) for piece in pieces]
+    try:
+        return zlib.crc32(msgpack.encode(piece))  # it copies a text, where JSON would escape it
+    except OverflowError:  # MessagePack's integers end at 64 bits
+        return zlib.crc32(repr(piece).encode())
 
 
 def _prompt_of(conversation: Conversation) -> CacheablePrompt:
@@ -142,5 +150,5 @@ def _without_id(part: Part) -> object:
         case ToolResult():
             return [part.text, part.is_error, *map(_without_id, part.media)]
         case Media():
-            return part.url or part.base64
+            return part.digest()
     return part.text

@@ -1,6 +1,7 @@
 """The Gemini API and Vertex, without the CLI."""
 
 import math
+from array import array
 from dataclasses import dataclass
 from urllib.parse import quote
 
@@ -87,14 +88,15 @@ class DirectProvider(BaseGeminiProvider):
         with expecting_shape("Google"):
             counted = count_of((reply.get("usageMetadata") or {}).get("promptTokenCount"))
         await emit(UsageCounted(Usage(input=counted or estimated_embedding_tokens(request.texts))))
-        vectors = []
+        vectors: Vectors = []
         with expecting_shape("Google"):
             pairs = zip(request.texts, reply["embeddings"], strict=True)
             async for _, embedding in Pacer(4).over(pairs):
-                values = [float(value) for value in embedding["values"]]
+                values = array("d", embedding["values"])
                 # Callers expect unit vectors, and Google does not rescale a shortened one.
-                length = math.hypot(*values) if request.dimensions else 1
-                vectors.append([value / (length or 1) for value in values])
+                if request.dimensions and (length := math.hypot(*values)):
+                    values = array("d", [value / length for value in values])
+                vectors.append(values)
         return vectors
 
     def _embedding_body(self, request: EmbeddingRequest, model: str) -> Json:

@@ -32,6 +32,8 @@ class Grounding:
         return copy
 
     def read(self, candidate: Json) -> None:
+        if "groundingMetadata" not in candidate and "urlContextMetadata" not in candidate:
+            return
         metadata = candidate.get("groundingMetadata") or {}
         self._add_queries(metadata.get("webSearchQueries"))
         entry_point = metadata.get("searchEntryPoint") or {}

@@ -9,6 +9,8 @@ from geminibridge.core.events import Usage
 from geminibridge.google_api.tiers import PRICE_FACTORS
 from geminibridge.providers.shared.replies import count_of, text_of
 
+_MEDIA = ("AUDIO", "IMAGE", "VIDEO")
+
 
 class UsageReader:
     """Follows one reply's counts. Google counts tokens; the reader of the reply counts the rest."""
@@ -20,9 +22,9 @@ class UsageReader:
         """Reads a `usageMetadata`."""
         if not counts:
             return
-        tokens = usage_in(counts)
-        if tokens.total:
-            self.usage = replace(tokens, searches=self.usage.searches, pictures=self.usage.pictures)
+        usage = usage_in(counts, searches=self.usage.searches, pictures=self.usage.pictures)
+        if usage.total:
+            self.usage = usage
             yield UsageCounted(self.usage)
         if tier := text_of(counts.get("serviceTier") or counts.get("trafficType")):
             yield TierUsed(PRICE_FACTORS.get(tier.lower().rpartition("_")[2], 1))
@@ -34,29 +36,36 @@ class UsageReader:
             yield UsageCounted(self.usage)
 
 
-def usage_in(counts: Json) -> Usage:
+def usage_in(counts: Json, *, searches: int = 0, pictures: int = 0) -> Usage:
     thoughts = count_of(counts.get("thoughtsTokenCount"))
     prompt = count_of(counts.get("promptTokenCount"))
+    media_in = _media_tokens(counts, "promptTokensDetails", "promptTokenDetails")
+    media_cached = _media_tokens(counts, "cacheTokensDetails", "cacheTokenDetails")
+    media_out = _media_tokens(counts, "candidatesTokensDetails", "candidatesTokenDetails")
     return Usage(
         input=prompt + count_of(counts.get("toolUsePromptTokenCount")),
         output=count_of(counts.get("candidatesTokenCount")) + thoughts,
         cached=count_of(counts.get("cachedContentTokenCount")),
         reasoning=thoughts,
-        picture_tokens=_modality_tokens(counts, "candidates", "IMAGE"),
-        audio_tokens=_modality_tokens(counts, "candidates", "AUDIO"),
-        video_tokens=_modality_tokens(counts, "candidates", "VIDEO"),
+        searches=searches,
+        pictures=pictures,
+        picture_tokens=media_out.get("IMAGE", 0),
+        audio_tokens=media_out.get("AUDIO", 0),
+        video_tokens=media_out.get("VIDEO", 0),
         media_input=tuple(
-            (modality.lower(), tokens, _modality_tokens(counts, "cache", modality))
-            for modality in ("AUDIO", "IMAGE", "VIDEO")
-            if (tokens := _modality_tokens(counts, "prompt", modality))
+            [
+                (modality.lower(), media_in[modality], media_cached.get(modality, 0))
+                for modality in _MEDIA
+                if media_in.get(modality)
+            ]
         ),
     )
 
 
-def _modality_tokens(counts: Json, group: str, modality: str) -> int:
-    details = counts.get(f"{group}TokensDetails") or counts.get(f"{group}TokenDetails") or []
-    return sum(
-        count_of(detail.get("tokenCount"))
-        for detail in details
-        if detail.get("modality") == modality
-    )
+def _media_tokens(counts: Json, name: str, other_spelling: str) -> dict[str, int]:
+    """Sums a list of details by modality, but for text."""
+    tokens: dict[str, int] = {}
+    for detail in counts.get(name) or counts.get(other_spelling) or ():
+        if (modality := detail.get("modality")) in _MEDIA:
+            tokens[modality] = tokens.get(modality, 0) + count_of(detail.get("tokenCount"))
+    return tokens

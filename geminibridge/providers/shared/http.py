@@ -24,6 +24,7 @@ from geminibridge.providers.shared.tls import tls_context
 
 _CONNECT_SECONDS = 10
 _IDLE_SECONDS = 180
+_PIECE_BYTES = 1024 * 1024
 # The probes find a connection that a router has forgotten, before a request does.
 _PROBES = {"TCP_KEEPIDLE": 15, "TCP_KEEPALIVE": 15, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 5}
 
@@ -77,12 +78,15 @@ class HttpClient:
 
     async def _open(self, request: HttpRequest, pool: _Pool, emit: Emit) -> aiohttp.ClientResponse:
         trace = _RequestTrace(emit)
+        headers, body = request.headers, request.body
+        if isinstance(body, bytes) and len(body) > _PIECE_BYTES:
+            headers, body = {**headers, "content-length": str(len(body))}, _in_pieces(body)
         try:
             return await pool.session.request(
                 request.method,
                 request.url,
-                headers=request.headers,
-                data=request.body,
+                headers=headers,
+                data=body,
                 proxy=network.proxy_for(request.url, self._current_settings().settings),
                 allow_redirects=False,
                 trace_request_ctx=cast(Any, trace),
@@ -147,6 +151,12 @@ class HttpClient:
             },
             trace_configs=[tracing],
         )
+
+
+async def _in_pieces(body: bytes) -> AsyncIterator[bytes]:
+    """aiohttp sends a stream a piece at a time. Plain bytes would be copied whole, twice."""
+    for start in range(0, len(body), _PIECE_BYTES):
+        yield body[start : start + _PIECE_BYTES]
 
 
 async def _on_reuse(_session: object, context: Any, _params: object) -> None:

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from io import BytesIO
 
 from geminibridge.core import jsontext
 from geminibridge.core.attempt_events import AttemptEvent, Emit, ResponseBytes, ResponseHead
@@ -18,6 +18,7 @@ from geminibridge.providers.shared.refusals import RefusalReader, account_error_
 
 # Takes each JSON document of a reply, and gives the events that it holds.
 OnChunk = Callable[[Json], Iterable[AttemptEvent]]
+_SIGNS_OF_AN_ODD_SHAPE = (LookupError, TypeError, AttributeError, ValueError)
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,8 @@ async def read_documents(
                 await emit(event)
             await pacer.step()
 
-    async def parse(data: bytes) -> list[Json]:
-        return await in_thread_if_large(len(data), partial(_parse_documents, data, name))
+    def parse(data: bytes) -> Awaitable[list[Json]]:
+        return in_thread_if_large(len(data), partial(_parse_documents, data, name))
 
     if "event-stream" not in content_type and "ndjson" not in content_type:
         if body := await whole_body(reply, emit):
@@ -91,13 +92,13 @@ async def read_documents(
 
 
 async def whole_body(reply: HttpReply, emit: Emit) -> bytes:
-    body = bytearray()
+    body = BytesIO()  # its value is then taken without a copy
     while piece := await reply.read():
         await emit(ResponseBytes(piece))
-        body += piece
-        if len(body) > answer_size.MAX_BYTES:
+        body.write(piece)
+        if body.tell() > answer_size.MAX_BYTES:
             raise AnswerTooLarge
-    return bytes(body)
+    return body.getvalue()
 
 
 def finish_reason(
@@ -119,21 +120,26 @@ def finish_reason(
     )
 
 
-@contextmanager
-def expecting_shape(provider_name: str) -> Iterator[None]:
+class expecting_shape:  # it is used as a function is, but a class costs a third as much
     """Blames the upstream, and not the bridge, for a reply that has an odd shape."""
-    try:
-        yield
-    except (LookupError, TypeError, AttributeError, ValueError):
-        raise ModelError(
-            f"{provider_name} sent a reply that the bridge cannot read. Check the provider's "
-            "type and address."
-        ) from None
+
+    def __init__(self, provider_name: str) -> None:
+        self._provider_name = provider_name
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
+        if isinstance(error, _SIGNS_OF_AN_ODD_SHAPE):
+            raise ModelError(
+                f"{self._provider_name} sent a reply that the bridge cannot read. Check the "
+                "provider's type and address."
+            ) from None
 
 
 def text_of(value: object) -> str:
     """Reads a field that is text or absent. Anything else is an odd shape."""
-    if not isinstance(value, str | None):
+    if value is not None and not isinstance(value, str):
         raise TypeError
     return value or ""
 
@@ -169,4 +175,4 @@ def _parse_documents(data: bytes, provider_name: str) -> list[Json]:
     with expecting_shape(provider_name):
         parsed = jsontext.parse(data)
         documents = parsed if isinstance(parsed, list) else [parsed]
-        return [dict(document) for document in documents]
+        return list(map(dict, documents))

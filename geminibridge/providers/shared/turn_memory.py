@@ -6,21 +6,23 @@ content and the conversation that led to it.
 """
 
 import hashlib
-import json
-from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import msgspec
 from cachetools import LRUCache
 
+from geminibridge.core import jsontext
 from geminibridge.core.conversation import Conversation, Json, Media, Message, ToolCall
+from geminibridge.core.event_loop import DIGEST_SPEED, in_thread_if_large
 from geminibridge.core.notes import Notes
 from geminibridge.core.provider import AttemptContext
+from geminibridge.core.token_estimates import estimated_bytes
 from geminibridge.core.turns import as_turns
 
 _MAX_SENT_BACK = 20_000
-_AS_FLOATS = json.JSONDecoder(parse_int=float)
-_SORTED = json.JSONEncoder(sort_keys=True)
+_SORTED = msgspec.json.Encoder(order="sorted")
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +52,8 @@ class TurnMemory:
     async def history_of(
         self, conversation: Conversation, context: AttemptContext, *, prefill: bool = False
     ) -> "History":
-        history = History(conversation, context, self, prefill=prefill)
+        read = partial(History, conversation, context, self, prefill=prefill)
+        history = await in_thread_if_large(estimated_bytes(conversation) // DIGEST_SPEED, read)
         history.recalled = await self.notes.recall(context.client_id, history.keys())
         return history
 
@@ -71,14 +74,14 @@ class History:
         self._model = context.model
         self._client_id = context.client_id
         self._memory = memory
-        self._calls_in_answer: Counter[str] = Counter()
+        self._calls_in_answer: dict[str, int] = {}
         tools = [(tool.name, tool.description, tool.parameters) for tool in conversation.tools]
-        self._preamble = hashlib.sha256(repr((self.system, tools)).encode()).digest()
+        self._preamble = hashlib.sha256(jsontext.encode_utf8([self.system, tools])).digest()
         digest = hashlib.sha256(memory.realm.encode())
         self._fingerprints = [digest.digest()]  # each depends only on the turns before it
         self._keys_of_calls: list[list[list[bytes]]] = []  # by turn, and by call
         for index, turn in enumerate(self.turns):
-            seen: Counter[str] = Counter()
+            seen: dict[str, int] = {}
             calls = [(call.id, _canonical(call)) for call in turn.calls]
             self._keys_of_calls.append([self._call_keys(index, *call, seen) for call in calls])
             digest.update(_summary(turn, [content for _, content in calls]).encode())
@@ -129,8 +132,11 @@ class History:
         self._memory.sent_back.pop((self._client_id, note.model, note.key), None)
         self._store([note.key], fields, note.model, note.context)
 
-    def _call_keys(self, index: int, call_id: str, content: str, seen: Counter[str]) -> list[bytes]:
-        seen[content] += 1  # identical calls in one turn are told apart by their order
+    def _call_keys(
+        self, index: int, call_id: str, content: str, seen: dict[str, int]
+    ) -> list[bytes]:
+        # Identical calls in one turn are told apart by their order.
+        seen[content] = seen.get(content, 0) + 1
         by_id = [self._key_without_context(f"id {call_id}")] if call_id else []
         return [*by_id, *self._keys(index, f"call {seen[content]} {content}")]
 
@@ -138,7 +144,7 @@ class History:
         return self._keys(index, f"text {text.strip()}")
 
     def _picture_key(self, picture: Media) -> bytes:
-        return self._key_without_context(f"picture {picture.base64}")
+        return self._key_without_context(f"picture {picture.digest()}")
 
     def _key_without_context(self, content: str) -> bytes:
         return hashlib.sha256(self._fingerprints[0] + content.encode()).digest()
@@ -176,7 +182,15 @@ def _canonical(call: ToolCall) -> str:
 
     JavaScript clients hand 1.0 back as 1, and round what is above 2**53.
     """
-    return _SORTED.encode([call.name, _AS_FLOATS.decode(json.dumps(call.arguments))])
+    return _SORTED.encode([call.name, _with_floats(call.arguments)]).decode()
+
+
+def _with_floats(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _with_floats(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_with_floats(item) for item in value]
+    return float(value) if type(value) is int else value
 
 
 def _summary(turn: Message, calls: list[str]) -> str:
@@ -184,7 +198,7 @@ def _summary(turn: Message, calls: list[str]) -> str:
     if calls:
         return "\0".join([turn.role, *calls, ""])
     pieces = [
-        (part.url or part.base64) if isinstance(part, Media) else part.text.strip()
+        part.digest() if isinstance(part, Media) else part.text.strip()
         for part in turn.parts
         if not isinstance(part, ToolCall)
     ]

@@ -127,7 +127,7 @@ def test_embeddings_work_while_the_cli_is_the_default(sdk, llama, bridge, upstre
     as_base64 = sdk.copy(_extra_kwargs={"_strict_response_validation": False})
     packed = as_base64.embeddings.create(model=EMBEDDER, input=texts)
     assert [each.embedding for each in packed.data] == [vector_for(text) for text in texts]
-    assert [len(received.body["requests"]) for received in upstream.received] == [100, 1]
+    assert sorted(len(received.body["requests"]) for received in upstream.received) == [1, 100]
 
     short = sdk.embeddings.create(model=EMBEDDER, input="A", dimensions=8, encoding_format="float")
     assert len(short.data[0].embedding) == 8

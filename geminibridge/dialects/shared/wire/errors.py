@@ -5,8 +5,6 @@ finds a fault raises a ValueError whose text can follow the field's name, such a
 The path is added on the way out: by pydantic for a model's fields, and by `inside` elsewhere.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from pydantic import ValidationError
@@ -55,10 +53,15 @@ class FieldError(ValueError):
         return InvalidRequest(message, param=path, cause=cause)
 
 
-@contextmanager
-def inside(step: str | int) -> Iterator[None]:
+class inside:  # it is used as a function is, but a class costs a third as much
     """Adds a field's name, or an index in a list, to the path of any ValueError in the block."""
-    try:
-        yield
-    except ValueError as error:
-        raise FieldError.from_error(error).under(step) from None
+
+    def __init__(self, step: str | int) -> None:
+        self._step = step
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
+        if isinstance(error, ValueError):
+            raise FieldError.from_error(error).under(self._step) from None

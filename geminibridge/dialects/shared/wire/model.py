@@ -21,7 +21,7 @@ class Wire(BaseModel):
     def _normalize_object(cls, value: Any) -> Any:
         if not isinstance(value, dict):
             return value
-        return jsontext.without_nulls(cls.normalize(jsontext.without_nulls(value)))
+        return _without_nulls(cls.normalize(_without_nulls(dict(value))))
 
     @classmethod
     def normalize(cls, fields: Json) -> Json:
@@ -41,6 +41,10 @@ class Wire(BaseModel):
             ignored = [name for name in unknown if body[name] is not None]
             note_names("Fields that have no effect", ignored)
         return request
+
+
+def _without_nulls(fields: Json) -> Json:
+    return jsontext.without_nulls(fields) if None in fields.values() else fields
 
 
 @cache

@@ -15,6 +15,7 @@ const tls = require("node:tls");
 const { PassThrough } = require("node:stream");
 
 const COMMAND_PREFIX = Buffer.from("tap ");
+const NEWLINE = Buffer.from("\n");
 const TAG = /tap-[0-9a-f]{24}/g;
 const STREAM_VERB = /(?<=:)streamGenerateContent\?alt=sse$/;
 const MAX_UNREAD = 4 << 20; // bytes of one reply that may wait in the bridge
@@ -49,14 +50,13 @@ function fail(exchange, error, isStale = false) {
   finish(exchange, { failure: error.message || error.code, isCertificate, isStale });
 }
 
-function handleCommand(line) {
-  const tab = line.indexOf("\t");
-  const { tag, proxy, verb, cancel, taken } = JSON.parse(line.subarray(COMMAND_PREFIX.length, tab));
+// `body` is a list of buffers, which are never joined, since a large one would then be held twice.
+function handleCommand({ tag, proxy, verb, cancel, taken }, body) {
   const exchange = exchanges.get(tag);
   if (taken) {
     exchange?.onTaken(taken);
   } else if (!cancel) {
-    exchanges.set(tag, { tag, proxy, verb, body: line.subarray(tab + 1, -1) });
+    exchanges.set(tag, { tag, proxy, verb, body });
   } else if (exchange) {
     exchange.request?.destroy();
     finish(exchange, { end: true });
@@ -71,16 +71,23 @@ Object.defineProperty(process, "stdin", { ...stdinProperty, get: () => (filtered
 // Returns a stream for the CLI that has every line of stdin but the bridge's commands.
 function filterStdin() {
   const forCli = new PassThrough();
+  function handleLine(pieces) {
+    const piecesOfStart = pieces.findIndex((piece) => piece.includes("\t")) + 1;
+    const start = Buffer.concat(pieces.slice(0, piecesOfStart));
+    if (!COMMAND_PREFIX.equals(start.subarray(0, COMMAND_PREFIX.length))) {
+      forCli.write(Buffer.concat([...pieces, NEWLINE]));
+      return;
+    }
+    const tab = start.indexOf("\t");
+    const command = JSON.parse(start.subarray(COMMAND_PREFIX.length, tab));
+    handleCommand(command, [start.subarray(tab + 1), ...pieces.slice(piecesOfStart)]);
+  }
   let pieces = [];
   const stdin = stdinProperty.get.call(process);
   stdin.on("data", (data) => {
-    while (data.includes("\n")) {
-      const end = data.indexOf("\n") + 1;
-      const line = Buffer.concat([...pieces, data.subarray(0, end)]);
+    for (let end; (end = data.indexOf(NEWLINE)) >= 0; data = data.subarray(end + 1)) {
+      handleLine([...pieces, data.subarray(0, end)]);
       pieces = [];
-      data = data.subarray(end);
-      if (COMMAND_PREFIX.equals(line.subarray(0, COMMAND_PREFIX.length))) handleCommand(line);
-      else forCli.write(line);
     }
     pieces.push(data);
   });
@@ -138,12 +145,14 @@ function openRequest(url, headers, proxy) {
 
 function send(exchange, url, headers) {
   const proxy = exchange.proxy && new URL(exchange.proxy);
-  const request = openRequest(url, headers, proxy);
+  const length = exchange.body.reduce((total, piece) => total + piece.length, 0);
+  const request = openRequest(url, { ...headers, "content-length": length }, proxy);
   exchange.request = request;
   request.on("socket", (socket) => reportWhenConnected(exchange, socket));
   request.on("error", (error) => handleRequestError(exchange, error));
   request.on("response", (response) => relayResponse(exchange, response));
-  request.end(exchange.body);
+  for (const piece of exchange.body) request.write(piece);
+  request.end();
 }
 
 // Reports `sent` just before the first byte leaves, or gives up on a connection that takes too long.

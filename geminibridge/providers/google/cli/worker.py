@@ -163,7 +163,8 @@ class _Exchange:
 
     def tell(self, fields: Json, body: bytes = b"") -> None:
         head = jsontext.encode({"tag": self.tag, **fields})
-        self._worker.write(b"tap %b\t%b\n" % (head, body))
+        for piece in (b"tap %b\t" % head, body, b"\n"):  # joined, a large body would be copied
+            self._worker.write(piece)
 
     async def wait_until_signed(self, prompt: asyncio.Future[Json]) -> None:
         def on_prompt_end(_: object) -> None:
