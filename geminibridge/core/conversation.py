@@ -1,7 +1,7 @@
 """A request for a generation, in no dialect's and no provider's words."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, TypeVar
 
@@ -263,12 +263,12 @@ class Conversation:
                 return options
         return kind()
 
-    def parts(self) -> Iterator[Part]:
-        for message in self.messages:
-            for part in message.parts:
-                yield part
-                if isinstance(part, ToolResult):
-                    yield from part.media
+    def parts(self) -> list[Part]:
+        """Lists the parts of all messages, and after them the media in the tools' results."""
+        parts = [part for message in self.messages for part in message.parts]
+        return parts + [
+            file for part in parts if isinstance(part, ToolResult) for file in part.media
+        ]
 
     @property
     def is_agent_request(self) -> bool:

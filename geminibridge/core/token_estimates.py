@@ -31,7 +31,7 @@ def estimated_bytes(conversation: Conversation) -> int:
     size = 0
     for part in conversation.parts():
         size += _BYTES_AROUND_A_PART
-        if isinstance(part, Text | ToolResult):
+        if isinstance(part, (Text, ToolResult)):
             size += len(part.text)
         elif isinstance(part, Media):
             size += len(part.base64)

@@ -13,7 +13,6 @@ WINDOW_NOTICE = (
     "The earlier messages of this conversation were left out, so if you are asked about something "
     "that you cannot see here, say so and do not guess."
 )
-_NO_TEXT = Text("")
 
 
 def check_size(messages: Sequence[Message], limits: HistoryLimits) -> None:
@@ -48,7 +47,7 @@ def drop_empty_messages(messages: Sequence[Message]) -> list[Message]:
     kept = []
     last_turn = next((message for message in reversed(messages) if message.role != "system"), None)
     for message in messages:
-        parts = tuple(part for part in message.parts if part != _NO_TEXT)
+        parts = tuple([part for part in message.parts if not isinstance(part, Text) or part.text])
         param = message.request_path
         if message.role == "system" and not all(isinstance(part, Text) for part in parts):
             raise InvalidRequest(

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 from geminibridge.core.attempt_events import CountCallOffered, Emit, PromptBuilt, SearchLeftOut
 from geminibridge.core.conversation import Conversation, Json, Tier
@@ -91,7 +92,7 @@ class BaseGeminiProvider(Provider):
         call = self._call_on_tier(STREAM, body, conversation.tier)
         response = GeminiResponse(request, earlier)
         hang_up = DeferredHangUp(conversation, emit)
-        optional = [*request.optional_fields, *file_type_fields(conversation)]
+        optional = chain(request.optional_fields, file_type_fields(conversation))
         with (
             retrying_without_refused(context, optional),
             explaining_refused_search(

@@ -1,6 +1,6 @@
 """Builds the body of a generateContent request."""
 
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from typing import Self
 
 from geminibridge.core.conversation import Conversation, Json, Tool
@@ -44,7 +44,7 @@ class GeminiRequest:
         self._facts = context.facts
         self._omitted = omitted
         self.media_task = conversation.media_task
-        self.optional_fields: list[OptionalField] = []
+        self._optional_fields: list[OptionalField] = []
         self.history = history
         self.names = ToolNames(conversation, _FUNCTION_NAME)
         self._web_tools = self._usable_web_tools(conversation)
@@ -58,11 +58,11 @@ class GeminiRequest:
             with_searches=has_search_beside_functions,
         )
         if self.contents.has_signatures:
-            self.optional_fields.append(SIGNATURES)
+            self._optional_fields.append(SIGNATURES)
         if has_search_beside_functions:
-            self.optional_fields.append(SEARCH_BESIDE_FUNCTIONS)
+            self._optional_fields.append(SEARCH_BESIDE_FUNCTIONS)
         if self.history.turns[-1].role == "assistant":
-            self.optional_fields.append(PREFILL)
+            self._optional_fields.append(PREFILL)
         self._conversation = self._rewrite_refused_schemas(conversation)
 
     @classmethod
@@ -77,6 +77,17 @@ class GeminiRequest:
         prefill = may_prefill and not conversation.media_task
         history = await memory.history_of(conversation, context, prefill=prefill)
         return cls(conversation, context, history, omitted)
+
+    @property
+    def optional_fields(self) -> Iterator[OptionalField]:
+        """Is lazy, since going through the schemas takes long, and only a refusal needs it."""
+        yield from self._optional_fields
+        for field, rewrite in SCHEMA_REWRITES.items():
+            if (
+                field.name not in self._omitted
+                and rewrite(self._conversation) != self._conversation
+            ):
+                yield field
 
     @property
     def searches(self) -> bool:
@@ -109,16 +120,11 @@ class GeminiRequest:
     def _rewrite_refused_schemas(self, conversation: Conversation) -> Conversation:
         """Rewrites what Google has refused in a schema. Until it has, a schema goes as it came."""
         for field, rewrite in SCHEMA_REWRITES.items():
-            rewritten = rewrite(conversation)
-            if rewritten == conversation:
-                continue
-            if field.name in self._omitted:
+            if field.name in self._omitted and (rewritten := rewrite(conversation)) != conversation:
                 note_change(
                     f"Google refuses a schema's {field.name}, so it was rewritten without them."
                 )
                 conversation = rewritten
-            else:
-                self.optional_fields.append(field)
         return conversation
 
     def _usable_web_tools(self, conversation: Conversation) -> list[Json]:
@@ -159,5 +165,5 @@ class GeminiRequest:
         config = GenerationConfig(
             self._conversation, self._facts, self._omitted, with_thinking=not has_own_thinking
         )
-        self.optional_fields += config.optional_fields
+        self._optional_fields += config.optional_fields
         return config.fields

@@ -40,7 +40,6 @@ def usage_in(counts: Json, *, searches: int = 0, pictures: int = 0) -> Usage:
     thoughts = count_of(counts.get("thoughtsTokenCount"))
     prompt = count_of(counts.get("promptTokenCount"))
     media_in = _media_tokens(counts, "promptTokensDetails", "promptTokenDetails")
-    media_cached = _media_tokens(counts, "cacheTokensDetails", "cacheTokenDetails")
     media_out = _media_tokens(counts, "candidatesTokensDetails", "candidatesTokenDetails")
     return Usage(
         input=prompt + count_of(counts.get("toolUsePromptTokenCount")),
@@ -52,13 +51,16 @@ def usage_in(counts: Json, *, searches: int = 0, pictures: int = 0) -> Usage:
         picture_tokens=media_out.get("IMAGE", 0),
         audio_tokens=media_out.get("AUDIO", 0),
         video_tokens=media_out.get("VIDEO", 0),
-        media_input=tuple(
-            [
-                (modality.lower(), media_in[modality], media_cached.get(modality, 0))
-                for modality in _MEDIA
-                if media_in.get(modality)
-            ]
-        ),
+        media_input=_media_input(counts, media_in) if media_in else (),
+    )
+
+
+def _media_input(counts: Json, media_in: dict[str, int]) -> tuple[tuple[str, int, int], ...]:
+    cached = _media_tokens(counts, "cacheTokensDetails", "cacheTokenDetails")
+    return tuple(
+        (modality.lower(), media_in[modality], cached.get(modality, 0))
+        for modality in _MEDIA
+        if media_in.get(modality)
     )
 
 

@@ -1,7 +1,7 @@
 """Finds the optional fields that a refusal names, and reports those that are left out."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence, Set
+from collections.abc import Iterable, Iterator, Set
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -33,9 +33,12 @@ class OptionalField:
 
 @contextmanager
 def retrying_without_refused(
-    context: AttemptContext, sent: Sequence[OptionalField]
+    context: AttemptContext, sent: Iterable[OptionalField]
 ) -> Iterator[None]:
-    """Surrounds a send. It marks a refusal that names a field in `sent` for a retry without it."""
+    """Surrounds a send. It marks a refusal that names a field in `sent` for a retry without it.
+
+    `sent` is read only after a refusal.
+    """
     try:
         yield
     except (ContextTooLong, ContentFiltered):
@@ -46,7 +49,7 @@ def retrying_without_refused(
         raise
 
 
-def _fields_named_in(message: str, sent: Sequence[OptionalField]) -> frozenset[str]:
+def _fields_named_in(message: str, sent: Iterable[OptionalField]) -> frozenset[str]:
     named = [field for field in sent if re.search(field.pattern, message, re.IGNORECASE)]
     if _BAD_VALUE.search(message):
         named = [field for field in named if field.is_limit]
