@@ -183,8 +183,10 @@ def main() -> None:
     elif _names_no_command(arguments):
         arguments.insert(0, "serve")
     try:
+        gc.disable()  # the collector need not walk the imports: now, later or at the exit
         commands = application(arguments[0] if arguments else None)
-        gc.freeze()  # the collector need not walk the imports, nor again at the exit
+        gc.freeze()
+        gc.enable()
         commands(arguments, prog_name="geminibridge")
     except SetupError as error:
         from geminibridge.commands.keep_alive import gives_up_after
