@@ -18,10 +18,8 @@ _TOO_MANY_DIGITS = b"0" * (_MAX_DIGITS + 1)
 _DECODER = msgspec.json.Decoder()
 _ENCODER = msgspec.json.Encoder()
 _ESCAPED_SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
-# The group has what must stay: escaped backslashes, and a whole pair.
-_LONE_SURROGATE = re.compile(
-    rb"((?:\\\\)+|\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2})|\\ud[89a-f][0-9a-f]{2}", re.IGNORECASE
-)
+_HIGH, _LOW = rb"\\ud[89ab][0-9a-f]{2}", rb"\\ud[c-f][0-9a-f]{2}"
+_LONE_SURROGATE = re.compile(rb"%b(?!%b)|(?<!%b)%b" % (_HIGH, _LOW, _HIGH, _LOW), re.IGNORECASE)
 _POSITION = re.compile(r" \(byte (\d+)\)")
 
 
@@ -33,10 +31,9 @@ def parse(raw: bytes | bytearray | str) -> Any:
     try:
         document = _decode(data)
     except ValueError:
-        if not _ESCAPED_SURROGATE.search(data):
+        if not (repaired := _without_lone_surrogates(data)):
             raise
-        # JavaScript that cuts an emoji in half sends a lone surrogate, which UTF-8 cannot hold.
-        document = _decode(_LONE_SURROGATE.sub(lambda found: found[1] or rb"\ufffd", data))
+        document = _decode(repaired)
     if _may_pass_a_limit(data):
         _check_limits(document)
     return document
@@ -57,6 +54,15 @@ def encode_utf8(document: object) -> bytes:
 
 def without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def _without_lone_surrogates(data: bytes | bytearray) -> bytes | None:
+    """JavaScript that cuts an emoji in half sends one, which UTF-8 cannot hold."""
+    if not _ESCAPED_SURROGATE.search(data):
+        return None
+    plain = data.replace(rb"\\", rb"\u005c")  # now every backslash begins an escape
+    repaired, count = _LONE_SURROGATE.subn(rb"\\ufffd", plain)
+    return repaired if count else None
 
 
 def _decode(data: bytes | bytearray) -> Any:

@@ -107,7 +107,7 @@ class Engine:
                 request, caller, route, self.limits, self.pipeline, deliver, streamed=streamed
             )
             first_job = await plan.job_for(route.first)
-            generations.append(Generation(plan, first_job, self.budget, self._wait_queues))
+            generations.append(Generation(plan, first_job, self.budget, self._wait_queues, index))
         await self._check_budget(generations[0], caller)
         if self._is_closing and not isinstance(choices[0], Transfer):
             raise ShuttingDown

@@ -29,7 +29,9 @@ class Generation:
     `first_job` is the plan's job for its first choice. Its deadlines hold for the fallbacks too.
     """
 
-    def __init__(self, plan: Plan, first_job: Job, budget: Budget, queues: WaitQueues) -> None:
+    def __init__(
+        self, plan: Plan, first_job: Job, budget: Budget, queues: WaitQueues, choice: int
+    ) -> None:
         first = plan.route.first
         self.record = GenerationRecord(
             first_job.outbound.caller,
@@ -45,7 +47,7 @@ class Generation:
         self._budget = budget
         self._scope = first_job.outbound.scope
         self._waiter = Waiter(
-            self.deadlines.wait, queues, self.record, self._scope, first_job.required_key
+            self.deadlines.wait, queues, self.record, self._scope, first_job.required_key, choice
         )
         self._arrived = now()
 

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from enum import Enum, auto
 
@@ -164,12 +164,13 @@ class SlotQueue:
         """
         if kind is SlotKind.NONE:
             return [no_slot() for _ in range(count)]
-        share = self._shares.get(kind)
-        if share is None and count > 1:
-            share = FairSemaphore(max(self._slots.size - 1, 1))
+        shares = [self._shares[kind]] if kind in self._shares else []
+        if count > 1:
+            at_once = shares[0].size if shares else max(self._slots.size - 1, 1)
+            shares.insert(0, FairSemaphore(at_once))
         first_timeout = deadlines.total if deadlines.is_unattended else None
         return [
-            self.slot(client, first_timeout if choice == 0 else deadlines.total, share)
+            self.slot(client, first_timeout if choice == 0 else deadlines.total, shares)
             for choice in range(count)
         ]
 
@@ -178,14 +179,14 @@ class SlotQueue:
         self,
         client: ClientId = None,
         timeout: float | None = None,
-        share: FairSemaphore | None = None,
+        shares: Sequence[FairSemaphore] = (),
     ) -> AsyncIterator[HeldSlot]:
-        """Holds a slot while the block runs. With a `share`, it first waits for a part of that."""
+        """Holds a slot while the block runs. It first waits for a part of each of `shares`."""
         held = HeldSlot(client, self._released)
         setting = "REQUEST_TIMEOUT" if timeout else "QUEUE_TIMEOUT"
         is_admitted = False
         try:
-            if share:
+            for share in shares:
                 await held.take(share, timeout, setting)
             arrived_at = now()
             await held.take(self._slots, timeout or self._timeout, setting)

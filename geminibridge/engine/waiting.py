@@ -63,7 +63,10 @@ WaitQueues = dict[tuple[str, str], WaitQueue]  # by upstream and model
 
 
 class Waiter:
-    """One generation's allowance of waiting. `request` is its scope, without a model."""
+    """One generation's allowance of waiting. `request` is its scope, without a model.
+
+    A later choice of a request waits behind the earlier ones, so it gets their allowances too.
+    """
 
     def __init__(
         self,
@@ -72,10 +75,11 @@ class Waiter:
         record: GenerationRecord,
         request: Scope,
         required_key: Key | None,
+        earlier_choices: int,
     ) -> None:
         self.can_wait = seconds > 0
         self._allowance = seconds
-        self._seconds_left = seconds
+        self._seconds_left = seconds * (earlier_choices + 1)
         self._queues = queues
         self._record = record
         self._request = request
@@ -109,7 +113,7 @@ class Waiter:
 
     def reset_allowance(self) -> None:
         """Starts the allowance again, for a job that has finished one send of several."""
-        self._seconds_left = self._allowance
+        self._seconds_left = max(self._seconds_left, self._allowance)
         self._overloads = 0
         self._is_probe = False
 

@@ -178,7 +178,7 @@ class App(Quart):
         summary.context = Context(
             self._engine,
             self._auth.renewable(caller, state.credentials),
-            self._read_body,
+            partial(self._read_body, caller.identity),
             partial(state.body.stream, settings.client_timeout),
             self._store,
             all_headers(),
@@ -189,11 +189,14 @@ class App(Quart):
         self._inspector.begin(summary, request.path, all_headers())
         return summary.context
 
-    async def _read_body(self) -> bytes:
+    async def _read_body(self, client: str) -> bytes:
         state = request_state()
         settings = self._settings
-        await self._body_room.enter(state.summary.id, declared_length(settings.max_body_bytes))
+        await self._body_room.enter(
+            state.summary.id, client, declared_length(settings.max_body_bytes)
+        )
         body = await state.body.read(settings.max_body_bytes, settings.client_timeout)
+        self._body_room.count(state.summary.id, client, len(body))
         if capture := state.summary.capture:
             capture.client_sent.content_type = header("Content-Type") or ""
             capture.add(capture.client_sent, body)

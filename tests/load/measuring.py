@@ -3,6 +3,7 @@
 import http.client
 import re
 import statistics
+import sys
 import threading
 import time
 from contextlib import contextmanager, suppress
@@ -59,6 +60,13 @@ def memory_of(processes):
         with suppress(psutil.Error):
             total += process.memory_info().rss
     return total
+
+
+def processor_time(process):
+    """On Linux, psutil counts in steps of 10 ms, so this reads the process's own clock."""
+    if sys.platform == "linux":
+        return time.clock_gettime(~process.pid << 3 | 2)  # what clock_getcpuclockid returns
+    return sum(process.cpu_times()[:2])
 
 
 def family(pid):

@@ -5,7 +5,18 @@ from contextlib import ExitStack
 from functools import partial
 
 from tests.load import work_samples as work
-from tests.load.measuring import MB, Caller, Verdicts, family, in_turns, mb, memory_of, ms, sampling
+from tests.load.measuring import (
+    MB,
+    Caller,
+    Verdicts,
+    family,
+    in_turns,
+    mb,
+    memory_of,
+    ms,
+    processor_time,
+    sampling,
+)
 from tests.load.peers import litellm, portkey
 from tests.load.stand_in import stand_in
 
@@ -53,13 +64,11 @@ def against_peers(direct, cli, peers):
 def paced_streams(programs):
     """A stream at Google's pace takes as long everywhere, so what counts is processor time."""
 
-    def processor_time(pid):
-        return sum(sum(process.cpu_times()[:2]) for process in family(pid))
-
     def for_each_chunk(caller, pid):
-        before = processor_time(pid)
+        processes = family(pid)
+        before = sum(map(processor_time, processes))
         caller.time(*work.paced_stream())
-        return (processor_time(pid) - before) / work.CHUNKS
+        return (sum(map(processor_time, processes)) - before) / work.CHUNKS
 
     times = in_turns(3, *(partial(for_each_chunk, *program) for program in programs))
     table = Verdicts("Work", "Direct", "CLI", "Portkey", "LiteLLM", "Ratio", "Target")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import psutil
 
-from tests.load.measuring import MB, Caller, Verdicts, mb, ms, sampling
+from tests.load.measuring import MB, Caller, Verdicts, mb, ms, processor_time, sampling
 from tests.load.stand_in import stand_in
 from tests.standin.loopback import Reply, json_reply, sse
 from tests.standin.replies import chunk, inline
@@ -217,8 +217,7 @@ class Cost(NamedTuple):
 def cost_of(bridge, work):
     process, monitor = psutil.Process(bridge.process.pid), Caller(bridge.port)
 
-    def worked():
-        return sum(process.cpu_times()[:2])
+    worked = partial(processor_time, process)
 
     def health():
         """The wait, and the bridge's work during it. A busy machine lengthens only the first."""
@@ -261,8 +260,8 @@ def add_input(table, bridge, name, usual, send):
         ms(wait),
         ms(max(small.busy, large.busy)),
     )
-    if send in (picture_in, picture_out):  # one JSON call on it takes most of the limit
-        table.show(*cells)
+    if send in (picture_in, picture_out):  # only the larger outgrows the memory that is reused
+        table.add(*cells, met=wait <= MOST_WAIT)
     else:
         table.add(*cells, met=max(slower, larger) <= MOST_TIMES and wait <= MOST_WAIT)
 

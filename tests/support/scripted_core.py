@@ -148,7 +148,7 @@ class Core:
         return await self.engine.submit([conversation or ask()] * n, caller, streamed=streamed)
 
     async def embed(self, request, caller=CALLER):
-        return await self.engine.submit([request], caller)
+        return await self.engine.submit_embeddings(request, caller)
 
     async def events(self, conversation=None, **options):
         try:

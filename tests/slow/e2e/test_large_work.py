@@ -5,6 +5,7 @@ import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 from tests.standin.replies import vector_for
 from tests.support import made_up_secrets as made_up
@@ -59,7 +60,7 @@ def test_a_cap_that_stops_some_batches_fails_the_whole_request(direct_bridge, up
     assert 0 < len(upstream.received) < 10
 
 
-def test_large_bodies_wait_for_room_and_small_ones_do_not(direct_bridge, upstream):
+def test_large_bodies_wait_for_room_but_no_small_one_or_another_clients(direct_bridge, upstream):
     bridge = direct_bridge(MAX_BODY_BYTES=2_000_000)
     body = chat_body("word " * 380_000, tools=[tool()])
     hold = Hold()
@@ -67,13 +68,16 @@ def test_large_bodies_wait_for_room_and_small_ones_do_not(direct_bridge, upstrea
     leaver = bridge.begin(body)
     eventually(lambda: len(upstream.received) == 1)
     with leaver, ThreadPoolExecutor(4) as pool:
-        answers = [pool.submit(bridge.http.post, CHAT, json=body) for _ in range(4)]
+        post = partial(bridge.http.post, CHAT, json=body, headers={"user-agent": ""})
+        answers = [pool.submit(post) for _ in range(4)]
         eventually(lambda: len(upstream.received) == 3)
         time.sleep(0.5)
         assert answer_of(bridge.chat())
         assert len(upstream.received) == 4
+        another = {"user-agent": "another-tool"}
+        assert answer_of(bridge.http.post(CHAT, json=body, headers=another, timeout=20))
         leaver.close()
-        eventually(lambda: len(upstream.received) == 6, 20)
+        eventually(lambda: len(upstream.received) == 7, 20)
         hold.release()
         assert all(answer_of(answer.result()) for answer in answers)
 
@@ -84,7 +88,8 @@ def test_a_large_body_waits_no_longer_than_the_queue_would(direct_bridge, upstre
     upstream.reply(*[says(Hold())] * 3)
     with bridge.begin(body), bridge.begin(body), bridge.begin(body):
         eventually(lambda: len(upstream.received) == 3)
-        assert answer_of(bridge.http.post(CHAT, json=body))
+        assert answer_of(bridge.http.post(CHAT, json=body, headers={"user-agent": ""}))
+    assert "waited for room" in bridge.command("status", "--requests").stdout
 
 
 def test_an_integer_beyond_64_bits_passes_in_a_history(either, upstream):

@@ -275,6 +275,6 @@ async def test_a_fallback_for_embeddings_goes_on_from_the_batches_that_are_paid_
     core = Core(vectors=[model, f"main/{model}"])
     core.provider.max_embedding_batch = 1
     core.script(model, [Usage(1)], [ModelError("No.")], [Usage(1)])
-    embeddings = await (await core.embed(EmbeddingRequest("vectors", ("a", "b")))).result()
+    batches = await (await core.embed(EmbeddingRequest("vectors", ("a", "b")))).results()
     assert [sent.texts for sent in core.provider.conversations] == [("a",), ("b",), ("b",)]
-    assert (len(embeddings.vectors), embeddings.usage) == (2, Usage(2))
+    assert [(len(batch.vectors), batch.usage) for batch in batches] == [(1, Usage(1))] * 2

@@ -109,8 +109,9 @@ async def test_only_the_batch_that_failed_is_sent_again():
     core.provider.max_embedding_batch = 100
     core.script(model, *[[Usage(1)]] * 20, [ModelError("Overloaded.", retryable=True)], [Usage(1)])
     submission = await core.embed(EmbeddingRequest(model, ("a",) * 2048), CALLER)
-    ((_, embeddings),) = [item async for item in submission.channel]
-    assert (len(embeddings.vectors), embeddings.usage) == (2048, Usage(21))
+    batches = await submission.results()
+    assert [len(batch.vectors) for batch in batches] == [100] * 20 + [48]
+    assert [batch.usage for batch in batches] == [Usage(1)] * 21
     assert [len(each.texts) for each in core.provider.conversations] == [100] * 20 + [48, 48]
 
 

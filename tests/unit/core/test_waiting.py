@@ -152,8 +152,19 @@ async def test_embeddings_go_on_batch_by_batch(virtual_time):
         model, [], *([step] if step else [] for _ in range(4) for step in (quota(60), None))
     )
     submission = await core.embed(EmbeddingRequest(model, ("a",) * 500), CALLER)
-    embeddings = await submission.result()
-    assert (len(embeddings.vectors), round(virtual_time())) == (500, 240)
+    assert [len(batch.vectors) for batch in await submission.results()] == [100] * 5
+    assert virtual_time() == pytest.approx(240, abs=2)
+
+
+async def test_a_query_waits_for_one_batch_of_its_clients_bulk_work(virtual_time):
+    core, model = Core(), "gemini-embedding-2"
+    core.provider.max_embedding_batch = 100
+    core.provider.always = [2]
+    bulk = await core.embed(EmbeddingRequest(model, ("a",) * 2000))
+    await asyncio.sleep(1)
+    await (await core.embed(EmbeddingRequest(model, ("query",)))).result()
+    assert virtual_time() == pytest.approx(4)
+    assert len(await bulk.results()) == 20
 
 
 async def test_fallback_models_serve_only_a_busy_model_and_one_that_is_out_is_skipped():
