@@ -2,6 +2,7 @@
 
 import asyncio
 import shutil
+from collections import deque
 from collections.abc import AsyncGenerator, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,6 +20,7 @@ from geminibridge.system import processes, temp_folders
 
 LINE_LIMIT = 64 * 1024 * 1024
 _CANCEL_INTERVAL = 0.05
+_PIECE_BYTES = 256 * 1024
 _STDIN = 0
 _STDOUT = 1
 _STDERR = 2
@@ -89,6 +91,8 @@ class Worker(asyncio.SubprocessProtocol):
         self._transport: asyncio.SubprocessTransport | None = None
         self._exited = asyncio.Event()
         self._unfinished_line = bytearray()
+        self._unwritten: deque[memoryview] = deque()
+        self._is_pipe_full = False
         self._pinger: asyncio.Task[None] | None = None
 
     async def spawn(self, command: Sequence[str], environment: Mapping[str, str]) -> None:
@@ -219,10 +223,27 @@ class Worker(asyncio.SubprocessProtocol):
         self._exited.set()
         self.kill("exited")  # a grandchild may be holding the pipes open
 
-    def write(self, line: bytes) -> None:
+    def write(self, data: bytes) -> None:
+        """Sends data in order. The pipe gets it as it has room, or it would keep a whole copy."""
+        view = memoryview(data)
+        self._unwritten += (
+            view[at : at + _PIECE_BYTES] for at in range(0, len(view), _PIECE_BYTES)
+        )
+        self._fill_pipe()
+
+    def pause_writing(self) -> None:
+        self._is_pipe_full = True
+
+    def resume_writing(self) -> None:
+        self._is_pipe_full = False
+        self._fill_pipe()
+
+    def _fill_pipe(self) -> None:
         stdin = self._transport.get_pipe_transport(_STDIN) if self._transport else None
-        if isinstance(stdin, asyncio.WriteTransport) and not stdin.is_closing():
-            stdin.write(line)
+        while self._unwritten and not self._is_pipe_full:
+            piece = self._unwritten.popleft()
+            if isinstance(stdin, asyncio.WriteTransport) and not stdin.is_closing():
+                stdin.write(piece)
 
     async def _ping_until_dead(self) -> None:
         """Kills the worker when it stops answering pings. Even "no such method" is an answer."""
