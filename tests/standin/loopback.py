@@ -54,6 +54,9 @@ def sse(document: object) -> bytes:
     return f"data: {json.dumps(document)}\r\n\r\n".encode()
 
 
+_Connection = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+
+
 class LoopbackServer:
     def __init__(
         self, respond: Callable[[Received], Reply], tls: ssl.SSLContext | None = None
@@ -66,8 +69,12 @@ class LoopbackServer:
         self.accepted = 0
         self.hang_ups = 0
         self._reads = 0
-        self.in_flight = 0
+        self._answering: set[_Connection] = set()
         self.most_in_flight = 0
+
+    @property
+    def in_flight(self) -> int:
+        return len(self._answering)
 
     async def __aenter__(self) -> "LoopbackServer":
         self._server = await asyncio.start_server(self._accept, "127.0.0.1", 0, ssl=self._tls)
@@ -102,16 +109,24 @@ class LoopbackServer:
         http = h11.Connection(h11.SERVER)
         with suppress(OSError, h11.ProtocolError):
             while received := await self._read_request(http, reader):
-                self.in_flight += 1
-                self.most_in_flight = max(self.most_in_flight, self.in_flight)
+                self._answering.add((reader, writer))
+                # A timer runs after the next poll, which brings the hang-ups that had already come.
+                asyncio.get_running_loop().call_later(0, self._note_peak, set(self._answering))
                 try:
                     if not await _play(self._respond(received), received, http, reader, writer):
                         return
                 finally:
                     if received.hung_up:
                         self.hang_ups += 1
-                    self.in_flight -= 1
+                    self._answering.remove((reader, writer))
                 http.start_next_cycle()
+
+    def _note_peak(self, answering: set[_Connection]) -> None:
+        """Leaves out a request whose caller had hung up before this server could notice."""
+        still_open = sum(
+            not (reader.at_eof() or writer.is_closing()) for reader, writer in answering
+        )
+        self.most_in_flight = max(self.most_in_flight, still_open)
 
     async def _read_request(
         self, http: h11.Connection, reader: asyncio.StreamReader

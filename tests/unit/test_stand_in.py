@@ -1,5 +1,6 @@
 """The stand-in refuses what Google refuses. Without that, the other tests would prove nothing."""
 
+import asyncio
 import socket
 import ssl
 import time
@@ -9,12 +10,12 @@ from urllib.parse import urlsplit
 import pytest
 import trustme
 
-from tests.standin.loopback import json_reply
+from tests.standin.loopback import LoopbackServer, Reply, json_reply
 from tests.standin.rules import SIGNATURE_MARK, lacks_call_ids, objections
 from tests.support.bridge import eventually, head
 from tests.support.discovery_document import unknown_fields
 from tests.support.samples import response_part, turn
-from tests.support.upstream import Upstream, function_call
+from tests.support.upstream import Hold, Upstream, function_call
 
 HI = turn("user", "Hi")
 RESULT = {"role": "user", "parts": [response_part("Cold", call_id="a")]}
@@ -132,3 +133,20 @@ def test_a_reset_forgets_a_request_that_had_arrived_but_was_not_yet_read():
             upstream.reset()
             assert late.recv(1)
         assert upstream.received == []
+
+
+@pytest.mark.parametrize(("first_hangs_up", "peak"), [(True, 1), (False, 2)])
+async def test_the_peak_counts_only_requests_that_are_open_together(first_hangs_up, peak):
+    async with LoopbackServer(lambda _: Reply([Hold()])) as server:
+        address = ("127.0.0.1", urlsplit(server.url).port)
+        with (
+            socket.create_connection(address) as first,
+            socket.create_connection(address) as second,
+        ):
+            await server.read_pending()
+            first.sendall(head("GET /"))  # the server does not run until all this has happened
+            if first_hangs_up:
+                first.close()
+            second.sendall(head("GET /"))
+            await asyncio.sleep(0.1)
+            assert server.most_in_flight == peak
