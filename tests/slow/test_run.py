@@ -3,7 +3,7 @@
 import random
 import shlex
 import subprocess
-from pathlib import Path
+import sys
 
 import psutil
 import pytest
@@ -167,7 +167,7 @@ def test_a_chat_goes_on_after_its_bridge_has_stopped(home, upstream):
     assert turns(upstream) == ["A", "First", "B"]
 
 
-@pytest.mark.skipif(not Path("/dev/full").exists(), reason="only Linux has /dev/full")
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has /dev/full")
 def test_a_full_or_closed_stream_gives_no_traceback(home):
     home.start()
     for redirection, status, errors in (

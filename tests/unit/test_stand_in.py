@@ -15,6 +15,7 @@ from tests.standin.rules import SIGNATURE_MARK, lacks_call_ids, objections
 from tests.support.bridge import eventually, head
 from tests.support.discovery_document import unknown_fields
 from tests.support.samples import response_part, turn
+from tests.support.systems import ON_WINDOWS
 from tests.support.upstream import Hold, Upstream, function_call
 
 HI = turn("user", "Hi")
@@ -105,6 +106,7 @@ def test_the_discovery_document_catches_typos_bad_enums_and_wrong_types():
     ]
 
 
+@pytest.mark.skipif(ON_WINDOWS, reason="there, asyncio has no task by which to end a handshake")
 def test_closing_leaves_no_socket_open_even_in_a_handshake():
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     trustme.CA().issue_cert("127.0.0.1").configure_cert(tls)

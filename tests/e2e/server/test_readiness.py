@@ -55,7 +55,7 @@ def test_failures_in_a_row_count_and_a_callers_mistakes_do_not(direct_bridge, up
 
 def test_a_refused_key(direct_bridge, upstream):
     bridge = direct_bridge()
-    upstream.reply(BAD_KEY)
+    upstream.always = BAD_KEY  # on a slow machine, a probe comes before the test has ended
     bridge.chat()
     assert reason_everywhere(bridge) == "key_refused"
     assert "FIX  Credentials" in bridge.command("doctor").stdout
@@ -101,7 +101,9 @@ def test_a_bad_key_shows_before_any_caller_has_met_it(new_bridge, upstream):
 def test_a_free_project_that_must_be_verified_is_a_refused_key(direct_bridge, upstream, status):
     bridge = direct_bridge()
     upstream.always = refusal(status, "Verify.", {"reason": "FREE_TIER_VERIFICATION_REQUIRED"})
-    told = [bridge.chat().text, bridge.http.get("/ready").text, bridge.command("doctor").stdout]
-    assert (reason_everywhere(bridge), len(upstream.received)) == ("key_refused", 1)
+    told = [bridge.chat().text]
+    assert len(upstream.received) == 1  # later, a probe may follow
+    told += [bridge.http.get("/ready").text, bridge.command("doctor").stdout]
+    assert reason_everywhere(bridge) == "key_refused"
     for text in told:
         assert ("Verify its account" in " ".join(text.split()), "Correct" in text) == (True, False)

@@ -13,7 +13,7 @@ from geminibridge.state.running_bridges import RunningBridges
 from tests.support.bridge import FLASH, GEMINI_KEY, answer_of, error_of, eventually, user
 from tests.support.programs import CACHE, program, python_program
 from tests.support.samples import result, tool
-from tests.support.systems import needs_links, needs_pty
+from tests.support.systems import FOR_FETCH, needs_links, needs_pty
 from tests.support.terminal import Terminal
 from tests.support.upstream import calls, function_call, says
 
@@ -106,7 +106,8 @@ def test_a_real_cli_that_fails_its_self_test_is_replaced(new_bridge, tmp_path):
     bridge = new_bridge(BACKEND=None)
     command = [shutil.which("node"), bridge.environment["GEMINI_CLI_PATH"], "--acp"]
     without_tap = (
-        f"import os, subprocess; del os.environ['NODE_OPTIONS']; subprocess.run({command})"
+        f"import os, subprocess; del os.environ['NODE_OPTIONS']; os.environ.update({FOR_FETCH}); "
+        f"subprocess.run({command}, stdin=0, stdout=1, stderr=2)"
     )
     python_program(tmp_path / "gemini", without_tap)
     wrapper = next(tmp_path.glob("gemini.cmd"), tmp_path / "gemini")
