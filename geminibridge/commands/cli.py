@@ -166,11 +166,17 @@ def _names_no_command(arguments: list[str]) -> bool:
     return arguments[0].startswith("-") and arguments[0] not in _ROOT_OPTIONS
 
 
+class _NullDevice(io.FileIO):
+    def isatty(self) -> bool:
+        return False  # Windows calls its null device a terminal
+
+
 def _open_closed_streams() -> None:
-    """Python leaves None in place of a stream that the shell has closed."""
+    """Python leaves None in place of a stream that the shell has closed, or that pythonw lacks."""
     for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
         if getattr(sys, name) is None:
-            setattr(sys, name, open(os.devnull, mode, encoding="utf-8"))  # noqa: SIM115, PTH123
+            device = _NullDevice(os.devnull, mode)
+            setattr(sys, name, io.TextIOWrapper(device, "utf-8", "backslashreplace"))
 
 
 def main() -> None:
