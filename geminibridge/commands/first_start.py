@@ -37,7 +37,7 @@ def offer_to_store_key(setup: Setup) -> None:
 
 
 def _is_interactive() -> bool:
-    if not (sys.stdin and sys.stderr and sys.stderr.isatty()):  # pythonw has neither
+    if not sys.stderr.isatty():
         return False
     if sys.platform == "win32" or sys.stdin.isatty():
         return True

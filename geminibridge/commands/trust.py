@@ -46,7 +46,7 @@ def settle_trust_before_serving(setup: Setup) -> None:
     names = setup.settings_awaiting_trust()
     if not names:
         return
-    can_ask = all(stream and stream.isatty() for stream in (sys.stdin, sys.stderr))
+    can_ask = sys.stdin.isatty() and sys.stderr.isatty()
     if not can_ask:
         raise SetupError(
             printable(

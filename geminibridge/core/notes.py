@@ -73,7 +73,7 @@ class Notes:
                 self._file.write(client, key, encoded)
 
     def _in_memory(self, client: str, key: bytes) -> _Entry | None:
-        try:  # the cache's own `get` takes three times as long
+        try:  # the cache's own `get` looks twice, and this runs for every turn of a history
             return self._cache[client, key]
         except KeyError:
             return None

@@ -124,13 +124,14 @@ class ClientTokens:
             raise SetupError(
                 f"That holds {len(found)} tokens, and none was ended. Give one at a time."
             )
-        for secret in found:
+        if found:
+            (secret,) = found
             client = self.holder_of(secret.encode(), record_use=False)
             if client and client.presented:
                 return client, client.presented
             if self.has_issued(secret):
                 raise SetupError("That token has been ended already, and opens nothing.")
-        if "gb-" in pasted and not found:
+        elif "gb-" in pasted:
             raise SetupError("That is only part of a token. Give all its 51 characters.")
         raise SetupError(
             "No client has that token. If it is your own, `geminibridge token --rotate` ends it, "
